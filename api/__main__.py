@@ -1,0 +1,3 @@
+from tickdex.service.cli import main
+
+main()

@@ -1,0 +1,1 @@
+"""Private. The arithmetic: no files, sockets, clock or event loop."""

@@ -1,0 +1,133 @@
+"""Corporate and bond actions as announced, and the order in which they apply."""
+
+from bisect import bisect_right
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from datetime import date
+from decimal import Decimal
+
+from tickdex.engine.errors import InputError, Origin, suggest
+
+EXITS = ("merger", "delisting", "nationalisation")
+_TERMS = ("new", "old")
+
+# Each type's required columns, in the order in which actions of one date apply.
+_NEEDS: dict[str, tuple[str, ...]] = {
+    "dividend": ("amount",),
+    "special_dividend": ("amount",),
+    "other_stock": (*_TERMS, "other"),
+    "rights": (*_TERMS, "price"),
+    "buyback": (*_TERMS, "price"),
+    "split": _TERMS,
+    "stock_dividend": _TERMS,
+    "spin_off": (*_TERMS, "other"),
+    "merger": (),
+    "delisting": (),
+    "nationalisation": (),
+    "insolvency": (),
+    "halt": (),
+    "resume": (),
+    "takeover_bid": (),
+    "call": ("price",),
+    "flat": (),
+    "default": (),
+    "exchange": ("amount", "other"),
+    "coupon_change": ("amount",),
+}
+TYPES = tuple(_NEEDS)
+BOND_TYPES = TYPES[TYPES.index("call") :]
+_RANK = {name: rank for rank, name in enumerate(TYPES)} | dict.fromkeys(EXITS, TYPES.index("merger"))
+
+_TREATMENTS = {
+    "spin_off": ("keep", "one_day", "cash"),
+    "buyback": ("adjust", "ignore"),
+    "merger": ("shares", "cash", "reinvest", "freeze"),
+    "delisting": ("reinvest", "freeze"),
+    "nationalisation": ("reinvest", "freeze"),
+    "insolvency": ("remove", "hold", "reinvest", "freeze"),
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Action:
+    """One row of the `actions` table: `new` shares for every `old` held, from the ex-date `date`."""
+
+    date: date
+    id: str
+    type: str
+    amount: Decimal | None = None
+    currency: str | None = None
+    new: Decimal | None = None
+    old: Decimal | None = None
+    price: Decimal | None = None
+    other: str | None = None
+    index: str | None = None
+    treatment: str | None = None
+    origin: Origin | None = field(default=None, compare=False)
+
+    def __post_init__(self) -> None:
+        if self.type not in _NEEDS:
+            raise InputError(f"unknown action type {self.type!r}", suggest(self.type, TYPES), self.origin)
+        needs = _NEEDS[self.type]
+        if self.type == "merger" and (self.new is not None or self.old is not None):
+            needs = (*_TERMS, "other")
+        if missing := [name for name in needs if getattr(self, name) is None]:
+            raise self.error(f"has no {' and no '.join(missing)}", f"Fill in: {', '.join(needs)}.")
+        if any(term is not None and term <= 0 for term in (self.new, self.old)):
+            raise self.error("has terms that are not positive", "Write 2 for 1 as new = 2 and old = 1.")
+        if any(value is not None and value < 0 for value in (self.amount, self.price)):
+            raise self.error("has a negative amount or price", "Write it without a sign.")
+        if self.type == "buyback" and self.ratio >= 1:
+            raise self.error("buys back every share", "Give fewer `new` than `old`, or make it a delisting.")
+        if self.other == self.id:
+            raise self.error("names itself as `other`", "Give the other company's id.")
+        allowed = _TREATMENTS.get(self.type, ())
+        if self.treatment is not None and self.treatment not in allowed:
+            remedy = suggest(self.treatment, allowed) if allowed else "Leave `treatment` empty."
+            raise self.error(f"cannot have the treatment {self.treatment!r}", remedy)
+
+    @property
+    def terms(self) -> tuple[Decimal, Decimal]:
+        """`new` and `old`, kept apart so that 1 for 3 stays exact."""
+        return self.new or Decimal(0), self.old or Decimal(1)
+
+    @property
+    def ratio(self) -> Decimal:
+        new, old = self.terms
+        return new / old
+
+    def error(self, cause: str, remedy: str) -> InputError:
+        return InputError(f"the {self.type} of {self.id} on {self.date} {cause}", remedy, self.origin)
+
+
+class Actions:
+    """The `actions` table. A row that names an index replaces, for that index, the general one."""
+
+    def __init__(self, actions: Iterable[Action] = ()) -> None:
+        self.all = sorted(actions, key=lambda action: (action.date, _RANK[action.type], action.id))
+        self._dates = [action.date for action in self.all]
+        self._by_id: dict[str, list[Action]] = defaultdict(list)
+        for action in self.all:
+            self._by_id[action.id].append(action)
+        self.ever_halted = frozenset(action.id for action in self.all if action.type == "halt")
+
+    def between(self, after: date, until: date, index: str | None = None) -> Sequence[Action]:
+        """Actions dated after one day, up to and including another, in the order they apply."""
+        return _seen_by(index, self.all[bisect_right(self._dates, after) : bisect_right(self._dates, until)])
+
+    def of(self, name: str, index: str | None = None) -> Sequence[Action]:
+        return _seen_by(index, self._by_id.get(name, []))
+
+    def is_halted(self, name: str, day: date, index: str | None = None) -> bool:
+        if name not in self.ever_halted:
+            return False
+        events = [a.type for a in self.of(name, index) if a.date <= day and a.type in ("halt", "resume")]
+        return events[-1:] == ["halt"]
+
+
+def _seen_by(index: str | None, actions: list[Action]) -> list[Action]:
+    if not any(action.index for action in actions):
+        return actions
+    own = {(a.date, a.id, a.type) for a in actions if a.index is not None and a.index == index}
+    return [a for a in actions if (a.index == index if a.index else (a.date, a.id, a.type) not in own)]

@@ -1,0 +1,1 @@
+"""The divisor and units formulas, from close to close."""

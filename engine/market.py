@@ -1,0 +1,109 @@
+"""Everything that the tables say, checked and ready to calculate from."""
+
+from bisect import bisect_right
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import date
+from decimal import Decimal
+from typing import Literal, TypeAlias
+
+from tickdex.engine.actions import Actions
+from tickdex.engine.calendars import Calendar, Calendars
+from tickdex.engine.errors import InputError, Origin
+from tickdex.engine.fx import Fixings
+from tickdex.engine.numbers import exactly
+from tickdex.engine.series import Series
+
+# An attribute column is numbers, dates or true/false if all of its cells are; otherwise it is text.
+Attribute: TypeAlias = str | float | bool | date
+
+
+@dataclass(frozen=True, slots=True)
+class Instrument:
+    """A row of `instruments` or `bonds`. `attributes` holds every filled cell, these fields too."""
+
+    id: str
+    currency: str
+    exchange: str | None = None
+    country: str | None = None
+    name: str | None = None
+    aliases: tuple[str, ...] = ()
+    attributes: Mapping[str, Attribute] = field(default_factory=dict)
+    origin: Origin | None = field(default=None, compare=False)
+
+
+@dataclass(frozen=True, slots=True)
+class BondTerms:
+    """What fixes a bond's cash flows. `coupon` is in percent; no `maturity` is a perpetual."""
+
+    id: str
+    currency: str
+    coupon: Decimal
+    frequency: int
+    day_count: str
+    issue_date: date
+    maturity: date | None = None
+    first_coupon: date | None = None
+    ex_days: int = 0
+    origin: Origin | None = field(default=None, compare=False)
+
+
+@dataclass(frozen=True, slots=True)
+class Composition:
+    """An index's members after one day's close, by weight (summing to 1), shares or face amount."""
+
+    by: Literal["weight", "shares", "amount"]
+    members: Mapping[str, Decimal]
+    origin: Origin | None = field(default=None, compare=False)
+
+    @classmethod
+    @exactly
+    def of_weights(cls, weights: Mapping[str, Decimal], origin: Origin | None = None) -> "Composition":
+        """Normalise weights that sum to within 1% of 1 or of 100, and refuse others."""
+        total = sum(weights.values(), Decimal(0))
+        if not any(abs(total - whole) * 100 <= whole for whole in (1, 100)):
+            raise InputError(
+                f"the weights of this composition sum to {total:f}",
+                "Make them sum to 1 or to 100; look for a missing or doubled row.",
+                origin,
+            )
+        shares = weights if total == 1 else {name: weight / total for name, weight in weights.items()}
+        return cls("weight", shares, origin)
+
+
+@dataclass(frozen=True)
+class Fundamentals:
+    """Dated attributes: for each attribute and id, the dates in order and the value from each."""
+
+    values: Mapping[str, Mapping[str, tuple[Sequence[date], Sequence[Attribute]]]] = field(
+        default_factory=dict
+    )
+
+    def latest(self, attribute: str, name: str, day: date) -> tuple[date, Attribute] | None:
+        dates, values = self.values.get(attribute, {}).get(name, ((), ()))
+        position = bisect_right(dates, day)
+        return (dates[position - 1], values[position - 1]) if position else None
+
+
+@dataclass(frozen=True, eq=False)
+class Market:
+    """The tables. Every bond is in `instruments` too; `compositions` is by index, then date."""
+
+    instruments: Mapping[str, Instrument] = field(default_factory=dict)
+    prices: Series = field(default_factory=Series.of)
+    fx: Fixings = field(default_factory=lambda: Fixings(Series.of()))
+    compositions: Mapping[str, Mapping[date, Composition]] = field(default_factory=dict)
+    actions: Actions = field(default_factory=Actions)
+    fundamentals: Fundamentals = field(default_factory=Fundamentals)
+    bonds: Mapping[str, BondTerms] = field(default_factory=dict)
+    calendars: Calendars = field(default_factory=Calendars)
+
+    def instrument(self, name: str, origin: Origin | None = None) -> Instrument:
+        if name not in self.instruments:
+            raise InputError(f"unknown instrument {name!r}", "Add it to the instruments table.", origin)
+        return self.instruments[name]
+
+    def exchange_of(self, name: str) -> Calendar | None:
+        """The calendar of an instrument's exchange, if it names one that is known."""
+        instrument = self.instruments.get(name)
+        return self.calendars.get(instrument.exchange) if instrument else None

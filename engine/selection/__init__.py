@@ -1,0 +1,1 @@
+"""Reviews: when an index is rebalanced, and into what."""

@@ -1,0 +1,71 @@
+"""Dated numbers by id, in columns: closing prices and FX fixings."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import date
+from decimal import Decimal
+
+import numpy as np
+
+from tickdex.engine.numbers import Floats, Ints, decimal_of
+
+_DAY_BITS = 22  # holds any date's ordinal
+
+
+class Series:
+    """Rows sorted by id and day, at most one for each. A missing value is NaN.
+
+    Row 0 belongs to no id and holds day 0 and NaN, so that "no such row" needs no special case.
+    """
+
+    def __init__(self, ids: Sequence[str], codes: Ints, days: Ints, columns: Mapping[str, Floats]) -> None:
+        """`codes` are positions in `ids`, `days` are ordinals; every row has a `close`."""
+        keys = (codes.astype(np.int64) + 1) << _DAY_BITS | days
+        order = slice(None) if np.all(keys[1:] > keys[:-1]) else np.argsort(keys, kind="stable")
+        self.ids = tuple(ids)
+        self._codes = {name: code + 1 for code, name in enumerate(ids)}
+        self._keys: Ints = np.concatenate([[0], keys[order]])
+        self.days: Ints = self._keys & (1 << _DAY_BITS) - 1
+        self.columns = {name: np.concatenate([[np.nan], values[order]]) for name, values in columns.items()}
+        self.close: Floats = self.columns["close"]
+        self.last_day = date.fromordinal(int(days.max())) if len(days) else None
+
+    @classmethod
+    def of(cls, rows: Iterable[tuple[date, str, float]] = ()) -> "Series":
+        listed = list(rows)
+        codes = {name: code for code, name in enumerate(sorted({row[1] for row in listed}))}
+        return cls(
+            list(codes),
+            np.array([codes[row[1]] for row in listed], np.int64),
+            np.array([row[0].toordinal() for row in listed], np.int64),
+            {"close": np.array([row[2] for row in listed], np.float64)},
+        )
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._codes
+
+    def handles(self, ids: Iterable[str]) -> Ints:
+        """Resolve ids once, for many calls of `latest_rows`."""
+        return np.array([self._codes.get(name, 0) for name in ids], np.int64) << _DAY_BITS
+
+    def latest_rows(self, handles: Ints, ordinals: int | Ints) -> Ints:
+        """Each id's last row on or before a day, or row 0."""
+        rows = self._keys.searchsorted(handles | ordinals, "right") - 1
+        return np.where(self._keys[rows] >= handles, rows, 0)
+
+    def latest_row(self, name: str, day: date) -> int:
+        handle = self._codes.get(name, 0) << _DAY_BITS
+        row = int(self._keys.searchsorted(handle | day.toordinal(), "right")) - 1
+        return row if self._keys[row] >= handle else 0
+
+    def latest(self, name: str, day: date) -> tuple[date, Decimal] | None:
+        """The last close on or before a day, with its date."""
+        row = self.latest_row(name, day)
+        return (date.fromordinal(int(self.days[row])), decimal_of(self.close[row])) if row else None
+
+    def rows(self, name: str, until: date = date.max) -> slice:
+        """One id's rows up to and including a day, oldest first."""
+        if name not in self._codes:
+            return slice(0, 0)
+        handle = self._codes[name] << _DAY_BITS
+        first, end = self._keys.searchsorted([handle, handle | until.toordinal()], "right")
+        return slice(int(first), int(end))

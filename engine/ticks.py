@@ -1,0 +1,87 @@
+"""Ticks as columns, and the slots that stand for instruments and FX pairs in them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tickdex.engine.market import Market
+from tickdex.engine.numbers import Floats, Ints
+
+
+class Unreadable(NamedTuple):
+    """A tick that never got a slot. `text` is what arrived, cut to a length fit for a log."""
+
+    reason: Literal["malformed", "unknown_id", "bad_price", "bad_time", "filtered"]
+    text: str
+
+
+@dataclass(frozen=True, slots=True)
+class Ticks:
+    """A batch in order of arrival. Prices are as sent (an FX quote's mid): the guards judge them."""
+
+    slots: NDArray[np.int32]
+    times: Ints
+    prices: Floats
+    unreadable: Sequence[Unreadable] = ()
+
+    def __len__(self) -> int:
+        return len(self.slots)
+
+    @classmethod
+    def of(
+        cls,
+        slots: Sequence[int],
+        times: Sequence[int],
+        prices: Sequence[float],
+        bad: Sequence[Unreadable] = (),
+    ) -> "Ticks":
+        return cls(np.array(slots, np.int32), np.array(times, np.int64), np.array(prices, np.float64), bad)
+
+    @classmethod
+    def join(cls, batches: Sequence["Ticks"]) -> "Ticks":
+        if len(batches) <= 1:
+            return batches[0] if batches else cls.of((), (), ())
+        return cls(
+            np.concatenate([batch.slots for batch in batches]),
+            np.concatenate([batch.times for batch in batches]),
+            np.concatenate([batch.prices for batch in batches]),
+            [tick for batch in batches for tick in batch.unreadable],
+        )
+
+    def take(self, rows: slice | Ints | NDArray[np.bool_]) -> "Ticks":
+        return Ticks(self.slots[rows], self.times[rows], self.prices[rows])
+
+
+class Symbols:
+    """Slots by id or alias. A slot is never reused, so batches in flight outlive a change of tables."""
+
+    def __init__(self) -> None:
+        self.names: list[str] = []
+        self.slots: dict[str, int] = {}
+        self.pairs: frozenset[int] = frozenset()
+        self.version = 0  # rises when `slots` changes, for those who keep a copy
+        self._own: dict[str, int] = {}
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def slot(self, name: str) -> int:
+        """The slot of an id, new if need be. Only `learn` makes an id known to the feeds."""
+        if name not in self._own:
+            self._own[name] = len(self.names)
+            self.names.append(name)
+        return self._own[name]
+
+    def learn(self, market: Market, underlyings: Sequence[str] = ()) -> None:
+        """Make the tables' instruments, aliases and pairs the ones that ticks may name."""
+        pairs = {pair: self.slot(pair) for pair in market.fx.series.ids}
+        slots = {f"{pair[:3]}/{pair[3:]}": slot for pair, slot in pairs.items()}
+        for instrument in market.instruments.values():
+            slots.update(dict.fromkeys(instrument.aliases, self.slot(instrument.id)))
+        slots |= {name: self.slot(name) for name in (*market.instruments, *underlyings)} | pairs
+        if slots != self.slots:
+            self.slots, self.pairs = slots, frozenset(pairs.values())
+            self.version += 1

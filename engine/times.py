@@ -1,0 +1,65 @@
+"""Instants are whole nanoseconds since 1970 UTC; days are `date`s, or their ordinals in arrays."""
+
+import re
+from datetime import UTC, date, datetime, time, timedelta
+from functools import lru_cache
+from zoneinfo import ZoneInfo
+
+MILLISECOND = 1_000_000
+SECOND = 1_000_000_000
+MINUTE = 60 * SECOND
+HOUR = 60 * MINUTE
+DAY = 24 * HOUR
+
+NEVER = 2**62
+LAST_ORDINAL = date.max.toordinal()
+EPOCH_ORDINAL = date(1970, 1, 1).toordinal()
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_UNITS = {"ms": MILLISECOND, "s": SECOND, "m": MINUTE, "h": HOUR, "d": DAY}
+
+
+def instant(moment: datetime) -> int:
+    return (moment - _EPOCH) // timedelta(microseconds=1) * 1000
+
+
+def moment(nanoseconds: int, zone: str = "UTC") -> datetime:
+    return (_EPOCH + timedelta(microseconds=int(nanoseconds) // 1000)).astimezone(ZoneInfo(zone))
+
+
+@lru_cache(maxsize=8192)
+def local_instant(day: date, zone: str, at: time = time.min) -> int:
+    """When the clocks of a time zone show `at` on a day."""
+    return instant(datetime.combine(day, at, ZoneInfo(zone)))
+
+
+def local_date(nanoseconds: int, zone: str) -> date:
+    return moment(nanoseconds, zone).date()
+
+
+@lru_cache(maxsize=256)
+def iso(nanoseconds: int) -> str:
+    """The published form: 2013-10-07T13:30:15.000Z."""
+    return moment(nanoseconds).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+
+
+def duration(text: str) -> int | None:
+    """The length of a period such as "15s", "30m" or "2h", or `None` if it is not one."""
+    found = re.fullmatch(r"(\d{1,6}) ?(ms|s|m|h|d)", text)
+    return int(found[1]) * _UNITS[found[2]] if found else None
+
+
+def is_zone(name: str) -> bool:
+    try:
+        ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        return False
+    return True
+
+
+def time_of_day(value: str | time) -> time | None:
+    try:
+        parsed = value if isinstance(value, time) else time.fromisoformat(value.zfill(5))
+    except ValueError:
+        return None
+    return None if parsed.tzinfo else parsed

@@ -1,0 +1,1 @@
+"""Private. The way in: rulebook files, tables and tick sources."""

@@ -1,0 +1,121 @@
+"""Read a folder of rulebooks, following `extends`."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cache
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+from tickdex.engine.errors import InputError, Origin, suggest
+from tickdex.engine.rulebook import Rulebook
+from tickdex.engine.schema import BadKey, convert
+from tickdex.feeds.toml_file import TomlFile, locate, located
+
+
+@dataclass
+class Shelf:
+    """The rulebooks that could be read, each with its file and those it extends, and what was wrong."""
+
+    rulebooks: dict[str, Rulebook] = field(default_factory=dict)
+    files: dict[str, list[TomlFile]] = field(default_factory=dict)
+    problems: list[InputError] = field(default_factory=list)
+
+
+@cache
+def shipped() -> dict[str, TomlFile]:
+    folder = resources.files("tickdex.config") / "indices"
+    paths = sorted((path for path in folder.iterdir() if path.name.endswith(".toml")), key=lambda p: p.name)
+    files = [TomlFile(f"(shipped) {path.name}", path.read_text("utf-8")) for path in paths]
+    return {file.data["id"]: file for file in files}
+
+
+def rulebook_paths(folder: Path) -> list[Path]:
+    # Editors and macOS leave hidden companions beside a file.
+    found = folder.iterdir() if folder.is_dir() else ()
+    return sorted(path for path in found if path.suffix.lower() == ".toml" and path.name[0] not in ".#~")
+
+
+def read_rulebooks(folder: Path) -> Shelf:
+    files, problems = [], []
+    for path in rulebook_paths(folder):
+        try:
+            files.append(TomlFile.read(path))
+        except InputError as error:
+            problems.append(error)
+    shelf = resolve(files)
+    shelf.problems[:0] = problems
+    if not files and not problems:
+        remedy = "Put a .toml file for each index there; `tickdex init` writes an example."
+        shelf.problems.append(InputError("there is no rulebook", remedy, Origin(str(folder))))
+    return shelf
+
+
+def resolve(files: Iterable[TomlFile]) -> Shelf:
+    shelf = Shelf()
+    own: dict[str, TomlFile] = {}
+    for file in files:
+        name = file.data.get("id")
+        if not isinstance(name, str):
+            origin = locate(("id",), [file])
+            shelf.problems.append(
+                InputError("the rulebook has no id", 'Add id = "MYIDX" at the top.', origin)
+            )
+        elif name in own:
+            cause = f"the id {name!r} is also that of {own[name].name}"
+            shelf.problems.append(InputError(cause, "Give each index its own.", locate(("id",), [file])))
+        else:
+            own[name] = file
+    for name, file in sorted(own.items()):
+        try:
+            chain = _chain(file, own)
+            with located(*chain):
+                shelf.rulebooks[name] = convert(_flattened(chain), Rulebook)
+            shelf.files[name] = chain
+        except InputError as error:
+            shelf.problems.extend(error.problems)
+    return shelf
+
+
+def _chain(file: TomlFile, own: Mapping[str, TomlFile]) -> list[TomlFile]:
+    """A rulebook, then the one it extends, and so on."""
+    chain = [file]
+    while (name := file.data.get("extends")) is not None:
+        name = str(name)
+        is_shipped = file in shipped().values()
+        parent = (
+            shipped().get(name) if is_shipped or name == file.data["id"] or name not in own else own[name]
+        )
+        with located(file):
+            if parent is None:
+                known = {*shipped(), *own} - {file.data["id"]}
+                raise BadKey(("extends",), f"there is no rulebook {name!r} to extend", suggest(name, known))
+            if parent in chain:
+                raise BadKey(("extends",), f"extending {name!r} leads in a circle", "Remove one `extends`.")
+        chain.append(file := parent)
+    return chain
+
+
+def _flattened(chain: list[TomlFile]) -> dict[str, Any]:
+    data: dict[str, Any] = {}
+    for file in reversed(chain):
+        if data and data["id"] != file.data["id"]:
+            # Another index must never publish under its parent's name or ISIN.
+            data = {key: value for key, value in data.items() if key not in ("identifiers", "name")}
+        data = _merged(data, file.data)
+        if isinstance(own := file.data.get("decrement"), dict) and ("points" in own) != ("rate" in own):
+            data["decrement"].pop("rate" if "points" in own else "points", None)
+    # `fee = false` drops an inherited table.
+    droppable = ("hours", "fee", "decrement", "schedule", "selection", "weighting", "withholding", "rounding")
+    return {k: v for k, v in data.items() if k != "extends" and not (k in droppable and v is False)}
+
+
+def _merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    merged = dict(base)
+    for key, value in changes.items():
+        inherited = merged.get(key)
+        if isinstance(value, dict):
+            merged[key] = _merged(inherited if isinstance(inherited, dict) else {}, value)
+        else:
+            merged[key] = value
+    return merged

@@ -1,0 +1,45 @@
+"""What a feed is given, and what it owes in return."""
+
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Protocol
+
+from tickdex.engine.market import Market
+from tickdex.engine.ticks import Symbols, Ticks
+
+if TYPE_CHECKING:
+    import aiomqtt
+
+
+class Clock(Protocol):
+    """The service's clock, in nanoseconds. It may start at any time and run at any speed."""
+
+    def now(self) -> int: ...
+
+    async def sleep_until(self, instant: int) -> None: ...
+
+
+@dataclass
+class FeedHealth:
+    """One feed's figures, read by the metrics and the operations view."""
+
+    name: str
+    kind: str
+    connected: bool = False
+    standby: bool = False  # a backup whose primary is talking
+    ticks: int = 0
+    reconnects: int = 0
+    last_tick: int | None = None  # by the service's clock
+    error: str | None = None
+
+
+@dataclass(frozen=True)
+class FeedContext:
+    workspace: Path
+    symbols: Symbols
+    clock: Clock
+    market: Callable[[], Market]  # the tables as last read
+    emit: Callable[[Ticks], Awaitable[None]]  # waits while the bus is full
+    broker: Callable[[], "aiomqtt.Client"]  # a new, unconnected client of the service's own broker
+    wanted: Callable[[], frozenset[str]] = field(default=frozenset)  # the ids that indices listen to now

@@ -1,0 +1,91 @@
+"""A TOML file that can say on which line a key stands."""
+
+import re
+import tomllib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from decimal import Decimal
+from pathlib import Path
+from typing import Any
+
+from tickdex.engine.errors import InputError, Origin, refuse
+from tickdex.engine.schema import BadKey, KeyPath
+
+_HEADER = re.compile(r"\s*(\[\[?)([^\[\]=,]+)\]\]?\s*(#.*)?$")
+_ASSIGNMENT = re.compile(r"""\s*([\w."' -]+?)\s*=""")
+
+
+class TomlFile:
+    """Numbers with a point are read as decimals, so that 0.1 is 0.1."""
+
+    def __init__(self, name: str, text: str) -> None:
+        self.name = name
+        self._text = text
+        try:
+            self.data: dict[str, Any] = tomllib.loads(text, parse_float=Decimal)
+        except tomllib.TOMLDecodeError as error:
+            cause, _, place = str(error).partition(" (at ")
+            line = re.search(r"line (\d+)", place)
+            origin = Origin(name, int(line[1]) if line else len(text.splitlines()))
+            remedy = 'Write each setting once, as key = value, with text in "straight quotes".'
+            raise InputError(f"this is not TOML: {cause}", remedy, origin) from None
+
+    @classmethod
+    def read(cls, path: Path) -> "TomlFile":
+        try:
+            raw = path.read_bytes()
+            text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        except OSError as error:
+            cause = f"cannot be read ({error.strerror})"
+            raise InputError(cause, "Check the path and its permissions.", Origin(str(path))) from None
+        except UnicodeDecodeError as error:
+            origin = Origin(str(path), raw.count(b"\n", 0, error.start) + 1)
+            raise InputError("the text is not UTF-8", "Save the file as UTF-8.", origin) from None
+        return cls(str(path), text.replace("\r\n", "\n").replace("\r", "\n"))
+
+    def lines(self) -> dict[KeyPath, int]:
+        found: dict[KeyPath, int] = {}
+        counts: dict[KeyPath, int] = {}
+        table: KeyPath = ()
+        for number, line in enumerate(self._text.split("\n"), 1):
+            if header := _HEADER.match(line):
+                *parents, last = _keys(header[2])
+                table = ()
+                for key in parents:
+                    table = (*table, key)
+                    table = (*table, counts[table]) if table in counts else table
+                table = (*table, last)
+                if header[1] == "[[":
+                    found.setdefault(table, number)
+                    counts[table] = counts.get(table, -1) + 1
+                    table = (*table, counts[table])
+                found[table] = number
+            elif assignment := _ASSIGNMENT.match(line):
+                found.setdefault((*table, *_keys(assignment[1])), number)
+        return found
+
+
+def locate(path: KeyPath, files: Sequence[TomlFile]) -> Origin:
+    """Where a key stands in the first of `files` that has it; failing that, its table."""
+    lines = [file.lines() for file in files]
+    for length in range(len(path), 0, -1):
+        for file, known in zip(files, lines, strict=True):
+            if path[:length] in known:
+                return Origin(file.name, known[path[:length]])
+    return Origin(files[0].name, 1)
+
+
+@contextmanager
+def located(*files: TomlFile) -> Iterator[None]:
+    """Give file and line to each wrong key raised inside."""
+    try:
+        yield
+    except InputError as error:
+        for problem in error.problems:
+            if isinstance(problem, BadKey) and problem.origin is None:
+                problem.origin = locate(problem.path, files)
+        refuse(error.problems)
+
+
+def _keys(dotted: str) -> list[str]:
+    return [key.strip(" \t\"'") for key in dotted.split(".")]

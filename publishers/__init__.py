@@ -1,0 +1,1 @@
+"""Private. The way out: MQTT, files, HTTP and metrics."""

@@ -1,0 +1,1 @@
+"""Private. The wiring: clock, bus, run loop, closing job, broker and command line."""

@@ -1,0 +1,1 @@
+"""Private. The record of closes and the tick journal."""
