@@ -11,6 +11,8 @@ from tickdex.engine.ticks import Symbols, Ticks
 if TYPE_CHECKING:
     import aiomqtt
 
+    from tickdex.feeds.tables import Formats
+
 
 class Clock(Protocol):
     """The service's clock, in nanoseconds. It may start at any time and run at any speed."""
@@ -32,6 +34,9 @@ class FeedHealth:
     reconnects: int = 0
     last_tick: int | None = None  # by the service's clock
     error: str | None = None
+    silent: bool = False  # nothing has come for the feed's `silence`
+    unreadable: int = 0
+    dropped: int = 0  # messages given up because the engine fell too far behind
 
 
 @dataclass(frozen=True)
@@ -43,3 +48,4 @@ class FeedContext:
     emit: Callable[[Ticks], Awaitable[None]]  # waits while the bus is full
     broker: Callable[[], "aiomqtt.Client"]  # a new, unconnected client of the service's own broker
     wanted: Callable[[], frozenset[str]] = field(default=frozenset)  # the ids that indices listen to now
+    formats: "Formats | None" = None  # how to read dates and numbers in tick files

@@ -1,0 +1,116 @@
+"""Ticks from long streams of text, a block at a time, with the line of each fault."""
+
+import codecs
+import csv
+import json
+import re
+from collections.abc import Iterator, Sequence
+from itertools import chain
+from typing import BinaryIO
+
+import numpy as np
+
+from tickdex.engine.errors import InputError, Origin
+from tickdex.engine.ticks import Symbols, Ticks, Unreadable
+from tickdex.feeds.decoding.decoder import Decoder
+from tickdex.feeds.decoding.mapping import MappedDecoder
+from tickdex.feeds.decoding.pieces import BOM, LARGEST_TICK, parsed
+from tickdex.feeds.decoding.records import Gathered, excerpt
+
+BLOCK = 2**20
+_MAPPED_BATCH = 4096
+# Loading the scanner takes longer than Python needs for a smaller file than this.
+_WORTH_COMPILING = BLOCK // 4
+
+_JSON = re.compile(rb'\A\s*(?:\{|\[\s*[{\[\]])|^\{\s*"', re.MULTILINE)
+
+
+class Text:
+    """A stream as UTF-8 without a byte-order mark, whose first block can be looked at beforehand."""
+
+    def __init__(self, stream: BinaryIO) -> None:
+        self._blocks = _utf8_blocks(stream)
+        self.head = next(self._blocks, b"").removeprefix(BOM)
+        # A recording may begin in the middle of a line.
+        start = self.head[:4096]
+        self.is_json = bool(_JSON.search(start)) and not start.startswith((b"PK\x03", b"PAR1", b"\xd0\xcf"))
+
+    def blocks(self) -> Iterator[bytes]:
+        return chain((self.head,), self._blocks)
+
+    def lines(self) -> Iterator[bytes]:
+        rest = b""
+        for block in self.blocks():
+            *lines, rest = (rest + block).splitlines(keepends=True) or [b""]
+            yield from lines
+        yield rest
+
+
+def _utf8_blocks(stream: BinaryIO) -> Iterator[bytes]:
+    first = stream.read(BLOCK)
+    blocks = chain((first,), iter(lambda: stream.read(BLOCK), b""))
+    encoding = json.detect_encoding(first[:4])
+    if encoding.startswith("utf-8"):
+        return blocks
+    return (text.encode() for text in codecs.iterdecode(blocks, encoding, errors="replace"))
+
+
+def json_ticks(text: Text, file: str, symbols: Symbols) -> Iterator[Ticks]:
+    """JSON Lines, or one JSON array however it is laid out."""
+    decoder = Decoder(symbols, compiled=len(text.head) >= _WORTH_COMPILING)
+    data, line = b"", 1
+    for block in chain(text.blocks(), (None,)):
+        data += block or b""
+        # A tick that begins near the end of a block may end in the next one.
+        while (stop := len(data) if block is None else len(data) - LARGEST_TICK) > 0:
+            ticks, faults, reached = decoder.read(data, stop)
+            unreadable, counted = [], 0
+            for reason, start, end in faults:
+                line, counted = line + data.count(b"\n", counted, start), start
+                unreadable.append(Unreadable(reason, f"{file}:{line}: {excerpt(data[start:end])}"))
+            line += int(np.count_nonzero(np.frombuffer(data, np.uint8)[counted:reached] == ord("\n")))
+            data = data[reached:]
+            if len(ticks) or unreadable:
+                yield Ticks(ticks.slots, ticks.times, ticks.prices, unreadable)
+
+
+def mapped_json_ticks(text: Text, file: str, decoder: MappedDecoder) -> Iterator[Ticks]:
+    """A message on each line, or one message laid out over many."""
+    gathered = Gathered()
+    first_lines = text.head.lstrip().splitlines()[:2]
+    by_line = any(isinstance(parsed(line), dict | list) and line[:1] in b"{[" for line in first_lines)
+    for number, line in enumerate(text.lines() if by_line else [b"".join(text.blocks())], 1):
+        if line.strip():
+            decoder.gather(gathered, line, f"{file}:{number}: ")
+        if len(gathered) >= _MAPPED_BATCH:
+            yield gathered.take()
+    if len(gathered):
+        yield gathered.take()
+
+
+def mapped_csv_ticks(
+    text: Text, file: str, decoder: MappedDecoder, columns: Sequence[str]
+) -> Iterator[Ticks]:
+    """Delimited text, whose columns are named by its first line unless `columns` names them."""
+    gathered = Gathered()
+    first_line = text.head.lstrip().partition(b"\n")[0].decode(errors="replace")
+    lines = (line.decode(errors="replace") for line in text.lines())
+    rows = csv.reader(lines, delimiter=max(",;\t|", key=first_line.count))
+    try:
+        for row in rows:
+            cells, place = [cell.strip() for cell in row], f"{file}:{rows.line_num}: "
+            if not any(cells):
+                continue
+            if not columns:
+                columns = cells
+            elif any(cells[len(columns) :]):
+                gathered.add("malformed", cells, place)
+            else:
+                decoder.gather_message(gathered, dict(zip(columns, cells, strict=False)), place)
+            if len(gathered) >= _MAPPED_BATCH:
+                yield gathered.take()
+    except csv.Error as error:
+        remedy = "A mapping reads JSON or CSV; look for an unclosed quote."
+        raise InputError(f"this is not CSV ({error})", remedy, Origin(file, rows.line_num)) from None
+    if len(gathered):
+        yield gathered.take()

@@ -1,0 +1,68 @@
+"""Vendors that tickdex knows: a preset is a `[[feeds]]` table that the user's own keys override."""
+
+import logging
+import re
+from datetime import datetime
+from typing import Any
+
+from tickdex.engine.schema import convert
+from tickdex.feeds.decoding.mapping import TickMapping
+from tickdex.feeds.decoding.pieces import next_piece
+
+_log = logging.getLogger(__name__)
+
+_MESSAGES_TRIED = 100  # a recording may open with pings
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "finnhub": {
+        "type": "websocket",
+        "url": "wss://ws.finnhub.io?token=${FINNHUB_TOKEN}",
+        "subscribe": ['{"type":"subscribe","symbol":"{id}"}'],
+        "mapping": {"ticks": "data", "id": "s", "price": "p", "time": "t", "ignore": {"type": ["ping"]}},
+    },
+    "deutsche-boerse": {
+        "type": "file",
+        "mapping": {
+            "id": "isin",
+            "price": "lastTrade",
+            "time": "lastTradeTime",
+            # In the Market Model Typology, C cancels and A amends an earlier trade: neither is a new price.
+            "skip": {"mmtModificationInd": ["C", "A"]},
+        },
+    },
+}
+
+
+def recognised_json(head: bytes) -> TickMapping | None:
+    """The mapping of the preset whose recordings begin like this."""
+    position = 0
+    for _ in range(_MESSAGES_TRIED):
+        if not (piece := next_piece(head, position)):
+            break
+        message, position = piece.value, piece.end
+        if not isinstance(message, dict):
+            continue
+        if "id" in message:
+            break
+        if message.get("messageId") == "posttrade" and "isin" in message:
+            return convert(PRESETS["deutsche-boerse"]["mapping"], TickMapping)
+        if message.get("type") == "trade" and isinstance(message.get("data"), list):
+            return convert(PRESETS["finnhub"]["mapping"], TickMapping)
+    return None
+
+
+def recognised_quotes(name: str, head: bytes) -> TickMapping | None:
+    """A day of FX quotes as QuantConnect's Lean stores FXCM's: milliseconds since midnight, bid, ask."""
+    found = re.fullmatch(r"(\d{8})_([a-z]{6})_tick_quote\.csv", name)
+    if not found or not re.match(rb"\d+,[\d.]+,[\d.]+\s", head):
+        return None
+    try:
+        midnight = datetime.fromisoformat(f"{found[1]}T00:00-05:00")
+    except ValueError:
+        return None
+    _log.warning(
+        "%s names no time zone: read as FXCM quotes, in UTC-5. For another zone, use a file feed "
+        "with mapping.time_origin",
+        name,
+    )
+    return TickMapping(id=f"={found[2].upper()}", time_origin=midnight, columns=("time", "bid", "ask"))

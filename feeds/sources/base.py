@@ -1,0 +1,73 @@
+"""What every kind of feed has in common."""
+
+from typing import TYPE_CHECKING, ClassVar
+from urllib.parse import urlsplit
+
+from tickdex.engine.schema import BadKey, Section
+from tickdex.engine.times import SECOND, duration
+from tickdex.feeds.sources.secrets import VARIABLE
+
+if TYPE_CHECKING:
+    from tickdex.feeds.sources.link import Link
+
+
+class FeedSettings(Section, frozen=True, kw_only=True):
+    """One `[[feeds]]` table. A kind of feed is a subclass: its fields are its keys, and `run` is its work."""
+
+    # Whether silence may mean a subscription that died on a live connection, which a new one would cure.
+    reconnects_when_silent: ClassVar[bool] = False
+
+    type: str = ""
+    name: str = ""
+    enabled: bool = True
+    silence: str = "60s"
+    backup_for: str | None = None
+
+    def __post_init__(self) -> None:
+        seconds(self.silence, "silence")
+
+    @property
+    def is_main_inlet(self) -> bool:
+        """Whether this feed stands in for the default one, which readiness waits for."""
+        return False
+
+    async def run(self, link: "Link") -> None:
+        """Connect, call `link.connected()`, and `await link.emit(ticks)` for as long as they come.
+
+        If this raises, it is called again after a pause. If it returns, the feed has ended.
+        """
+        raise NotImplementedError
+
+
+class VendorSettings(FeedSettings, frozen=True, kw_only=True):
+    """A feed that may know instruments by other names, and may have to ask for them."""
+
+    symbols: tuple[str, ...] = ()  # our ids; by default, all that the indices listen to
+    symbol_column: str | None = None  # the column of `instruments` that holds the vendor's names
+    names: dict[str, str] = {}  # noqa: RUF012 (msgspec copies an empty default)
+
+
+def seconds(period: str, key: str) -> float:
+    if not (length := duration(period)):
+        raise BadKey((key,), f"{key} cannot be {period!r}", 'Write a period such as "500ms", "30s" or "5m".')
+    return length / SECOND
+
+
+def check_url(url: str, *schemes: str) -> None:
+    """Refuse a wrong URL, without repeating it: it may hold a secret."""
+    if VARIABLE.match(url):
+        return
+    try:
+        parts = urlsplit(VARIABLE.sub("1", url))
+        sound = parts.scheme in schemes and parts.hostname and parts.port != 0
+    except ValueError:
+        sound = False
+    if not sound:
+        forms = " or ".join(f"{scheme}://HOST:PORT" for scheme in schemes)
+        raise BadKey(("url",), "this is not a URL that the feed can use", f"Begin it with {forms}.")
+
+
+def check_password(password: str | None) -> None:
+    if password is not None and not VARIABLE.fullmatch(password):
+        remedy = 'Put it in an environment variable, and write password = "${ITS_NAME}".'
+        raise BadKey(("password",), "a password does not belong in this file", remedy)

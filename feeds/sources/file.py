@@ -1,0 +1,87 @@
+"""Recorded ticks, sent as the service's clock reaches their times."""
+
+import asyncio
+from pathlib import Path
+
+import numpy as np
+
+from tickdex.engine.errors import InputError
+from tickdex.engine.ticks import Ticks
+from tickdex.engine.times import HOUR
+from tickdex.feeds.decoding.mapping import TickMapping
+from tickdex.feeds.sources.base import VendorSettings, seconds
+from tickdex.feeds.sources.link import Link
+from tickdex.feeds.tick_files import read_ticks
+
+
+class FileFeed(VendorSettings, frozen=True, kw_only=True):
+    path: str  # from the workspace; * and ? match several files, which are read in order of name
+    watch: str | None = None  # look for new files this often, instead of ending
+    mapping: TickMapping | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.watch:
+            seconds(self.watch, "watch")
+
+    async def run(self, link: Link) -> None:
+        if not self.watch and not self._files(link):
+            raise InputError(f"no file matches {self.path}", "Correct path; it starts from the workspace.")
+        link.connected()
+        played: set[Path] = set()
+        while True:
+            found = {file: _size(file) for file in self._files(link) if file not in played}
+            if self.watch:
+                await asyncio.sleep(seconds(self.watch, "watch"))
+            for file, size in found.items():
+                if self.watch and _size(file) != size:
+                    break  # it is still being written, and the later ones wait for it
+                played.add(file)
+                await self._play(file, link)
+            if not self.watch:
+                return
+
+    def _files(self, link: Link) -> list[Path]:
+        whole = link.context.workspace.resolve() / Path(self.path).expanduser()
+        if whole.is_file():
+            return [whole]
+        root, pattern = link.context.workspace.resolve(), Path(self.path).expanduser()
+        if pattern.is_absolute():
+            root, pattern = Path(pattern.anchor), pattern.relative_to(pattern.anchor)
+        found = whole.iterdir() if whole.is_dir() else root.glob(str(pattern))
+        return sorted(file for file in found if file.is_file() and not file.name.startswith("."))
+
+    async def _play(self, file: Path, link: Link) -> None:
+        """A bad file is reported and passed over: starting again would send the earlier ones twice."""
+        link.learn_names()
+        mapping = self.mapping or (TickMapping() if link.ids else None)
+        batches = read_ticks(file, link.context.symbols, link.context.formats, mapping, link.ids)
+        try:
+            while (ticks := await asyncio.to_thread(next, batches, None)) is not None:
+                await _pace(ticks, link)
+        except InputError as error:
+            link.health.error = str(error)
+            link.warn(str(error))
+
+
+def _size(file: Path) -> int:
+    try:
+        return file.stat().st_size
+    except OSError:
+        return -1
+
+
+async def _pace(ticks: Ticks, link: Link) -> None:
+    clock = link.context.clock
+    await link.emit(Ticks.of((), (), (), ticks.unreadable))
+    due = ticks.times.copy()
+    # One time far ahead of its successor is a slip. It goes at once, for the guards to reject.
+    slips = np.flatnonzero(due[:-1] > due[1:] + HOUR)
+    due[slips] = due[slips + 1]
+    due = np.maximum.accumulate(due)
+    sent = 0
+    while sent < len(ticks):
+        await clock.sleep_until(int(due[sent]))
+        reached = max(int(np.searchsorted(due, clock.now(), side="right")), sent + 1)
+        await link.emit(ticks.take(slice(sent, reached)))
+        sent = reached

@@ -1,0 +1,195 @@
+"""A feed's one handle on the service."""
+
+import asyncio
+import logging
+import ssl
+from collections.abc import AsyncIterator
+from dataclasses import replace
+from time import monotonic
+from typing import Any, Protocol
+
+import numpy as np
+
+from tickdex.engine.errors import InputError
+from tickdex.engine.market import Attribute, Market
+from tickdex.engine.ticks import Ticks, Unreadable
+from tickdex.feeds.decoding import Decoder
+from tickdex.feeds.decoding.mapping import MappedDecoder, TickMapping
+from tickdex.feeds.source import FeedContext, FeedHealth
+from tickdex.feeds.sources.base import FeedSettings, VendorSettings, seconds
+from tickdex.feeds.sources.secrets import Secrets
+
+_log = logging.getLogger(__name__)
+
+RESUBSCRIBE_SECONDS = 2.0
+_HELD_BATCHES = 256
+
+
+class Decode(Protocol):
+    def __call__(self, payload: bytes, topic: str = "") -> Ticks: ...
+
+
+class Link:
+    """What a feed's `run` is given: `context`, `secrets`, `connected()` and `emit()`."""
+
+    def __init__(self, settings: FeedSettings, context: FeedContext) -> None:
+        self.settings = settings
+        self.context = context
+        self.secrets = Secrets(settings.name, repr(settings))
+        self.health = FeedHealth(settings.name, settings.type, standby=settings.backup_for is not None)
+        self.memory: dict[str, Any] = {}  # the feed's own, kept from one connection to the next
+        self.ids: dict[str, str] = {}  # ours, by the vendor's name
+        self.backups: list[Link] = []  # every feed that stands behind this one, however far
+        self.primaries: list[Link] = []
+        # Real seconds: a network is silent or not whatever the speed of the service's clock.
+        self.silence = seconds(settings.silence, "silence")
+        self.heard = monotonic()
+        self.busy = False  # waiting for room on the bus, which is not the feed's silence
+        self.down = False
+        self._held: list[Ticks] = []
+        self._names: dict[str, str] = {}  # the vendor's, by our id
+        self._market: Market | None = None
+
+    def connected(self) -> None:
+        self.health.connected, self.health.error = True, None
+
+    async def emit(self, ticks: Ticks) -> None:
+        """Hand over a batch. Waits while the engine is behind."""
+        health = self.health
+        if ticks.unreadable:
+            health.unreadable += len(ticks.unreadable)
+            if self.secrets:
+                hidden = [Unreadable(reason, self.secrets.hide(text)) for reason, text in ticks.unreadable]
+                ticks = replace(ticks, unreadable=hidden)
+        if len(ticks):
+            self._hear()
+            health.ticks += len(ticks)
+            health.last_tick = self.context.clock.now()
+        elif not ticks.unreadable:
+            return
+        if health.standby:
+            self._hold(ticks)
+            return
+        self.busy = True
+        try:
+            await self.context.emit(ticks)
+        finally:
+            self.busy = False
+            if len(ticks):
+                self.heard = monotonic()
+
+    def decoder(self, mapping: TickMapping | None) -> Decode:
+        """A function from a message to its ticks: in the standard form, unless there is a mapping."""
+        settings, symbols = self.settings, self.context.symbols
+        renames = isinstance(settings, VendorSettings) and (settings.names or settings.symbol_column)
+        if not mapping and not renames:
+            plain = Decoder(symbols)
+            return lambda payload, topic="": plain.decode(payload)
+        mapped = MappedDecoder(symbols, mapping or TickMapping(), self.context.clock.now, self.ids)
+        self.learn_names()
+
+        def decode(payload: bytes, topic: str = "") -> Ticks:
+            self.learn_names()
+            return mapped.decode(payload, topic)
+
+        return decode
+
+    def learn_names(self) -> None:
+        """Bring `ids` up to date with the tables."""
+        settings = self.settings
+        if not isinstance(settings, VendorSettings):
+            return
+        if (column := settings.symbol_column) and (market := self.context.market()) is not self._market:
+            cells = {one.id: one.attributes.get(column) for one in market.instruments.values()}
+            names = {ours: _as_written(cell) for ours, cell in cells.items() if cell is not None}
+            if not names:
+                remedy = "Fill that column of the instruments table, or correct symbol_column."
+                raise InputError(f"no instrument has a {column!r}", remedy)
+            self._market, self._names = market, names | settings.names
+            self.ids.clear()
+        elif not column:
+            self._names = settings.names
+        if not self.ids:
+            self.ids.update({name: ours for ours, name in self._names.items()})
+
+    def vendor_names(self) -> list[str]:
+        """The vendor's names for what this feed should carry now."""
+        self.learn_names()
+        settings, names = self.settings, self._names
+        wanted = sorted(self.context.wanted())
+        if not isinstance(settings, VendorSettings):
+            return wanted
+        if settings.symbols or not settings.symbol_column:
+            return [names.get(ours, ours) for ours in settings.symbols or wanted]
+        return [names[ours] for ours in wanted if ours in names]
+
+    async def subscriptions(self) -> AsyncIterator[list[str]]:
+        """The vendor's names to subscribe to: all at first, then those that a change of members adds."""
+        asked: set[str] = set()
+        seen = None
+        while True:
+            now = (self.context.wanted(), self.context.market())
+            if now != seen and (added := [name for name in self.vendor_names() if name not in asked]):
+                asked.update(added)
+                yield added
+            seen = now
+            await asyncio.sleep(RESUBSCRIBE_SECONDS)
+
+    def tls(self, ca_file: str | None) -> ssl.SSLContext:
+        """Verifies the server against the system's authorities, or those in a file of the workspace."""
+        try:
+            return ssl.create_default_context(cafile=ca_file and self.context.workspace / ca_file)
+        except OSError as error:
+            cause = f"{ca_file} cannot be read as certificates ({error.strerror})"
+            raise InputError(cause, "Correct ca_file.") from None
+
+    def warn(self, message: str) -> None:
+        _log.warning("feed %s: %s", self.health.name, self.secrets.hide(message))
+
+    @property
+    def talking(self) -> bool:
+        return not (self.down or self.health.silent)
+
+    @property
+    def expected(self) -> bool:
+        """Whether its silence is news. The default feed is on even where nobody uses it."""
+        return bool(self.health.ticks) or not self.settings.is_main_inlet
+
+    async def take_over_if_needed(self) -> None:
+        """Leave standby if no feed ahead is talking, starting with the prices that they missed."""
+        if self.health.standby and not any(primary.talking for primary in self.primaries):
+            self.health.standby = False
+            self.warn(f"takes over from {self.settings.backup_for}")
+            held, self._held = self._held, []
+            if held:
+                await self.context.emit(_newest(held))
+
+    def _hear(self) -> None:
+        health, self.heard = self.health, monotonic()
+        if self.down or health.silent:
+            if self.down or self.expected:
+                self.warn("ticks are arriving again")
+            self.down = health.silent = False
+        for backup in self.backups:
+            backup._held.clear()
+            if not backup.health.standby:
+                backup.health.standby = True
+                backup.warn(f"hands back to {health.name}")
+
+    def _hold(self, ticks: Ticks) -> None:
+        if len(ticks):
+            self._held.append(ticks)
+        if len(self._held) > _HELD_BATCHES:
+            self._held = [_newest(self._held)]
+
+
+def _newest(batches: list[Ticks]) -> Ticks:
+    """Each instrument's last tick, in order of arrival."""
+    ticks = Ticks.join(batches)
+    _, from_the_end = np.unique(ticks.slots[::-1], return_index=True)
+    return ticks.take(np.sort(len(ticks) - 1 - from_the_end))
+
+
+def _as_written(cell: Attribute) -> str:
+    """A column of codes such as 7203 is read as numbers."""
+    return f"{cell:.0f}" if isinstance(cell, float) else str(cell)

@@ -1,0 +1,158 @@
+"""Ticks from an MQTT broker: the service's own, or a vendor's."""
+
+import asyncio
+import re
+import socket
+from collections import deque
+from contextlib import suppress
+from typing import TYPE_CHECKING
+from urllib.parse import unquote, urlsplit
+
+from tickdex.engine.schema import BadKey
+from tickdex.engine.ticks import Ticks
+from tickdex.feeds.decoding.mapping import TickMapping
+from tickdex.feeds.sources.base import VendorSettings, check_password, check_url
+from tickdex.feeds.sources.link import Decode, Link
+from tickdex.feeds.sources.supervisor import first_of
+
+if TYPE_CHECKING:
+    import aiomqtt
+    import paho.mqtt.client as paho
+
+TICKS_TOPIC = "tickdex/ticks"
+INBOX_BYTES = 128 * 2**20
+_MESSAGE_OVERHEAD = 200  # bytes that a waiting message costs besides its payload
+# One turn reads and joins at most this much, so that the rest of the service gets its turn.
+_TURN_BYTES = 2**19
+
+_TOPIC_FILTER = re.compile(r"((\+|[^/+#\0]*)/)*(#|\+|[^/+#\0]*)")
+
+
+class MqttFeed(VendorSettings, frozen=True, kw_only=True):
+    topic: str = f"{TICKS_TOPIC}/#"
+    url: str | None = None
+    username: str | None = None
+    password: str | None = None
+    ca_file: str | None = None
+    mapping: TickMapping | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_password(self.password)
+        if self.url:
+            check_url(self.url, "mqtt", "mqtts")
+        elif key := next((key for key in ("username", "password", "ca_file") if getattr(self, key)), None):
+            raise BadKey((key,), f"{key} is for a feed with a broker of its own", "Add url, or remove it.")
+        if not self.topic or not _TOPIC_FILTER.fullmatch(self.topic):
+            remedy = "Use + for one whole level, and # only as the last."
+            raise BadKey(("topic",), f"{self.topic!r} is not an MQTT topic", remedy)
+
+    @property
+    def is_main_inlet(self) -> bool:
+        return not self.url and f"{self.topic}/".startswith(f"{TICKS_TOPIC}/")
+
+    async def run(self, link: Link) -> None:
+        import aiomqtt
+
+        client = self._client(link)
+        # aiomqtt's own queue is unbounded or drops unseen, and spends a task on each message.
+        inbox = _Inbox(link, link.decoder(self.mapping), client._client)
+        try:
+            async with client:
+                granted = await client.subscribe(self.topic, qos=1)
+                if any(code == 0x80 or getattr(code, "is_failure", False) for code in granted):
+                    raise ConnectionError(f"the broker refuses a subscription to {self.topic}")
+                link.connected()
+                await first_of(inbox.deliver(), inbox.close_with(client))
+        except aiomqtt.MqttError as error:
+            raise ConnectionError(f"cannot use the broker ({error})") from None
+
+    def _client(self, link: Link) -> "aiomqtt.Client":
+        import aiomqtt
+
+        if not self.url:
+            return link.context.broker()
+        url = urlsplit(link.secrets.reveal_url(self.url))
+        secure = url.scheme == "mqtts"
+        return aiomqtt.Client(
+            url.hostname or "",
+            url.port or (8883 if secure else 1883),
+            username=link.secrets.reveal(self.username or "") or unquote(url.username or "") or None,
+            password=link.secrets.reveal(self.password or "") or unquote(url.password or "") or None,
+            tls_context=link.tls(self.ca_file) if secure else None,
+            keepalive=30,
+            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+        )
+
+
+class _Inbox:
+    """Messages that wait for the engine.
+
+    The socket is always read, since a broker drops what a slow reader leaves and tells nobody. If even
+    this much room runs out, the oldest messages go, and each is counted.
+    """
+
+    def __init__(self, link: Link, decode: Decode, client: "paho.Client") -> None:
+        self._link, self._decode, self._client = link, decode, client
+        self._messages: deque[tuple[bytes, str]] = deque()
+        self._bytes = self._received = 0
+        self._open, self._overflowing = True, False
+        self._arrival = asyncio.Event()
+        self._wants_topic = isinstance(link.settings, MqttFeed) and link.settings.mapping is not None
+        client.on_message = self._receive
+
+    def _receive(self, _client: object, _userdata: object, message: "paho.MQTTMessage") -> None:
+        topic = ""
+        if self._wants_topic:
+            with suppress(UnicodeDecodeError):
+                topic = message.topic.rpartition("/")[2]
+        self._messages.append((message.payload, topic))
+        self._bytes += len(message.payload) + _MESSAGE_OVERHEAD
+        self._received += 1
+        self._arrival.set()
+        while self._bytes > INBOX_BYTES:
+            self._take()
+            self._link.health.dropped += 1
+            if not self._overflowing:
+                self._overflowing = True
+                self._link.warn("the engine is too far behind; the oldest messages are being dropped")
+
+    def _take(self) -> tuple[bytes, str]:
+        message = self._messages.popleft()
+        self._bytes -= len(message[0]) + _MESSAGE_OVERHEAD
+        return message
+
+    async def deliver(self) -> None:
+        """Until the connection is lost and all that came over it is handed on."""
+        while self._open or self._messages:
+            await self._arrival.wait()
+            self._read_ahead()
+            await self._deliver_batch()
+            if self._messages:
+                await asyncio.sleep(0)
+            else:
+                self._arrival.clear()
+                self._overflowing = False
+        raise ConnectionError("lost the broker")
+
+    async def close_with(self, client: "aiomqtt.Client") -> None:
+        import aiomqtt
+
+        with suppress(aiomqtt.MqttError):
+            await anext(client.messages)  # no message comes this way, only the disconnection
+        self._open = self._link.health.connected = False
+        self._arrival.set()
+        await asyncio.Event().wait()
+
+    def _read_ahead(self) -> None:
+        """Take what else the socket holds: left alone, the client reads one message per turn of the loop."""
+        most, received = self._bytes + _TURN_BYTES, -1
+        while received != self._received and self._bytes < min(most, INBOX_BYTES - _TURN_BYTES):
+            received = self._received
+            self._client.loop_read()
+
+    async def _deliver_batch(self) -> None:
+        batches, least = [], self._bytes - _TURN_BYTES
+        while self._messages and self._bytes > least:
+            batches.append(self._decode(*self._take()))
+        await self._link.emit(Ticks.join(batches))

@@ -1,0 +1,61 @@
+"""Secrets stand in the settings as ${NAME}, come from the environment, and are never shown."""
+
+import json
+import os
+import re
+from urllib.parse import quote, quote_plus
+
+from tickdex.engine.errors import InputError
+
+VARIABLE = re.compile(r"\$\{([A-Za-z_]\w*)\}")
+
+_URL_USER = re.compile(r"(?<=://)[^/\s]*@")
+_URL_QUERY = re.compile(r"(://[^\s?]*)\?[^\s'\"]*")
+
+
+class Secrets:
+    """The values of the variables that one feed's settings name."""
+
+    def __init__(self, feed: str, settings: str) -> None:
+        self._values: dict[str, str] = {}
+        for name in VARIABLE.findall(settings):
+            if not (value := os.environ.get(name)):
+                cause = f"the feed {feed!r} needs the environment variable {name}"
+                raise InputError(cause, "Set it before starting tickdex.")
+            self._values[name] = value
+        forms = {
+            form
+            for value in self._values.values()
+            for form in (
+                value,
+                quote(value),
+                quote(value, safe=""),
+                quote_plus(value),
+                json.dumps(value)[1:-1],
+            )
+        }
+        self._forms = sorted(forms, key=len, reverse=True)
+
+    def __bool__(self) -> bool:
+        return bool(self._values)
+
+    def reveal(self, text: str) -> str:
+        return VARIABLE.sub(lambda found: self._values.get(found[1], found[0]), text)
+
+    def reveal_url(self, url: str) -> str:
+        """As `reveal`, escaping what stands in a user name, password or query."""
+
+        def value(found: re.Match[str]) -> str:
+            before, after = url[: found.start()], url[found.end() :]
+            escaped = "?" in before or (before.count("/") == 2 and "@" in after.partition("/")[0])
+            return quote(self.reveal(found[0]), safe="") if escaped else self.reveal(found[0])
+
+        return VARIABLE.sub(value, url)
+
+    def hide(self, text: str) -> str:
+        for form in self._forms:
+            text = text.replace(form, "***")
+            if text.endswith("…"):  # an excerpt may have been cut inside a secret
+                cut = next((n for n in range(len(form), 3, -1) if text.endswith(f"{form[:n]}…")), 0)
+                text = f"{text[: -cut - 1]}***…" if cut else text
+        return _URL_QUERY.sub(r"\1", _URL_USER.sub("", text))

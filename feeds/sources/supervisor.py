@@ -1,0 +1,145 @@
+"""Keep every feed running: reconnect with backoff, notice silence, and switch to backups."""
+
+import asyncio
+import os
+import random
+from collections.abc import Coroutine, Sequence
+from time import monotonic
+from typing import Any
+
+from tickdex.feeds.decoding.records import excerpt
+from tickdex.feeds.source import FeedContext
+from tickdex.feeds.sources.base import FeedSettings
+from tickdex.feeds.sources.link import Link
+
+FIRST_PAUSE = 0.25  # seconds
+LONGEST_PAUSE = 30.0
+LONGEST_PAUSE_FOR_OWN_BROKER = 2.0
+STEADY = 30.0  # a connection that lasted this long starts the pauses afresh
+LONGEST_PATIENCE = 1800.0
+
+
+class Feeds:
+    """All the feeds of a service."""
+
+    def __init__(self, settings: Sequence[FeedSettings], context: FeedContext) -> None:
+        links = {feed.name: Link(feed, context) for feed in settings}
+        for link in links.values():
+            ahead = link
+            while ahead.settings.backup_for:
+                ahead = links[ahead.settings.backup_for]
+                link.primaries.append(ahead)
+                ahead.backups.append(link)
+        self._links = list(links.values())
+        self.health = [link.health for link in self._links]
+
+    @property
+    def ready(self) -> bool:
+        """Whether ticks sent to the service's broker now would be received."""
+        return all(link.health.connected for link in self._links if link.settings.is_main_inlet)
+
+    async def run(self) -> None:
+        """Until cancelled. A failing feed never stops another, or the service."""
+        await first_of(asyncio.Event().wait(), *(_Supervisor(link).run() for link in self._links))
+
+
+async def first_of(*jobs: Coroutine[Any, Any, object]) -> None:
+    """Run jobs until one ends, then cancel the others; its exception, if any, is raised as it is."""
+    tasks = [asyncio.create_task(job) for job in jobs]
+    try:
+        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+    next(task for task in tasks if task in done).result()
+
+
+def pause(failures: int, longest: float) -> float:
+    """Doubles with each failure, jittered so that many services do not come back together."""
+    return min(FIRST_PAUSE * 2.0 ** min(failures, 20), longest) * random.uniform(0.5, 1)
+
+
+class _Silent(Exception):
+    """Time to try a new connection."""
+
+
+class _Supervisor:
+    def __init__(self, link: Link) -> None:
+        self._link, self._health = link, link.health
+        self._patience = link.silence
+
+    async def run(self) -> None:
+        self._link.heard = monotonic()
+        await first_of(self._keep_running(), self._watch())
+        self._link.down = True
+        await self._call_backups()
+        await asyncio.Event().wait()
+
+    async def _keep_running(self) -> None:
+        link, health, failures = self._link, self._health, 0
+        longest = LONGEST_PAUSE_FOR_OWN_BROKER if link.settings.is_main_inlet else LONGEST_PAUSE
+        while True:
+            started = monotonic()
+            try:
+                await first_of(link.settings.run(link), self._lose_patience())
+            except _Silent:
+                failures = 0
+            except Exception as error:  # a third party's feed may raise anything
+                steady = health.connected and monotonic() - started > STEADY
+                failures = 1 if steady else failures + 1
+                self._report(error, new=steady or not link.down)
+            else:
+                return
+            finally:
+                health.connected = False
+            await self._call_backups()
+            await asyncio.sleep(pause(failures - 1, longest))
+            health.reconnects += 1
+
+    def _report(self, error: Exception, new: bool) -> None:
+        """One line for an outage, however many attempts it takes."""
+        link = self._link
+        self._health.error = excerpt(link.secrets.hide(_plain(error)))
+        link.down = True
+        if new:
+            link.warn(f"{self._health.error.rstrip('.')}; trying again until it works")
+
+    async def _lose_patience(self) -> None:
+        """Each new connection that stays silent is given twice as long, so a night costs only a few."""
+        link, started = self._link, monotonic()
+        if not link.settings.reconnects_when_silent:
+            await asyncio.Event().wait()
+        while True:
+            if link.heard > started:
+                self._patience = link.silence
+            left = max(link.heard, started) + self._patience - monotonic()
+            if left <= 0 and not link.busy:
+                self._patience = max(min(2 * self._patience, LONGEST_PATIENCE), link.silence)
+                raise _Silent
+            await asyncio.sleep(min(left, link.silence) if left > 0 else link.silence)
+
+    async def _watch(self) -> None:
+        link, health = self._link, self._health
+        while True:
+            left = link.heard + link.silence - monotonic()
+            if left <= 0 and not link.busy and not health.silent:
+                health.silent = True
+                if link.expected and not link.down:
+                    link.warn(f"no tick for {link.settings.silence}")
+                await self._call_backups()
+            await asyncio.sleep(left if left > 0 else link.silence)
+
+    async def _call_backups(self) -> None:
+        for backup in self._link.backups:
+            await backup.take_over_if_needed()
+
+
+def _plain(error: BaseException) -> str:
+    while isinstance(error, BaseExceptionGroup):
+        error = error.exceptions[0]
+    if isinstance(error, TimeoutError) and not str(error):
+        return "no answer in time"
+    if type(error).__module__ == "builtins" and isinstance(error, ConnectionError) and error.errno:
+        return os.strerror(error.errno).lower()
+    return str(error) or type(error).__name__

@@ -1,0 +1,172 @@
+"""Ticks from a vendor's WebSocket stream, or from asking its HTTP service again and again."""
+
+import asyncio
+import json
+from collections.abc import Iterator
+from time import monotonic
+from typing import TYPE_CHECKING
+from urllib.parse import quote
+
+import numpy as np
+
+from tickdex.engine.ticks import Ticks
+from tickdex.engine.times import MINUTE
+from tickdex.feeds.decoding.mapping import TickMapping
+from tickdex.feeds.decoding.pieces import LARGEST_MESSAGE
+from tickdex.feeds.sources.base import VendorSettings, check_url, seconds
+from tickdex.feeds.sources.link import Link
+from tickdex.feeds.sources.supervisor import first_of
+
+if TYPE_CHECKING:
+    import aiohttp
+
+_TIMEOUT = 15.0  # seconds
+_PING_EVERY = 20.0
+_LONGEST_RETRY_AFTER = 900
+_MESSAGES_PER_TURN = 64
+
+
+class _WebFeed(VendorSettings, frozen=True, kw_only=True):
+    url: str
+    headers: dict[str, str] = {}  # noqa: RUF012 (msgspec copies an empty default)
+    ca_file: str | None = None
+    mapping: TickMapping | None = None
+
+    def _session(self, link: Link) -> "aiohttp.ClientSession":
+        import aiohttp
+
+        return aiohttp.ClientSession(
+            connector=aiohttp.TCPConnector(ssl=link.tls(self.ca_file) if self.ca_file else True),
+            headers={name: link.secrets.reveal(value) for name, value in self.headers.items()},
+            timeout=aiohttp.ClientTimeout(total=_TIMEOUT),
+            trust_env=True,  # for HTTPS_PROXY
+        )
+
+
+class WebSocketFeed(_WebFeed, frozen=True, kw_only=True):
+    reconnects_when_silent = True
+
+    # Sent in order. One with {id} is sent for each instrument; {ids} becomes a JSON list of them all.
+    subscribe: str | tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_url(self.url, "ws", "wss")
+
+    async def run(self, link: Link) -> None:
+        import aiohttp
+
+        url = link.secrets.reveal_url(self.url)
+        try:
+            async with (
+                self._session(link) as session,
+                session.ws_connect(
+                    url,
+                    heartbeat=_PING_EVERY,
+                    max_msg_size=LARGEST_MESSAGE,
+                    timeout=aiohttp.ClientWSTimeout(ws_close=1.0),
+                ) as socket,
+            ):
+                link.connected()
+                await first_of(self._listen(socket, link), self._subscribe(socket, link))
+        except aiohttp.ClientResponseError as error:
+            raise ConnectionError(f"the server answers HTTP {error.status}") from None
+
+    async def _listen(self, socket: "aiohttp.ClientWebSocketResponse", link: Link) -> None:
+        decode, count = link.decoder(self.mapping), 0
+        async for message in socket:
+            if isinstance(data := message.data, Exception):
+                raise data
+            await link.emit(decode(data.encode() if isinstance(data, str) else data))
+            if (count := count + 1) % _MESSAGES_PER_TURN == 0:
+                await asyncio.sleep(0)  # buffered messages come without a wait
+        raise ConnectionError(f"the server closed the connection (code {socket.close_code})")
+
+    async def _subscribe(self, socket: "aiohttp.ClientWebSocketResponse", link: Link) -> None:
+        given = [self.subscribe] if isinstance(self.subscribe, str) else self.subscribe
+        templates = [link.secrets.reveal(template) for template in given]
+        general = [template for template in templates if "{id}" not in template and "{ids}" not in template]
+        for message in general:
+            await socket.send_str(message)
+        async for names in link.subscriptions():
+            for template in templates:
+                for message in () if template in general else _filled(template, names):
+                    await socket.send_str(message)
+
+
+def _filled(template: str, names: list[str]) -> Iterator[str]:
+    if "{ids}" in template:
+        yield template.replace('"{ids}"', "{ids}").replace("{ids}", json.dumps(names))
+    else:
+        yield from (template.replace("{id}", json.dumps(name)[1:-1]) for name in names)
+
+
+class PollingFeed(_WebFeed, frozen=True, kw_only=True):
+    """A URL with {id} is asked once for each instrument; {ids} becomes all of them, between commas."""
+
+    every: str = "5s"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_url(self.url, "http", "https")
+        seconds(self.every, "every")
+
+    async def run(self, link: Link) -> None:
+        decode, period = link.decoder(self.mapping), seconds(self.every, "every")
+        news = link.memory.setdefault("news", _News())
+        refused: set[str] = set()
+        async with self._session(link) as session:
+            while True:
+                started, requests = monotonic(), self._requests(link)
+                for name, url in requests.items():
+                    status, body = await _get(session, url)
+                    if status == 200:
+                        link.connected()
+                        refused.discard(name)
+                        await link.emit(news.among(decode(body, name), link.context.clock.now()))
+                    elif not name or status not in (400, 404, 422) or refused | {name} >= set(requests):
+                        raise ConnectionError(f"the server answers HTTP {status}")
+                    elif name not in refused:  # one name that the vendor lacks must not cost the others
+                        refused.add(name)
+                        link.warn(f"the server answers HTTP {status} for {name}")
+                await asyncio.sleep(max(started + period - monotonic(), 0))
+
+    def _requests(self, link: Link) -> dict[str, str]:
+        url = link.secrets.reveal_url(self.url)
+        names = {name: quote(name, safe="") for name in link.vendor_names()}
+        if "{id}" in url:
+            return {name: url.replace("{id}", escaped) for name, escaped in names.items()}
+        return {"": url.replace("{ids}", ",".join(names.values()))}
+
+
+async def _get(session: "aiohttp.ClientSession", url: str) -> tuple[int, bytes]:
+    # A redirect would take the secrets in the headers wherever it points.
+    async with session.get(url, allow_redirects=False) as response:
+        body = bytearray()
+        async for block in response.content.iter_any():
+            body += block
+            if len(body) > LARGEST_MESSAGE:
+                break
+        wait = response.headers.get("Retry-After", "")
+    if response.status in (429, 503) and wait.isdecimal():
+        await asyncio.sleep(min(int(wait), _LONGEST_RETRY_AFTER))
+    return response.status, bytes(body)
+
+
+class _News:
+    """Each answer repeats the last trades, and a repeat is no tick: it would hide a frozen vendor."""
+
+    def __init__(self) -> None:
+        self._latest: dict[int, tuple[int, set[float]]] = {}  # by slot: the time, and the prices then
+
+    def among(self, ticks: Ticks, now: int) -> Ticks:
+        fresh = []
+        for row in np.argsort(ticks.times, kind="stable").tolist():  # some vendors list the newest first
+            slot, time, price = int(ticks.slots[row]), int(ticks.times[row]), float(ticks.prices[row])
+            latest, prices = self._latest.get(slot, (0, set()))
+            if time > latest or (time == latest and price not in prices):
+                fresh.append(row)
+                if time <= now + MINUTE:  # one wrong time must not shut out the true ones after it
+                    self._latest[slot] = (time, {price} | prices if time == latest else {price})
+        news = ticks.take(np.array(fresh, np.int64))
+        return Ticks(news.slots, news.times, news.prices, ticks.unreadable)
