@@ -14,7 +14,7 @@ from tickdex.engine.errors import InputError
 from tickdex.engine.market import Composition
 from tickdex.engine.numbers import ONE, ZERO
 from tickdex.engine.schema import BadKey, Section
-from tickdex.engine.selection.rules import Schedule, Selection, Weighting
+from tickdex.engine.selection.rules import Schedule, Selection, Weighting, check_review
 
 Places = Annotated[int, msgspec.Meta(ge=0, le=12)]
 Basis = Annotated[int, msgspec.Meta(gt=0)]
@@ -162,6 +162,7 @@ class Rulebook(Section, frozen=True, kw_only=True, dict=True, omit_defaults=True
             _check_fraction(("withholding", country), rate, whole=True)
         self._check_formula()
         self._check_members()
+        check_review(self.formula, self.schedule, self.selection, self.weighting)
 
     def _check_formula(self) -> None:
         if self.formula == "decrement" and self.decrement is None:

@@ -12,6 +12,8 @@ from tickdex.engine.errors import InputError, TickdexError
 # Each command and its module, in the order of --help.
 _COMMANDS = {
     "history": "calculate",
+    "select": "review",
+    "schedule": "review",
 }
 
 

@@ -1,0 +1,119 @@
+"""Test and rank candidates. No outcome rests on float noise, and text is compared without case."""
+
+import operator
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+from tickdex.engine.errors import InputError, suggest
+from tickdex.engine.selection.conditions import Condition, Rank, other_field
+from tickdex.engine.selection.facts import Facts, is_close, kind_of, shown
+from tickdex.engine.selection.ratings import SYMBOLS, Rating
+
+_OPERATORS: dict[str, Callable[[Any, Any], bool]] = {
+    "at_least": operator.ge,
+    "at_most": operator.le,
+    "above": operator.gt,
+    "below": operator.lt,
+}
+_WORDS = {"is": "", "one_of": "one of ", "none_of": "none of "}
+
+
+class Miss(NamedTuple):
+    """A name that fails a condition, and what the condition asks for."""
+
+    name: str
+    value: Any
+    wanted: str
+
+
+def misses(condition: Condition, facts: Facts, names: Sequence[str]) -> dict[str, Miss]:
+    """A missing value fails every test but `none_of` and `given = false`."""
+    found: dict[str, Miss] = {}
+    for test, bound in reversed(condition.tests()):
+        found |= {miss.name: miss for miss in _misses(facts, condition.field, test, bound, names)}
+    return found
+
+
+def ranked(by: Sequence[Rank], facts: Facts, names: Sequence[str]) -> list[str]:
+    """Best first. A missing value ranks last, and remaining ties go to the lower id."""
+    order = sorted(names)
+    for rank in reversed(by):
+        values = _places(rank, facts, names) if rank.order else facts.comparable(rank.key, names)
+        given = sorted(filter(values.__contains__, order), key=values.__getitem__, reverse=bool(rank.highest))
+        order = given + [name for name in order if name not in values]
+    return order
+
+
+def plain(value: Any) -> Any:
+    return value.casefold() if isinstance(value, str) else value
+
+
+def _places(rank: Rank, facts: Facts, names: Sequence[str]) -> Mapping[str, int]:
+    tiers = [(tier,) if isinstance(tier, str) else tier for tier in rank.order]
+    places = {plain(text): place for place, tier in enumerate(tiers) for text in tier}
+    values = facts.values(rank.key, names)
+    return {name: places.get(plain(shown(values[name])), len(tiers)) for name in names}
+
+
+def _misses(facts: Facts, field: str, test: str, bound: Any, names: Sequence[str]) -> Iterator[Miss]:
+    values = facts.values(field, names)
+    if test == "given":
+        wanted = "a value" if bound else "no value"
+        yield from (Miss(name, values[name], wanted) for name in names if (values[name] is None) == bound)
+        return
+    words = _WORDS.get(test, test.replace("_", " ") + " ")
+    if other := other_field(bound):
+        bounds = facts.values(other, names)
+        for name in names:
+            if not _holds_against(facts, name, field, test, other):
+                yield Miss(name, values[name], f"{words}{other} ({shown(bounds[name])})")
+        return
+    wanted = words + shown(bound)
+    verdicts: dict[Any, bool | None] = {None: test == "none_of"}
+    for name in names:
+        value = values[name]
+        if value not in verdicts:
+            verdicts[value] = _holds(field, name, value, test, bound)
+        verdict = verdicts[value]
+        if not (_holds(field, name, facts.settled(field, name), test, bound) if verdict is None else verdict):
+            yield Miss(name, value, wanted)
+
+
+def _holds(field: str, name: str, value: Any, test: str, bound: Any) -> bool | None:
+    """`None` where a float is too close to call."""
+    bounds = [_like(value, each, field, name) for each in (bound if isinstance(bound, tuple) else (bound,))]
+    if isinstance(value, float):
+        bounds = list(map(float, bounds))
+        if any(is_close(value, each) for each in bounds):
+            return None
+    if test in _OPERATORS:
+        return _OPERATORS[test](plain(value), bounds[0])
+    return (plain(value) in bounds) != (test == "none_of")
+
+
+def _holds_against(facts: Facts, name: str, field: str, test: str, other: str) -> bool:
+    value, bound = facts.value(field, name), facts.value(other, name)
+    if value is None or bound is None:
+        return False
+    verdict = _holds(field, name, value, test, bound)
+    if verdict is None:
+        verdict = _holds(field, name, facts.settled(field, name), test, facts.settled(other, name))
+    return bool(verdict)
+
+
+def _like(value: Any, bound: Any, field: str, name: str) -> Any:
+    """A bound in the form in which it can be compared with a value."""
+    if isinstance(value, Rating) and isinstance(bound, str):
+        if bound not in SYMBOLS:
+            raise InputError(f"the rulebook has the unknown rating {bound!r}", suggest(bound, SYMBOLS))
+        return SYMBOLS[bound]
+    if isinstance(bound, bool) and isinstance(value, float | Decimal) and value in (0, 1):
+        return int(bound)
+    if kind_of(value) != kind_of(bound):
+        raise InputError(
+            f"{field} of {name} is {kind_of(value)} ({shown(value)}), "
+            f"but is compared with {kind_of(bound)} ({shown(bound)})",
+            "Correct the rulebook or the column; a single stray cell makes a whole column text.",
+        )
+    return plain(bound)

@@ -1,0 +1,111 @@
+"""Indicators of price history, for many names at once.
+
+Each is written once, over arrays that hold floats or decimals. Floats serve to rank and filter;
+decimals settle what is too close to call, and give whatever becomes a weight.
+"""
+
+from collections.abc import Sequence
+from datetime import date, timedelta
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+
+from tickdex.engine.calendars import Calendar
+from tickdex.engine.numbers import exactly
+from tickdex.engine.selection.adjusted import History, Numbers
+from tickdex.engine.selection.rules import AverageRatio, PriceIndicator, SuperTrend, ValueTraded, Volatility
+from tickdex.engine.selection.schedule import add_months
+
+# Relative gaps below which floats cannot tell two values apart, and below which decimals are equal.
+FLOAT_DOUBT = 1e-9
+_DECIMAL_NOISE = Decimal("1e-40")
+_DAYS_A_YEAR = 252
+
+
+@exactly
+def calculate(
+    indicator: PriceIndicator, history: History, names: Sequence[str], day: date, exact: bool
+) -> Sequence[Any]:
+    """Each name's value on a day, or `None` where its history is too short."""
+    match indicator:
+        case ValueTraded(months):
+            return _value_traded(history, names, add_months(day, -months), day - timedelta(1), exact)
+        case Volatility(months):
+            spans = zip(
+                names, history.rows(names, add_months(day, -months)), history.rows(names, day), strict=True
+            )
+            return [
+                _volatility(history.adjusted("close", name, first, last, exact))
+                if first and last - first >= 2
+                else None
+                for name, first, last in spans
+            ]
+        case AverageRatio(short, long):
+            present, (close,) = history.windows(("close",), names, day, long, exact)
+            ratios = close[-short:].sum(axis=0) * long / (close.sum(axis=0) * short)
+            return list(map(dict(zip(present, ratios.tolist(), strict=True)).get, names))
+        case SuperTrend():
+            return list(map(_trends(indicator, history, names, day, exact).get, names))
+
+
+def _value_traded(history: History, names: Sequence[str], first: date, last: date, exact: bool) -> list[Any]:
+    """Close × volume, over the days on which the exchange was open: a gap counts as no trade."""
+    sessions: dict[Calendar, int] = {}
+    averages = []
+    for name, total in zip(names, history.turnover(names, first, last, exact), strict=True):
+        calendar = history.calendar_of(name)
+        if calendar not in sessions:
+            sessions[calendar] = sum(1 for _ in calendar.days(first, last))
+        averages.append(total / sessions[calendar] if total is not None and sessions[calendar] else None)
+    return averages
+
+
+def _volatility(close: Numbers) -> Any:
+    """The sample deviation of daily log returns, for a year."""
+    growth = close[1:] / close[:-1]
+    exact = close.dtype == object
+    returns = np.array([ratio.ln() for ratio in growth]) if exact else np.log(growth)
+    spread = returns - returns.sum() / len(returns)
+    variance = spread.dot(spread) * _DAYS_A_YEAR / (len(returns) - 1)
+    return variance.sqrt() if exact else float(variance) ** 0.5
+
+
+def _trends(
+    rule: SuperTrend, history: History, names: Sequence[str], day: date, exact: bool
+) -> dict[str, str]:
+    present, (high, low, close) = history.windows(("high", "low", "close"), names, day, rule.rows, exact)
+    if not present:
+        return {}
+    upper, lower = _bands(high, low, close, rule.period, rule.multiplier if exact else float(rule.multiplier))
+    close = close[rule.period - 1 :]
+    noise = close * (_DECIMAL_NOISE if exact else 0)
+    is_up = np.zeros(len(present), bool)
+    above, below = close - upper > noise, lower - close > noise
+    for row in range(1, len(close)):
+        is_up = np.where(is_up, ~below[row], above[row])
+    trends = {name: "up" if up else "down" for name, up in zip(present, is_up, strict=True)}
+    if not exact:
+        touches = (np.minimum(abs(close - upper), abs(close - lower)) <= close * FLOAT_DOUBT).any(axis=0)
+        trends |= _trends(rule, history, [present[i] for i in np.flatnonzero(touches)], day, exact=True)
+    return trends
+
+
+def _bands(high: Numbers, low: Numbers, close: Numbers, period: int, width: Any) -> tuple[Numbers, Numbers]:
+    """SuperTrend's upper and lower band from row `period` on; a row is a day and a column a name."""
+    true_range = high - low
+    gaps = np.maximum(abs(high[1:] - close[:-1]), abs(low[1:] - close[:-1]))
+    true_range[1:] = np.maximum(true_range[1:], gaps)
+    average = true_range[period - 1 :].copy()
+    average[0] = true_range[:period].sum(axis=0) / period
+    for row in range(1, len(average)):
+        average[row] = (average[row - 1] * (period - 1) + average[row]) / period
+    middle, close = (high + low)[period - 1 :] / 2, close[period - 1 :]
+    upper, lower = middle + width * average, middle - width * average
+    noise = close * (_DECIMAL_NOISE if close.dtype == object else 0)
+    for row in range(1, len(close)):
+        # A band only tightens, unless the last close broke through it.
+        last = row - 1
+        np.minimum(upper[row], upper[last], out=upper[row], where=close[last] - upper[last] <= noise[last])
+        np.maximum(lower[row], lower[last], out=lower[row], where=lower[last] - close[last] <= noise[last])
+    return upper, lower
