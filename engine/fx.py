@@ -1,6 +1,6 @@
 """Conversion between currencies: direct, inverted or crossed, and pence."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from datetime import date
 from decimal import Decimal
 from typing import NamedTuple
@@ -29,15 +29,26 @@ class Route(NamedTuple):
     subunits: int
 
     @exactly
-    def rate(self, quote: Callable[[str], Decimal], places: int | None) -> Decimal:
+    def rate(self, quotes: Sequence[Decimal], places: int | None) -> Decimal:
         """Rounded once, and before pounds become pence."""
         above = below = ONE
-        for pair, inverted in self.legs:
-            if inverted:
-                below *= quote(pair)
+        for leg, quote in zip(self.legs, quotes, strict=True):
+            if leg.inverted:
+                below *= quote
             else:
-                above *= quote(pair)
+                above *= quote
         return rounded(above / below, places) / self.subunits
+
+
+class Conversion(NamedTuple):
+    """A day's rate, with the fixings that it came from: for each leg, a date and a value."""
+
+    rate: Decimal
+    route: Route
+    fixings: tuple[tuple[date, Decimal], ...]
+
+
+_AT_PAR = Conversion(ONE, Route((), 1), ())
 
 
 class Fixings:
@@ -45,7 +56,7 @@ class Fixings:
 
     def __init__(self, series: Series) -> None:
         self.series = series
-        self._rates: dict[tuple[str, str, date, int | None], Decimal] = {}
+        self._conversions: dict[tuple[str, str, date, int | None], Conversion] = {}
 
     def route(self, source: str, target: str, day: date) -> Route:
         base, subunits = major(source)
@@ -70,13 +81,19 @@ class Fixings:
 
     def rate(self, source: str, target: str, day: date, places: int | None = None) -> Decimal:
         """How much of `target` one unit of `source` buys."""
+        return self.conversion(source, target, day, places).rate
+
+    def conversion(self, source: str, target: str, day: date, places: int | None) -> Conversion:
         if source == target:
-            return ONE
+            return _AT_PAR
         key = (source, target, day, places)
-        if key not in self._rates:
+        if key not in self._conversions:
             route = self.route(source, target, day)
-            self._rates[key] = route.rate(lambda pair: self.fixing(pair, day)[1], places)
-        return self._rates[key]
+            fixings = tuple(self.fixing(leg.pair, day) for leg in route.legs)
+            self._conversions[key] = Conversion(
+                route.rate([value for _, value in fixings], places), route, fixings
+            )
+        return self._conversions[key]
 
     def _leg(self, source: str, target: str, day: date) -> Leg | None:
         for leg in (Leg(source + target, False), Leg(target + source, True)):

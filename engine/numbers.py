@@ -1,6 +1,7 @@
 """Fast in floats, exact in print: rounding is half away from zero, on the decimal value."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from decimal import ROUND_HALF_UP, Context, Decimal, localcontext
 from functools import wraps
 from math import floor
@@ -28,6 +29,10 @@ EXTRA_TERMS = 16
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
+
+
+def working_precision() -> AbstractContextManager[Context]:
+    return localcontext(_WORKING)
 
 
 def exactly(function: Callable[_P, _R]) -> Callable[_P, _R]:

@@ -1,0 +1,124 @@
+"""What an equity index holds at one moment, and its stored form."""
+
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import date
+from decimal import Decimal
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from tickdex.engine.fx import Conversion
+from tickdex.engine.numbers import ZERO, Floats, Ints, decimal_of, exactly
+
+
+class Standing(msgspec.Struct, frozen=True, omit_defaults=True):
+    """How a member differs from an ordinary one."""
+
+    deaf_after: date | None = None  # quotes dated later do not count
+    frozen: bool = False
+    insolvent: bool = False
+    halted: bool = False
+    one_day: bool = False  # a spin-off that leaves after its first close
+    target: Decimal | None = None  # the weight that a rebalance had to postpone
+
+    @property
+    def label(self) -> str | None:
+        return next(
+            (name for name in ("frozen", "insolvent", "halted", "one_day") if getattr(self, name)), None
+        )
+
+
+ORDINARY = Standing()
+
+
+@dataclass(frozen=True, slots=True)
+class Position:
+    """Columns by member. A units index has a divisor of 1.
+
+    A market price is a float that reads back as its decimal; any other is also in `theoretical`.
+    `dated` is the price's day, or its ex-date: only a quote from that day on replaces it.
+    """
+
+    ids: tuple[str, ...]
+    currencies: tuple[str, ...]
+    shares: tuple[Decimal, ...]
+    prices: Floats
+    dated: Ints
+    divisor: Decimal
+    fx: Mapping[str, Conversion]
+    theoretical: Mapping[str, Decimal] = field(default_factory=dict)
+    standings: Mapping[str, Standing] = field(default_factory=dict)
+    last_traded: frozenset[str] = frozenset()
+
+    def exact_prices(self) -> list[Decimal]:
+        prices = list(map(decimal_of, self.prices.tolist()))
+        if not self.theoretical:
+            return prices
+        return [self.theoretical.get(name, price) for name, price in zip(self.ids, prices, strict=True)]
+
+    @exactly
+    def values(self) -> list[Decimal]:
+        """x·p·f of each member."""
+        columns = zip(self.shares, self.exact_prices(), self.currencies, strict=True)
+        return [shares * price * self.fx[currency].rate for shares, price, currency in columns]
+
+    @exactly
+    def level(self) -> Decimal:
+        return sum(self.values(), ZERO) / self.divisor
+
+    def source(self, member: int, day: date) -> str:
+        name = self.ids[member]
+        if name in self.theoretical:
+            return "theoretical"
+        if name in self.last_traded:
+            return "last_trade"
+        return "close" if self.dated[member] == day.toordinal() else "carried"
+
+
+class _Stored(msgspec.Struct, omit_defaults=True):
+    ids: tuple[str, ...]
+    currencies: tuple[str, ...]
+    shares: tuple[Decimal, ...]
+    prices: list[float]
+    dated: list[int]
+    divisor: Decimal
+    fx: dict[str, Conversion]
+    theoretical: dict[str, Decimal] = {}
+    standings: dict[str, Standing] = {}
+    last_traded: list[str] = []
+
+
+def dump(position: Position) -> dict[str, Any]:
+    stored = _Stored(
+        position.ids,
+        position.currencies,
+        position.shares,
+        position.prices.tolist(),
+        position.dated.tolist(),
+        position.divisor,
+        dict(position.fx),
+        dict(position.theoretical),
+        dict(position.standings),
+        sorted(position.last_traded),
+    )
+    return dict(msgspec.to_builtins(stored))
+
+
+def load(values: Mapping[str, Any]) -> Position:
+    stored = msgspec.convert(values, _Stored)
+    return Position(
+        # Thousands of indices hold the same names: one copy of each is enough.
+        tuple(map(sys.intern, stored.ids)),
+        tuple(map(sys.intern, stored.currencies)),
+        stored.shares,
+        np.array(stored.prices, np.float64),
+        np.array(stored.dated, np.int64),
+        stored.divisor,
+        stored.fx,
+        stored.theoretical,
+        stored.standings,
+        frozenset(stored.last_traded),
+    )

@@ -1,0 +1,194 @@
+"""tickdex.toml, overridden by TICKDEX_* variables, overridden by flags."""
+
+import os
+import re
+from collections.abc import Mapping
+from datetime import time
+from pathlib import Path
+from typing import Annotated, Any, NamedTuple
+from urllib.parse import urlsplit
+
+import msgspec
+
+from tickdex.engine import times
+from tickdex.engine.errors import InputError, Origin
+from tickdex.engine.schema import BadKey, KeyPath, Section, convert, dotted
+from tickdex.feeds.tables.formats import Formats
+from tickdex.feeds.toml_file import TomlFile, located
+
+Fraction = Annotated[float, msgspec.Meta(gt=0)]
+
+# The short names of flags and variables, and the settings that they stand for.
+_SHORT = {
+    "http": ("http", "listen"),
+    "mqtt": ("mqtt", "listen"),
+    "broker": ("broker", "url"),
+    "cluster": ("cluster", "url"),
+    "shard": ("cluster", "shard"),
+}
+
+
+class Address(NamedTuple):
+    host: str
+    port: int
+
+    @classmethod
+    def parse(cls, text: str, path: KeyPath = ()) -> "Address":
+        found = re.fullmatch(r"(?:\[?([\w.:-]*?)\]?:)?(\d{1,5})", text)
+        if not found or int(found[2]) > 65535:
+            raise BadKey(path, f"{text!r} is not an address", 'Write HOST:PORT, such as "127.0.0.1:8080".')
+        return cls(found[1] or "127.0.0.1", int(found[2]))
+
+    @property
+    def reachable(self) -> "Address":
+        """Where a client on this machine finds a listener that is bound here."""
+        return self._replace(host={"0.0.0.0": "127.0.0.1", "::": "::1"}.get(self.host, self.host))
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+def period(text: str, path: KeyPath = ()) -> int:
+    nanoseconds = times.duration(text)
+    if nanoseconds is None:
+        raise BadKey(
+            path, f"{dotted(path)} cannot be {text!r}", 'Write a period such as "30s", "15m" or "2h".'
+        )
+    return nanoseconds
+
+
+class Http(Section, frozen=True):
+    listen: str = "127.0.0.1:8080"
+    token: str | None = None
+
+    def __post_init__(self) -> None:
+        Address.parse(self.listen, ("http", "listen"))
+
+
+class Mqtt(Section, frozen=True):
+    """The embedded broker."""
+
+    listen: str = "127.0.0.1:1883"
+    websocket: str | None = None
+
+    def __post_init__(self) -> None:
+        Address.parse(self.listen, ("mqtt", "listen"))
+        if self.websocket is not None:
+            Address.parse(self.websocket, ("mqtt", "websocket"))
+
+
+class Connection(Section, frozen=True):
+    """A server elsewhere. Files are relative to the workspace."""
+
+    url: str | None = None
+    username: str | None = None
+    password: str | None = None
+    ca_file: str | None = None
+    cert_file: str | None = None
+    key_file: str | None = None
+
+
+class Broker(Connection, frozen=True):
+    def __post_init__(self) -> None:
+        if self.url is None:
+            return
+        try:
+            parts = urlsplit(self.url)
+            fits = parts.scheme in ("mqtt", "mqtts") and parts.hostname and parts.port != 0
+        except ValueError:
+            fits = False
+        if not fits:
+            remedy = "Write mqtt://HOST:PORT, or mqtts://HOST:PORT for TLS."
+            raise BadKey(("broker", "url"), "the broker's URL cannot be used", remedy)
+
+
+class Cluster(Connection, frozen=True):
+    shard: str = "1/1"
+
+
+class Closing(Section, frozen=True):
+    """`time` and `timezone` are for indices whose rulebook has no [hours]."""
+
+    wait: str = "30m"
+    time: Any = "22:30"
+    timezone: str = "UTC"
+
+    def __post_init__(self) -> None:
+        period(self.wait, ("closing", "wait"))
+        if not isinstance(self.time, str | time) or times.time_of_day(self.time) is None:
+            raise BadKey(("closing", "time"), "closing.time is not a time of day", 'Write it like "22:30".')
+        if not times.is_zone(self.timezone):
+            remedy = 'Give an IANA name such as "Europe/Berlin".'
+            raise BadKey(("closing", "timezone"), f"unknown time zone {self.timezone!r}", remedy)
+
+
+class Guards(Section, frozen=True):
+    max_jump: Fraction = 0.2
+    confirm_within: Fraction = 0.05
+    hold: str = "60s"
+    stale_after: str = "60s"
+
+    def __post_init__(self) -> None:
+        period(self.hold, ("guards", "hold"))
+        period(self.stale_after, ("guards", "stale_after"))
+
+
+class Journal(Section, frozen=True):
+    # A restart needs the days since the last close, which a long weekend makes five.
+    retention_days: Annotated[int, msgspec.Meta(ge=7)] | None = None
+    sync: str = "1s"
+
+    def __post_init__(self) -> None:
+        period(self.sync, ("journal", "sync"))
+
+
+class Settings(Section, frozen=True):
+    http: Http = Http()
+    mqtt: Mqtt = Mqtt()
+    broker: Broker = Broker()
+    cluster: Cluster = Cluster()
+    closing: Closing = Closing()
+    guards: Guards = Guards()
+    journal: Journal = Journal()
+    tables: Formats = msgspec.field(default_factory=Formats)
+    feeds: list[dict[str, Any]] = msgspec.field(default_factory=list)
+    publishers: list[dict[str, Any]] = msgspec.field(default_factory=list)
+
+
+def settings_file(workspace: Path) -> TomlFile:
+    path = workspace / "tickdex.toml"
+    return TomlFile.read(path) if path.exists() else TomlFile(str(path), "")
+
+
+def read_settings(workspace: Path, flags: Mapping[str, str | None] | None = None) -> Settings:
+    file = settings_file(workspace)
+    with located(file):
+        settings = convert(file.data, Settings)
+    for name, (section, key) in _variables().items():
+        if value := os.environ.get(name):
+            settings = _override(settings, section, key, value, name)
+    for flag, value in (flags or {}).items():
+        if value is not None:
+            settings = _override(settings, *_SHORT[flag], value, f"--{flag}")
+    return settings
+
+
+def _variables() -> dict[str, tuple[str, str]]:
+    sections = ("http", "mqtt", "broker", "cluster", "closing", "guards", "journal")
+    defaults = Settings()
+    paths = {f"{s}_{key}": (s, key) for s in sections for key in getattr(defaults, s).__struct_fields__}
+    return {f"TICKDEX_{name.upper()}": path for name, path in (paths | _SHORT).items()}
+
+
+def _override(settings: Settings, section: str, key: str, value: str, source: str) -> Settings:
+    current = getattr(settings, section)
+    try:
+        changed = msgspec.convert(msgspec.structs.asdict(current) | {key: value}, type(current), strict=False)
+    except msgspec.ValidationError as error:
+        raise InputError(f"this value cannot be used ({error})", "Correct it.", Origin(source)) from None
+    except BadKey as error:
+        raise InputError(error.cause, error.remedy, Origin(source)) from None
+    if (section, key) == ("mqtt", "listen") and source.startswith("--"):
+        # Asking for the embedded broker on the command line outranks a broker in the file.
+        settings = msgspec.structs.replace(settings, broker=Broker())
+    return msgspec.structs.replace(settings, **{section: changed})
