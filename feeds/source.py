@@ -36,7 +36,7 @@ class FeedHealth:
     error: str | None = None
     silent: bool = False  # nothing has come for the feed's `silence`
     unreadable: int = 0
-    dropped: int = 0  # messages given up because the engine fell too far behind
+    dropped: int = 0  # messages lost in a sequence gap, or because the engine fell too far behind
 
 
 @dataclass(frozen=True)

@@ -9,17 +9,15 @@ from tickdex.feeds.decoding.values import price_of, time_of
 Reason: TypeAlias = Literal["malformed", "unknown_id", "bad_price", "bad_time", "filtered"]
 Tick: TypeAlias = tuple[int, int, float]  # slot, time, price
 
-EXCERPT = 200
 
-
-def excerpt(what: object) -> str:
+def excerpt(what: object, longest: int = 200) -> str:
     """What arrived, on one line and cut to a length fit for a log."""
     try:
-        text = what[: EXCERPT + 1].decode(errors="replace") if isinstance(what, bytes) else str(what)
+        text = what[: longest + 1].decode(errors="replace") if isinstance(what, bytes) else str(what)
     except (RecursionError, ValueError):
         text = "(too large to show)"
-    if len(text) > EXCERPT:
-        text = text[:EXCERPT] + "…"
+    if len(text) > longest:
+        text = text[:longest] + "…"
     if text.isprintable():
         return text
     return "".join(letter if letter.isprintable() else "?" for letter in " ".join(text.split()))

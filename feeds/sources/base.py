@@ -53,13 +53,13 @@ def seconds(period: str, key: str) -> float:
     return length / SECOND
 
 
-def check_url(url: str, *schemes: str) -> None:
+def check_url(url: str, *schemes: str, needs_port: bool = False) -> None:
     """Refuse a wrong URL, without repeating it: it may hold a secret."""
     if VARIABLE.match(url):
         return
     try:
         parts = urlsplit(VARIABLE.sub("1", url))
-        sound = parts.scheme in schemes and parts.hostname and parts.port != 0
+        sound = (parts.port or not needs_port) and parts.scheme in schemes and parts.hostname
     except ValueError:
         sound = False
     if not sound:

@@ -60,8 +60,7 @@ class FileFeed(VendorSettings, frozen=True, kw_only=True):
             while (ticks := await asyncio.to_thread(next, batches, None)) is not None:
                 await _pace(ticks, link)
         except InputError as error:
-            link.health.error = str(error)
-            link.warn(str(error))
+            link.complain(str(error))
 
 
 def _size(file: Path) -> int:

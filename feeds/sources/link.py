@@ -15,6 +15,7 @@ from tickdex.engine.market import Attribute, Market
 from tickdex.engine.ticks import Ticks, Unreadable
 from tickdex.feeds.decoding import Decoder
 from tickdex.feeds.decoding.mapping import MappedDecoder, TickMapping
+from tickdex.feeds.decoding.records import excerpt
 from tickdex.feeds.source import FeedContext, FeedHealth
 from tickdex.feeds.sources.base import FeedSettings, VendorSettings, seconds
 from tickdex.feeds.sources.secrets import Secrets
@@ -23,6 +24,7 @@ _log = logging.getLogger(__name__)
 
 RESUBSCRIBE_SECONDS = 2.0
 _HELD_BATCHES = 256
+_MOST_COMPLAINTS = 1000
 
 
 class Decode(Protocol):
@@ -47,6 +49,7 @@ class Link:
         self.busy = False  # waiting for room on the bus, which is not the feed's silence
         self.down = False
         self._held: list[Ticks] = []
+        self._complaints: set[str] = set()
         self._names: dict[str, str] = {}  # the vendor's, by our id
         self._market: Market | None = None
 
@@ -135,13 +138,24 @@ class Link:
             seen = now
             await asyncio.sleep(RESUBSCRIBE_SECONDS)
 
-    def tls(self, ca_file: str | None) -> ssl.SSLContext:
+    def tls(self, ca_file: str | None, cert_file: str | None = None) -> ssl.SSLContext:
         """Verifies the server against the system's authorities, or those in a file of the workspace."""
+        workspace, key, file = self.context.workspace, "ca_file", ca_file
         try:
-            return ssl.create_default_context(cafile=ca_file and self.context.workspace / ca_file)
+            context = ssl.create_default_context(cafile=ca_file and workspace / ca_file)
+            if cert_file:
+                key, file = "cert_file", cert_file
+                context.load_cert_chain(workspace / cert_file, password="")  # never prompt for one
         except OSError as error:
-            cause = f"{ca_file} cannot be read as certificates ({error.strerror})"
-            raise InputError(cause, "Correct ca_file.") from None
+            raise InputError(f"{file} cannot be read as PEM ({error.strerror})", f"Correct {key}.") from None
+        return context
+
+    def complain(self, message: str) -> None:
+        """Report a fault that the feed outlives, once."""
+        self.health.error = text = self.secrets.hide(excerpt(message, 400))
+        if text not in self._complaints and len(self._complaints) < _MOST_COMPLAINTS:
+            self._complaints.add(text)
+            self.warn(text)
 
     def warn(self, message: str) -> None:
         _log.warning("feed %s: %s", self.health.name, self.secrets.hide(message))

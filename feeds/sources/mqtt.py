@@ -147,7 +147,9 @@ class _Inbox:
     def _read_ahead(self) -> None:
         """Take what else the socket holds: left alone, the client reads one message per turn of the loop."""
         most, received = self._bytes + _TURN_BYTES, -1
-        while received != self._received and self._bytes < min(most, INBOX_BYTES - _TURN_BYTES):
+        while (
+            self._open and received != self._received and self._bytes < min(most, INBOX_BYTES - _TURN_BYTES)
+        ):
             received = self._received
             self._client.loop_read()
 

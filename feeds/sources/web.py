@@ -126,9 +126,9 @@ class PollingFeed(_WebFeed, frozen=True, kw_only=True):
                         await link.emit(news.among(decode(body, name), link.context.clock.now()))
                     elif not name or status not in (400, 404, 422) or refused | {name} >= set(requests):
                         raise ConnectionError(f"the server answers HTTP {status}")
-                    elif name not in refused:  # one name that the vendor lacks must not cost the others
+                    else:  # one name that the vendor lacks must not cost the others
                         refused.add(name)
-                        link.warn(f"the server answers HTTP {status} for {name}")
+                        link.complain(f"the server answers HTTP {status} for {name}")
                 await asyncio.sleep(max(started + period - monotonic(), 0))
 
     def _requests(self, link: Link) -> dict[str, str]:
