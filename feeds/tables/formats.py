@@ -19,6 +19,7 @@ class Format(Section):
     encoding: str | None = None
     timezone: str | None = None
     sheet: str | None = None
+    fx_base: str | None = None
     # A file's heading, and our name for that column.
     columns: dict[str, str] = msgspec.field(default_factory=dict)
 
@@ -47,6 +48,12 @@ class Formats(Format):
         }
         columns = {heading: name for form in (self, *matching) for heading, name in form.columns.items()}
         return Format(**chosen | {"columns": columns})
+
+
+def setting(line: str, file: str) -> str:
+    """The end of a remedy: where a setting goes."""
+    name = Path(file.rpartition(" (")[0] if file.endswith(")") else file).name
+    return f'set {line} in tickdex.toml, under [tables] or, for this file only, [tables.files."{name}"].'
 
 
 def _matches(path: Path, pattern: str) -> bool:

@@ -1,128 +1,92 @@
 """From the tables to a `Market`."""
 
+import logging
 from collections import defaultdict
-from collections.abc import Mapping
-from datetime import date
-from decimal import Decimal
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
-import numpy as np
 import polars as pl
 
-from tickdex.engine.actions import Action, Actions
-from tickdex.engine.calendars import Calendars
-from tickdex.engine.errors import Origin
+from tickdex.engine.errors import InputError, suggest
 from tickdex.engine.fx import Fixings
-from tickdex.engine.market import BondTerms, Composition, Fundamentals, Instrument, Market
-from tickdex.engine.series import Series
-from tickdex.engine.times import EPOCH_ORDINAL
-from tickdex.feeds.tables.folder import files_in, table_of
+from tickdex.engine.market import Market
+from tickdex.feeds.tables.attributes import read_fundamentals
+from tickdex.feeds.tables.events import read_actions, read_calendars, read_compositions
+from tickdex.feeds.tables.folder import TABLES, files_in, table_of
 from tickdex.feeds.tables.formats import Formats
+from tickdex.feeds.tables.instruments import Listings
+from tickdex.feeds.tables.layouts import LAYOUTS
+from tickdex.feeds.tables.names import Names
+from tickdex.feeds.tables.problems import Problems
+from tickdex.feeds.tables.series import clean_prices, read_fixings, read_prices
+from tickdex.feeds.tables.shaping import frame_table, read_tables
+from tickdex.feeds.tables.table import Table
 
-_TEXT = {"id", "parent", "company", "issuer", "aliases", "name"}
+_log = logging.getLogger(__name__)
 
 
 def read_market(folder: Path, formats: Formats | None = None) -> Market:
-    frames = defaultdict(list)
+    """Read a workspace's data folder. One error carries every problem found; absent tables are empty."""
+    files: dict[str, list[Path]] = defaultdict(list)
     for path in files_in(folder):
         if table := table_of(path, folder):
-            frames[table].append(pl.read_csv(path, infer_schema=False))
-    return market_from_frames({name: pl.concat(parts, how="diagonal") for name, parts in frames.items()})
+            files[table].append(path)
+        elif path.suffix.casefold() != ".md":
+            message = (
+                "%s is not read: a table is NAME.csv, NAME.xlsx, NAME.parquet or such files in NAME/. %s"
+            )
+            _log.warning(message, path, suggest(path.relative_to(folder).parts[0].partition(".")[0], TABLES))
+    return market_from_files(files, formats)
 
 
-def market_from_frames(frames: Mapping[str, pl.DataFrame]) -> Market:
-    def rows(table, typed=False):
-        frame = frames.get(table, pl.DataFrame()).cast(pl.String)
-        if typed:
-            frame = pl.DataFrame([_attribute(column) for column in frame])
-        for line, row in enumerate(frame.iter_rows(named=True), 2):
-            yield {k: v for k, v in row.items() if v is not None}, Origin(f"{table}.csv", line)
+def market_from_files(files: Mapping[str, list[Path]], formats: Formats | None = None) -> Market:
+    def tables(name: str, problems: Problems) -> Iterator[Table]:
+        for path in files.get(name, ()):
+            form = (formats or Formats()).of(path)
+            found = []
+            with problems.caught():
+                clean = clean_prices(path, form, problems) if name == "prices" else None
+                found = [clean] if clean else read_tables(path, LAYOUTS[name], form, problems)
+            yield from found
 
-    day = date.fromisoformat
-    instruments = {
-        r["id"]: Instrument(
-            r["id"],
-            r["currency"],
-            r.get("exchange"),
-            r.get("country"),
-            r.get("name"),
-            tuple(r.get("aliases", "").replace("|", " ").split()),
-            r,
-            o,
-        )
-        for table in ("instruments", "bonds")
-        for r, o in rows(table, True)
-    }
-    bonds = {
-        r["id"]: BondTerms(
-            r["id"],
-            r["currency"],
-            Decimal(r["coupon"]),
-            int(r["frequency"]),
-            r["day_count"],
-            *(day(r[k]) if k in r else None for k in ("issue_date", "maturity", "first_coupon")),
-            int(r.get("ex_days", 0)),
-            o,
-        )
-        for r, o in rows("bonds")
-    }
-    numbers = ("amount", "new", "old", "price")
-    actions = [
-        Action(
-            **{k: Decimal(v) if k in numbers else day(v) if k == "date" else v for k, v in r.items()},
-            origin=o,
-        )
-        for r, o in rows("actions")
-    ]
-    groups = {}
-    for r, o in rows("compositions"):
-        by = next(k for k in ("weight", "shares", "amount") if k in r)
-        groups.setdefault((r["index"], day(r["date"])), (by, {}, o))[1][r["id"]] = Decimal(r[by])
-    compositions = defaultdict(dict)
-    for (index, when), (by, members, o) in sorted(groups.items()):
-        compositions[index][when] = (
-            Composition.of_weights(members, o) if by == "weight" else Composition(by, members, o)
-        )
-    values = defaultdict(dict)
-    for r, _ in sorted(rows("fundamentals", True), key=lambda pair: pair[0]["date"]):
-        for key in r.keys() - {"date", "id"}:
-            dates, cells = values[key].setdefault(r["id"], ([], []))
-            dates.append(r["date"])
-            cells.append(r[key])
-    overrides = defaultdict(dict)
-    for r, _ in rows("calendars"):
-        overrides[r["calendar"]][day(r["date"])] = r.get("status", "closed")
-    fx = frames["fx"].rename({"pair": "id", "rate": "close"}) if "fx" in frames else None
-    return Market(
-        instruments,
-        _series(frames.get("prices")),
-        Fixings(_series(fx)),
-        dict(compositions),
-        Actions(actions),
-        Fundamentals(dict(values)),
-        bonds,
-        Calendars(dict(overrides)),
+    return _market(tables)
+
+
+def market_from_frames(frames: Mapping[str, pl.DataFrame], formats: Formats | None = None) -> Market:
+    """The same from frames by table name. In an error, a frame's rows count from 1."""
+    for name in frames:
+        if name not in TABLES:
+            raise InputError(f"unknown table {name!r}", suggest(name, TABLES))
+
+    def tables(name: str, problems: Problems) -> Iterator[Table]:
+        found = []
+        if name in frames and frames[name].width:
+            with problems.caught():
+                form = (formats or Formats()).of(Path(name))
+                found = [frame_table(name, frames[name], LAYOUTS[name], form, problems)]
+        yield from found
+
+    return _market(tables)
+
+
+def _market(tables: Callable[[str, Problems], Iterator[Table]]) -> Market:
+    problems = Problems()
+    listings = Listings(problems)
+    for name, add in (("instruments", listings.add_instruments), ("bonds", listings.add_bonds)):
+        for table in tables(name, problems):
+            with problems.caught():
+                add(table)
+    names = Names(listings.instruments(), complete=not problems)
+    prices = read_prices(tables("prices", problems), names, problems)
+    market = Market(
+        instruments=names.instruments,
+        prices=prices,
+        fx=Fixings(read_fixings(tables("fx", problems), problems)),
+        compositions=read_compositions(tables("compositions", problems), names, problems),
+        actions=read_actions(tables("actions", problems), names, prices, problems),
+        fundamentals=read_fundamentals(tables("fundamentals", problems), names),
+        bonds=listings.bonds,
+        calendars=read_calendars(tables("calendars", problems), problems),
     )
-
-
-def _attribute(column):
-    if column.name in _TEXT:
-        return column
-    for typed in (
-        column.cast(pl.Float64, strict=False),
-        column.str.to_date("%Y-%m-%d", strict=False),
-        column.replace_strict({"true": True, "false": False}, default=None),
-    ):
-        if typed.null_count() == column.null_count():
-            return typed
-    return column
-
-
-def _series(frame):
-    if frame is None:
-        return Series.of()
-    ids = frame["id"].unique().sort()
-    days = frame["date"].cast(pl.String).str.to_date("%Y-%m-%d").cast(pl.Int64).to_numpy() + EPOCH_ORDINAL
-    codes = frame["id"].cast(pl.Enum(ids)).to_physical().to_numpy().astype(np.int64)
-    columns = {c.name: c.cast(pl.Float64).to_numpy() for c in frame.drop("date", "id")}
-    return Series(ids.to_list(), codes, days, columns)
+    problems.refuse()
+    return market

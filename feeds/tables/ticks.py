@@ -1,18 +1,124 @@
 """Tick files in table form."""
 
+import re
+from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 
 import polars as pl
 
-from tickdex.feeds.tables.formats import Formats
+from tickdex.engine.errors import InputError, Origin
+from tickdex.engine.times import HOUR, MILLISECOND, local_instant
+from tickdex.feeds.tables.codes import tidy
+from tickdex.feeds.tables.dates import readings
+from tickdex.feeds.tables.files import read_clean, read_sheets
+from tickdex.feeds.tables.formats import Format, Formats
+from tickdex.feeds.tables.instants import epoch_instants, iso_instants, read_instants
+from tickdex.feeds.tables.layouts import Layout
+from tickdex.feeds.tables.notes import without_blanks
+from tickdex.feeds.tables.problems import Problems
+from tickdex.feeds.tables.shaping import recognised
+from tickdex.feeds.tables.sheet import BEYOND, LINE, Rows, Sheet, numbered
+from tickdex.feeds.tables.table import Table
+from tickdex.feeds.tables.unpacking import contents, decoded
+
+_QUOTES = ("price", "bid", "ask")
+_TICKS = Layout(
+    "ticks",
+    ("time", "id"),
+    (*_QUOTES, "date"),
+    {
+        "time": "timestamp datetime trade_time ts zeit uhrzeit zeitstempel date datum",
+        "id": "symbol ticker pair",
+        "price": "last last_price trade_price px_last close close_last",
+    },
+)
+# FXCM's quotes as QuantConnect's LEAN stores them: no headings, and milliseconds since midnight at UTC−5.
+_LEAN = re.compile(r"(\d{8})_([a-z]{6})_tick_quote\.csv\)?$", re.IGNORECASE)
 
 
 def read_tick_table(path: Path, formats: Formats | None = None) -> pl.DataFrame:
-    frame = pl.read_csv(path, infer_schema=False).with_row_index("line", 2)
-    epoch = pl.col("time").cast(pl.Int64, strict=False) * 1_000_000
-    iso = pl.col("time").str.to_datetime("%+", time_unit="ns", strict=False).cast(pl.Int64)
-    quotes = [
-        (pl.col(name) if name in frame else pl.lit(None)).cast(pl.Float64, strict=False).alias(name)
-        for name in ("price", "bid", "ask")
-    ]
-    return frame.select("id", pl.coalesce(epoch, iso).alias("time"), *quotes, "line")
+    """The columns `id`, `time` (nanoseconds), `price`, `bid`, `ask` and `line`, in the file's order.
+
+    No tick is dropped. An unreadable time is null; a price is null if empty and NaN if unreadable.
+    """
+    form = (formats or Formats()).of(path)
+    if not form.columns and (clean := _clean(path)) is not None:
+        return clean
+    sheets = read_sheets(path, partial(_find_headings, form.columns), form, lenient=True)
+    if sheets and all(_LEAN.search(sheet.origin.file) and not sheet.headings for sheet in sheets):
+        return pl.concat(_lean(file, data, form) for file, data in contents(path))
+    return pl.concat(_ticks(sheet, form) for sheet in recognised(sheets, path, _TICKS, form))
+
+
+def _clean(path: Path) -> pl.DataFrame | None:
+    frame = read_clean(path, _clean_schema)
+    if frame is None or frame["time"].has_nulls() or frame["id"].has_nulls():
+        return None
+    if any(name != tidy(name).strip(' \t"') for name in frame["id"].unique()):
+        return None
+    times = epoch_instants(frame["time"]) if frame["time"].dtype == pl.Int64 else iso_instants(frame["time"])
+    return None if times.has_nulls() else _arranged(numbered(frame, 2).with_columns(time=times))
+
+
+def _clean_schema(headings: Sequence[str], first: Sequence[str]) -> dict[str, pl.DataType] | None:
+    if list(headings) not in (["time", "id", "price"], ["time", "id", *_QUOTES]):
+        return None
+    keys = {"time": pl.Int64() if first[0].isdigit() else pl.String(), "id": pl.String()}
+    return keys | dict.fromkeys(headings[2:], pl.Float64())
+
+
+def _find_headings(renamed: Mapping[str, str], rows: Rows) -> int | None:
+    return next((at for at, row in enumerate(rows) if not _TICKS.lacks(_TICKS.positions(row, renamed))), None)
+
+
+def _ticks(sheet: Sheet, form: Format) -> pl.DataFrame:
+    found = _TICKS.positions(sheet.headings, form.columns)
+    if "price" not in found and not {"bid", "ask"} <= found.keys():
+        raise InputError("the ticks have no column 'price'", "Add it, or both bid and ask.", sheet.origin)
+    cells = without_blanks(sheet)
+    table = Table(
+        sheet, cells.select(LINE, **{name: str(at) for name, at in found.items()}), form, Problems()
+    )
+    times = table.column("time")
+    if "date" in table and times.dtype == pl.String:
+        days = table.column("date").cast(pl.String).str.strip_suffix(" 00:00:00")
+        clock = times.str.replace(r"^1899-12-3[01] ", "")  # a workbook's time of day
+        times = (days + " " + clock).zip_with(clock.str.contains(r"^\d\d?:").fill_null(False), times)
+    names, codes = table.distinct("id")
+    # A row with cells left over may have a number cut in two.
+    whole = cells[BEYOND].is_null() if BEYOND in cells else pl.lit(True)
+    quotes = {name: _quotes(table, name, whole) for name in _QUOTES if name in table}
+    ids = pl.Series([name or "" for name in names], dtype=pl.String).gather(codes)
+    instants = read_instants(times, form, table.file, cells[LINE])
+    return _arranged(cells.select(LINE, id=ids, time=instants, **quotes))
+
+
+def _quotes(table: Table, name: str, whole: pl.Series | pl.Expr) -> pl.Expr:
+    numbers = table.numbers(name)
+    value = pl.when(whole).then(numbers["value"])
+    # For a bid or an ask, "n/a" is no more than an empty cell.
+    empty = table.column(name).is_null() if name == "price" else numbers["missing"]
+    return pl.when(~empty).then(value.fill_null(float("nan")))
+
+
+def _lean(file: str, data: bytes, form: Format) -> pl.DataFrame:
+    named = _LEAN.search(file)
+    day = readings(named[1]).get("ymd") if named else None
+    if not named or not day:
+        raise InputError(
+            "the file's name has no date", "Name it like 20140502_eurusd_tick_quote.csv.", Origin(file)
+        )
+    midnight = local_instant(day, form.timezone) if form.timezone else local_instant(day, "UTC") + 5 * HOUR
+    lines = numbered(pl.DataFrame({"text": decoded(data, file, None, True).split("\n")}), 1)
+    cells = pl.col("text").str.split(",").list
+    time, bid, ask = (cells.get(at, null_on_oob=True).cast(pl.Float64, strict=False) for at in range(3))
+    since = pl.when(time.is_between(0, 25 * HOUR // MILLISECOND)).then(time).cast(pl.Int64) * MILLISECOND
+    quotes = {"bid": bid.fill_null(float("nan")), "ask": ask.fill_null(float("nan"))}
+    ticks = lines.filter(pl.col("text").str.strip_chars() != "")
+    return _arranged(ticks.with_columns(id=pl.lit(named[2].upper()), time=midnight + since, **quotes))
+
+
+def _arranged(ticks: pl.DataFrame) -> pl.DataFrame:
+    absent = {name: pl.lit(None, pl.Float64) for name in _QUOTES if name not in ticks}
+    return ticks.with_columns(**absent).select("id", "time", *_QUOTES, line=LINE)

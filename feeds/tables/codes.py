@@ -1,0 +1,50 @@
+"""Ids, currencies and currency pairs."""
+
+import re
+import unicodedata
+
+from tickdex.engine.fx import major
+
+_SIGNS = {
+    "€": ("EUR",),
+    "£": ("GBP", "EGP"),
+    "¥": ("JPY", "CNY", "CNH"),
+    "円": ("JPY",),
+    "p": ("GBX",),
+    "$": ("USD", "CAD", "AUD", "NZD", "HKD", "SGD", "MXN", "TWD", "CLP", "COP", "ARS"),
+}
+_SPELLINGS = {"GBp": "GBp", "ZAc": "ZAc", "ZAC": "ZAc", "€": "EUR", "Euro": "EUR", "US$": "USD", "£": "GBP"}
+_PAIR = re.compile(r"([A-Z]{3})[ /._:-]{0,3}([A-Z]{3})(?:=X?| CURNCY)?")
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff\0")) | {0xA0: " "}
+# What a writer puts around text so that a spreadsheet leaves it alone.
+_GUARDED = re.compile(r"""="(.*)"|'([=+@-].*)""", re.DOTALL)
+
+
+def tidy(cell: str) -> str:
+    """Text with one spelling for each accent, and without what cannot be seen."""
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFC", cell).translate(_INVISIBLE).strip()
+    guarded = _GUARDED.fullmatch(cell) if cell.startswith(("=", "'")) else None
+    return (guarded[1] or guarded[2] or "") if guarded else cell
+
+
+def currency_of(cell: str) -> str | None:
+    """The code, in capitals unless it is pence or cents. "gbp" might be either, and is no code."""
+    if cell in _SPELLINGS:
+        return _SPELLINGS[cell]
+    code = cell.upper()
+    return code if re.fullmatch("[A-Z]{3}", code) and (code != "GBP" or cell == code) else None
+
+
+def pair_of(cell: str) -> str | None:
+    """EURUSD, from that or from EUR/USD, eur-usd or EURUSD=X."""
+    found = _PAIR.fullmatch(cell.upper())
+    if not found or found[1] == found[2] or "GBp" in cell:
+        return None
+    return found[1] + found[2] if all(major(code)[1] == 1 for code in found.groups()) else None
+
+
+def contradicts(unit: str, currency: str) -> bool:
+    """Whether a sign or code beside a number cannot mean this currency."""
+    meanings = _SIGNS.get(unit) or ((code,) if (code := currency_of(unit)) else ())
+    return bool(meanings) and major(currency) not in map(major, meanings)

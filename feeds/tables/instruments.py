@@ -1,0 +1,148 @@
+"""The `instruments` and `bonds` tables."""
+
+import logging
+import re
+from collections import defaultdict
+from collections.abc import Container, Mapping
+from dataclasses import replace
+from decimal import Decimal
+from typing import Any
+
+from tickdex.engine.errors import InputError, Origin
+from tickdex.engine.market import Attribute, BondTerms, Instrument
+from tickdex.feeds.tables.attributes import attribute_columns
+from tickdex.feeds.tables.layouts import key_of
+from tickdex.feeds.tables.problems import Problems, conflict
+from tickdex.feeds.tables.table import Table
+
+_log = logging.getLogger(__name__)
+
+_IDENTIFIERS = ("isin", "ric", "ticker", "symbol")
+_FREQUENCIES = {str(count): count for count in (0, 1, 2, 3, 4, 6, 12)}
+_FREQUENCIES |= {"zero": 0, "annual": 1, "semiannual": 2, "quarterly": 4, "monthly": 12}
+_FREQUENCIES |= {"annually": 1, "semiannually": 2, "jahrlich": 1, "halbjahrlich": 2, "vierteljahrlich": 4}
+_WHOLE = re.compile(r"([0-9]{1,3})(?:[.,]0{1,2})?")
+
+
+class Listings:
+    """Instruments and bonds. Several rows for one id add up to one, as long as they agree."""
+
+    def __init__(self, problems: Problems) -> None:
+        self.bonds: dict[str, BondTerms] = {}
+        self._problems = problems
+        self._attributes: dict[str, dict[str, Attribute]] = defaultdict(dict)
+        self._origins: dict[str, Origin] = {}
+
+    def add_instruments(self, table: Table) -> None:
+        for origin, cells in table.rows(_identities(table) | attribute_columns(table, ("id", "currency"))):
+            self._merge(cells, origin)
+
+    def add_bonds(self, table: Table) -> None:
+        terms = _identities(table) | _bond_terms(table)
+        for origin, cells in table.rows(terms | attribute_columns(table, terms)):
+            if "coupon" not in cells and cells["frequency"]:
+                self._problems.add(InputError("the coupon is empty", "Give it in percent.", origin))
+                continue
+            stated = {"coupon": Decimal(0)} | {name: cells[name] for name in terms if name in cells}
+            with self._problems.caught():
+                self.bonds.setdefault(cells["id"], _checked(BondTerms(**stated, origin=origin)))
+            numbers = {
+                name: float(stated[name]) for name in ("coupon", "frequency", "ex_days") if name in stated
+            }
+            self._merge(cells | numbers, origin)
+
+    def instruments(self) -> dict[str, Instrument]:
+        listed = {name: _instrument(cells, self._origins[name]) for name, cells in self._attributes.items()}
+        return _with_identifiers(listed, _alias_owners(listed, self._problems))
+
+    def _merge(self, cells: Mapping[str, Any], origin: Origin) -> None:
+        name = cells["id"]
+        first, known = self._origins.setdefault(name, origin), self._attributes[name]
+        for attribute, value in cells.items():
+            earlier = known.setdefault(attribute, value)
+            if earlier != value and attribute == "aliases":
+                known[attribute] = "|".join([*_split(str(earlier)), *_split(value)])
+            elif earlier != value:
+                self._problems.add(conflict(f"the {attribute} of {name}", value, earlier, origin, first))
+
+
+def _identities(table: Table) -> dict[str, Any]:
+    return {"id": table.texts("id", True).tolist(), "currency": table.currencies("currency", True).tolist()}
+
+
+def _bond_terms(table: Table) -> dict[str, Any]:
+    remedy = "Write the coupons in a year: 1, 2, 3, 4, 6 or 12, or 0 for a zero-coupon bond."
+    return {
+        "coupon": table.decimals("coupon", per_hundred=True),
+        "frequency": table.read("frequency", _frequency, "{} is not known", remedy, True).tolist(),
+        "day_count": table.read("day_count", str.upper, "{} is blank", "Fill it in.", True).tolist(),
+        "issue_date": table.dates("issue_date", True).tolist(),
+        "maturity": table.dates("maturity").tolist(),
+        "first_coupon": table.dates("first_coupon").tolist(),
+        "ex_days": table.read("ex_days", _whole, "{} is not a whole number", "Write it like 7.").tolist(),
+    }
+
+
+def _whole(text: str) -> int | None:
+    found = _WHOLE.fullmatch(text)
+    return int(found[1]) if found else None
+
+
+def _frequency(text: str) -> int | None:
+    count = _whole(text)
+    if count is not None:
+        return _FREQUENCIES.get(str(count))
+    return None if re.search(r"\d", text) else _FREQUENCIES.get(key_of(text).replace("_", ""))
+
+
+def _checked(bond: BondTerms) -> BondTerms:
+    if bond.coupon < 0:
+        raise InputError(f"the coupon of {bond.id} is negative", "Write it without a sign.", bond.origin)
+    if bond.maturity and bond.maturity <= bond.issue_date:
+        cause = f"{bond.id} matures on {bond.maturity}, not after its issue on {bond.issue_date}"
+        raise InputError(cause, "Correct the dates, and write years with four digits.", bond.origin)
+    return bond
+
+
+def _split(aliases: str) -> tuple[str, ...]:
+    """Spaces part aliases only where nothing else does, so that "IBM US Equity|IBM.N" is two."""
+    parts = re.split("[|;,]", aliases) if re.search("[|;,]", aliases) else aliases.split()
+    return tuple(dict.fromkeys(filter(None, map(str.strip, parts))))
+
+
+def _instrument(cells: Mapping[str, Any], origin: Origin) -> Instrument:
+    aliases = tuple(alias for alias in _split(cells.get("aliases", "")) if alias != cells["id"])
+    exchange, country, name = (cells.get(key) for key in ("exchange", "country", "name"))
+    return Instrument(cells["id"], cells["currency"], exchange, country, name, aliases, cells, origin)
+
+
+def _alias_owners(listed: Mapping[str, Instrument], problems: Problems) -> dict[str, Instrument]:
+    owners = dict(listed)
+    for instrument in listed.values():
+        for alias in instrument.aliases:
+            if (owner := owners.setdefault(alias, instrument)) is not instrument:
+                cause = f"the alias {alias!r} of {instrument.id} also names {owner.id}, at {owner.origin}"
+                problems.add(InputError(cause, "Give each alias to one instrument.", instrument.origin))
+    return owners
+
+
+def _with_identifiers(listed: Mapping[str, Instrument], taken: Container[str]) -> dict[str, Instrument]:
+    """ISINs, RICs and tickers are aliases too, unless shared, as an ISIN is by two listings of one share."""
+    holders: dict[str, list[Instrument]] = defaultdict(list)
+    for instrument in listed.values():
+        codes = (str(instrument.attributes[name]) for name in _IDENTIFIERS if name in instrument.attributes)
+        for code in dict.fromkeys(codes):
+            if code not in taken:
+                holders[code].append(instrument)
+    found = dict(listed)
+    for code, (holder, *others) in holders.items():
+        if not others:
+            found[holder.id] = replace(found[holder.id], aliases=(*found[holder.id].aliases, code))
+    if shared := [code for code in holders if len(holders[code]) > 1]:
+        first, second = holders[shared[0]][:2]
+        more = f" ({len(shared) - 1} more are shared)" if len(shared) > 1 else ""
+        message = (
+            "%s: %s belongs to both %s and %s, so neither answers to it%s. List it in the aliases of one."
+        )
+        _log.warning(message, second.origin, shared[0], first.id, second.id, more)
+    return found

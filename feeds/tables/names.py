@@ -1,0 +1,41 @@
+"""The ids and aliases that instruments answer to, and the currencies they are quoted in."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import polars as pl
+
+from tickdex.engine.market import Instrument
+from tickdex.feeds.tables.codes import contradicts
+from tickdex.feeds.tables.table import Coded, Table
+
+
+class Names:
+    """`complete` is false if some instruments could not be read, so that an id may only seem unknown."""
+
+    def __init__(self, instruments: Mapping[str, Instrument], complete: bool = True) -> None:
+        self.instruments = instruments
+        self.complete = complete
+        self._ids = {alias: name for name, instrument in instruments.items() for alias in instrument.aliases}
+
+    def ids(self, table: Table, column: str, required: bool = False) -> Coded[str]:
+        texts, codes = table.texts(column, required)
+        return Coded([text and self._ids.get(text, text) for text in texts], codes)
+
+    def currency(self, name: str | None) -> str | None:
+        return self.instruments[name].currency if name in self.instruments else None
+
+
+def warn_of_units(
+    table: Table, units: pl.Series, currencies: Coded[str] | Sequence[str | None], what: str
+) -> None:
+    """Nothing is converted because of a sign beside a number, so say where one disagrees."""
+    if not units.count():
+        return
+    expected = currencies.tolist() if isinstance(currencies, Coded) else currencies
+    pairs = pl.DataFrame([units.alias("unit"), pl.Series("currency", expected, pl.String)])
+    for unit, currency in pairs.drop_nulls().unique(maintain_order=True).iter_rows():
+        if contradicts(unit, currency):
+            rows = ((pairs["unit"] == unit) & (pairs["currency"] == currency)).fill_null(False)
+            message = f"the {what} is marked {unit}, but counts as {currency}. Correct the one that is wrong."
+            table.warn(np.asarray(rows), message)

@@ -1,0 +1,194 @@
+"""The `prices` and `fx` tables, which are large: nothing here works row by row."""
+
+import logging
+from collections.abc import Iterable, Sequence
+from datetime import date
+from pathlib import Path
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+import polars as pl
+
+from tickdex.engine.errors import InputError, Origin
+from tickdex.engine.numbers import Floats, Ints
+from tickdex.engine.series import Series
+from tickdex.feeds.tables.codes import currency_of, pair_of
+from tickdex.feeds.tables.dates import readings
+from tickdex.feeds.tables.files import read_clean
+from tickdex.feeds.tables.formats import Format, setting
+from tickdex.feeds.tables.names import Names, warn_of_units
+from tickdex.feeds.tables.problems import MOST_PER_FILE, Problems, conflict
+from tickdex.feeds.tables.sheet import Sheet, numbered
+from tickdex.feeds.tables.table import Coded, Table
+
+_log = logging.getLogger(__name__)
+_Array = TypeVar("_Array", Ints, Floats)
+
+_EXTRAS = ("open", "high", "low", "volume", "ask")
+_CLEAN = dict.fromkeys(("date", "id"), pl.String()) | dict.fromkeys(("close", *_EXTRAS), pl.Float64())
+_DAY_BITS = 22
+
+
+class _Part(NamedTuple):
+    """One file's sound rows."""
+
+    file: str
+    lines: Ints
+    ids: Coded[str]
+    days: Ints
+    columns: dict[str, Floats]
+
+
+def clean_prices(path: Path, form: Format, problems: Problems) -> Table | None:
+    """The table of a file that needs no tolerance, at the speed of the CSV parser."""
+
+    def schema(headings: Sequence[str], _: Sequence[str]) -> dict[str, pl.DataType] | None:
+        ours = {"date", "id", "close"} <= set(headings) <= _CLEAN.keys()
+        return {name: _CLEAN[name] for name in headings} if ours and not form.columns else None
+
+    frame = read_clean(path, schema)
+    if frame is None:
+        return None
+    cells = numbered(frame, 2)
+    if frame["date"].has_nulls():
+        cells = cells.filter(pl.any_horizontal(pl.col(frame.columns).is_not_null()))
+    numbers = cells.select(pl.col(pl.Float64).is_finite().all())
+    table = Table(Sheet(Origin(str(path), 1), (), frame.columns, cells, "."), cells, form, problems)
+    ids, days = (filter(None, table.distinct(name).values) for name in ("id", "date"))
+    plain = all(name == name.strip(' \t"') and name.isprintable() for name in ids) and all(
+        map(readings, days)
+    )
+    return table if plain and all(numbers.row(0)) and not cells["date"].has_nulls() else None
+
+
+def read_prices(tables: Iterable[Table], names: Names, problems: Problems) -> Series:
+    parts = []
+    for table in tables:
+        with problems.caught():
+            ids = names.ids(table, "id", True)
+            extras = {name: _extra(table, name) for name in _EXTRAS if name in table}
+            parts.append(_part(table, ids, "close", extras))
+            currencies = Coded(list(map(names.currency, ids.values)), ids.codes)
+            if table.column("close").dtype == pl.String:
+                warn_of_units(table, table.numbers("close")["unit"], currencies, "close")
+            if "currency" in table:
+                warn_of_units(table, table.column("currency").cast(pl.String), currencies, "close")
+    return _joined(parts, "close", problems)
+
+
+def read_fixings(tables: Iterable[Table], problems: Problems) -> Series:
+    parts = []
+    for table in tables:
+        with problems.caught():
+            parts.append(_part(table, _pairs(table), "rate", {}))
+    return _joined(parts, "rate", problems)
+
+
+def _extra(table: Table, name: str) -> Floats:
+    values = table.floats(name)
+    table.refuse(values < 0, name, "{} is negative", "Correct it, or leave it empty.")
+    # Vendors write 0 for a price that there was not.
+    return values if name == "volume" or values.all() else np.where(values == 0, np.nan, values)
+
+
+def _part(table: Table, ids: Coded[str], name: str, extras: dict[str, Floats]) -> _Part:
+    dates, codes = table.dates("date", True)
+    days = np.array([day.toordinal() if day else 0 for day in dates], np.int64)[codes]
+    values = table.floats(name)
+    table.refuse(values <= 0, name, "{} is not positive", "Correct it, or remove the row.")
+    gaps = np.isnan(values) & ~table.spoilt
+    if gaps.any():
+        empty = table.column(name).is_null().to_numpy()
+        table.refuse(gaps & ~empty, name, "{} is not a number", "Correct it, or remove the row.")
+        table.warn(gaps & empty, f"the {name} is empty, so the one before it is carried.")
+    unusable = gaps | table.spoilt
+    kept = ~unusable if unusable.any() else slice(None)
+    columns = {column: cells[kept] for column, cells in ({"close": values} | extras).items()}
+    return _Part(table.file, table.lines[kept], Coded(ids.values, ids.codes[kept]), days[kept], columns)
+
+
+def _pairs(table: Table) -> Coded[str]:
+    """Pairs as such, or made of a column of currencies and a base."""
+    if "base" in table and not any(pair_of(text) for text in table.distinct("pair").values if text):
+        table.put(table.column("base").cast(pl.String) + table.column("pair").cast(pl.String), "pair")
+    texts = [text for text in table.distinct("pair").values if text]
+    base = _base(table, texts) if texts and all(map(currency_of, texts)) else ""
+    remedy = "Write two different currencies, like EURUSD, with GBP for pence."
+    return table.read("pair", lambda text: pair_of(base + text), "{} is not a currency pair", remedy, True)
+
+
+def _base(table: Table, currencies: Sequence[str]) -> str:
+    if table.form.fx_base:
+        return table.form.fx_base
+    how = setting('fx_base = "EUR" (or the currency of which one unit buys these amounts)', table.file)
+    listed = set(map(currency_of, currencies))
+    if "EUR" in listed or "USD" not in listed:
+        cause = "the rates are by currency, and what they are quoted against is ambiguous"
+        raise InputError(cause, f"Name them as pairs, like EURUSD, or {how}", table.sheet.origin)
+    if list(table.sheet.headings[:4]) != ["Date", "USD", "JPY", "BGN"]:  # the ECB's own file
+        _log.warning(
+            "%s: the rates are read as amounts for 1 EUR. To confirm or change it, %s", table.file, how
+        )
+    return "EUR"
+
+
+def _joined(parts: Sequence[_Part], what: str, problems: Problems) -> Series:
+    if not parts:
+        return Series.of()
+    ids = sorted({name for part in parts for name in _present(part.ids)})
+    places = {name: place for place, name in enumerate(ids)}
+    codes = _chain(
+        [np.array([places.get(name or "", 0) for name in p.ids.values])[p.ids.codes] for p in parts]
+    )
+    days = _chain([part.days for part in parts])
+    names = dict.fromkeys(name for part in parts for name in part.columns)
+    columns = {
+        name: _chain([p.columns[name] if name in p.columns else np.full(len(p.days), np.nan) for p in parts])
+        for name in names
+    }
+    keys = codes << _DAY_BITS | days
+    if np.all(keys[1:] > keys[:-1]):
+        return Series(ids, codes, days, columns)
+    order = _order(codes, days, len(ids))
+    starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
+    merged = {name: values[order] for name, values in columns.items()}
+    for name, values in merged.items() if len(starts) < len(order) else ():
+        # Rows for one id and day fill each other's gaps, and must agree in the rest.
+        merged[name] = np.fmax.reduceat(values, starts)
+        clashes = np.flatnonzero(merged[name] > np.fmin.reduceat(values, starts))
+        for group in clashes[: MOST_PER_FILE + 1]:
+            rows = order[starts[group] : starts[group + 1] if group + 1 < len(starts) else None]
+            subject = f"the {what if name == 'close' else name} of {ids[codes[rows[0]]]} on {date.fromordinal(days[rows[0]])}"
+            problems.add(_clash(subject, rows, columns[name], parts))
+    return Series(ids, codes[order[starts]], days[order[starts]], merged)
+
+
+def _order(codes: Ints, days: Ints, count: int) -> Ints:
+    """By id and day. On 16-bit keys numpy sorts by radix, in linear time."""
+    first = days.min()
+    if max(count, days.max() - first) >= 1 << 16:
+        return np.lexsort((days, codes))
+    by_day = np.argsort((days - first).astype(np.uint16), kind="stable")
+    return by_day[np.argsort(codes.astype(np.uint16)[by_day], kind="stable")]
+
+
+def _present(ids: Coded[str]) -> list[str]:
+    counts = np.bincount(ids.codes, minlength=len(ids.values))
+    return [name for name, count in zip(ids.values, counts, strict=True) if name and count]
+
+
+def _chain(arrays: Sequence[_Array]) -> _Array:
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
+
+
+def _clash(subject: str, rows: Ints, values: Floats, parts: Sequence[_Part]) -> InputError:
+    def origin(row: int) -> Origin:
+        for part in parts:
+            if row < len(part.lines):
+                break
+            row -= len(part.lines)
+        return Origin(part.file, int(part.lines[row]))
+
+    first, *later = (row for row in rows.tolist() if not np.isnan(values[row]))
+    second = next(row for row in later if values[row] != values[first])
+    return conflict(subject, values[second], values[first], origin(second), origin(first))

@@ -1,0 +1,171 @@
+"""From sheets to tables: finding the headings, setting notes aside, and making wide tables long."""
+
+import logging
+import re
+from collections.abc import Mapping, Sequence
+from difflib import get_close_matches
+from functools import partial
+from pathlib import Path
+
+import polars as pl
+
+from tickdex.engine.errors import InputError, Origin
+from tickdex.feeds.tables.dates import readings
+from tickdex.feeds.tables.files import frame_sheet, read_sheets
+from tickdex.feeds.tables.formats import Format, setting
+from tickdex.feeds.tables.layouts import Layout, key_of
+from tickdex.feeds.tables.notes import without_notes
+from tickdex.feeds.tables.numbers import is_missing
+from tickdex.feeds.tables.problems import Problems, shown
+from tickdex.feeds.tables.sheet import BEYOND, LINE, Rows, Sheet
+from tickdex.feeds.tables.table import Table
+
+_log = logging.getLogger(__name__)
+
+# How pandas and R head a column of row labels.
+_UNNAMED = re.compile(r"|index|unnamed_0|index_level_0")
+# A date with only such headings is one instrument's prices, not a column for each instrument.
+_QUOTES = {"adj_close", "adjusted_close", "volume"}
+
+
+def read_tables(path: Path, layout: Layout, form: Format, problems: Problems) -> list[Table]:
+    sheets = read_sheets(path, partial(find_headings, layout, form.columns), form)
+    return [shaped(sheet, layout, form, problems) for sheet in recognised(sheets, path, layout, form)]
+
+
+def frame_table(name: str, frame: pl.DataFrame, layout: Layout, form: Format, problems: Problems) -> Table:
+    sheet = frame_sheet(name, frame, partial(find_headings, layout, form.columns))
+    return shaped(recognised([sheet], Path(name), layout, form)[0], layout, form, problems)
+
+
+def recognised(sheets: Sequence[Sheet], path: Path, layout: Layout, form: Format) -> list[Sheet]:
+    """The sheets that have the layout's headings; there must be one."""
+    found = [sheet for sheet in sheets if sheet.headings]
+    others = [sheet for sheet in sheets if not sheet.headings and any(map(any, sheet.above))]
+    if not found and not others:
+        remedy = f"Export it again, or give it the headings {', '.join(layout.required)}."
+        raise InputError("the file is empty", remedy, Origin(str(path), 1))
+    if not found:
+        raise _no_headings(others[0], layout, form)
+    for sheet in others:
+        _log.warning("%s is not read: it lacks the headings %s.", sheet.origin, ", ".join(layout.required))
+    return found
+
+
+def find_headings(layout: Layout, renamed: Mapping[str, str], rows: Rows) -> int | None:
+    filled = [at for at, row in enumerate(rows) if sum(map(bool, row)) > 1]
+    for at in filled:
+        if not layout.lacks(layout.positions(rows[at], renamed)):
+            return at
+    for at in filled if layout.wide else ():
+        below = [row for row in rows[at + 1 : at + 6] if any(row)]
+        if _dates_across(layout, rows[at], renamed) or _is_wide(layout, rows[at], below, renamed):
+            return at
+    return None
+
+
+def _date_column(layout: Layout, headings: Sequence[str], renamed: Mapping[str, str]) -> int | None:
+    unnamed = (at for at, heading in enumerate(headings) if _UNNAMED.fullmatch(key_of(heading)))
+    return layout.positions(headings, renamed).get("date", next(unnamed, None))
+
+
+def _is_wide(layout: Layout, headings: Sequence[str], below: Rows, renamed: Mapping[str, str]) -> bool:
+    at, found = _date_column(layout, headings, renamed), layout.positions(headings, renamed)
+    if at is None or any(readings(heading) for heading in headings if not heading.isdigit()):
+        return False
+    # Among many tickers, one may happen to be spelt like a column: LOW, DATA, RIC.
+    named = [headings[found[name]] for name in layout.required[1:] if name in found]
+    if named and (len(headings) < 10 or not all(map(str.isupper, named))):
+        return False
+    if {key_of(heading) for heading in headings} & _QUOTES:
+        return False
+    if not below:
+        return "date" in found
+    return at < len(below[0]) and bool(readings(below[0][at]))
+
+
+def _dates_across(layout: Layout, headings: Sequence[str], renamed: Mapping[str, str]) -> bool:
+    first = layout.positions(headings[:1], renamed)
+    return (
+        layout.required[1] in first and len(headings) > 2 and all(map(readings, filter(None, headings[1:])))
+    )
+
+
+def _no_headings(sheet: Sheet, layout: Layout, form: Format) -> InputError:
+    def merit(at: int) -> tuple[int, bool]:
+        return -len(layout.lacks(layout.positions(sheet.above[at], form.columns))), any(sheet.above[at])
+
+    at = max(range(len(sheet.above)), key=merit)
+    lacking = layout.lacks(layout.positions(sheet.above[at], form.columns))
+    file = sheet.origin.file
+    remedy = f"Give it the columns {', '.join(layout.required)}, or "
+    remedy += setting(f'columns = {{ "Your heading" = "{lacking[0]}" }}', file)
+    if layout.name == "prices" and lacking == ["id"]:
+        remedy += " `tickdex import` adds a download of one instrument."
+    cause = f"the {layout.name} table has no column {' or '.join(map(repr, lacking))}"
+    return InputError(f"{cause} among {shown(', '.join(sheet.above[at]))}", remedy, Origin(file, at + 1))
+
+
+def shaped(sheet: Sheet, layout: Layout, form: Format, problems: Problems) -> Table:
+    found = layout.positions(sheet.headings, form.columns)
+    if not layout.lacks(found):
+        cells = without_notes(sheet, found.get("date"), found.get("currency"), len(layout.required))
+        columns = _columns(sheet, layout, found)
+        frame = _within_headings(cells, sheet, problems).select(
+            LINE, **{n: str(at) for n, at in columns.items()}
+        )
+        headings = {name: sheet.headings[at] for name, at in columns.items()}
+        return Table(sheet, frame, form, problems, headings)
+    assert layout.wide
+    across, value = layout.wide
+    if _dates_across(layout, sheet.headings, form.columns):
+        frame = _long(_within_headings(sheet.cells, sheet, problems), sheet, 0, (across, "date", value))
+    else:
+        at = _date_column(layout, sheet.headings, form.columns) or 0
+        cells = _within_headings(without_notes(sheet, at, None, 2), sheet, problems)
+        frame = _long(cells, sheet, at, ("date", across, value))
+    return Table(sheet, frame, form, problems)
+
+
+def _columns(sheet: Sheet, layout: Layout, found: Mapping[str, int]) -> dict[str, int]:
+    columns = dict(found)
+    spellings = {sheet.headings[at].casefold(): at for at in found.values()}
+    absent = [name for name in layout.optional if name not in found]
+    for at, heading in enumerate(sheet.headings):
+        key = key_of(heading)
+        if at in found.values() or not key or _UNNAMED.fullmatch(key):
+            continue
+        twin = spellings.get(heading.casefold(), columns.get(key) if layout.attributes else None)
+        if twin is not None and not sheet.cells[str(at)].equals(sheet.cells[str(twin)]):
+            raise InputError(f"two columns are headed {heading!r}", "Remove or rename one.", sheet.origin)
+        if layout.attributes:
+            columns[key] = at
+        elif near := get_close_matches(key, absent, 1, 0.8):
+            _log.warning("%s: the column %r is not read. Did you mean %r?", sheet.origin, heading, near[0])
+    return columns
+
+
+def _within_headings(cells: pl.DataFrame, sheet: Sheet, problems: Problems) -> pl.DataFrame:
+    if BEYOND not in cells:
+        return cells
+    remedy = "Give every column a heading, and put quotes around a value that holds the separator."
+    for line, extra in cells.select(LINE, BEYOND).drop_nulls().iter_rows():
+        cause = f"the row has more cells than there are headings: {shown(extra)} is left over"
+        problems.add(InputError(cause, remedy, Origin(sheet.origin.file, line)))
+    return cells.filter(pl.col(BEYOND).is_null())
+
+
+def _long(cells: pl.DataFrame, sheet: Sheet, key: int, names: tuple[str, str, str]) -> pl.DataFrame:
+    """One row for each filled cell; `names` are for the key column, the headings and the cells."""
+    headed = {str(at): heading for at, heading in enumerate(sheet.headings) if at != key and heading}
+    for at in range(key + 1, len(sheet.headings)):
+        if not sheet.headings[at] and cells[str(at)].count():
+            raise InputError(f"column {at + 1} has values and no heading", "Give it one.", sheet.origin)
+    numeric = all(cells[column].dtype.is_numeric() for column in headed)
+    cells = cells.cast(dict.fromkeys(headed, pl.Float64 if numeric else pl.String))
+    long = cells.unpivot(list(headed), index=[LINE, str(key)])
+    long = long.filter(~is_missing(long["value"]))
+    heading = pl.col("variable").replace_strict(headed, return_dtype=pl.String)
+    return long.select(
+        LINE, pl.col(str(key)).alias(names[0]), heading.alias(names[1]), pl.col("value").alias(names[2])
+    )

@@ -1,0 +1,263 @@
+"""One file's columns, read as text, dates or numbers. A cell that cannot be read becomes a problem."""
+
+import logging
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from datetime import date
+from decimal import Decimal
+from functools import cached_property
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+import polars as pl
+
+from tickdex.engine.errors import InputError, Origin
+from tickdex.engine.numbers import Flags, Floats, Ints
+from tickdex.feeds.tables.codes import currency_of, tidy
+from tickdex.feeds.tables.dates import ambiguous_date, order_of, readings
+from tickdex.feeds.tables.formats import Format, setting
+from tickdex.feeds.tables.numbers import Evidence, ambiguous_number, is_missing, read_numbers
+from tickdex.feeds.tables.problems import MOST_PER_FILE, Problems, shown
+from tickdex.feeds.tables.sheet import LINE, Sheet
+
+_log = logging.getLogger(__name__)
+_T = TypeVar("_T")
+
+# These hold text even where it looks like a number or a date.
+TEXT_COLUMNS = frozenset(
+    {"id", "index", "other", "parent", "company", "issuer", "name", "aliases", "pair", "calendar"}
+    | {"isin", "ric", "ticker", "symbol", "wkn", "cusip", "sedol", "figi", "lei"}
+    | {"currency", "exchange", "country", "day_count", "type", "placement", "sp", "moodys"}
+)
+DATE_COLUMNS = ("date", "issue_date", "maturity", "first_coupon", "next_call", "float_date", "fungible_date")
+_PLACEHOLDERS = {"-", "--", "–", "—", "n/a", "#n/a", "#n/a n/a"}
+
+
+class Coded(NamedTuple, Generic[_T]):
+    """A column as its distinct values, and each row's place among them. The last value is `None`."""
+
+    values: list[_T | None]
+    codes: Ints
+
+    def tolist(self) -> list[_T | None]:
+        return [self.values[code] for code in self.codes.tolist()]
+
+    def where(self, test: Callable[[_T | None], bool]) -> Flags:
+        flags: Flags = np.array([test(value) for value in self.values])[self.codes]
+        return flags
+
+
+class Table:
+    """`frame` has our names for its columns. A column that it lacks reads as empty."""
+
+    def __init__(
+        self,
+        sheet: Sheet,
+        frame: pl.DataFrame,
+        form: Format,
+        problems: Problems,
+        headings: Mapping[str, str] | None = None,
+    ) -> None:
+        self.sheet = sheet
+        self.file = sheet.origin.file
+        self.frame = frame
+        self.form = form
+        self.problems = problems
+        self.headings = headings or {}
+        self.lines: Ints = frame[LINE].to_numpy()
+        self.spoilt: Flags = np.zeros(len(frame), bool)
+        self._numbers: dict[str, pl.DataFrame] = {}
+        self._evidence: dict[str, Evidence] = {}
+        self._distinct: dict[str, Coded[str]] = {}
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.frame
+
+    def column(self, name: str) -> pl.Series:
+        return (
+            self.frame[name]
+            if name in self
+            else pl.repeat(None, len(self.lines), dtype=pl.String, eager=True)
+        )
+
+    def put(self, cells: pl.Series, name: str) -> None:
+        self.frame = self.frame.with_columns(cells.alias(name))
+        self._distinct.pop(name, None)
+
+    def origin(self, row: int) -> Origin:
+        return Origin(self.file, int(self.lines[row]))
+
+    def rows(self, columns: Mapping[str, Sequence[Any]]) -> Iterator[tuple[Origin, dict[str, Any]]]:
+        """The filled cells of each row in which all were readable."""
+        for line, spoilt, *cells in zip(
+            self.lines.tolist(), self.spoilt.tolist(), *columns.values(), strict=True
+        ):
+            if not spoilt:
+                filled = {name: cell for name, cell in zip(columns, cells, strict=True) if cell is not None}
+                yield Origin(self.file, line), filled
+
+    def refuse(self, rows: Flags, name: str, cause: str, remedy: str) -> None:
+        """Report rows for their cell in one column, which stands for {} in `cause`."""
+        faulty = np.flatnonzero(rows)
+        for row in faulty[:MOST_PER_FILE].tolist():
+            cell = self.column(name)[row]
+            said = (
+                f"the {name} is empty" if cell is None else cause.replace("{}", f"the {name} {shown(cell)}")
+            )
+            self.problems.add(
+                InputError(
+                    said, "Fill it in, or remove the row." if cell is None else remedy, self.origin(row)
+                )
+            )
+        if len(faulty) > MOST_PER_FILE:
+            self.problems.add_unlisted(self.file, len(faulty) - MOST_PER_FILE)
+        self.spoilt[faulty] = True
+
+    def warn(self, rows: Flags, message: str) -> None:
+        """One warning for all the rows, at the first of them."""
+        if count := int(rows.sum()):
+            more = f" ({count} rows)" if count > 1 else ""
+            _log.warning("%s%s: %s", self.origin(int(rows.argmax())), more, message)
+
+    def distinct(self, name: str) -> Coded[str]:
+        if name not in self._distinct:
+            cells = self.column(name)
+            text = (
+                cells.cast(pl.String).str.strip_suffix(".0")
+                if cells.dtype.is_float()
+                else cells.cast(pl.String)
+            )
+            values = text.unique().drop_nulls().sort()
+            codes = text.cast(pl.Enum(values)).to_physical().cast(pl.Int64).fill_null(len(values))
+            self._distinct[name] = Coded([*(tidy(value) or None for value in values), None], codes.to_numpy())
+        return self._distinct[name]
+
+    def read(
+        self, name: str, meaning: Callable[[str], _T | None], cause: str, remedy: str, required: bool = False
+    ) -> Coded[_T]:
+        """What each cell means, worked out once for each distinct one. `None` is unreadable."""
+        texts, codes = self.distinct(name)
+        if not required:
+            texts = [None if text is None or text.casefold() in _PLACEHOLDERS else text for text in texts]
+        values = [None if text is None else meaning(text) for text in texts]
+        faults = [
+            value is None and (required or text is not None)
+            for text, value in zip(texts, values, strict=True)
+        ]
+        self.refuse(np.array(faults)[codes], name, cause, remedy)
+        return Coded(values, codes)
+
+    def texts(self, name: str, required: bool = False) -> Coded[str]:
+        return self.read(name, str, "{} is blank", "Fill it in.", required)
+
+    def currencies(self, name: str, required: bool = False) -> Coded[str]:
+        remedy = "Write a three-letter code such as EUR; pounds are GBP, and pence GBp or GBX."
+        return self.read(name, currency_of, "{} is not a currency code", remedy, required)
+
+    def dates(self, name: str, required: bool = False) -> Coded[date]:
+        order = self.date_order
+        remedy = "Write it like 2024-01-31"
+        if self.form.date_order:
+            remedy += f', or correct date_order = "{order}" for this file in tickdex.toml'
+        return self.read(
+            name, lambda text: readings(text).get(order), "{} is not a date", f"{remedy}.", required
+        )
+
+    @cached_property
+    def date_order(self) -> str:
+        if self.form.date_order:
+            return self.form.date_order
+        names = [name for name in self.frame.columns if name in DATE_COLUMNS or self.holds_dates(name)]
+        order, doubtful = order_of(text for name in names for text in self.distinct(name).values if text)
+        for name in names if doubtful else ():
+            if (rows := self.distinct(name).where(lambda text: text == doubtful)).any():
+                raise ambiguous_date(str(doubtful), self.origin(int(rows.argmax())))
+        return order
+
+    def holds_dates(self, name: str) -> bool:
+        """Whether every filled cell is a date, and not merely a number that could be one."""
+        if name in TEXT_COLUMNS or self.frame[name].dtype != pl.String:
+            return False
+        filled = self.frame[name].filter(~is_missing(self.frame[name]))
+        if filled.is_empty() or not readings(filled[0]):
+            return False
+        return all(
+            readings(text) and not text.replace(",", "", 1).replace(".", "", 1).isdigit()
+            for text in filled.unique()
+        )
+
+    def numbers(self, name: str) -> pl.DataFrame:
+        """The columns of `read_numbers`, with the `value` as a float, and whether the cell is `missing`."""
+        if name not in self._numbers:
+            cells = self.column(name)
+            value = pl.col("text").cast(pl.Float64, strict=False)
+            self._numbers[name] = read_numbers(cells, self._mark(name)).with_columns(
+                value=pl.when(value.is_finite()).then(value), missing=is_missing(cells)
+            )
+        return self._numbers[name]
+
+    def floats(self, name: str) -> Floats:
+        """NaN where a cell is missing. A percent sign changes nothing: bonds are quoted in percent."""
+        cells = self.column(name)
+        if cells.dtype == pl.Float64:
+            values, missing = cells.to_numpy(), cells.is_null()
+        else:
+            values, missing = self.numbers(name)["value"].to_numpy(), self.numbers(name)["missing"]
+        self._refuse_numbers(~np.isfinite(values) & ~missing.to_numpy(), name)
+        return values
+
+    def decimals(self, name: str, per_hundred: bool = False) -> list[Decimal | None]:
+        """Exactly as written. 5% is 0.05, unless the column is `per_hundred` anyway."""
+        if name not in self:
+            return [None] * len(self.lines)
+        numbers = self.numbers(name)
+        self._refuse_numbers((numbers["value"].is_null() & ~numbers["missing"]).to_numpy(), name)
+        return [
+            None
+            if value is None
+            else Decimal(text).scaleb(-2)
+            if percent and not per_hundred
+            else Decimal(text)
+            for text, value, percent in numbers.select("text", "value", "percent").iter_rows()
+        ]
+
+    def _refuse_numbers(self, rows: Flags, name: str) -> None:
+        if rows.any():
+            mark = self._mark(name)
+            remedy = f"Write it like 1234{mark}5"
+            other = "," if mark == "." else "."
+            if (
+                read_numbers(self.column(name).filter(rows), other)["text"].count()
+                and self.column(name).dtype == pl.String
+            ):
+                remedy += "; if the whole file has the other decimal mark, " + setting(
+                    f'decimal = "{other}"', self.file
+                )
+            self.refuse(rows, name, "{} is not a number", remedy.removesuffix(".") + ".")
+
+    def _mark(self, name: str) -> str:
+        """A column's decimal mark: by the file's form, the settings, its own cells, or the other columns."""
+        if mark := self.sheet.decimal or self.form.decimal:
+            return mark
+        own = self._shown(name)
+        if own.mark or not (own.open_points or own.open_commas):
+            return own.mark or "."
+        names = [other for other in self.frame.columns if other not in (*TEXT_COLUMNS, *DATE_COLUMNS)]
+        if mark := sum(map(self._shown, names), Evidence()).mark:
+            return mark
+        # Only where semicolons or commas speak for a continental file can 1.234 be a thousand and more.
+        if self.sheet.separator != ";" and not own.open_commas and not own.commas:
+            if self.sheet.separator not in (",", None):
+                _log.warning(
+                    "%s: 1.234 is read with a decimal point. To confirm or change it, %s",
+                    self.file,
+                    setting("decimal", self.file),
+                )
+            return "."
+        raise ambiguous_number(
+            self.column(name), self.file, self.frame[LINE], "," if own.open_commas else "."
+        )
+
+    def _shown(self, name: str) -> Evidence:
+        if name not in self._evidence:
+            self._evidence[name] = Evidence.of(self.column(name))
+        return self._evidence[name]

@@ -1,0 +1,69 @@
+"""Excel and OpenDocument workbooks."""
+
+from collections.abc import Iterator
+
+import fastexcel
+import polars as pl
+
+from tickdex.engine.errors import InputError, Origin, suggest
+from tickdex.feeds.tables.formats import Format
+from tickdex.feeds.tables.numbers import Evidence, ambiguous_number
+from tickdex.feeds.tables.sheet import TOP_ROWS, HeadingFinder, Sheet, numbered, trimmed
+
+
+def workbook_sheets(file: str, data: bytes, find: HeadingFinder, form: Format) -> list[Sheet]:
+    try:
+        book = fastexcel.read_excel(data)
+        names = book.sheet_names
+        if form.sheet and form.sheet not in names:
+            raise InputError(f"there is no sheet {form.sheet!r}", suggest(form.sheet, names), Origin(file))
+        return [
+            _sheet(f"{file} ({name})" if len(names) > 1 else file, book, name, find, form)
+            for name in ([form.sheet] if form.sheet else names)
+        ]
+    except fastexcel.FastExcelError as error:
+        cause = f"cannot be read as a workbook ({str(error).splitlines()[0]})"
+        raise InputError(cause, "Save it again as .xlsx, without a password.", Origin(file)) from None
+
+
+def _sheet(file: str, book: fastexcel.ExcelReader, name: str, find: HeadingFinder, form: Format) -> Sheet:
+    texts, numbers = _load(book, name)
+    top = [[cell or "" for cell in row] for row in texts.head(TOP_ROWS).rows()]
+    at = find(top)
+    if at is None:
+        return Sheet.unrecognised(file, top)
+    texts, numbers = texts[at + 1 :], numbers[at + 1 :]
+    typed = texts.select(pl.when(column.is_null()).then(column.name) for column in numbers)
+    mark = form.decimal or _mark(typed, file, at + 2)
+    # Numeric cells are spelt like the numbers that were typed as text, so one reading serves both.
+    cells = pl.DataFrame(_spelt(typed, numbers, mark))
+    return Sheet(Origin(file, at + 1), top[:at], top[at], numbered(cells, at + 2), mark)
+
+
+def _load(book: fastexcel.ExcelReader, name: str) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """Every cell as text, and the numeric cells in full: as text they have only nine decimals."""
+    texts, floats, flags = (
+        book.load_sheet(name, header_row=None, skip_rows=0, dtypes=kind).to_polars()
+        for kind in ("string", "float", "boolean")
+    )
+    # Read as true or false, text and dates are empty; that tells the number 5 from the text 0005.
+    numbers = pl.select(
+        pl.when(flag.is_not_null() & ~text.is_in(["true", "false"])).then(number).alias(str(at))
+        for at, (text, number, flag) in enumerate(zip(texts, floats, flags, strict=True))
+    )
+    return texts.select(trimmed(pl.nth(at)).alias(str(at)) for at in range(texts.width)), numbers
+
+
+def _mark(typed: pl.DataFrame, file: str, first_line: int) -> str:
+    evidence = sum(map(Evidence.of, typed), Evidence())
+    if evidence.mark is None and evidence.open_commas:
+        column = next(column for column in typed if Evidence.of(column).open_commas)
+        raise ambiguous_number(column, file, range(first_line, first_line + len(column)), ",")
+    return evidence.mark or "."
+
+
+def _spelt(typed: pl.DataFrame, numbers: pl.DataFrame, mark: str) -> Iterator[pl.Series]:
+    for text, number in zip(typed, numbers, strict=True):
+        yield text.fill_null(
+            number.cast(pl.String).str.strip_suffix(".0").str.replace(".", mark, literal=True)
+        )
