@@ -70,6 +70,7 @@ class Bond:
         first_coupon = terms.first_coupon if terms.frequency else terms.maturity
         self._first = self._cycle.number(first_coupon) if first_coupon else self._issued_in + 1
         self._periods: dict[int, Period] = {}
+        self._ex_dates: dict[date, date] = {}
 
     @property
     def last_change(self) -> date:
@@ -93,7 +94,9 @@ class Bond:
 
     def ex_date(self, period: Period) -> date:
         """The first day on which a buyer does not get the period's coupon."""
-        return self._calendar.shift(period.end, -self.terms.ex_days)
+        if period.end not in self._ex_dates:
+            self._ex_dates[period.end] = self._calendar.shift(period.end, -self.terms.ex_days)
+        return self._ex_dates[period.end]
 
     def years(self, start: date, end: date) -> float:
         """The year fraction between two dates."""

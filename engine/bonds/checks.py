@@ -51,7 +51,7 @@ def _conventions(terms: BondTerms) -> Iterator[tuple[str, str]]:
     if terms.frequency not in _FREQUENCIES:
         remedy = "Give the coupons a year: 1, 2, 3, 4, 6 or 12, or 0 for a zero."
         yield f"has a frequency of {terms.frequency}", remedy
-    elif not 0 <= terms.ex_days <= (most := _EX_DAYS_A_MONTH * 12 // (terms.frequency or 1)):
+    elif (most := _EX_DAYS_A_MONTH * 12 // (terms.frequency or 1)) < terms.ex_days or terms.ex_days < 0:
         yield f"has {terms.ex_days} ex_days", f"Give 0 to {most} business days."
 
 

@@ -37,8 +37,13 @@ def compose(
     position = BondPosition(day, rulebook.return_type == "gross", level, ONE, ZERO, lots, marks, fx)
     bought = replace(position, marks=_at_ask(rulebook, pricer, position, entering)) if before else position
     if composition.by == "weight":
+        if worthless := [
+            name for name, value in zip(lots.ids, bought.lot_values(), strict=True) if value <= 0
+        ]:
+            cause = f"no amount of {_some(worthless)} has a weight on {day}: the price is below the negative accrued"
+            raise InputError(cause, "Leave it out, or enter it as flat.", composition.origin)
         amounts = [
-            _NOTIONAL * weight * weight / value if value else ZERO
+            _NOTIONAL * weight / (value / weight)  # so far each lot's amount is its weight
             for weight, value in zip(lots.amounts, bought.lot_values(), strict=True)
         ]
         lots = Lots.of(lots.ids, lots.currencies, amounts, lots.entered.tolist())
@@ -82,7 +87,7 @@ def _marked_lots(
     origin = composition.origin
     if composition.by == "shares":
         raise InputError("a bond index cannot hold shares", "Give each bond's face `amount`.", origin)
-    ids = sorted(composition.members)
+    ids = sorted(name for name, size in composition.members.items() if size)
     held = before.lots.rows if before else {}
     entering = np.array([name not in held for name in ids], np.bool_)
     staying = [held[name][0] for name in ids if name in held]

@@ -49,14 +49,14 @@ class BondFormula(Formula[BondPosition]):
             if isinstance(composition, Composition):
                 position = entries.compose(self.rulebook, self._pricer, composition, position)
                 steps.append(report.rebalance_step(close.position, position))
-        leaving = set()
+        leaving = set()  # a call or default is settled at the close, but overrides later actions now
         for action in self._actions(close.day, day):
             if action.id not in position.lots.rows or action.id in leaving:
                 continue
             if action.type in payments.EXITS:
                 leaving.add(action.id)
             elif action.type == "exchange" and (action.amount or ZERO) > _EXCHANGE_THRESHOLD:
-                self._bonds.resolve(action.id)
+                self._bonds.resolve(action.id)  # which checks the action
                 before, position = position, entries.exchange(self.rulebook, self._pricer, action, position)
                 steps.append(report.exchange_step(action, before, position))
             elif action.type != "flat":

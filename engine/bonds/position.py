@@ -72,9 +72,10 @@ class Lots:
     @cached_property
     def rows(self) -> Mapping[str, Sequence[int]]:
         """Each bond's lots, oldest first."""
-        rows: dict[str, list[int]] = {}
-        for row, name in enumerate(self.ids):
-            rows.setdefault(name, []).append(row)
+        rows: dict[str, tuple[int, ...]] = dict(zip(self.ids, zip(range(len(self.ids))), strict=True))
+        if len(rows) < len(self.ids):
+            for name in {name for row, name in enumerate(self.ids) if rows[name] != (row,)}:
+                rows[name] = tuple(row for row, other in enumerate(self.ids) if other == name)
         return rows
 
     @cached_property
@@ -171,6 +172,13 @@ class BondPosition:
         rate = decimal_of(rate)
         fx = self.fx[self.lots.currencies[rows[0]]]
         return Holding(amount, decimal_of(price), rate * accrued / basis, rate * counted / basis, fx)
+
+    def source(self, name: str, day: date) -> str:
+        """Where a bond's price for a day came from."""
+        mark = self.marks[self.lots.rows[name][0]]
+        if mark["price_date"] != day.toordinal():
+            return "carried"
+        return "last_trade" if mark["last_trade"] else "close"
 
     def _counted(self) -> Ints:
         counted: Ints = (self.marks["accrued"] + self.marks["cp_adj"]) * self.gross

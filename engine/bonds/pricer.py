@@ -15,6 +15,7 @@ from tickdex.engine.formula import LastTrades
 from tickdex.engine.market import Market
 from tickdex.engine.numbers import Flags, Floats, Ints, rounded_quotes
 from tickdex.engine.rulebook import Rulebook
+from tickdex.engine.times import LAST_ORDINAL
 
 _STRETCH = np.dtype([(name, np.float64 if name == "rate" else np.int64) for name in Stretch._fields])
 
@@ -22,14 +23,13 @@ _STRETCH = np.dtype([(name, np.float64 if name == "rate" else np.int64) for name
 class _Keys(NamedTuple):
     ids: tuple[str, ...]
     slots: Ints
-    handles: Ints
 
 
 class Pricer:
     """Marks lots from the tables.
 
     It remembers each bond's latest stretch, so a day costs Python time only for the few bonds that
-    pass a coupon date or an ex-date.
+    pass a coupon date or an ex-date. What it remembers changes no result, in whatever order days come.
     """
 
     def __init__(self, rulebook: Rulebook, market: Market) -> None:
@@ -39,13 +39,15 @@ class Pricer:
         self._slots = {name: slot for slot, name in enumerate(market.bonds)}
         self._handles = market.prices.handles(market.bonds)
         self._stretches = np.zeros(len(market.bonds), _STRETCH)
-        self._keys = _Keys((), np.zeros(0, np.int64), np.zeros(0, np.int64))
+        self._last_rows = market.prices.latest_rows(self._handles, LAST_ORDINAL)
+        self._recent_rows = self._last_rows.copy()
+        self._keys = _Keys((), np.zeros(0, np.int64))
 
     def marks(self, lots: Lots, day: date, carried: Marks | None, last_trades: LastTrades) -> Marks:
         """Each lot at its latest bid, unless the carried price is newer. Without either, NaN."""
         prices, today = self._market.prices, day.toordinal()
         marks = np.zeros(len(lots.ids), MARK)
-        rows = prices.latest_rows(self._keys_of(lots).handles, today)
+        rows = self._price_rows(lots, day)
         marks["price"] = self._quoted(prices.close[rows])
         marks["price_date"] = prices.days[rows]
         if carried is not None and (newer := carried["price_date"] > marks["price_date"]).any():
@@ -69,8 +71,7 @@ class Pricer:
         prices = self._market.prices
         if "ask" not in prices.columns:
             return np.full(len(lots.ids), np.nan)
-        rows = prices.latest_rows(self._keys_of(lots).handles, day.toordinal())
-        return self._quoted(prices.columns["ask"][rows])
+        return self._quoted(prices.columns["ask"][self._price_rows(lots, day)])
 
     def may_pay(self, lots: Lots, after: date, until: date) -> Flags:
         """Marks every lot with a coupon date or its maturity after one day and up to another."""
@@ -86,14 +87,24 @@ class Pricer:
     def _quoted(self, quotes: Floats) -> Floats:
         return rounded_quotes(quotes, self._rulebook.rounding.price)
 
+    def _price_rows(self, lots: Lots, day: date) -> Ints:
+        """Most bonds have their close in the row after the one last used, which saves the search."""
+        prices, slots = self._market.prices, self._slots_of(lots)
+        recent = self._recent_rows[slots]
+        rows: Ints = np.minimum(recent + (recent > 0), self._last_rows[slots])
+        missed = prices.days[rows] != day.toordinal()
+        rows[missed] = prices.latest_rows(self._handles[slots[missed]], day.toordinal())
+        self._recent_rows[slots] = rows
+        return rows
+
     def _stretches_on(self, lots: Lots, day: date) -> NDArray[np.void]:
-        slots, today = self._keys_of(lots).slots, day.toordinal()
+        slots, today = self._slots_of(lots), day.toordinal()
         stretches = self._stretches.take(slots)
         for row in np.flatnonzero((stretches["since"] > today) | (stretches["until"] <= today)).tolist():
             stretches[row] = self._stretches[slots[row]] = self.bonds[lots.ids[row]].stretch(day)
         return stretches
 
-    def _keys_of(self, lots: Lots) -> _Keys:
+    def _slots_of(self, lots: Lots) -> Ints:
         keys = self._keys
         if keys.ids is not lots.ids:
             try:
@@ -101,5 +112,5 @@ class Pricer:
             except KeyError as error:
                 self.bonds.resolve(error.args[0])  # which refuses it by name
                 raise
-            keys = self._keys = _Keys(lots.ids, slots, self._handles[slots])
-        return keys
+            keys = self._keys = _Keys(lots.ids, slots)
+        return keys.slots

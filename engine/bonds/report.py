@@ -68,7 +68,7 @@ def _moves_of(
     """One bond's steps, in money."""
     old = opening.holding(name)
     if name in close.lots.rows:
-        yield from _revaluation(name, old, close.holding(name), events)
+        yield from _revaluation(name, old, close, events)
     for event in events:
         note = f"{event.type} of {event.date}"
         if event.type == "coupon":
@@ -79,9 +79,11 @@ def _moves_of(
             yield Step("cash" if event.type == "maturity" else "action", change, name, note, before, after)
 
 
-def _revaluation(name: str, old: Holding, new: Holding, events: Sequence[Event]) -> Iterator[Step]:
-    size = old.amount * old.fx / PAR
-    yield Step("price", (new.price - old.price) * size, name, "", {"price": old.price}, {"price": new.price})
+def _revaluation(name: str, old: Holding, close: BondPosition, events: Sequence[Event]) -> Iterator[Step]:
+    """Price and accrued move at the previous day's FX, then FX at the day's prices."""
+    new, size = close.holding(name), old.amount * old.fx / PAR
+    change, source = (new.price - old.price) * size, close.source(name, close.day)
+    yield Step("price", change, name, source, {"price": old.price}, {"price": new.price})
     flat = next((f"flat of {event.date}" for event in events if event.type == "flat"), "")
     change = (new.interest - old.interest) * size
     before, after = {"accrued": old.interest}, {"accrued": new.interest}
@@ -105,9 +107,7 @@ def constituents(position: BondPosition, day: date, bonds: Sequence[Bond]) -> li
     found = dict(zip((bond.terms.id for bond in bonds), analytics, strict=True))
     rows: list[dict[str, Cell]] = []
     for name, lots in sorted(position.lots.rows.items()):
-        holding, mark = position.holding(name), position.marks[lots[0]]
-        price_date = date.fromordinal(mark["price_date"])
-        source = "last_trade" if mark["last_trade"] else "close"
+        holding = position.holding(name)
         bond_yield, duration = found.get(name, (np.nan, np.nan))
         rows.append(
             {
@@ -115,8 +115,8 @@ def constituents(position: BondPosition, day: date, bonds: Sequence[Bond]) -> li
                 "currency": position.lots.currencies[lots[0]],
                 "amount": holding.amount,
                 "price": holding.price,
-                "source": source if price_date == day else "carried",
-                "price_date": price_date,
+                "source": position.source(name, day),
+                "price_date": date.fromordinal(position.marks["price_date"][lots[0]]),
                 "fx": holding.fx,
                 "weight": holding.value / position.market_value if position.market_value else ZERO,
                 "accrued": holding.accrued,
