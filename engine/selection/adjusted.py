@@ -16,7 +16,7 @@ from tickdex.engine.calendars import Calendar
 from tickdex.engine.equity import adjustments
 from tickdex.engine.fx import major
 from tickdex.engine.market import Market
-from tickdex.engine.numbers import ZERO, Floats, decimal_of, exactly
+from tickdex.engine.numbers import ZERO, Floats, Ints, decimal_of, exactly
 from tickdex.engine.rulebook import Rulebook
 
 # Floats, or decimals as objects.
@@ -35,6 +35,7 @@ class History:
         self.market = market
         self._prices = market.prices
         self._factors: dict[tuple[str, int], Decimal] = {}
+        self._sessions: dict[tuple[Calendar, date, date], int] = {}
         self._gaps: dict[str, dict[int, list[Action]]] = {}
 
     @cached_property
@@ -53,18 +54,17 @@ class History:
         rows: list[int] = self._prices.latest_rows(self._prices.handles(names), day.toordinal()).tolist()
         return rows
 
-    def adjusted(self, column: str, name: str, first: int, last: int, exact: bool) -> Numbers:
-        """Rows `first` to `last` of one name, in the terms of the last. The close fills a gap."""
-        span = slice(first, last + 1)
-        quotes = self._prices.close[span].copy()
-        if column != "close" and column in self._prices.columns:
-            given = self._prices.columns[column][span]
-            np.copyto(quotes, given, where=~np.isnan(given))
-        values: Numbers = np.array(_decimals(quotes)) if exact else quotes
-        for row in self._actions_after_rows(name):
-            if first <= row < last:
-                factor = self._factor(name, row)
-                values[: row - first + 1] *= factor if exact else float(factor)
+    def sessions(self, name: str, first: date, last: date) -> int:
+        """How often a name's exchange was open from one day to another."""
+        key = (self.calendar_of(name), first, last)
+        if key not in self._sessions:
+            self._sessions[key] = sum(1 for _ in key[0].days(first, last))
+        return self._sessions[key]
+
+    def closes(self, name: str, first: int, last: int, exact: bool) -> Numbers:
+        """Rows `first` to `last` of one name, in the terms of the last."""
+        values = self._quotes("close", np.arange(first, last + 1), exact)
+        self._adjust(name, first, [values])
         return values
 
     def windows(
@@ -75,10 +75,11 @@ class History:
         firsts = np.maximum(prices.latest_rows(handles, day.toordinal()) - length + 1, 0)
         whole = (firsts > 0) & (prices.latest_rows(handles, prices.days[firsts]) == firsts)
         starts = {names[position]: int(firsts[position]) for position in np.flatnonzero(whole).tolist()}
-        tables = [np.empty((length, len(starts)), object if exact else float) for _ in columns]
-        for column, table in zip(columns, tables, strict=True):
-            for position, (name, first) in enumerate(starts.items()):
-                table[:, position] = self.adjusted(column, name, first, first + length - 1, exact)
+        rows = firsts[whole] + np.arange(length)[:, None]
+        tables = [self._quotes(column, rows, exact) for column in columns]
+        for position, (name, first) in enumerate(starts.items()):
+            if self._actions_after_rows(name):
+                self._adjust(name, first, [table[:, position] for table in tables])
         return list(starts), tables
 
     def turnover(self, names: Sequence[str], first: date, last: date, exact: bool) -> list[Any]:
@@ -123,6 +124,21 @@ class History:
             return ZERO
         remedy = f"Give the action a `price`, or add a close of {action.other} on or before {eve}."
         raise action.error(f"cannot value {action.other}", remedy)
+
+    def _quotes(self, column: str, rows: Ints, exact: bool) -> Numbers:
+        """The close stands in for a missing high or low."""
+        quotes = self._prices.columns.get(column, self._prices.close)[rows]
+        gaps = np.isnan(quotes)
+        quotes[gaps] = self._prices.close[rows[gaps]]
+        return np.array(_decimals(quotes.ravel()), object).reshape(rows.shape) if exact else quotes
+
+    def _adjust(self, name: str, first: int, columns: Sequence[Numbers]) -> None:
+        """Scale, in place, the quotes before each action. The columns begin with row `first`."""
+        for row in self._actions_after_rows(name):
+            if first <= row < first + len(columns[0]) - 1:
+                factor = self._factor(name, row)
+                for values in columns:
+                    values[: row - first + 1] *= factor if values.dtype == object else float(factor)
 
     def _adjustment(self, p: Decimal, action: Action) -> adjustments.Adjustment | None:
         new, old = action.terms

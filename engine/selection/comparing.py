@@ -70,14 +70,28 @@ def _misses(facts: Facts, field: str, test: str, bound: Any, names: Sequence[str
                 yield Miss(name, values[name], f"{words}{other} ({shown(bounds[name])})")
         return
     wanted = words + shown(bound)
-    verdicts: dict[Any, bool | None] = {None: test == "none_of"}
-    for name in names:
+    for name in _not_plainly_within(values, test, bound, names):
         value = values[name]
-        if value not in verdicts:
-            verdicts[value] = _holds(field, name, value, test, bound)
-        verdict = verdicts[value]
+        verdict = test == "none_of" if value is None else _holds(field, name, value, test, bound)
         if not (_holds(field, name, facts.settled(field, name), test, bound) if verdict is None else verdict):
             yield Miss(name, value, wanted)
+
+
+def _not_plainly_within(values: Mapping[str, Any], test: str, bound: Any, names: Sequence[str]) -> list[str]:
+    """Most candidates pass a test by far, and need no closer look."""
+    if test in ("is", "one_of"):
+        bounds = bound if isinstance(bound, tuple) else (bound,)
+        same = {each for each in bounds if isinstance(each, str | bool)}
+        return [name for name in names if values[name] not in same]
+    if test in _OPERATORS and kind_of(bound) == "a number":
+        limit, passes = float(bound), _OPERATORS[test]
+        return [
+            name
+            for name in names
+            if not (isinstance(value := values[name], float) and passes(value, limit))
+            or is_close(value, limit)
+        ]
+    return list(names)
 
 
 def _holds(field: str, name: str, value: Any, test: str, bound: Any) -> bool | None:

@@ -89,7 +89,8 @@ class Facts:
         """The values that are given, in decimals wherever floats could put two in the wrong order."""
         values = self.values(field, names)
         given = {name: values[name] for name in names if values[name] is not None}
-        if len(kinds := set(map(kind_of, given.values()))) > 1:
+        samples = {type(value): value for value in given.values()}
+        if len(kinds := set(map(kind_of, samples.values()))) > 1:
             cause = f"{field} is {' for some and '.join(sorted(kinds))} for others"
             raise InputError(cause, "Fill the column alike in every table.")
         if kinds == {"a number"}:

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from tickdex.engine.calendars import Calendar
 from tickdex.engine.numbers import exactly
 from tickdex.engine.selection.adjusted import History, Numbers
 from tickdex.engine.selection.rules import AverageRatio, PriceIndicator, SuperTrend, ValueTraded, Volatility
@@ -36,9 +35,7 @@ def calculate(
                 names, history.rows(names, add_months(day, -months)), history.rows(names, day), strict=True
             )
             return [
-                _volatility(history.adjusted("close", name, first, last, exact))
-                if first and last - first >= 2
-                else None
+                _volatility(history.closes(name, first, last, exact)) if first and last - first >= 2 else None
                 for name, first, last in spans
             ]
         case AverageRatio(short, long):
@@ -51,13 +48,10 @@ def calculate(
 
 def _value_traded(history: History, names: Sequence[str], first: date, last: date, exact: bool) -> list[Any]:
     """Close × volume, over the days on which the exchange was open: a gap counts as no trade."""
-    sessions: dict[Calendar, int] = {}
     averages = []
     for name, total in zip(names, history.turnover(names, first, last, exact), strict=True):
-        calendar = history.calendar_of(name)
-        if calendar not in sessions:
-            sessions[calendar] = sum(1 for _ in calendar.days(first, last))
-        averages.append(total / sessions[calendar] if total is not None and sessions[calendar] else None)
+        sessions = history.sessions(name, first, last)
+        averages.append(total / sessions if total is not None and sessions else None)
     return averages
 
 

@@ -5,6 +5,7 @@ Nothing is remembered of earlier closes but to save work, so any day can be aske
 
 import logging
 from collections.abc import Collection, Iterable, Iterator
+from contextlib import suppress
 from datetime import date, timedelta
 from functools import cached_property
 from typing import Literal
@@ -151,8 +152,10 @@ class Rebalancer:
 
     def _expected(self, scheduled: date, members: Collection[str], today: date) -> date:
         """The rebalance day as far as it is known: entrants count once they can be selected."""
-        selects = self._waits and not self._selector.candidates.awaits_prices(self._selection_day(scheduled))
-        return self._due(scheduled, members, today, date.max, selects) or scheduled
+        if self._waits and not self._selector.candidates.awaits_prices(self._selection_day(scheduled)):
+            with suppress(InputError):  # a selection that fails is reported by whoever asks for its outcome
+                return self._due(scheduled, members, today, date.max) or scheduled
+        return self._due(scheduled, members, today, date.max, selects=False) or scheduled
 
     def _due(
         self, scheduled: date, members: Collection[str], today: date, until: date, selects: bool = True

@@ -26,7 +26,7 @@ def sizes(pool: Pool, weighting: Weighting, are_amounts: bool) -> dict[str, Deci
         raise InputError(
             f"every selected name has a {field} of 0", "Check that column, or supply a composition."
         )
-    return {name: size for name, size in found.items() if size}
+    return {name: size if size % 1 else Decimal(int(size)) for name, size in found.items() if size}
 
 
 @exactly
