@@ -63,6 +63,11 @@ def misfits(rulebook: Rulebook, rulebooks: Mapping[str, Rulebook], market: Marke
     if rulebook.decrement is not None:
         yield from _underlying_misfits(rulebook, rulebook.decrement.underlying, rulebooks, market)
         return
+    try:
+        if rulebook.schedule and rulebook.schedule.calendar:
+            market.calendars[rulebook.schedule.calendar]
+    except InputError as error:
+        yield BadKey(("schedule", "calendar"), error.cause, error.remedy)
     if not starts_open:
         cause = f"start_date {rulebook.start_date} is no {calendar.name} day"
         yield BadKey(("start_date",), cause, f"Start on {calendar.on_or_after(rulebook.start_date)}, say.")
