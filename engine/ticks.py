@@ -62,6 +62,7 @@ class Symbols:
         self.names: list[str] = []
         self.slots: dict[str, int] = {}
         self.pairs: frozenset[int] = frozenset()
+        self.currencies: dict[int, str] = {}  # of instruments, for feeds whose ticks name theirs
         self.version = 0  # rises when `slots` changes, for those who keep a copy
         self._own: dict[str, int] = {}
 
@@ -82,6 +83,7 @@ class Symbols:
         for instrument in market.instruments.values():
             slots.update(dict.fromkeys(instrument.aliases, self.slot(instrument.id)))
         slots |= {name: self.slot(name) for name in (*market.instruments, *underlyings)} | pairs
+        self.currencies = {slots[name]: one.currency for name, one in market.instruments.items()}
         if slots != self.slots:
             self.slots, self.pairs = slots, frozenset(pairs.values())
             self.version += 1
