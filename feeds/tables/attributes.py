@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from datetime import date
 from decimal import Decimal
+from typing import Any
 
 import polars as pl
 
@@ -83,7 +84,10 @@ def read_fundamentals(tables: Iterable[Table], names: Names) -> Fundamentals:
     found: dict[str, dict[str, dict[date, tuple[Attribute, Origin]]]] = defaultdict(lambda: defaultdict(dict))
     for table in tables:
         with table.problems.caught():
-            keys = {"date": table.dates("date", True).tolist(), "id": names.ids(table, "id", True).tolist()}
+            keys: dict[str, Any] = {
+                "date": table.dates("date", True).tolist(),
+                "id": names.ids(table, "id", True).tolist(),
+            }
             for origin, cells in table.rows(keys | attribute_columns(table, keys)):
                 day, name = cells.pop("date"), cells.pop("id")
                 for attribute, value in cells.items():

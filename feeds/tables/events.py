@@ -15,6 +15,7 @@ from tickdex.engine.actions import TYPES, Action, Actions
 from tickdex.engine.calendars import Calendars, DayKind
 from tickdex.engine.errors import InputError, Origin
 from tickdex.engine.market import Composition
+from tickdex.engine.series import Series
 from tickdex.feeds.tables.attributes import exchange_code
 from tickdex.feeds.tables.layouts import key_of
 from tickdex.feeds.tables.names import Names, warn_of_units
@@ -35,22 +36,23 @@ _TYPES = {name.replace("_", ""): name for name in TYPES} | {
 }
 # An instrument may have several of these on one day. They all apply, and the data checks point them out.
 _REPEATABLE = ("dividend", "special_dividend", "split", "stock_dividend")
+_REPEATED = (
+    "%s: this %s of %s is doubled: it repeats %s, and counts once. "
+    "Remove the row or, if both are real, add them up in one row."
+)
 _MEASURES: tuple[Literal["weight", "shares", "amount"], ...] = ("weight", "shares", "amount")
 _STATUSES: dict[str, DayKind] = {"closed": "closed", "holiday": "closed", "open": "open", "half": "half"}
 
 
-def read_actions(
-    tables: Iterable[Table], names: Names, priced: Container[str], problems: Problems
-) -> Actions:
+def read_actions(tables: Iterable[Table], names: Names, priced: Series, problems: Problems) -> Actions:
     events: dict[tuple[object, ...], list[Action]] = defaultdict(list)
     for table in tables:
         with problems.caught():
             for action in _actions(table, names, priced):
                 alike = events[action.date, action.id, action.type, action.index, action.other]
                 if action in alike:
-                    message = "%s: this %s of %s repeats %s and counts once. Remove the row or, if both are real, make them one."
                     _log.warning(
-                        message, action.origin, action.type, action.id, alike[alike.index(action)].origin
+                        _REPEATED, action.origin, action.type, action.id, alike[alike.index(action)].origin
                     )
                 elif alike and action.type not in _REPEATABLE:
                     remedy = "Remove or correct one of these conflicting duplicates."
@@ -65,7 +67,7 @@ def _terms(action: Action) -> str:
     return str((action.currency, action.amount, action.ratio))
 
 
-def _actions(table: Table, names: Names, priced: Container[str]) -> Iterator[Action]:
+def _actions(table: Table, names: Names, priced: Series) -> Iterator[Action]:
     ids = names.ids(table, "id", True)
     columns: dict[str, Any] = {
         "date": table.dates("date", True).tolist(),

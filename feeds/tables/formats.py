@@ -3,7 +3,7 @@
 import codecs
 from fnmatch import fnmatch
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import msgspec
 
@@ -11,7 +11,7 @@ from tickdex.engine.schema import BadKey, Section
 from tickdex.engine.times import is_zone
 
 
-class Format(Section):
+class Format(Section, frozen=True):
     """How files are written. What is left out is worked out from each file, or refused as ambiguous."""
 
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
@@ -32,7 +32,7 @@ class Format(Section):
             raise BadKey(("tables", "encoding"), cause, 'Write a name such as "windows-1250".')
 
 
-class Formats(Format):
+class Formats(Format, frozen=True):
     """Settings for all files, and under `files` for those whose path ends in a pattern."""
 
     files: dict[str, Format] = msgspec.field(default_factory=dict)
@@ -40,7 +40,7 @@ class Formats(Format):
     def of(self, path: Path) -> Format:
         """The settings for one file; of several patterns that match, the last one wins."""
         matching = [form for pattern, form in self.files.items() if _matches(path, pattern)]
-        chosen = {
+        chosen: dict[str, Any] = {
             key: value
             for form in (self, *matching)
             for key in Format.__struct_fields__

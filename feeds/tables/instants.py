@@ -96,9 +96,9 @@ def _written_out(cells: pl.Series, form: Format, file: str, lines: pl.Series) ->
     half = pl.col("half").str.to_uppercase()
     hour_of_day = pl.when(half.is_null()).then(hour).otherwise(hour % 12 + (half == "PM").cast(pl.Int64) * 12)
     fraction = pl.col("fraction").fill_null("").str.pad_end(9, "0").str.head(9).cast(pl.Int64, strict=False)
-    day = pl.col("day").replace_strict(days, default=None, return_dtype=pl.Int64)
+    midnight = DAY * pl.col("day").replace_strict(days, default=None, return_dtype=pl.Int64)
     clock = pl.when((hour < 24) & (minute < 60) & (second < 60) & (hours < 24) & (minutes < 60)).then(
-        day * DAY + hour_of_day * HOUR + minute * MINUTE + second * SECOND + fraction
+        midnight + hour_of_day * HOUR + minute * MINUTE + second * SECOND + fraction
     )
     offset = (hours * HOUR + minutes * MINUTE) * pl.when(pl.col("sign") == "-").then(-1).otherwise(1)
     zoned = pl.col("utc").is_not_null() | pl.col("sign").is_not_null()

@@ -43,7 +43,9 @@ class Listings:
             if "coupon" not in cells and cells["frequency"]:
                 self._problems.add(InputError("the coupon is empty", "Give it in percent.", origin))
                 continue
-            stated = {"coupon": Decimal(0)} | {name: cells[name] for name in terms if name in cells}
+            stated: dict[str, Any] = {"coupon": Decimal(0)} | {
+                name: cells[name] for name in terms if name in cells
+            }
             with self._problems.caught():
                 self.bonds.setdefault(cells["id"], _checked(BondTerms(**stated, origin=origin)))
             numbers = {

@@ -8,10 +8,10 @@ from functools import lru_cache
 
 # Of several headings for one column, a file's earliest in these lists is taken.
 _SYNONYMS = {
-    "id": "instrument_id security_id bond_id identifier symbol ticker ticker_symbol instrument security ric isin"
-    " code stock bond wkn kurzel kuerzel wertpapier",
-    "date": "dates datum trade_date trading_date price_date as_of as_of_date day handelstag tag stichtag fecha"
-    " data timestamp datetime time time_period",
+    "id": "instrument_id security_id bond_id identifier symbol ticker ticker_symbol instrument security"
+    " ric isin code stock bond wkn kurzel kuerzel wertpapier",
+    "date": "dates datum trade_date trading_date price_date as_of as_of_date day handelstag tag stichtag"
+    " fecha data timestamp datetime time time_period",
     "close": "close_last closing_price close_price closing schlusskurs schluss px_last last last_price price"
     " kurs preis letzter zuletzt cloture cierre clean_price bid px_bid bid_price level value",
     "open": "open_price opening_price px_open erster eroffnung eroeffnung eroffnungskurs",
@@ -23,7 +23,8 @@ _SYNONYMS = {
     "pair": "currency_pair ccy_pair fx_pair wahrungspaar waehrungspaar paar symbol ticker id"
     " quote_currency quote to currency ccy wahrung waehrung",
     "base": "base_currency from basiswahrung",
-    "rate": "fx_rate exchange_rate fx fixing wechselkurs kurs close close_last schlusskurs px_last price mid value",
+    "rate": "fx_rate exchange_rate fx fixing wechselkurs kurs close close_last schlusskurs px_last"
+    " price mid value",
     "currency": "ccy curr crncy currency_code wahrung waehrung devise",
     "exchange": "mic exchange_code borse boerse handelsplatz",
     "country": "country_code land",

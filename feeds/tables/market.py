@@ -1,8 +1,8 @@
 """From the tables to a `Market`."""
 
 import logging
-from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from pathlib import Path
 
 import polars as pl
@@ -18,7 +18,7 @@ from tickdex.feeds.tables.instruments import Listings
 from tickdex.feeds.tables.layouts import LAYOUTS
 from tickdex.feeds.tables.names import Names
 from tickdex.feeds.tables.problems import Problems
-from tickdex.feeds.tables.series import clean_prices, read_fixings, read_prices
+from tickdex.feeds.tables.series import clean_series, read_fixings, read_prices
 from tickdex.feeds.tables.shaping import frame_table, read_tables
 from tickdex.feeds.tables.table import Table
 
@@ -27,29 +27,25 @@ _log = logging.getLogger(__name__)
 
 def read_market(folder: Path, formats: Formats | None = None) -> Market:
     """Read a workspace's data folder. One error carries every problem found; absent tables are empty."""
-    files: dict[str, list[Path]] = defaultdict(list)
     for path in files_in(folder):
-        if table := table_of(path, folder):
-            files[table].append(path)
-        elif path.suffix.casefold() != ".md":
+        if not table_of(path, folder) and path.suffix.casefold() != ".md":
             message = (
                 "%s is not read: a table is NAME.csv, NAME.xlsx, NAME.parquet or such files in NAME/. %s"
             )
             _log.warning(message, path, suggest(path.relative_to(folder).parts[0].partition(".")[0], TABLES))
-    return market_from_files(files, formats)
+    return market_of(partial(folder_tables, folder, formats or Formats()))
 
 
-def market_from_files(files: Mapping[str, list[Path]], formats: Formats | None = None) -> Market:
-    def tables(name: str, problems: Problems) -> Iterator[Table]:
-        for path in files.get(name, ()):
-            form = (formats or Formats()).of(path)
-            found = []
+def folder_tables(folder: Path, formats: Formats, name: str, problems: Problems) -> Iterator[Table]:
+    """The files of one table, each read when its turn comes."""
+    layout = LAYOUTS[name]
+    for path in files_in(folder):
+        if table_of(path, folder) == name:
+            form, found = formats.of(path), []
             with problems.caught():
-                clean = clean_prices(path, form, problems) if name == "prices" else None
-                found = [clean] if clean else read_tables(path, LAYOUTS[name], form, problems)
+                clean = clean_series(path, layout, form, problems) if layout.wide else None
+                found = [clean] if clean else read_tables(path, layout, form, problems)
             yield from found
-
-    return _market(tables)
 
 
 def market_from_frames(frames: Mapping[str, pl.DataFrame], formats: Formats | None = None) -> Market:
@@ -66,17 +62,18 @@ def market_from_frames(frames: Mapping[str, pl.DataFrame], formats: Formats | No
                 found = [frame_table(name, frames[name], LAYOUTS[name], form, problems)]
         yield from found
 
-    return _market(tables)
+    return market_of(tables)
 
 
-def _market(tables: Callable[[str, Problems], Iterator[Table]]) -> Market:
+def market_of(tables: Callable[[str, Problems], Iterator[Table]], partial_listing: bool = False) -> Market:
+    """With `partial_listing`, compositions may name instruments that are yet to be added."""
     problems = Problems()
     listings = Listings(problems)
     for name, add in (("instruments", listings.add_instruments), ("bonds", listings.add_bonds)):
         for table in tables(name, problems):
             with problems.caught():
                 add(table)
-    names = Names(listings.instruments(), complete=not problems)
+    names = Names(listings.instruments(), complete=not (problems or partial_listing))
     prices = read_prices(tables("prices", problems), names, problems)
     market = Market(
         instruments=names.instruments,

@@ -23,7 +23,7 @@ class Names:
         return Coded([text and self._ids.get(text, text) for text in texts], codes)
 
     def currency(self, name: str | None) -> str | None:
-        return self.instruments[name].currency if name in self.instruments else None
+        return self.instruments[name].currency if name and name in self.instruments else None
 
 
 def warn_of_units(

@@ -16,6 +16,7 @@ from tickdex.feeds.tables.codes import currency_of, pair_of
 from tickdex.feeds.tables.dates import readings
 from tickdex.feeds.tables.files import read_clean
 from tickdex.feeds.tables.formats import Format, setting
+from tickdex.feeds.tables.layouts import Layout
 from tickdex.feeds.tables.names import Names, warn_of_units
 from tickdex.feeds.tables.problems import MOST_PER_FILE, Problems, conflict
 from tickdex.feeds.tables.sheet import Sheet, numbered
@@ -25,7 +26,6 @@ _log = logging.getLogger(__name__)
 _Array = TypeVar("_Array", Ints, Floats)
 
 _EXTRAS = ("open", "high", "low", "volume", "ask")
-_CLEAN = dict.fromkeys(("date", "id"), pl.String()) | dict.fromkeys(("close", *_EXTRAS), pl.Float64())
 _DAY_BITS = 22
 
 
@@ -39,12 +39,14 @@ class _Part(NamedTuple):
     columns: dict[str, Floats]
 
 
-def clean_prices(path: Path, form: Format, problems: Problems) -> Table | None:
+def clean_series(path: Path, layout: Layout, form: Format, problems: Problems) -> Table | None:
     """The table of a file that needs no tolerance, at the speed of the CSV parser."""
+    keys = layout.required[:2]
 
     def schema(headings: Sequence[str], _: Sequence[str]) -> dict[str, pl.DataType] | None:
-        ours = {"date", "id", "close"} <= set(headings) <= _CLEAN.keys()
-        return {name: _CLEAN[name] for name in headings} if ours and not form.columns else None
+        if form.columns or not set(layout.required) <= set(headings) <= {*layout.required, *_EXTRAS}:
+            return None
+        return {name: pl.String() if name in keys else pl.Float64() for name in headings}
 
     frame = read_clean(path, schema)
     if frame is None:
@@ -54,7 +56,7 @@ def clean_prices(path: Path, form: Format, problems: Problems) -> Table | None:
         cells = cells.filter(pl.any_horizontal(pl.col(frame.columns).is_not_null()))
     numbers = cells.select(pl.col(pl.Float64).is_finite().all())
     table = Table(Sheet(Origin(str(path), 1), (), frame.columns, cells, "."), cells, form, problems)
-    ids, days = (filter(None, table.distinct(name).values) for name in ("id", "date"))
+    days, ids = (filter(None, table.distinct(name).values) for name in keys)
     plain = all(name == name.strip(' \t"') and name.isprintable() for name in ids) and all(
         map(readings, days)
     )
@@ -158,7 +160,8 @@ def _joined(parts: Sequence[_Part], what: str, problems: Problems) -> Series:
         clashes = np.flatnonzero(merged[name] > np.fmin.reduceat(values, starts))
         for group in clashes[: MOST_PER_FILE + 1]:
             rows = order[starts[group] : starts[group + 1] if group + 1 < len(starts) else None]
-            subject = f"the {what if name == 'close' else name} of {ids[codes[rows[0]]]} on {date.fromordinal(days[rows[0]])}"
+            day = date.fromordinal(days[rows[0]])
+            subject = f"the {what if name == 'close' else name} of {ids[codes[rows[0]]]} on {day}"
             problems.add(_clash(subject, rows, columns[name], parts))
     return Series(ids, codes[order[starts]], days[order[starts]], merged)
 

@@ -1,16 +1,13 @@
 """Tick files in table form."""
 
-import re
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
 import polars as pl
 
-from tickdex.engine.errors import InputError, Origin
-from tickdex.engine.times import HOUR, MILLISECOND, local_instant
+from tickdex.engine.errors import InputError
 from tickdex.feeds.tables.codes import tidy
-from tickdex.feeds.tables.dates import readings
 from tickdex.feeds.tables.files import read_clean, read_sheets
 from tickdex.feeds.tables.formats import Format, Formats
 from tickdex.feeds.tables.instants import epoch_instants, iso_instants, read_instants
@@ -20,7 +17,6 @@ from tickdex.feeds.tables.problems import Problems
 from tickdex.feeds.tables.shaping import recognised
 from tickdex.feeds.tables.sheet import BEYOND, LINE, Rows, Sheet, numbered
 from tickdex.feeds.tables.table import Table
-from tickdex.feeds.tables.unpacking import contents, decoded
 
 _QUOTES = ("price", "bid", "ask")
 _TICKS = Layout(
@@ -33,8 +29,6 @@ _TICKS = Layout(
         "price": "last last_price trade_price px_last close close_last",
     },
 )
-# FXCM's quotes as QuantConnect's LEAN stores them: no headings, and milliseconds since midnight at UTC−5.
-_LEAN = re.compile(r"(\d{8})_([a-z]{6})_tick_quote\.csv\)?$", re.IGNORECASE)
 
 
 def read_tick_table(path: Path, formats: Formats | None = None) -> pl.DataFrame:
@@ -46,8 +40,6 @@ def read_tick_table(path: Path, formats: Formats | None = None) -> pl.DataFrame:
     if not form.columns and (clean := _clean(path)) is not None:
         return clean
     sheets = read_sheets(path, partial(_find_headings, form.columns), form, lenient=True)
-    if sheets and all(_LEAN.search(sheet.origin.file) and not sheet.headings for sheet in sheets):
-        return pl.concat(_lean(file, data, form) for file, data in contents(path))
     return pl.concat(_ticks(sheet, form) for sheet in recognised(sheets, path, _TICKS, form))
 
 
@@ -100,23 +92,6 @@ def _quotes(table: Table, name: str, whole: pl.Series | pl.Expr) -> pl.Expr:
     # For a bid or an ask, "n/a" is no more than an empty cell.
     empty = table.column(name).is_null() if name == "price" else numbers["missing"]
     return pl.when(~empty).then(value.fill_null(float("nan")))
-
-
-def _lean(file: str, data: bytes, form: Format) -> pl.DataFrame:
-    named = _LEAN.search(file)
-    day = readings(named[1]).get("ymd") if named else None
-    if not named or not day:
-        raise InputError(
-            "the file's name has no date", "Name it like 20140502_eurusd_tick_quote.csv.", Origin(file)
-        )
-    midnight = local_instant(day, form.timezone) if form.timezone else local_instant(day, "UTC") + 5 * HOUR
-    lines = numbered(pl.DataFrame({"text": decoded(data, file, None, True).split("\n")}), 1)
-    cells = pl.col("text").str.split(",").list
-    time, bid, ask = (cells.get(at, null_on_oob=True).cast(pl.Float64, strict=False) for at in range(3))
-    since = pl.when(time.is_between(0, 25 * HOUR // MILLISECOND)).then(time).cast(pl.Int64) * MILLISECOND
-    quotes = {"bid": bid.fill_null(float("nan")), "ask": ask.fill_null(float("nan"))}
-    ticks = lines.filter(pl.col("text").str.strip_chars() != "")
-    return _arranged(ticks.with_columns(id=pl.lit(named[2].upper()), time=midnight + since, **quotes))
 
 
 def _arranged(ticks: pl.DataFrame) -> pl.DataFrame:

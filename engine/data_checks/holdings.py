@@ -1,0 +1,56 @@
+"""When which instruments were in an index."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Sequence
+from datetime import date
+
+from tickdex.engine.market import Market
+
+
+class Holdings(Collection[str]):
+    """The instruments that some index held, with the days on which it did."""
+
+    def __init__(self) -> None:
+        self._spans: dict[str, list[tuple[date, date]]] = defaultdict(list)
+        self._current: dict[str, tuple[Sequence[str], date, date]] = {}
+
+    @classmethod
+    def supplied(cls, market: Market) -> "Holdings":
+        """By the compositions table. What it never names may be selected on any day."""
+        holdings = cls()
+        for compositions in market.compositions.values():
+            days = sorted(compositions)
+            for first, last in zip(days, [*days[1:], date.max], strict=True):
+                holdings._hold(list(compositions[first].members), first, last)
+        holdings._hold([name for name in market.prices.ids if name not in holdings], date.min, date.max)
+        return holdings
+
+    def note(self, index: str, day: date, members: Sequence[str]) -> None:
+        """Take in one index's members at a close. Each index's days must come in order."""
+        held, first, last = self._current.get(index, (members, day, day))
+        if held is not members and held != members:
+            self._hold(held, first, last)
+            first = day
+        self._current[index] = members, first, day
+
+    def held(self, name: str, first: date, last: date) -> bool:
+        """Whether an index held an instrument on any day from `first` to `last`."""
+        return any(start <= last and first <= end for start, end in self._settled().get(name, ()))
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._settled()
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._settled())
+
+    def __len__(self) -> int:
+        return len(self._settled())
+
+    def _hold(self, members: Sequence[str], first: date, last: date) -> None:
+        for name in members:
+            self._spans[name].append((first, last))
+
+    def _settled(self) -> dict[str, list[tuple[date, date]]]:
+        while self._current:
+            self._hold(*self._current.popitem()[1])
+        return self._spans

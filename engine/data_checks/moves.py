@@ -1,0 +1,213 @@
+"""Price moves that disagree with the actions: splits that do not show, jumps, and pence for pounds."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from datetime import date
+from math import log, sqrt
+
+import numpy as np
+
+from tickdex.engine.actions import Action
+from tickdex.engine.data_checks.suspicion import Suspicion
+from tickdex.engine.fx import major
+from tickdex.engine.market import Market
+from tickdex.engine.numbers import Ints
+from tickdex.engine.series import Series
+
+# Moves are logarithms, so that halving is as far as doubling.
+_JUMP = log(1.3)
+# News comes with trading. With this many times the usual volume, only a larger move is a jump.
+_NEWS_VOLUME, _JUMP_ON_NEWS = 4, log(1.8)
+_NOT_SHOWN = log(1.07)
+_HUNDREDFOLD, _NEARLY = log(100), log(1.25)
+_NEARBY_ROWS = 5
+
+_SHARE_CHANGES = ("split", "stock_dividend")
+_CASH = ("dividend", "special_dividend")
+_NO_EFFECT = ("coupon_change", "halt")
+_IN_DISTRESS = ("insolvency", "default", "flat")
+
+
+@dataclass(frozen=True)
+class _Step:
+    """From one close of an instrument to its next, in `row`, with the actions between them."""
+
+    id: str
+    row: int
+    day: date
+    before: float
+    after: float
+    actions: Sequence[Action]
+    # What the actions alone would do to the price; `None` where we do not work that out.
+    expected: float | None
+
+    @property
+    def move(self) -> float:
+        return log(self.after / self.before)
+
+    @property
+    def surprise(self) -> float:
+        return self.move - (self.expected or 0)
+
+    @property
+    def told(self) -> str:
+        return f"from {self.before:.6g} to {self.after:.6g}"
+
+
+def odd_moves(market: Market) -> Iterator[Suspicion]:
+    for steps in _steps(market).values():
+        jumps = [step for step in steps if _is_jump(step, market)]
+        for step in steps:
+            splits = [action for action in step.actions if action.type == "split"]
+            if len(splits) > len({action.date for action in splits}):
+                yield _two_splits(step, splits)
+            elif _is_not_shown(step):
+                yield _not_shown(step, jumps)
+            else:
+                continue
+            if step in jumps:
+                jumps.remove(step)
+        yield from _jumps(jumps, market)
+
+
+def _steps(market: Market) -> dict[str, list[_Step]]:
+    """By instrument, the steps with a large move or a large action. Most of the table ends here."""
+    prices = market.prices
+    ratios = prices.close[1:] / prices.close[:-1]
+    large = np.flatnonzero((ratios > np.exp(_JUMP)) | (ratios < np.exp(-_JUMP))) + 1
+    actions = [action for action in market.actions.all if action.index is None]
+    eves = np.array([action.date.toordinal() - 1 for action in actions], np.int64)
+    befores = prices.latest_rows(prices.handles(action.id for action in actions), eves)
+    between: dict[int, list[Action]] = defaultdict(list)
+    for action, before in zip(actions, befores.tolist(), strict=True):
+        between[before + 1].append(action)
+    sizes = np.array([float(a.amount or 0) if a.type in _CASH else np.inf for a in actions])
+    weighty = befores[sizes > prices.close[befores] * _NOT_SHOWN / 2] + 1
+
+    firsts = first_rows(prices)
+    rows = np.setdiff1d(np.union1d(large, weighty), [*firsts, len(prices.close)])
+    steps = defaultdict(list)
+    for row, place in zip(rows.tolist(), (firsts.searchsorted(rows, "right") - 1).tolist(), strict=True):
+        name, (before, after) = prices.ids[place], prices.close[row - 1 : row + 1].tolist()
+        expected = _expected(before, between[row], market)
+        day = date.fromordinal(int(prices.days[row]))
+        steps[name].append(_Step(name, row, day, before, after, between[row], expected))
+    return steps
+
+
+def first_rows(prices: Series) -> Ints:
+    """Where each id's rows begin, in the order of `ids`."""
+    return np.array([prices.rows(name).start for name in prices.ids], np.int64)
+
+
+def _expected(before: float, actions: Sequence[Action], market: Market) -> float | None:
+    price = before
+    for action in actions:
+        listed = market.instruments.get(action.id)
+        paid_in, quoted_in = (
+            major(code or (listed.currency if listed else "")) for code in (action.currency, None)
+        )
+        if action.type in _SHARE_CHANGES:
+            price /= float(action.ratio) + (action.type == "stock_dividend")
+        elif action.type in _CASH and paid_in[0] == quoted_in[0]:
+            price -= float(action.amount or 0) * quoted_in[1] / paid_in[1]
+        elif action.type not in _NO_EFFECT and action.type != "dividend":
+            return None
+    # A dividend above the price is as good as not shown.
+    return log(max(price / before, 1e-9))
+
+
+def _is_hundredfold(step: _Step) -> bool:
+    return abs(abs(step.surprise) - _HUNDREDFOLD) < _NEARLY and abs(step.move) > _JUMP
+
+
+def _is_not_shown(step: _Step) -> bool:
+    """The price kept closer to where it was than to where its actions would put it, or went far past."""
+    if not step.expected or abs(step.expected) < _NOT_SHOWN or _is_hundredfold(step):
+        return False
+    surprise = abs(step.surprise)
+    return surprise > _NOT_SHOWN and (surprise > abs(step.move) or surprise > log(1.4))
+
+
+def _is_jump(step: _Step, market: Market) -> bool:
+    if _is_hundredfold(step):
+        return True
+    if step.expected is None:
+        return False
+    prices = market.prices
+    weeks = (prices.days[step.row] - prices.days[step.row - 1]) / 7
+    limit = _JUMP_ON_NEWS if _is_news(step, prices) else _JUMP
+    if abs(step.surprise) <= limit * sqrt(min(max(weeks / 2, 1), 3)):
+        return False
+    return not any(a.type in _IN_DISTRESS and a.date <= step.day for a in market.actions.of(step.id))
+
+
+def _is_news(step: _Step, prices: Series) -> bool:
+    if "volume" not in prices.columns:
+        return False
+    volume = prices.columns["volume"]
+    usual = np.median(volume[max(step.row - 20, prices.rows(step.id).start) : step.row])
+    return bool(volume[step.row] > _NEWS_VOLUME * usual > 0)
+
+
+def _two_splits(step: _Step, splits: Sequence[Action]) -> Suspicion:
+    terms = " and ".join(f"{action.new:f} for {action.old:f}" for action in splits)
+    cause = (
+        f"{step.id} has {len(splits)} splits on {splits[-1].date}, {terms}, and its close goes {step.told}"
+    )
+    return Suspicion(
+        "split", step.id, splits[-1].date, step.day, cause, "Remove the false one.", splits[-1].origin
+    )
+
+
+def _not_shown(step: _Step, jumps: list[_Step]) -> Suspicion:
+    """A jump nearby that the action would explain is taken out of `jumps`."""
+    changes = [action for action in step.actions if action.type in _SHARE_CHANGES]
+    cash = [action for action in step.actions if action.type in _CASH]
+    action = changes[-1] if changes else max(cash, key=lambda action: action.amount or 0)
+    terms = f"{action.new:f} for {action.old:f}" if changes else f"{action.amount:f}"
+    what = f"the {action.type.replace('_', ' ')} of {step.id} on {action.date} ({terms})"
+    remedy = "Check the amount, its currency and its date."
+    if changes:
+        remedy = "Remove it if it is false, or if the prices are already adjusted for it."
+    expected = step.expected or 0
+    for jump in jumps:
+        if 0 < abs(jump.row - step.row) <= _NEARBY_ROWS and abs(jump.surprise - expected) < _NOT_SHOWN:
+            remedy = f"The prices show it on {jump.day}: correct its date."
+            jumps.remove(jump)
+            break
+    if changes and abs(step.move + expected) < min(_NOT_SHOWN, abs(step.move)):
+        remedy = "The prices show the reverse: swap `new` and `old`."
+    cause = f"{what} does not show in its closes, which go {step.told}"
+    return Suspicion(
+        "split" if changes else "dividend", step.id, action.date, step.day, cause, remedy, action.origin
+    )
+
+
+def _jumps(jumps: list[_Step], market: Market) -> Iterator[Suspicion]:
+    """A jump and its return are one fault: the closes between them."""
+    while jumps:
+        step = jumps.pop(0)
+        in_pence = _is_hundredfold(step)
+        back = ""
+        until = step.day
+        if (
+            jumps
+            and abs(jumps[0].surprise + step.surprise) < _NEARLY
+            and (in_pence or jumps[0].row - step.row <= _NEARBY_ROWS)
+        ):
+            until = jumps.pop(0).day
+            back = f" and back on {until}"
+        cause = f"the close of {step.id} jumps {step.told} on {step.day}{back}"
+        if in_pence:
+            listed = market.instruments.get(step.id)
+            remedy = f"Give all its closes in {listed.currency if listed else 'one unit'}."
+            yield Suspicion(
+                "pence", step.id, step.day, until, f"{cause}, like a switch between pence and pounds", remedy
+            )
+        else:
+            remedy = "Check those closes." if back else "Check the close, or add the split or other action."
+            yield Suspicion(
+                "jump", step.id, step.day, until, f"{cause}, with no action to explain it", remedy
+            )

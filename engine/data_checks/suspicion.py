@@ -1,0 +1,24 @@
+"""One thing in the data that is probably wrong."""
+
+from dataclasses import dataclass
+from datetime import date
+from typing import Literal
+
+from tickdex.engine.errors import Origin
+
+
+@dataclass(frozen=True, slots=True)
+class Suspicion:
+    """It concerns the days from `date` to `until`. `origin` is an action's row, where one is at fault."""
+
+    kind: Literal["split", "jump", "dividend", "pence", "stop"]
+    id: str
+    date: date
+    until: date
+    cause: str
+    remedy: str
+    origin: Origin | None = None
+
+    def __str__(self) -> str:
+        place = f"{self.origin}: " if self.origin else ""
+        return f"{place}{self.cause}. {self.remedy}"
