@@ -56,6 +56,7 @@ class Decoder:
         faults: list[Fault] = []
         position = count = damage = 0
         while position < stop and damage < MOST_DAMAGE:
+            self._make_room(count)
             if self._scan:
                 columns = (self._slots, self._times, self._prices)
                 position, count, unknown = self._scan(
@@ -63,8 +64,8 @@ class Decoder:
                 )
                 if unknown:
                     faults += [Fault("unknown_id", *span) for span in self._strangers[:unknown].tolist()]
-                if position >= stop:
-                    break
+                if position >= stop or count == len(self._slots) or unknown == len(self._strangers):
+                    continue
             piece = next_piece(data, position)
             if piece is None or piece.start >= stop:
                 position = stop if piece is None else piece.start
@@ -75,7 +76,6 @@ class Decoder:
                 faults.append(Fault(verdict, piece.start, piece.end))
                 damage += verdict == "malformed"
             else:
-                self._make_room(count)
                 self._slots[count], self._times[count], self._prices[count] = verdict
                 count += 1
         ticks = Ticks(self._slots[:count].copy(), self._times[:count].copy(), self._prices[:count].copy())

@@ -5,6 +5,7 @@ from datetime import datetime
 from typing import Literal, TypeAlias
 from zoneinfo import ZoneInfo
 
+from tickdex.engine.fx import major
 from tickdex.engine.schema import BadKey, Section
 from tickdex.engine.ticks import Symbols, Ticks
 from tickdex.engine.times import MILLISECOND, SECOND, instant, is_zone
@@ -28,6 +29,7 @@ class TickMapping(Section, frozen=True, kw_only=True):
     price: str = "price"
     bid: str = "bid"
     ask: str = "ask"
+    currency: str | None = None  # an ISIN trades in several, and only the instrument's own is its price
     time_unit: Literal["s", "ms", "us", "ns"] = "ms"
     time_origin: datetime | None = None
     timezone: str | None = None
@@ -94,9 +96,10 @@ class MappedDecoder:
         if found is None:
             gathered.add("malformed", message, place)
             return
-        for self._key, record in self._records(found):
+        for key, record in self._records(found):
+            self._key = key
             if record is message or not self._any(mapping.ignore, record):
-                gathered.add(self._judge(record), {self._key: record} if self._key else record, place)
+                gathered.add(self._judge(record), {key: record} if key else record, place)
 
     def _records(self, found: object) -> list[tuple[str, object]]:
         if isinstance(found, dict) and self._mapping.id == "$key":
@@ -111,10 +114,7 @@ class MappedDecoder:
     def _judge(self, record: object) -> Tick | Reason:
         mapping, field = self._mapping, self._field
         name = field(record, mapping.id)
-        if name is not None and (
-            self._any(mapping.skip, record)
-            or not all(_among(field(record, path), wanted) for path, wanted in mapping.only.items())
-        ):
+        if name is not None and (self._any(mapping.skip, record) or self._lacks(mapping.only, record)):
             return "filtered"
         if mapping.time == "$now":
             time = self._now() if self._now else None
@@ -123,19 +123,29 @@ class MappedDecoder:
         if isinstance(name, str | int):
             name = self._ids.get(str(name), name)
         price, bid, ask = field(record, mapping.price), field(record, mapping.bid), field(record, mapping.ask)
-        return judge(self._symbols, name, time, price, bid, ask)
+        verdict = judge(self._symbols, name, time, price, bid, ask)
+        if mapping.currency and not isinstance(verdict, str):
+            own, given = self._symbols.currencies.get(verdict[0]), field(record, mapping.currency)
+            if own and isinstance(given, str) and major(given) != major(own):
+                return "filtered"
+        return verdict
 
     def _any(self, conditions: Conditions, record: object) -> bool:
-        return any(_among(self._field(record, path), listed) for path, listed in conditions.items())
+        tests = conditions.items()
+        return bool(tests) and any(_among(self._field(record, path), listed) for path, listed in tests)
+
+    def _lacks(self, conditions: Conditions, record: object) -> bool:
+        tests = conditions.items()
+        return bool(tests) and not all(_among(self._field(record, path), listed) for path, listed in tests)
 
     def _field(self, record: object, path: str) -> object:
+        if path[:1] not in ("=", "$"):
+            return _follow(record, path)
         if path.startswith("="):
             return path[1:]
         if path.startswith("$."):
             return _follow(self._message, path[2:])
-        if path.startswith("$"):
-            return {"$key": self._key, "$value": record, "$topic": self._topic}.get(path)
-        return _follow(record, path)
+        return {"$key": self._key, "$value": record, "$topic": self._topic}.get(path)
 
 
 def _follow(value: object, path: str) -> object:

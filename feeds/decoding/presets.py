@@ -26,6 +26,7 @@ PRESETS: dict[str, dict[str, Any]] = {
             "id": "isin",
             "price": "lastTrade",
             "time": "lastTradeTime",
+            "currency": "currency",
             # In the Market Model Typology, C cancels and A amends an earlier trade: neither is a new price.
             "skip": {"mmtModificationInd": ["C", "A"]},
         },

@@ -186,7 +186,7 @@ def _iso_time(data: bytes, at: int) -> tuple[int, int]:
     """2024-01-31T09:30:00, any decimals, Z or an offset, and the closing quote."""
     day, minutes, seconds = _epoch_day(data, at), _minutes(data, at + 11), _two_digits(data, at + 17)
     divider = _at(data, at + 10)
-    punctuated = (divider == _T or divider == _SPACE) and _at(data, at + 16) == _COLON
+    punctuated = divider in (_T, _SPACE) and _at(data, at + 16) == _COLON
     if day == _NO or minutes == _NO or seconds > 59 or not punctuated:
         return _NO, 0
     end, nanoseconds = at + 19, 0
@@ -258,7 +258,7 @@ def _tick(data: bytes, position: int, table: IdTable) -> tuple[int, int, int, fl
             position, entry = _id(data, position, table)
         elif key == _TIME:
             position, time = _time(data, position)
-        elif key == _PRICE or key == _BID or key == _ASK or _at(data, position) != _QUOTE:
+        elif key in (_PRICE, _BID, _ASK) or _at(data, position) != _QUOTE:
             position, number = _price(data, position)
             price = number if key == _PRICE else price
             bid = number if key == _BID else bid
@@ -306,7 +306,7 @@ def scan(
                 slots[count], times[count], prices[count] = entry >> 1, time, price
                 count += 1
             position = end
-        elif byte == _COMMA or byte == _OPEN_LIST or byte == _CLOSE_LIST or _is_space(byte):
+        elif byte in (_COMMA, _OPEN_LIST, _CLOSE_LIST) or _is_space(byte):
             position += 1
         else:
             break

@@ -25,26 +25,27 @@ _LONGEST_VALUE = 64
 def number_of(value: object) -> float | None:
     """A finite number, written as one or in a string."""
     if isinstance(value, float):
-        return value if isfinite(value) else None
-    if isinstance(value, bool) or not isinstance(value, str | int | Decimal | Real):
+        number = value
+    elif isinstance(value, str):
+        if len(value) > _LONGEST_VALUE or not _NUMBER.fullmatch(value):
+            return None
+        number = float(value)
+    elif value is None or isinstance(value, bool) or not isinstance(value, int | Decimal | Real):
         return None
-    if isinstance(value, str) and (len(value) > _LONGEST_VALUE or not _NUMBER.fullmatch(value)):
-        return None
-    try:
-        # Through its digits, so that a float32 of 1.1 is 1.1.
-        return number_of(float(str(value)))
-    except ValueError:
-        return None
+    else:
+        try:
+            number = float(str(value))  # through its digits, so that a float32 of 1.1 is 1.1
+        except ValueError:
+            return None
+    return number if isfinite(number) else None
 
 
 def mid(bid: float, ask: float) -> float:
     """The float nearest the decimal mid, which plain halving can miss: snapped to 15 digits."""
-    middle = bid / 2 + ask / 2
-    for places in range(len(POWERS_OF_TEN) - 1, -1, -1):
-        scaled = middle * POWERS_OF_TEN[places]
-        if scaled < 1e15:
-            return float(np.rint(scaled) / POWERS_OF_TEN[places]) if scaled >= 1e13 else middle
-    return middle
+    middle, scale = bid / 2 + ask / 2, 1e22
+    while middle * scale >= 1e15 and scale > 1:
+        scale /= 10
+    return round(middle * scale) / scale if 1e13 <= middle * scale < 1e15 else middle
 
 
 def mids(bids: Floats, asks: Floats) -> Floats:

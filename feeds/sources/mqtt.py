@@ -106,7 +106,7 @@ class _Inbox:
         if self._wants_topic:
             with suppress(UnicodeDecodeError):
                 topic = message.topic.rpartition("/")[2]
-        self._messages.append((message.payload, topic))
+        self._messages.append((bytes(message.payload), topic))
         self._bytes += len(message.payload) + _MESSAGE_OVERHEAD
         self._received += 1
         self._arrival.set()

@@ -87,9 +87,9 @@ class Books:
             and entry.get(UPDATE_ACTION, "0") != "0"
             and not (ENTRY_TYPE in entry and fix.TAG_SYMBOL in entry)
         ):
-            for symbol, top in self._tops.items():
-                for kind, side in top.items():
-                    if side.entry_id == name and entry.get(fix.TAG_SYMBOL, symbol) == symbol:
+            for symbol in [entry[fix.TAG_SYMBOL]] if fix.TAG_SYMBOL in entry else self._tops:
+                for kind, side in self._tops.get(symbol, {}).items():
+                    if side.entry_id == name:
                         return entry.get(ENTRY_TYPE, kind), symbol
         return entry.get(ENTRY_TYPE, ""), ""
 
