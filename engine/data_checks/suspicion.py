@@ -1,7 +1,7 @@
 """One thing in the data that is probably wrong."""
 
+import datetime
 from dataclasses import dataclass
-from datetime import date
 from typing import Literal
 
 from tickdex.engine.errors import Origin
@@ -13,8 +13,8 @@ class Suspicion:
 
     kind: Literal["split", "jump", "dividend", "pence", "stop"]
     id: str
-    date: date
-    until: date
+    date: datetime.date
+    until: datetime.date
     cause: str
     remedy: str
     origin: Origin | None = None

@@ -47,7 +47,8 @@ class Formats(Format, frozen=True):
             if (value := getattr(form, key))
         }
         columns = {heading: name for form in (self, *matching) for heading, name in form.columns.items()}
-        return Format(**chosen | {"columns": columns})
+        chosen["columns"] = columns
+        return Format(**chosen)
 
 
 def setting(line: str, file: str) -> str:

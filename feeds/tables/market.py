@@ -29,9 +29,7 @@ def read_market(folder: Path, formats: Formats | None = None) -> Market:
     """Read a workspace's data folder. One error carries every problem found; absent tables are empty."""
     for path in files_in(folder):
         if not table_of(path, folder) and path.suffix.casefold() != ".md":
-            message = (
-                "%s is not read: a table is NAME.csv, NAME.xlsx, NAME.parquet or such files in NAME/. %s"
-            )
+            message = "%s is not read: a table is NAME.csv, .xlsx or .parquet, or such files in NAME/. %s"
             _log.warning(message, path, suggest(path.relative_to(folder).parts[0].partition(".")[0], TABLES))
     return market_of(partial(folder_tables, folder, formats or Formats()))
 

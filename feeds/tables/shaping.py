@@ -111,7 +111,7 @@ def shaped(sheet: Sheet, layout: Layout, form: Format, problems: Problems) -> Ta
     if not layout.lacks(found):
         cells = without_notes(sheet, found.get("date"), found.get("currency"), len(layout.required))
         columns = _columns(sheet, layout, found)
-        frame = _within_headings(cells, sheet, problems).select(
+        frame = within_headings(cells, sheet, problems).select(
             LINE, **{n: str(at) for n, at in columns.items()}
         )
         headings = {name: sheet.headings[at] for name, at in columns.items()}
@@ -119,10 +119,10 @@ def shaped(sheet: Sheet, layout: Layout, form: Format, problems: Problems) -> Ta
     assert layout.wide
     across, value = layout.wide
     if _dates_across(layout, sheet.headings, form.columns):
-        frame = _long(_within_headings(sheet.cells, sheet, problems), sheet, 0, (across, "date", value))
+        frame = _long(within_headings(sheet.cells, sheet, problems), sheet, 0, (across, "date", value))
     else:
         at = _date_column(layout, sheet.headings, form.columns) or 0
-        cells = _within_headings(without_notes(sheet, at, None, 2), sheet, problems)
+        cells = within_headings(without_notes(sheet, at, None, 2), sheet, problems)
         frame = _long(cells, sheet, at, ("date", across, value))
     return Table(sheet, frame, form, problems)
 
@@ -145,7 +145,7 @@ def _columns(sheet: Sheet, layout: Layout, found: Mapping[str, int]) -> dict[str
     return columns
 
 
-def _within_headings(cells: pl.DataFrame, sheet: Sheet, problems: Problems) -> pl.DataFrame:
+def within_headings(cells: pl.DataFrame, sheet: Sheet, problems: Problems) -> pl.DataFrame:
     if BEYOND not in cells:
         return cells
     remedy = "Give every column a heading, and put quotes around a value that holds the separator."

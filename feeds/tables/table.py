@@ -166,12 +166,24 @@ class Table:
     def date_order(self) -> str:
         if self.form.date_order:
             return self.form.date_order
-        names = [name for name in self.frame.columns if name in DATE_COLUMNS or self.holds_dates(name)]
-        order, doubtful = order_of(text for name in names for text in self.distinct(name).values if text)
-        for name in names if doubtful else ():
+        order, doubtful = self._order_shown
+        for name in self._date_columns if doubtful else ():
             if (rows := self.distinct(name).where(lambda text: text == doubtful)).any():
                 raise ambiguous_date(str(doubtful), self.origin(int(rows.argmax())))
         return order
+
+    @property
+    def doubtful_date(self) -> str | None:
+        """A date that neither the file nor the settings settle."""
+        return None if self.form.date_order else self._order_shown[1]
+
+    @cached_property
+    def _order_shown(self) -> tuple[str, str | None]:
+        return order_of(text for name in self._date_columns for text in self.distinct(name).values if text)
+
+    @cached_property
+    def _date_columns(self) -> list[str]:
+        return [name for name in self.frame.columns if name in DATE_COLUMNS or self.holds_dates(name)]
 
     def holds_dates(self, name: str) -> bool:
         """Whether every filled cell is a date, and not merely a number that could be one."""

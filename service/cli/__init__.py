@@ -11,7 +11,9 @@ from tickdex.engine.errors import InputError, TickdexError
 
 # Each command and its module, in the order of --help.
 _COMMANDS = {
+    "import": "importing",
     "history": "calculate",
+    "replay": "calculate",
     "select": "review",
     "schedule": "review",
 }
