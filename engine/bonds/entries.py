@@ -37,16 +37,7 @@ def compose(
     position = BondPosition(day, rulebook.return_type == "gross", level, ONE, ZERO, lots, marks, fx)
     bought = replace(position, marks=_at_ask(rulebook, pricer, position, entering)) if before else position
     if composition.by == "weight":
-        if worthless := [
-            name for name, value in zip(lots.ids, bought.lot_values(), strict=True) if value <= 0
-        ]:
-            cause = f"no amount of {_some(worthless)} has a weight on {day}: the price is below the negative accrued"
-            raise InputError(cause, "Leave it out, or enter it as flat.", composition.origin)
-        amounts = [
-            _NOTIONAL * weight / (value / weight)  # so far each lot's amount is its weight
-            for weight, value in zip(lots.amounts, bought.lot_values(), strict=True)
-        ]
-        lots = Lots.of(lots.ids, lots.currencies, amounts, lots.entered.tolist())
+        lots = _sized(bought, composition.origin)
     base = replace(bought, lots=lots).market_value
     if base <= 0:
         remedy = "Give at least one bond with an amount above 0."
@@ -110,6 +101,18 @@ def _marked_lots(
         for name in lots.where(marks["price_date"] == 0).ids
     )
     return lots, marks, entering
+
+
+def _sized(weighted: BondPosition, origin: Origin | None) -> Lots:
+    """The lots that have, at the prices paid, the weights that stand in a position's amounts."""
+    lots, amounts = weighted.lots, []
+    for name, weight, value in zip(lots.ids, lots.amounts, weighted.lot_values(), strict=True):
+        if value <= 0:
+            cause = f"no amount of {name} has a weight: its price is below its negative accrued interest"
+            raise InputError(cause, "Leave it out, or enter it as flat.", origin)
+        unit_value = value / weight
+        amounts.append(_NOTIONAL * weight / unit_value)
+    return Lots.of(lots.ids, lots.currencies, amounts, lots.entered.tolist())
 
 
 def _keep_prices(marks: Marks, rows: Flags, held: Marks) -> None:

@@ -67,23 +67,17 @@ class BondFormula(Formula[BondPosition]):
     def close(self, opening: Opening[BondPosition], last_trades: LastTrades) -> Close[BondPosition]:
         held, day = opening.position, opening.day
         lots = held.lots
-        due = self._pricer.may_pay(lots, opening.previous_day, day)
-        for action in self._actions(opening.previous_day, day):
-            if action.type in payments.EXITS:
-                due[list(lots.rows.get(action.id, ()))] = True
         marks = self._pricer.marks(lots, day, held.marks, last_trades)
         fx = self._pricer.fx(lots.distinct_currencies, day)
-        priced = np.ones(len(marks), np.bool_)
-        kept, events = priced.copy(), []
-        for row in np.flatnonzero(due).tolist():
+        kept, events = np.ones(len(marks), np.bool_), []
+        for row in self._due(opening):
+            hundreds = lots.amounts[row] * fx[lots.currencies[row]] / PAR
             for event in self._events(opening, row, marks):
-                events.append(
-                    event._replace(cash=event.cash * lots.amounts[row] * fx[lots.currencies[row]] / PAR)
-                )
-                if event.type in payments.EXITS:
-                    kept[row], priced[row] = False, (event.type, event.date) == ("default", day)
-        traded = np.flatnonzero(priced & marks["last_trade"] & (marks["price_date"] == day.toordinal()))
-        used = {lots.ids[row]: last_trades[lots.ids[row]] for row in traded.tolist()}
+                events.append(event._replace(cash=event.cash * hundreds))
+                kept[row] &= event.type not in payments.EXITS
+        fresh = marks["last_trade"] & (marks["price_date"] == day.toordinal())
+        traded = lots.where(fresh).ids if last_trades else ()
+        used = {name: last_trades[name] for name in traded if _is_priced(self._bonds[name], opening)}
         if not kept.all():
             lots, marks = lots.where(kept), marks[kept]
         cash = sum((event.cash for event in events), held.cash)
@@ -141,6 +135,14 @@ class BondFormula(Formula[BondPosition]):
                 action.error("is ignored", f"Bonds take: {', '.join(BOND_TYPES)}."),
             )
         return Step("action", ZERO, action.id, note)
+
+    def _due(self, opening: Opening[BondPosition]) -> list[int]:
+        """The few lots that may have an event since the previous close."""
+        lots = opening.position.lots
+        rows = set(np.flatnonzero(self._pricer.may_pay(lots, opening.previous_day, opening.day)).tolist())
+        for action in self._actions(opening.previous_day, opening.day):
+            rows.update(lots.rows.get(action.id, ()))
+        return sorted(rows)
 
     def _events(self, opening: Opening[BondPosition], row: int, marks: Marks) -> Iterator[Event]:
         """One lot's events since the previous close, with their cash per 100 of face."""
