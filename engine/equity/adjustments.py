@@ -3,10 +3,13 @@
 p is the price before, and T = new/old. Amounts and prices are all in the share's own currency.
 """
 
+from collections.abc import Callable
 from decimal import Decimal
 from typing import NamedTuple
 
-from tickdex.engine.numbers import ONE
+from tickdex.engine.actions import Action
+from tickdex.engine.numbers import ONE, ZERO
+from tickdex.engine.rulebook import Rulebook
 
 
 class Adjustment(NamedTuple):
@@ -41,3 +44,21 @@ def split(p: Decimal, new: Decimal, old: Decimal) -> Adjustment:
 
 def stock_dividend(p: Decimal, new: Decimal, old: Decimal) -> Adjustment:
     return split(p, old + new, old)
+
+
+def capital_change(
+    p: Decimal, action: Action, rulebook: Rulebook, own: Callable[[Decimal | None], Decimal]
+) -> Adjustment | None:
+    """An action that changes the number of shares. `own` converts its amounts into the share's currency."""
+    new, old = action.terms
+    match action.type:
+        case "rights":
+            disadvantage = own(action.amount) if rulebook.formula == "units" else ZERO
+            return rights(p, new, old, own(action.price) + disadvantage)
+        case "buyback" if (action.treatment or rulebook.actions.buyback) == "adjust":
+            return buyback(p, new, old, own(action.price))
+        case "split":
+            return split(p, new, old)
+        case "stock_dividend":
+            return stock_dividend(p, new, old)
+    return None

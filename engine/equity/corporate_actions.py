@@ -74,16 +74,7 @@ def _adjustment(portfolio: Portfolio, holding: Holding, action: Action) -> Adjus
             return adjustments.other_stock(
                 p, new, old, _other_price(portfolio, holding, action, action.price)
             )
-        case "rights":
-            disadvantage = ZERO if portfolio.has_divisor else own(action.amount)
-            return adjustments.rights(p, new, old, own(action.price) + disadvantage)
-        case "buyback" if (action.treatment or rulebook.actions.buyback) == "adjust":
-            return adjustments.buyback(p, new, old, own(action.price))
-        case "split":
-            return adjustments.split(p, new, old)
-        case "stock_dividend":
-            return adjustments.stock_dividend(p, new, old)
-    return None
+    return adjustments.capital_change(p, action, rulebook, own)
 
 
 def _adjust(portfolio: Portfolio, holding: Holding, action: Action, adjustment: Adjustment) -> None:

@@ -154,16 +154,7 @@ class History:
                 other = self.market.instruments.get(action.other or "")
                 value = own(self.other_price(action), other.currency if other else currency)
                 return adjustments.other_stock(p, new, old, value)
-            case "rights":
-                disadvantage = own(action.amount) if self.rulebook.formula == "units" else ZERO
-                return adjustments.rights(p, new, old, own(action.price) + disadvantage)
-            case "buyback" if (action.treatment or self.rulebook.actions.buyback) == "adjust":
-                return adjustments.buyback(p, new, old, own(action.price))
-            case "split":
-                return adjustments.split(p, new, old)
-            case "stock_dividend":
-                return adjustments.stock_dividend(p, new, old)
-        return None
+        return adjustments.capital_change(p, action, self.rulebook, own)
 
     def _actions_after_rows(self, name: str) -> dict[int, list[Action]]:
         """A name's actions, by the last row before each."""

@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 _ONE_DAY = timedelta(days=1)
 # Short of the gap between two monthly reviews, and longer than any run of holidays.
 _LONGEST_WAIT = timedelta(days=21)
+_END_OF_TIME = date(9000, 1, 1)
 
 
 class Rebalancer:
@@ -39,7 +40,7 @@ class Rebalancer:
             else None
         )
         # No review falls on a day from the first of these up to, but not on, the second.
-        self._quiet = (date.min, date.min if schedule else date.max)
+        self._quiet = (date.min, date.min)
 
     def first(self) -> Composition:
         """The composition of the start date."""
@@ -54,23 +55,20 @@ class Rebalancer:
     def after(self, day: date, members: Collection[str]) -> Composition | Literal["prune"] | None:
         """The change after a later day's close, if any. "prune" drops frozen and insolvent members."""
         supplied = self._supplied.get(day)
-        if supplied or self._quiet[0] <= day < self._quiet[1]:
+        if supplied or self._quiet[0] <= day < self._quiet[1] or self._timetable is None:
             return supplied
-        for scheduled in self._scheduled(day):
-            if scheduled > day:
-                self._quiet = (day, scheduled)
-                break
+        for scheduled in self._scheduled(day, day):
             due = self._due(scheduled, members, today=day, until=day)
-            if due == day:
-                return self._change(scheduled, day, members)
-            if due is None:
-                break
+            if due is None or due == day:
+                return self._change(scheduled, day, members) if due else None
+        self._quiet = (day, self._timetable.none_before(day))
         return None
 
     def reviews(self, first: date, last: date, members: Collection[str]) -> list[Review]:
         """The reviews that are not over before `first` and begin by `last`, for those members on `first`."""
         found = []
-        for scheduled in self._scheduled(first):
+        notice = self._timetable.notice if self._timetable else timedelta()
+        for scheduled in self._scheduled(first, min(last, date.max - notice) + notice):
             selection_day = self._selection_day(scheduled) if self._rulebook.selection else None
             if (selection_day or scheduled) > last:
                 break
@@ -129,24 +127,28 @@ class Rebalancer:
     def _selection_day(self, scheduled: date) -> date:
         return self._timetable.selection_day(scheduled) if self._timetable else scheduled
 
-    def _scheduled(self, day: date) -> Iterator[date]:
+    def _scheduled(self, day: date, until: date) -> Iterator[date]:
         """The scheduled days, from the first whose review might not be over before a day."""
         since = max(day - _LONGEST_WAIT - _ONE_DAY, self._rulebook.start_date)
-        return self._timetable.after(since) if self._timetable else iter(())
+        return self._timetable.between(since, until) if self._timetable else iter(())
 
     def _review_of(self, day: date, members: Collection[str]) -> tuple[date, date]:
         """The scheduled and the actual day of the review that a day belongs to."""
         if day == self._rulebook.start_date:
             return day, day
+        if not self._rulebook.start_date < day < _END_OF_TIME:
+            raise InputError(
+                "the index does not run on this day", f"It starts on {self._rulebook.start_date}."
+            )
         hint = "Give the date of a composition in the table."
-        for scheduled in self._scheduled(day):
+        for scheduled in self._scheduled(day, date.max):
             due = self._expected(scheduled, members, day)
             if scheduled <= day <= due:
                 return scheduled, day if day in self._supplied else due
             if due > day:
                 hint = f"The next is {due}; `tickdex schedule` lists them."
                 break
-        if day in self._supplied and day > self._rulebook.start_date:
+        if day in self._supplied:
             return day, day
         raise InputError("this is no rebalance day", hint)
 

@@ -2,8 +2,8 @@
 
 from calendar import monthrange
 from collections.abc import Iterator
-from datetime import date
-from itertools import count
+from datetime import date, timedelta
+from itertools import count, takewhile
 
 from tickdex.engine.calendars import Calendar
 from tickdex.engine.errors import InputError
@@ -23,19 +23,35 @@ def months_between(first: date, last: date) -> int:
 
 
 class Timetable:
-    """Scheduled days are days of the schedule's calendar; the rebalance itself may come later."""
+    """Scheduled days are days of the schedule's calendar; the rebalance itself may come later.
+
+    A calendar is asked about a month only when it has to be: years ahead are slow to build, or unknown.
+    """
 
     def __init__(self, schedule: Schedule, calendar: Calendar) -> None:
         self._schedule = schedule
         self._calendar = calendar
+        # How long before its month a scheduled day can fall, and how long before that its selection.
+        self._early = timedelta(days=14 if schedule.if_closed == "previous" else 0)
+        self.notice = timedelta(days=2 * (schedule.select_before + len(schedule.never_select_on)) + 14)
 
-    def after(self, day: date) -> Iterator[date]:
-        """The scheduled days after a day, in order, without end."""
-        return (scheduled for scheduled in self._walk(add_months(day, -1), 1) if scheduled > day)
+    def between(self, after: date, until: date) -> Iterator[date]:
+        """The scheduled days after one day, up to and including another."""
+        months = takewhile(lambda month: month - self._early <= until, self._months(after, 1))
+        return (day for day in map(self._day_in, months) if after < day <= until)
+
+    def none_before(self, day: date) -> date:
+        """A later day, such that nothing is scheduled between the two."""
+        bounds = (
+            month - self._early if month - self._early > day else self._day_in(month)
+            for month in self._months(day, 1)
+        )
+        return next(bound for bound in bounds if bound > day)
 
     def before(self, day: date) -> date:
         """The last scheduled day before a day."""
-        return next(scheduled for scheduled in self._walk(add_months(day, 1), -1) if scheduled < day)
+        months = (month for month in self._months(day, -1) if month - self._early < day)
+        return next(scheduled for scheduled in map(self._day_in, months) if scheduled < day)
 
     def selection_day(self, scheduled: date) -> date:
         day = self._calendar.shift(scheduled, -self._schedule.select_before)
@@ -43,9 +59,10 @@ class Timetable:
             day = self._calendar.shift(day, -1)
         return day
 
-    def _walk(self, start: date, step: int) -> Iterator[date]:
-        months = (add_months(start, offset) for offset in count(0, step))
-        return (self._day_in(month) for month in months if month.month in self._schedule.months)
+    def _months(self, around: date, step: int) -> Iterator[date]:
+        """The first days of the schedule's months, forwards or backwards, from a month behind a day."""
+        months = (add_months(around.replace(day=1), offset) for offset in count(-step, step))
+        return (month for month in months if month.month in self._schedule.months)
 
     def _day_in(self, month: date) -> date:
         position, kind = self._schedule.nth

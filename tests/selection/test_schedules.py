@@ -1,9 +1,12 @@
+import random
 from datetime import date
 
 import pytest
+from exchange_calendars.exchange_calendar_xshg import XSHGExchangeCalendar
 
 from tests.selection.build import action, day, market, quotes, rulebook, weights
 from tickdex.engine.errors import InputError
+from tickdex.engine.formulas import misfits
 from tickdex.engine.selection.rebalancer import Rebalancer
 from tickdex.engine.selection.schedule import add_months, months_between
 
@@ -91,6 +94,28 @@ def test_adding_months_stops_at_the_end_of_the_month(start, months, end):
     assert months_between(day(start), date.fromordinal(day(end).toordinal() - 1)) == months - 1
 
 
+def test_a_calendar_is_not_asked_about_years_that_it_does_not_know_yet():
+    rules = rulebook('calendar = "XSHG"\n[schedule]\nday = "third friday"\nmonths = [3, 9]\n[selection]')
+    rebalancer, today = (
+        Rebalancer(rules, market({}, [])),
+        XSHGExchangeCalendar.bound_max().date().replace(day=1),
+    )
+    assert (rebalancer.after(today, ()), rebalancer.reviews(today, today, ())) == (None, [])
+
+
+def test_a_day_that_rolls_back_into_the_month_before():
+    schedule = '[schedule]\nday = "first monday"\nmonths = [4]\nif_closed = "previous"'
+    rules = rulebook(f'calendar = "european-banking"\n[selection]\n{schedule}')
+    tables = market({"A": {}}, quotes("A", "2024-04-30", [10] * 90))
+    assert changes(rules, tables, "2024-01-03", "2024-04-30", "A", restart=False) == {"2024-03-28": ["A"]}
+
+
+def test_an_unknown_calendar_is_a_fault_of_the_rulebook():
+    rules = rulebook('[schedule]\nday = "last friday"\ncalendar = "XSTUU"\n[selection]')
+    (problem,) = misfits(rules, {}, market({}, []))
+    assert (problem.path, problem.remedy) == (("schedule", "calendar"), "Did you mean 'XSTU'?")
+
+
 WAITING = """
     [schedule]
     day = "last business day"
@@ -125,7 +150,6 @@ def two_exchanges(east_score, **tables):
 def test_a_rebalance_waits_for_a_full_session_of_old_and_new_members(old, east_score, expected, restart):
     tables = two_exchanges(east_score)
     found = changes(rulebook(WAITING), tables, "2024-04-22", "2024-06-28", old, restart)
-    # Once E has gone, a new process must not take 30 April for a day that is still to come.
     assert found == expected
 
 
@@ -138,6 +162,34 @@ def test_the_wait_ends_when_the_member_that_caused_it_leaves(old, expected, rest
         rulebook(WAITING), tables, "2024-04-22", "2024-05-31", old, restart, [("2024-05-01", "E")]
     )
     assert found == {expected: ["A", "B"]}
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_forgetting_overnight_changes_nothing_under_random_holidays_and_exits(seed):
+    chance = random.Random(seed)
+    days = ["2024-04-30", "2024-05-01", "2024-05-02", "2024-05-03", "2024-05-06", "2024-05-07"]
+    shut = {exchange: chance.sample(days[:-1], 2) for exchange in ("E1", "E2", "E3")}
+    listed = {name: chance.choice(list(shut)) for name in "ABCDEF"}
+    old, leaves = (
+        chance.sample("ABCDEF", 2),
+        [(chance.choice(days), name) for name in chance.sample("ABCDEF", 2)],
+    )
+    for today in days:
+        left = {name for when, name in leaves if when <= today}
+        new = sorted(set(listed) - left)[:2]
+        if not any(today in shut[listed[name]] for name in {*old, *new} - left):
+            break
+    tables = market(
+        {name: {"exchange": exchange, "score": 1} for name, exchange in listed.items()},
+        [row for name in listed for row in quotes(name, "2024-05-31", [10] * 40)],
+        [action(when, name, "delisting") for when, name in leaves],
+        supplied={"2024-01-02": weights(*old)},
+        calendars={exchange: dict.fromkeys(closed, "closed") for exchange, closed in shut.items()},
+    )
+    for restart in (False, True):
+        assert changes(rulebook(WAITING), tables, "2024-04-29", "2024-05-23", old, restart, leaves) == {
+            today: new
+        }
 
 
 def test_a_child_on_a_shut_exchange_does_not_repeat_the_rebalance():
