@@ -66,11 +66,11 @@ class BondFormula(Formula[BondPosition]):
     @exactly
     def close(self, opening: Opening[BondPosition], last_trades: LastTrades) -> Close[BondPosition]:
         held, day = opening.position, opening.day
-        lots = held.lots
+        lots, due = held.lots, self._due(opening)  # first, while the pricer still has the previous day
         marks = self._pricer.marks(lots, day, held.marks, last_trades)
         fx = self._pricer.fx(lots.distinct_currencies, day)
         kept, events = np.ones(len(marks), np.bool_), []
-        for row in self._due(opening):
+        for row in due:
             hundreds = lots.amounts[row] * fx[lots.currencies[row]] / PAR
             for event in self._events(opening, row, marks):
                 events.append(event._replace(cash=event.cash * hundreds))
