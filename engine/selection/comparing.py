@@ -59,22 +59,25 @@ def _places(rank: Rank, facts: Facts, names: Sequence[str]) -> Mapping[str, int]
 def _misses(facts: Facts, field: str, test: str, bound: Any, names: Sequence[str]) -> Iterator[Miss]:
     values = facts.values(field, names)
     if test == "given":
-        wanted = "a value" if bound else "no value"
-        yield from (Miss(name, values[name], wanted) for name in names if (values[name] is None) == bound)
+        words = "a value" if bound else "no value"
+        yield from (Miss(name, values[name], words) for name in names if (values[name] is None) == bound)
         return
     words = _WORDS.get(test, test.replace("_", " ") + " ")
     if other := other_field(bound):
         bounds = facts.values(other, names)
-        for name in names:
-            if not _holds_against(facts, name, field, test, other):
-                yield Miss(name, values[name], f"{words}{other} ({shown(bounds[name])})")
-        return
-    wanted = words + shown(bound)
+        wanted = {each: f"{words}{other} ({shown(each)})" for each in {bounds[name] for name in names}}
+    else:
+        bounds, wanted = dict.fromkeys(names, bound), {bound: words + shown(bound)}
+    verdicts: dict[tuple[Any, Any], bool | None] = {}
     for name in _not_plainly_within(values, test, bound, names):
-        value = values[name]
-        verdict = test == "none_of" if value is None else _holds(field, name, value, test, bound)
-        if not (_holds(field, name, facts.settled(field, name), test, bound) if verdict is None else verdict):
-            yield Miss(name, value, wanted)
+        value, limit = pair = values[name], bounds[name]
+        if pair not in verdicts:
+            verdicts[pair] = _holds(field, name, value, test, limit)
+        if (verdict := verdicts[pair]) is None:
+            exact_limit = facts.settled(other, name) if other else limit
+            verdict = _holds(field, name, facts.settled(field, name), test, exact_limit)
+        if not verdict:
+            yield Miss(name, value, wanted[limit])
 
 
 def _not_plainly_within(values: Mapping[str, Any], test: str, bound: Any, names: Sequence[str]) -> list[str]:
@@ -96,6 +99,8 @@ def _not_plainly_within(values: Mapping[str, Any], test: str, bound: Any, names:
 
 def _holds(field: str, name: str, value: Any, test: str, bound: Any) -> bool | None:
     """`None` where a float is too close to call."""
+    if value is None or bound is None:
+        return test == "none_of"
     bounds = [_like(value, each, field, name) for each in (bound if isinstance(bound, tuple) else (bound,))]
     if isinstance(value, float):
         bounds = list(map(float, bounds))
@@ -104,16 +109,6 @@ def _holds(field: str, name: str, value: Any, test: str, bound: Any) -> bool | N
     if test in _OPERATORS:
         return _OPERATORS[test](plain(value), bounds[0])
     return (plain(value) in bounds) != (test == "none_of")
-
-
-def _holds_against(facts: Facts, name: str, field: str, test: str, other: str) -> bool:
-    value, bound = facts.value(field, name), facts.value(other, name)
-    if value is None or bound is None:
-        return False
-    verdict = _holds(field, name, value, test, bound)
-    if verdict is None:
-        verdict = _holds(field, name, facts.settled(field, name), test, facts.settled(other, name))
-    return bool(verdict)
 
 
 def _like(value: Any, bound: Any, field: str, name: str) -> Any:

@@ -3,7 +3,7 @@ import random
 import statistics
 from decimal import Decimal
 from fractions import Fraction
-from itertools import pairwise
+from itertools import pairwise, product
 
 import pytest
 
@@ -118,8 +118,7 @@ def plain_supertrend(rows, period, width):
 
 
 @pytest.mark.parametrize(("period", "width", "rows"), [(10, 3, 60), (2, 1, 8), (1, 1, 6)])
-def test_supertrend_agrees_with_fractions_even_where_a_close_touches_a_band(period, width, rows):
-    # Steps of a tenth make many exact touches, which floats would call either way.
+def test_supertrend_agrees_with_fractions(period, width, rows):
     chance, prices, expected = random.Random(period), [], {}
     for name in map(str, range(150)):
         tenths, bars = 201, []
@@ -132,6 +131,14 @@ def test_supertrend_agrees_with_fractions_even_where_a_close_touches_a_band(peri
     found = values(SuperTrend(period, Decimal(width), rows), market({name: {} for name in expected}, prices))
     assert found == expected
     assert set(expected.values()) == {"up", "down"}
+
+
+def test_a_close_that_only_touches_a_band_does_not_turn_the_trend():
+    # Floats alone get seven of these wrong, such as 1.4, 1.2, 1.3, 1.3.
+    paths = {str(path): [Fraction(n, 10) for n in path] for path in product(range(11, 17), repeat=4)}
+    prices = [row for name, path in paths.items() for row in quotes(name, TODAY, list(map(float, path)))]
+    expected = {name: plain_supertrend([[close] * 3 for close in path], 2, 1) for name, path in paths.items()}
+    assert values(SuperTrend(2, Decimal(1), 4), market({name: {} for name in paths}, prices)) == expected
 
 
 @pytest.mark.parametrize(
