@@ -16,7 +16,6 @@ from tickdex.engine.ticks import Symbols, Ticks, Unreadable
 from tickdex.feeds.decoding.files import Text, json_ticks, mapped_csv_ticks, mapped_json_ticks
 from tickdex.feeds.decoding.mapping import MappedDecoder, TickMapping
 from tickdex.feeds.decoding.presets import recognised_json, recognised_quotes
-from tickdex.feeds.decoding.records import excerpt
 from tickdex.feeds.decoding.values import EARLIEST, LATEST, mids
 
 if TYPE_CHECKING:
@@ -101,21 +100,20 @@ def _table_ticks(rows: "pl.DataFrame", file: str, symbols: Symbols) -> Ticks:
 
     names = rows["id"].cast(pl.String).fill_null("")
     known = {name: symbols.slots.get(name, -1) for name in names.unique()}
-    slots = names.replace_strict(known, return_dtype=pl.Int32).to_numpy()
-    times = rows["time"].fill_null(0).to_numpy()
+    slots = names.replace_strict(known, return_dtype=pl.Int32).to_numpy(writable=True)
+    times = rows["time"].fill_null(0).to_numpy(writable=True)
     prices = rows["price"].to_numpy(writable=True)
     if rows["bid"].null_count() < len(rows):
         quoted = mids(rows["bid"].to_numpy(), rows["ask"].to_numpy())
         wants_mid = np.isin(slots, list(symbols.pairs)) | rows["price"].is_null().to_numpy()
         prices = np.where(wants_mid & ~np.isnan(quoted), quoted, prices)
     good = (slots >= 0) & np.isfinite(prices) & (times >= EARLIEST) & (times < LATEST)
-    unreadable = []
-    bad = rows.filter(~good).select("line", "id", "price", "bid", "ask")
-    for row, (line, name, *quotes) in zip(np.flatnonzero(~good), bad.iter_rows(), strict=True):
-        shown = " ".join(str(cell) for cell in (name, *quotes) if cell is not None)
-        text = f"{file}:{line}: {excerpt(shown)}"
-        if slots[row] < 0:
-            unreadable.append(Unreadable("unknown_id" if name else "malformed", text))
-        else:
-            unreadable.append(Unreadable("bad_time" if np.isfinite(prices[row]) else "bad_price", text))
+    if good.all():
+        return Ticks(slots, times, prices)
+    wrong = [(names == "").to_numpy(), slots < 0, ~np.isfinite(prices)]
+    reasons = np.select(wrong, ["malformed", "unknown_id", "bad_price"], "bad_time")[~good]
+    cells = pl.concat_str("id", "price", "bid", "ask", separator=" ", ignore_nulls=True)
+    shown = cells.str.slice(0, 200).str.replace_all(r"\p{C}", "?")
+    texts = rows.filter(~good).select(pl.concat_str(pl.lit(f"{file}:"), "line", pl.lit(": "), shown))
+    unreadable = list(map(Unreadable, reasons.tolist(), texts.to_series().to_list()))
     return Ticks(slots[good], times[good], prices[good], unreadable)

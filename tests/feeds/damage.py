@@ -40,6 +40,9 @@ def time(rng):
 def record(rng):
     fields = [("id", rng.choice(NAMES)), ("time", time(rng)), ("price", number(rng))]
     fields += [(key, number(rng)) for key in ("bid", "ask", "size") if rng.random() < 0.5]
+    fields += [
+        ("other", rng.choice([True, False, -1.5, [], ["1", 12, None], [[1]], {"id": 1}, "a b c d e f"]))
+    ]
     rng.shuffle(fields)
     return json.dumps(dict(fields), indent=rng.choice([None, None, 1]), ensure_ascii=rng.random() < 0.5)
 

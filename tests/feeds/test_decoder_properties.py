@@ -72,6 +72,22 @@ def test_a_mid_is_the_float_nearest_the_decimal_mid(scanned):
     assert mids(*np.array(quotes, float).T).tolist() == exact
 
 
+def test_other_fields_do_not_leave_the_compiled_path(scanned):
+    others = {
+        "size": 100,
+        "change": -0.25,
+        "odd": False,
+        "c": ["1", 12],
+        "none": [],
+        "venue": "XETR",
+        "x": None,
+    }
+    line = json.dumps(
+        others | {"price": "1.5", "id": "AAPL", "time": MS}, indent=1, separators=(" , ", " : ")
+    )
+    assert scanned([line]).prices.tolist() == [1.5]
+
+
 def test_every_day_from_1971_to_2099(scanned):
     days = range(365, 47_482)
     texts = [(datetime(1970, 1, 1, tzinfo=UTC) + timedelta(days=day)).isoformat() for day in days]
