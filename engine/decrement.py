@@ -144,7 +144,7 @@ class DecrementFormula(Formula[Following]):
 
     def _underlying(self, day: date, last_trades: LastTrades) -> Decimal:
         quote = self.quote(day)
-        if quote is None and self.underlying in last_trades:
+        if quote is None and self.leader is None and self.underlying in last_trades:
             quote = decimal_of(last_trades[self.underlying])
         if quote is None:
             remedy = "Start on one of its calculation days." if self.leader else "Add it to the prices table."

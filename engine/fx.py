@@ -48,7 +48,7 @@ class Conversion(NamedTuple):
     fixings: tuple[tuple[date, Decimal], ...]
 
 
-_AT_PAR = Conversion(ONE, Route((), 1), ())
+AT_PAR = Conversion(ONE, Route((), 1), ())
 
 
 class Fixings:
@@ -85,7 +85,7 @@ class Fixings:
 
     def conversion(self, source: str, target: str, day: date, places: int | None) -> Conversion:
         if source == target:
-            return _AT_PAR
+            return AT_PAR
         key = (source, target, day, places)
         if key not in self._conversions:
             route = self.route(source, target, day)

@@ -1,7 +1,7 @@
 """Run indices from close to close over the tables."""
 
 from collections.abc import Callable, Iterator, Mapping
-from datetime import date
+from datetime import date, timedelta
 from decimal import Decimal
 from typing import Any, NamedTuple
 
@@ -50,11 +50,22 @@ def days(
         if close is None:
             close = formula.start()
             yield Day(formula, None, close)
-        while (day := formula.next_day(close)) and day <= last:
-            if isinstance(formula, DecrementFormula) and formula.quote(day) is None and not last_trades(day):
-                return  # the underlying's levels end here
+        while day := _next_day(formula, close, last, last_trades):
             blame.day = close.day
             opening = formula.roll(close, day)
             blame.day = day
             close = formula.close(opening, last_trades(day))
             yield Day(formula, opening, close)
+
+
+def _next_day(
+    formula: Formula[Any], close: Close[Any], last: date, last_trades: Callable[[date], LastTrades]
+) -> date | None:
+    day = formula.next_day(close)
+    if day is None or not isinstance(formula, DecrementFormula):
+        return day if day and day <= last else None
+    # A decrement index has the weekdays on which its underlying has a level, if only a last trade.
+    weekdays = formula.market.calendars["weekdays"].days(close.day + timedelta(1), last)
+    return next(
+        (d for d in weekdays if formula.quote(d) is not None or formula.underlying in last_trades(d)), None
+    )

@@ -126,7 +126,7 @@ class Member(Section, frozen=True):
     weight: Decimal
 
 
-class Rulebook(Section, frozen=True, kw_only=True, dict=True, omit_defaults=True):
+class Rulebook(Section, frozen=True, kw_only=True, dict=True):
     id: str
     name: str = ""
     currency: str

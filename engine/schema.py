@@ -24,7 +24,7 @@ _TYPE_WORDS = {
 }
 
 
-class Section(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+class Section(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit_defaults=True):
     """A TOML table. Its `__post_init__` raises `BadKey` for values that do not fit together."""
 
 

@@ -52,6 +52,11 @@ class Series:
         rows = self._keys.searchsorted(handles | ordinals, "right") - 1
         return np.where(self._keys[rows] >= handles, rows, 0)
 
+    def lacking(self, ids: Sequence[str], day: date) -> list[str]:
+        """Those with no row on exactly this day."""
+        days = self.days[self.latest_rows(self.handles(ids), day.toordinal())]
+        return [ids[place] for place in np.flatnonzero(days != day.toordinal())]
+
     def latest_row(self, name: str, day: date) -> int:
         handle = self._codes.get(name, 0) << _DAY_BITS
         row = int(self._keys.searchsorted(handle | day.toordinal(), "right")) - 1

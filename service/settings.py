@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping
 from datetime import time
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 from urllib.parse import urlsplit
 
 import msgspec
@@ -15,6 +15,9 @@ from tickdex.engine.errors import InputError, Origin
 from tickdex.engine.schema import BadKey, KeyPath, Section, convert, dotted
 from tickdex.feeds.tables.formats import Formats
 from tickdex.feeds.toml_file import TomlFile, located
+
+if TYPE_CHECKING:
+    from tickdex.engine.live.tape import Limits
 
 Fraction = Annotated[float, msgspec.Meta(gt=0)]
 
@@ -132,6 +135,11 @@ class Guards(Section, frozen=True):
         period(self.hold, ("guards", "hold"))
         period(self.stale_after, ("guards", "stale_after"))
 
+    def limits(self) -> "Limits":
+        from tickdex.engine.live.tape import Limits
+
+        return Limits(self.max_jump, self.confirm_within, period(self.hold))
+
 
 class Journal(Section, frozen=True):
     # A restart needs the days since the last close, which a long weekend makes five.
@@ -142,6 +150,10 @@ class Journal(Section, frozen=True):
         period(self.sync, ("journal", "sync"))
 
 
+class Metrics(Section, frozen=True):
+    indices: tuple[str, ...] = ()
+
+
 class Settings(Section, frozen=True):
     http: Http = Http()
     mqtt: Mqtt = Mqtt()
@@ -150,6 +162,7 @@ class Settings(Section, frozen=True):
     closing: Closing = Closing()
     guards: Guards = Guards()
     journal: Journal = Journal()
+    metrics: Metrics = Metrics()
     tables: Formats = msgspec.field(default_factory=Formats)
     feeds: list[dict[str, Any]] = msgspec.field(default_factory=list)
     publishers: list[dict[str, Any]] = msgspec.field(default_factory=list)

@@ -4,14 +4,18 @@ from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from tickdex.engine.errors import InputError, Origin, refuse, suggest
+from tickdex.engine.errors import InputError, refuse, suggest
 from tickdex.engine.formulas import misfits, with_underlyings
 from tickdex.engine.market import Market
 from tickdex.engine.rulebook import Rulebook
+from tickdex.engine.ticks import Symbols
 from tickdex.feeds import tables
 from tickdex.feeds.rulebooks import Shelf, read_rulebooks, rulebook_paths
+from tickdex.feeds.sources.settings import parse_feeds
 from tickdex.feeds.toml_file import located
-from tickdex.service.settings import Settings, read_settings
+from tickdex.publishers.plugins import parse_publishers
+from tickdex.service.folders import existing
+from tickdex.service.settings import Settings, read_settings, settings_file
 
 
 @dataclass(frozen=True)
@@ -22,18 +26,43 @@ class Workspace:
     market: Market
 
     @classmethod
-    def open(cls, path: Path) -> "Workspace":
+    def open(cls, path: Path, flags: Mapping[str, str | None] | None = None) -> "Workspace":
         """Raises one error that carries every problem found."""
-        settings = read_settings(existing(path))
-        shelf = read_rulebooks(path / "indices")
+        workspace, problems = cls.survey(path, flags)
+        refuse(problems)
+        return workspace
+
+    @classmethod
+    def survey(
+        cls, path: Path, flags: Mapping[str, str | None] | None = None
+    ) -> tuple["Workspace", list[InputError]]:
+        """Every problem, and the part of the workspace that is sound."""
+        settings, problems = Settings(), []
+        shelf = read_rulebooks(existing(path) / "indices")
+        try:
+            settings = read_settings(path, flags)
+            with located(settings_file(path)):
+                _check_plugins(settings)
+        except InputError as error:
+            problems.append(error)
+        problems += shelf.problems
         try:
             market = tables.read_market(path / "data", settings.tables)
         except InputError as error:
-            refuse([*shelf.problems, error])
-            raise
-        # An index whose underlying could not be read would only repeat that problem.
-        refuse(shelf.problems or [problem for _, problem in shelf_misfits(shelf, market)])
-        return cls(path, settings, shelf.rulebooks, market)
+            return cls(path, settings, {}, Market()), [*problems, error]
+        unfit = dict(shelf_misfits(shelf, market))
+        for name, misfit in unfit.items():
+            # An index whose underlying could not be read would only repeat that problem.
+            if not (shelf.problems and shelf.rulebooks[name].decrement):
+                problems.append(misfit)
+        sound = {name: rules for name, rules in shelf.rulebooks.items() if name not in unfit}
+        while orphans := [
+            n
+            for n, r in sound.items()
+            if r.decrement and r.decrement.underlying in shelf.rulebooks.keys() - sound.keys()
+        ]:
+            sound = {name: rules for name, rules in sound.items() if name not in orphans}
+        return cls(path, settings, sound, market), problems
 
     def pick(self, index: str | None) -> dict[str, Rulebook]:
         """One index with those that it depends on, or all."""
@@ -42,20 +71,24 @@ class Workspace:
         return with_underlyings(self.rulebooks if index is None else [index], self.rulebooks)
 
 
-def existing(path: Path) -> Path:
-    if not ((path / "indices").is_dir() or (path / "state").is_dir()):
-        cause = (
-            "this is no workspace: it has no folder `indices`" if path.is_dir() else "there is no such folder"
-        )
-        raise InputError(cause, "Give a workspace's path; `tickdex init` makes one.", Origin(str(path)))
-    return path
+def _check_plugins(settings: Settings) -> None:
+    if settings.feeds:
+        parse_feeds(settings.feeds)
+    parse_publishers(settings.publishers)
+
+
+def learn(symbols: Symbols, rulebooks: Mapping[str, Rulebook], market: Market) -> Symbols:
+    """Let ticks name the tables' instruments and pairs, and the decrement indices' underlyings."""
+    underlyings = {rulebook.decrement.underlying for rulebook in rulebooks.values() if rulebook.decrement}
+    symbols.learn(market, sorted(underlyings - rulebooks.keys()))
+    return symbols
 
 
 def shelf_misfits(shelf: Shelf, market: Market) -> Iterator[tuple[str, InputError]]:
-    for name, rulebook in shelf.rulebooks.items():
+    for name, files in shelf.files.items():
         try:
-            with located(*shelf.files[name]):
-                refuse(misfits(rulebook, shelf.rulebooks, market))
+            with located(*files):
+                refuse(misfits(shelf.rulebooks[name], shelf.rulebooks, market))
         except InputError as error:
             yield name, error
 

@@ -12,8 +12,21 @@ from tickdex.engine.errors import InputError, TickdexError
 # Each command and its module, in the order of --help.
 _COMMANDS = {
     "import": "importing",
+    "check": "calculate",
     "history": "calculate",
     "replay": "calculate",
+    "run": "serve",
+    "close": "books",
+    "levels": "books",
+    "restate": "books",
+    "backup": "books",
+    "accept": "operate",
+    "reject": "operate",
+    "override": "operate",
+    "disrupt": "operate",
+    "resume": "operate",
+    "decisions": "audit",
+    "ticks": "audit",
     "select": "review",
     "schedule": "review",
 }

@@ -7,15 +7,42 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Annotated
 
+import typer
+
 from tickdex.service.cli.common import AnyIndex, OutFile, WorkspacePath, date_option, output, progress
 
 log = logging.getLogger(__name__)
+
+_WARNINGS = 50
 
 
 def write_levels(rows: Iterable[tuple[date, str, Decimal]], out: Path | None) -> None:
     with output(out) as file:
         file.write("date,index,level\n")
         file.writelines(f"{day},{index},{level:f}\n" for day, index, level in sorted(rows))
+
+
+def check_command(
+    workspace: WorkspacePath,
+    strict: Annotated[bool, typer.Option("--strict", help="Fail on suspicious data too.")] = False,
+) -> None:
+    """Report every problem in the settings, rulebooks and tables, and data that looks wrong.
+
+    \b
+    Example:
+      tickdex check my-indices
+    """
+    from tickdex.service.checking import check
+
+    with progress("Checking") as advance:
+        report = check(workspace, advance)
+    for problem in report.problems:
+        log.error("%s", problem)
+    for doubt in report.doubts:
+        print(f"warning: {doubt}")
+    print(f"indices: {report.indices}, errors: {len(report.problems)}, warnings: {len(report.doubts)}")
+    if report.problems or (strict and report.doubts):
+        raise typer.Exit(2)
 
 
 def history_command(
@@ -30,17 +57,59 @@ def history_command(
     Example:
       tickdex history my-indices --index MYIDX --to 2024-12-31 --out closes.csv
     """
+    from tickdex.engine.data_checks import Holdings, suspicions
     from tickdex.engine.history import closes
     from tickdex.service.workspace import Workspace
 
     opened = Workspace.open(workspace)
     rulebooks = opened.pick(index)
-    rows, started = [], set()
+    rows, holdings = [], Holdings()
+    started: set[str] = set()
     with progress("Calculating") as advance:
         for day in closes(rulebooks, opened.market, to):
             if day.opening is None:
                 advance(len(started), len(rulebooks))
                 started.add(day.index)
+            holdings.note(day.index, day.close.day, day.formula.members(day.close.position))
             if index in (None, day.index):
                 rows.append((day.close.day, day.index, day.close.level))
     write_levels(rows, out)
+    last = min(to or date.max, opened.market.prices.last_day or date.min)
+    for name in rulebooks.keys() - started:
+        log.warning(
+            "%s has no close yet: it starts on %s, after the last day", name, rulebooks[name].start_date
+        )
+    doubts = [doubt for doubt in suspicions(opened.market, holdings) if doubt.date <= last]
+    for doubt in doubts[:_WARNINGS]:
+        log.warning("%s", doubt)
+    if len(doubts) > _WARNINGS:
+        log.warning("and %d more: `tickdex check` lists them all", len(doubts) - _WARNINGS)
+
+
+def replay_command(
+    workspace: WorkspacePath,
+    ticks: Annotated[list[Path], typer.Argument(metavar="TICKS...", help="Tick files, or journal files.")],
+    index: AnyIndex = None,
+    out: OutFile = None,
+) -> None:
+    """Calculate the intraday levels that recorded ticks give, at full speed.
+
+    \b
+    Example:
+      tickdex replay my-indices trades.csv.gz --out levels.csv
+      tickdex replay my-indices my-indices/state/journal/2024-06-03.ticks
+    """
+    from tickdex.publishers.level_csv import HEADER
+    from tickdex.service.replay import Replayer
+    from tickdex.service.workspace import Workspace
+
+    opened = Workspace.open(workspace)
+    with output(out) as file, progress("Replaying") as advance:
+        header = [HEADER]  # held back, so that a refusal leaves no output
+
+        def write(lines: bytes | memoryview) -> None:
+            file.buffer.writelines([*header, lines])
+            header.clear()
+
+        Replayer(opened, index, write, advance).run(ticks)
+        write(b"")

@@ -1,5 +1,6 @@
 """Arguments and output that commands share."""
 
+import getpass
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -28,6 +29,17 @@ OneIndex = Annotated[str, typer.Option("--index", metavar="ID", help="The index.
 AnyIndex = Annotated[str | None, typer.Option("--index", metavar="ID", help="Only this index.")]
 OutFile = Annotated[Path | None, typer.Option("--out", metavar="FILE", help="Write here, not to the screen.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Write JSON.")]
+Reason = Annotated[str, typer.Option("--reason", metavar="TEXT", help="Why; this is recorded.")]
+Operator = Annotated[str | None, typer.Option("--by", metavar="NAME", help="Who decides [your login name].")]
+
+
+def operator_name(given: str | None) -> str:
+    if given is not None:
+        return given
+    try:
+        return getpass.getuser()
+    except (KeyError, OSError):  # a container's user may have no name
+        return ""
 
 
 @contextmanager

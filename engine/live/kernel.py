@@ -1,0 +1,292 @@
+"""The tick loop. It stops, and can be resumed, wherever a float is too near a rounding boundary."""
+
+from typing import Any
+
+import numpy as np
+
+from tickdex.engine.live.compiled import compiled, part
+from tickdex.engine.live.layout import UNTRADED, State
+from tickdex.engine.live.rows import NO_LEVEL, Records, Status, Verdict
+from tickdex.engine.numbers import EXTRA_TERMS, TERM_ERROR, Ints
+
+DONE, FULL, LEVEL_IN_DOUBT, RATE_IN_DOUBT = range(4)
+
+FIRM_SHARE = 0.75
+
+# A running sum is trusted this far. It gains at most one rounding for each tick, and is resummed
+# after _RESUM_AFTER of them, or when a price strays so far that big terms would swamp small ones.
+DRIFT = 1e-9
+_RESUM_AFTER = 1 << 21
+_STRAY = 2.0
+# No level is ever worth this many units; the cap keeps an absurd price from overflowing.
+MOST_UNITS = 9e18
+
+
+@compiled
+def run(state: State, ticks: Records, clocks: Ints, budget: int, notices: bool) -> int:
+    """Apply ticks from the cursor on.
+
+    The first `budget` levels are written one by one. After that only highs and lows are kept, and each
+    index that has moved gets one level at the end. With `notices`, a new hold makes a level too.
+    """
+    cursor = state.cursor[0]
+    writing = cursor.writing
+    while True:
+        if cursor.drift <= 0:
+            _resum(state)
+        while cursor.head < cursor.tail:
+            if cursor.written == len(state.levels):
+                return FULL
+            if not _work_out(state, state.due[cursor.head], writing):
+                return LEVEL_IN_DOUBT
+            cursor.head += 1
+        cursor.head = cursor.tail = 0
+        if cursor.row == len(ticks):
+            if not cursor.behind:
+                return DONE
+            cursor.writing = writing = True
+            _queue_moved(state)
+            continue
+        cursor.writing = writing = cursor.written < budget and not cursor.behind
+        cursor.behind = not writing
+        cursor.clock = clocks[cursor.row]
+        tick = ticks[cursor.row]
+        if tick.slot < len(state.slots) and not _take(state, tick, cursor.clock, writing, notices):
+            return RATE_IN_DOUBT
+        cursor.row += 1
+        cursor.drift -= 1
+
+
+@part
+def _take(state: State, tick: Any, clock: int, everyone: bool, notices: bool) -> bool:
+    slot, verdict = state.slots[tick.slot], tick.verdict
+    if verdict <= Verdict.OVERRIDE.value:
+        if slot.first_leg < slot.end_leg and not _quote(state, slot, tick.time, tick.price, clock, everyone):
+            return False
+        for number in range(slot.first, slot.end):
+            line = state.lines[number]
+            if line.since <= tick.time < line.until:
+                _trade(state, line, tick.time, _rounded(tick.price, line.scale), clock, everyone)
+    if Verdict.ACCEPTED.value < verdict <= Verdict.DISMISSED.value:
+        held = verdict == Verdict.HELD.value or verdict == Verdict.HELD_FOR_OPERATOR.value
+        # A replaced tick is followed by the one that replaced it, which makes the level.
+        _hold(state, slot, tick.time, held, clock, notices and verdict != Verdict.REPLACED.value)
+    return True
+
+
+@part
+def _trade(state: State, line: Any, time: int, price: float, clock: int, everyone: bool) -> None:
+    entries, buckets, totals = state.entries, state.buckets, state.totals
+    if line.time == UNTRADED:
+        for number in range(line.first, line.end):
+            state.indices[entries[number].index].traded += state.weights[number]
+    step = price - line.price
+    line.price, line.time = price, time
+    everyone |= _strays(state, price, line.anchor)
+    for number in range(line.first, line.end):
+        entry = entries[number]
+        bucket, change = buckets[entry.bucket], entry.shares * step
+        bucket.subtotal += change
+        if _moves(totals[entry.index], change * bucket.rate, clock, everyone):
+            _queue(state, entry.index)
+
+
+@part
+def _quote(state: State, slot: Any, time: int, price: float, clock: int, everyone: bool) -> bool:
+    """Every rate is worked out before any is applied, so the quote can be taken again after a doubt."""
+    buckets, owners, totals = state.buckets, state.owners, state.totals
+    for number in range(slot.first_leg, slot.end_leg):
+        leg = state.legs[number]
+        rate = state.rates[leg.rate]
+        if time >= rate.since:
+            if leg.second:
+                rate.second_quote = price
+            else:
+                rate.quote = price
+            rate.pending = rate.settled if rate.settled >= 0.0 else _rate(rate)
+            if rate.pending < 0.0:
+                state.cursor[0].rate = leg.rate
+                return False
+    for number in range(slot.first_leg, slot.end_leg):
+        rate = state.rates[state.legs[number].rate]
+        if time >= rate.since:
+            value, step = rate.pending, rate.pending - rate.value
+            rate.value, rate.settled = value, -1.0
+            all_due = everyone | _strays(state, value, rate.anchor)
+            for place in range(rate.first, rate.end):
+                bucket = buckets[place]
+                bucket.rate = value
+                if _moves(totals[owners[place]], bucket.subtotal * step, clock, all_due):
+                    _queue(state, owners[place])
+    return True
+
+
+@part
+def _moves(total: Any, change: float, clock: int, everyone: bool) -> bool:
+    """Whether the index needs its level now. One that is not ticking has no ceiling."""
+    value = total.value + change
+    total.value, total.moved = value, clock
+    return bool(total.ceiling < np.inf if everyone else (value > total.ceiling) | (value < total.floor))
+
+
+@part
+def _rounded(quote: float, scale: float) -> float:
+    """As `numbers.rounded_quotes`."""
+    whole = np.floor(quote * scale)
+    if scale == 0.0 or whole >= 1e15:
+        return quote
+    return float((whole + (quote >= (whole + 0.5) / scale)) / scale)
+
+
+@part
+def _rate(rate: Any) -> float:
+    """As `Route.rate`, or -1 where only decimals can tell."""
+    if rate.direct:
+        return float(_rounded(rate.quote, rate.scale) / rate.subunits)
+    value = 1.0 / rate.quote if rate.inverted else rate.quote
+    value = value / rate.second_quote if rate.second_inverted else value * rate.second_quote
+    if rate.scale:
+        scaled = value * rate.scale
+        if _near_tie(scaled, scaled * TERM_ERROR * EXTRA_TERMS):
+            return -1.0
+        value = np.floor(scaled + 0.5) / rate.scale
+    return float(value / rate.subunits)
+
+
+@part
+def _near_tie(scaled: float, error: float) -> bool:
+    return bool(abs(scaled - np.floor(scaled) - 0.5) <= error)
+
+
+@part
+def _strays(state: State, price: float, anchor: float) -> bool:
+    strays = price > anchor * _STRAY or price * _STRAY < anchor
+    if strays:
+        state.cursor[0].drift = 0
+    return strays
+
+
+@part
+def _hold(state: State, slot: Any, time: int, held: bool, clock: int, notices: bool) -> None:
+    for number in range(slot.first, slot.end):
+        line = state.lines[number]
+        if line.held != (held and line.since <= time < line.until):
+            line.held = not line.held
+            for entry in range(line.first, line.end):
+                _count_hold(state, state.entries[entry].index, line.held, clock, notices)
+    for number in range(slot.first_leg, slot.end_leg):
+        leg = state.legs[number]
+        rate = state.rates[leg.rate]
+        if leg.held != (held and time >= rate.since):
+            leg.held = not leg.held
+            for bucket in range(rate.first, rate.end):
+                _count_hold(state, state.owners[bucket], leg.held, clock, notices)
+
+
+@part
+def _count_hold(state: State, number: int, held: bool, clock: int, notices: bool) -> None:
+    index = state.indices[number]
+    index.held += 1 if held else -1
+    if notices and index.ticking and (index.held > 0) != (index.status == Status.HELD.value):
+        state.totals[number].moved = clock
+        _queue(state, number)
+
+
+@part
+def _queue(state: State, number: int) -> None:
+    index, cursor = state.indices[number], state.cursor[0]
+    if not index.queued:
+        index.queued = True
+        state.due[cursor.tail] = number
+        cursor.tail += 1
+
+
+@part
+def _queue_moved(state: State) -> None:
+    state.cursor[0].behind = False
+    for number in range(len(state.indices)):
+        if state.totals[number].moved != UNTRADED and state.indices[number].ticking:
+            _queue(state, np.uint32(number))
+
+
+@part
+def _work_out(state: State, number: int, writing: bool) -> bool:
+    """Round an index's level, keep its open, high and low, and pass it on to its followers."""
+    index, total, cursor = state.indices[number], state.totals[number], state.cursor[0]
+    if index.needs_trade and index.traded == 0.0:
+        index.queued = False
+        return True
+    level = cursor.settled if cursor.settled != NO_LEVEL else _level(state, index, total.value)
+    if level == NO_LEVEL:
+        return False
+    cursor.settled, index.queued = NO_LEVEL, False
+    if index.open == NO_LEVEL:
+        index.open = index.high = index.low = level
+    index.level, index.high, index.low = level, max(index.high, level), min(index.low, level)
+    index.time = cursor.clock if total.moved == UNTRADED else total.moved
+    if not index.follows:
+        firm = index.traded >= FIRM_SHARE - DRIFT
+        index.status = (
+            Status.HELD.value if index.held else Status.FIRM.value if firm else Status.PARTIAL.value
+        )
+    if index.ticking and index.follower < 0:
+        total.ceiling = (index.high + 0.5 + index.charge) / index.scale * (1.0 - DRIFT)
+        total.floor = (index.low - 0.5 + index.charge) / index.scale * (1.0 + DRIFT)
+    if writing:
+        out = state.levels[cursor.written]
+        out.index, out.status, out.day, out.time = number, index.status, index.day, index.time
+        out.level, out.open, out.high, out.low = level, index.open, index.high, index.low
+        out.previous = index.previous
+        cursor.written += 1
+        total.moved = UNTRADED
+    _lead(state, index)
+    return True
+
+
+@part
+def _level(state: State, index: Any, value: float) -> int:
+    scaled = value * index.scale
+    if not scaled < MOST_UNITS:
+        return int(MOST_UNITS)
+    if _near_tie(scaled - index.charge, scaled * DRIFT):
+        if not index.follows:
+            value = 0.0
+            for member in range(index.first, index.end):
+                entry, line = state.entries[state.members[member, 0]], state.lines[state.members[member, 1]]
+                value += entry.shares * line.price * state.buckets[entry.bucket].rate
+        scaled = value * index.scale
+        terms = np.int64(index.end) - np.int64(index.first) + EXTRA_TERMS
+        if _near_tie(scaled - index.charge, scaled * TERM_ERROR * terms):
+            return NO_LEVEL
+    return max(0, int(np.floor(scaled - index.charge + 0.5)))
+
+
+@part
+def _lead(state: State, leader: Any) -> None:
+    number = leader.follower
+    while number >= 0:
+        index, total = state.indices[number], state.totals[number]
+        index.underlying = (leader.level + index.leader_step // 2) // index.leader_step
+        index.traded, index.status = 1.0, leader.status
+        total.value, total.moved = index.underlying * index.gearing, leader.time
+        if index.ticking:
+            _queue(state, np.uint32(number))
+        number = index.next_follower
+
+
+@part
+def _resum(state: State) -> None:
+    buckets, totals = state.buckets, state.totals
+    for number in range(len(buckets)):
+        buckets[number].subtotal = 0.0
+        totals[state.owners[number]].value = 0.0
+    for line in state.lines:
+        line.anchor = line.price
+        for place in range(line.first, line.end):
+            entry = state.entries[place]
+            buckets[entry.bucket].subtotal += entry.shares * line.price
+    for number in range(len(buckets)):
+        totals[state.owners[number]].value += buckets[number].subtotal * buckets[number].rate
+    for rate in state.rates:
+        rate.anchor = rate.value
+    state.cursor[0].drift = _RESUM_AFTER

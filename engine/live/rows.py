@@ -1,0 +1,92 @@
+"""What flows through the live engine: screened ticks in, levels out."""
+
+from decimal import Decimal
+from enum import IntEnum
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tickdex.engine.numbers import Ints, rounded
+
+Records: TypeAlias = NDArray[Any]
+
+
+class Verdict(IntEnum):
+    """What became of a tick. The numbers are stored in the journal; up to OVERRIDE, the price counts."""
+
+    ACCEPTED = 0
+    CONFIRMED = 1  # held, until the next tick agreed
+    TIMED_OUT = 2  # held, and no tick followed
+    APPROVED = 3  # held, until an operator accepted it
+    OVERRIDE = 4  # an operator's own price
+    HELD = 5
+    HELD_FOR_OPERATOR = 6
+    REPLACED = 7  # held, until the next tick disagreed
+    DISMISSED = 8  # held, until an operator rejected it
+    BAD_PRICE = 9
+    OUT_OF_ORDER = 10
+    FUTURE = 11
+
+    @property
+    def label(self) -> str:
+        return self.name.lower()
+
+
+class Status(IntEnum):
+    FIRM = 0
+    PARTIAL = 1
+    HELD = 2
+    STALE = 3
+    DISRUPTED = 4
+    CLOSED = 5
+
+
+STATUS_LABELS = tuple(status.name.lower() for status in Status)
+
+# Packed and little-endian: the journal stores these bytes as they are.
+TICK = np.dtype([("slot", "<i4"), ("verdict", "u1"), ("time", "<i8"), ("price", "<f8")])
+
+# Levels are whole numbers of their last decimal place: 99.53 at two places is 9953.
+NO_LEVEL = -1
+LEVEL = np.dtype(
+    [
+        ("index", "i4"),
+        ("status", "i4"),
+        ("day", "i8"),
+        ("time", "i8"),
+        ("level", "i8"),
+        ("open", "i8"),
+        ("high", "i8"),
+        ("low", "i8"),
+        ("previous", "i8"),
+        ("seq", "i8"),
+    ]
+)
+
+
+class Screened(NamedTuple):
+    """Ticks with their verdicts, and for each the clock time at which it takes effect."""
+
+    ticks: Records
+    clocks: Ints
+
+    @classmethod
+    def of(cls, slots: Any, verdicts: Any, times: Any, prices: Any, clock: int) -> "Screened":
+        ticks = np.empty(len(slots), TICK)
+        ticks["slot"], ticks["verdict"], ticks["time"], ticks["price"] = slots, verdicts, times, prices
+        return cls(ticks, np.full(len(ticks), clock, np.int64))
+
+    def take(self, rows: Any) -> "Screened":
+        return Screened(self.ticks[rows], self.clocks[rows])
+
+    def counted(self) -> "Screened":
+        return self.take(self.ticks["verdict"] <= Verdict.OVERRIDE)
+
+
+def units(level: Decimal | None, places: int) -> int:
+    return NO_LEVEL if level is None else int(f"{rounded(level, places):f}".replace(".", ""))
+
+
+def level_of(whole: int, places: int) -> Decimal | None:
+    return None if whole == NO_LEVEL else Decimal(f"{whole}e-{places}")

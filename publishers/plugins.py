@@ -1,0 +1,105 @@
+"""Publishers that other packages add, through the entry point group `tickdex.publishers`."""
+
+import asyncio
+import logging
+from collections import deque
+from collections.abc import Mapping, Sequence
+from importlib.metadata import entry_points
+from typing import TYPE_CHECKING, Any
+
+from tickdex.engine.errors import suggest
+from tickdex.engine.schema import BadKey, Section, convert
+
+if TYPE_CHECKING:
+    from tickdex.publishers.board import Board, Reader
+
+log = logging.getLogger(__name__)
+
+ENTRY_POINTS = "tickdex.publishers"
+_PAUSE = 2.0  # seconds
+_BATCH = 256
+_CLOSES_KEPT = 100_000
+
+
+class PublisherSettings(Section, frozen=True, kw_only=True):
+    """One `[[publishers]]` table. A kind of publisher is a subclass: its fields are its keys."""
+
+    type: str = ""
+
+    async def run(self, outlet: "Outlet") -> None:
+        """Send what `outlet` gives. If this raises, it is called again after a pause."""
+        raise NotImplementedError
+
+
+class Outlet:
+    """Messages as they go out over MQTT. A slow publisher holds up nothing else."""
+
+    def __init__(self, board: "Board", reader: "Reader", host: "PublisherHost") -> None:
+        self._board = board
+        self._reader = reader
+        self._host = host
+
+    async def levels(self) -> list[dict[str, Any]]:
+        """The next levels; only each index's newest, for a publisher that has fallen behind."""
+        levels = await self._reader.take(_BATCH)
+        self._host.error = None
+        return self._board.messages(levels)
+
+    async def closes(self) -> list[dict[str, Any]]:
+        """The closes and corrections recorded since the last call."""
+        return await self._host.take_closes()
+
+
+class PublisherHost:
+    def __init__(self, settings: PublisherSettings, board: "Board") -> None:
+        self.name = settings.type
+        self.error: str | None = None
+        self._settings = settings
+        self._board = board
+        self._closes: deque[dict[str, Any]] = deque(maxlen=_CLOSES_KEPT)
+        self._news = asyncio.Event()
+
+    def announce(self, closes: Sequence[dict[str, Any]]) -> None:
+        self._closes += map(dict, closes)
+        self._news.set()
+
+    async def take_closes(self) -> list[dict[str, Any]]:
+        while not self._closes:
+            self._news.clear()
+            await self._news.wait()
+        closes = list(self._closes)
+        self._closes.clear()
+        return closes
+
+    async def run(self) -> None:
+        while True:
+            try:
+                with self._board.reader(every_level=True) as reader:
+                    return await self._settings.run(Outlet(self._board, reader, self))
+            except Exception as error:  # another package's code may raise anything
+                if self.error is None:
+                    log.error("the publisher %s failed (%r); it is tried again", self.name, error)
+                self.error = repr(error)
+            await asyncio.sleep(_PAUSE)
+
+
+def parse_publishers(tables: Sequence[Mapping[str, Any]]) -> list[PublisherSettings]:
+    points = {point.name: point for point in entry_points(group=ENTRY_POINTS)} if tables else {}
+    publishers = []
+    for position, table in enumerate(tables):
+        name, path = str(table.get("type", "")), ("publishers", position, "type")
+        if name not in points:
+            remedy = suggest(name, points) if points else "Install the package that adds it."
+            raise BadKey(path, f"unknown publisher type {name!r}", remedy)
+        try:
+            kind = points[name].load()
+        except (ImportError, AttributeError) as error:
+            raise BadKey(
+                path, f"the publisher {name!r} cannot be loaded ({error})", "Reinstall its package."
+            ) from None
+        if not (isinstance(kind, type) and issubclass(kind, PublisherSettings)):
+            raise BadKey(
+                path, f"{points[name].value} is not a publisher", "Make it a subclass of PublisherSettings."
+            )
+        publishers.append(convert(table, kind, path[:2]))
+    return publishers

@@ -1,0 +1,73 @@
+"""How the service is doing, at one moment: what the metrics and the operations view are made from."""
+
+from datetime import date
+from typing import Literal
+
+from msgspec import Struct
+
+
+class Alert(Struct, frozen=True):
+    kind: Literal[
+        "tables", "rulebook", "index", "close_overdue", "journal", "record", "files", "broker", "publisher"
+    ]
+    subject: str
+    message: str
+
+
+class FeedVitals(Struct):
+    name: str
+    kind: str
+    connected: bool
+    standby: bool
+    silent: bool
+    ticks: int
+    unreadable: int
+    dropped: int
+    reconnects: int
+    age: float | None  # seconds since its last tick, by the service's clock
+    error: str | None
+
+
+class HeldTick(Struct):
+    id: str
+    price: float
+    last_price: float
+    time: str
+    until: str | None  # None: until an operator decides
+
+
+class RejectedTick(Struct):
+    time: str
+    reason: str
+    text: str
+
+
+class WaitingClose(Struct):
+    index: str
+    date: date
+    reason: str
+    overdue: bool
+
+
+class Vitals(Struct):
+    time: str
+    ready: bool
+    simulated: bool
+    alerts: list[Alert]
+    feeds: list[FeedVitals]
+    accepted: int
+    rejected: dict[str, int]
+    recently_rejected: list[RejectedTick]
+    held: list[HeldTick]
+    disrupted: list[str]  # "" is every index
+    queue_depth: int
+    indices_in_hours: int
+    statuses: dict[str, int]
+    waiting: list[WaitingClose]
+    closes_recorded: int
+    closes_on_fallbacks: int
+    last_close_recorded: float | None  # epoch seconds
+    broker_connected: bool
+    levels_published: int
+    journal_bytes: int
+    journal_ticks_lost: int

@@ -1,0 +1,14 @@
+"""What makes a folder a workspace."""
+
+from pathlib import Path
+
+from tickdex.engine.errors import InputError, Origin
+
+
+def existing(path: Path) -> Path:
+    if not ((path / "indices").is_dir() or (path / "state").is_dir()):
+        cause = (
+            "this is no workspace: it has no folder `indices`" if path.is_dir() else "there is no such folder"
+        )
+        raise InputError(cause, "Give a workspace's path; `tickdex init` makes one.", Origin(str(path)))
+    return path

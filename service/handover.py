@@ -1,0 +1,76 @@
+"""Make the live state follow the books: new sessions for the desk, new closes for the board."""
+
+import asyncio
+from collections.abc import Mapping
+
+import numpy as np
+
+from tickdex.engine.live.rows import Records, Status
+from tickdex.engine.live.session import Session, Sessions
+from tickdex.engine.market import Market
+from tickdex.engine.rulebook import Rulebook
+from tickdex.publishers.messages import Listing
+from tickdex.service.desk import Desk
+from tickdex.service.keeper import Keeper
+from tickdex.service.outbox import closed_levels
+from tickdex.service.workspace import learn
+from tickdex.store.entries import Official
+
+
+class Handover:
+    """All that can be is prepared in a thread, so that the ticks pause only for the switch itself."""
+
+    def __init__(self, keeper: Keeper, desk: Desk) -> None:
+        self._keeper = keeper
+        self._desk = desk
+        self._market: Market | None = None
+        self._rulebooks: Mapping[str, Rulebook] = {}
+        self._listings: list[Listing] = []
+        self._sessions: list[Session] | None = None
+        self._shown: dict[str, Official | None] = {}
+
+    async def run(self) -> None:
+        desk, board = self._desk, self._desk.board
+        sessions, closed = await asyncio.to_thread(self._prepare)
+        live = closed[:0]
+        if sessions != self._sessions or self._listings is not board.listings:
+            recovery = await desk.prepare(sessions)
+            board.list_indices(self._listings)
+            live, self._sessions = desk.switch(recovery), sessions
+        # A corrected close of yesterday must not interrupt an index that is ticking today.
+        showing = desk.showing()
+        board.post(closed[~showing[closed["index"]]])
+        board.post(live)
+        # An index that has lost its session in mid-day must not be left looking firm.
+        stranded = (board.levels["seq"] > 0) & (board.levels["status"] != Status.CLOSED) & ~showing
+        board.repeat(np.flatnonzero(stranded), desk.now, Status.CLOSED)
+
+    def _prepare(self) -> tuple[list[Session], Records]:
+        workspace, accounts = self._keeper.workspace, self._keeper.accounts
+        relisted = list(workspace.rulebooks.items()) != list(self._rulebooks.items())
+        if relisted:
+            self._listings = [
+                Listing.of(rulebook, workspace.rulebooks) for rulebook in workspace.rulebooks.values()
+            ]
+        if relisted or workspace.market is not self._market:
+            learn(self._desk.symbols, workspace.rulebooks, workspace.market)
+
+        # A session that has not changed stays the same object, and so keeps its day so far.
+        maker, sessions = Sessions(workspace.market, self._desk.symbols), []
+        running = {session.rulebook.id: session for session in self._sessions or ()}
+        for name, account in accounts.items():
+            if account.opening and account.rulebook.is_intraday:
+                old = running.get(name)
+                if not (old and old.opening is account.opening and old.rulebook == account.rulebook):
+                    old = maker.of(account.rulebook, account.opening, workspace.rulebooks)
+                sessions.append(old)
+
+        news = [
+            (number, account.official)
+            for number, (name, account) in enumerate(accounts.items())
+            if account.official
+            and (account.official != self._shown.get(name) or account.rulebook != self._rulebooks.get(name))
+        ]
+        self._market, self._rulebooks = workspace.market, workspace.rulebooks
+        self._shown = {name: account.official for name, account in accounts.items()}
+        return sessions, closed_levels(news, self._listings)

@@ -1,0 +1,70 @@
+"""Run the service in this process, until a signal ends it."""
+
+import asyncio
+import signal
+import sys
+from collections.abc import Awaitable, Callable, Coroutine, Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from tickdex.service.app import Service
+from tickdex.service.cli.common import progress
+from tickdex.service.clock import Clock
+from tickdex.service.folders import existing
+from tickdex.service.keeper import Keeper
+from tickdex.service.state_folder import locked
+from tickdex.service.workspace import Workspace, fingerprints
+from tickdex.store.record import Record
+
+# A command that is closing by itself, or a service on its way out, soon lets go of the state folder.
+_LOCK_PATIENCE = 2.0
+# The closing job shares the interpreter with the ticks, and has to yield to them often.
+_SWITCH_INTERVAL = 0.0005
+
+
+@contextmanager
+def books(path: Path, flags: Mapping[str, str | None] | None = None) -> Iterator[Keeper]:
+    """Read and check the workspace, and only then touch its state."""
+    seen = fingerprints(existing(path))
+    workspace = Workspace.open(path, flags)
+    with locked(path, _LOCK_PATIENCE), closing(Record.of(path)) as record:
+        yield Keeper(workspace, record, seen)
+
+
+def serve(keeper: Keeper, clock: Clock, attend: Callable[[Service], Awaitable[None]]) -> None:
+    """`attend` runs once the service is up, and the service ends with it."""
+
+    async def main() -> None:
+        service = Service(keeper, clock)
+        with ExitStack() as bar:
+            async with service.running(bar.enter_context(progress("Closing past days"))):
+                bar.close()
+                await attend(service)
+
+    sys.setswitchinterval(_SWITCH_INTERVAL)
+    run_until_signal(main())
+
+
+def run_until_signal(main: Coroutine[Any, Any, None]) -> None:
+    async def guarded() -> None:
+        task = asyncio.current_task()
+        assert task is not None
+        with suppress(NotImplementedError):  # Windows has only Ctrl-C, which cancels by itself
+            for number in (signal.SIGINT, signal.SIGTERM):
+                asyncio.get_running_loop().add_signal_handler(number, task.cancel)
+        await main
+
+    with (
+        suppress(asyncio.CancelledError, KeyboardInterrupt),
+        asyncio.Runner(loop_factory=_new_loop) as runner,
+    ):
+        runner.run(guarded())
+
+
+def _new_loop() -> asyncio.AbstractEventLoop:
+    if sys.platform == "win32":
+        return asyncio.SelectorEventLoop()  # aiomqtt needs add_reader
+    import uvloop
+
+    return uvloop.new_event_loop()

@@ -1,0 +1,168 @@
+"""Looks after the books while ticks flow: rereads, closes, restates, and hands the results to the desk."""
+
+import asyncio
+import logging
+from collections.abc import Callable, Sequence
+from datetime import timedelta
+from functools import partial
+from time import thread_time
+from typing import TypeVar
+
+from tickdex.engine.errors import TickdexError
+from tickdex.engine.times import MINUTE, local_date
+from tickdex.feeds.source import Clock
+from tickdex.service import commands
+from tickdex.service.closing import ClosingJob, Trigger, Wait
+from tickdex.service.decisions import still_disrupted
+from tickdex.service.desk import Desk
+from tickdex.service.handover import Handover
+from tickdex.service.keeper import Keeper
+from tickdex.service.recovery import ranges_of
+from tickdex.service.restatement import Change, Request
+from tickdex.service.workspace import Workspace
+from tickdex.store.entries import Official
+from tickdex.store.journal_reader import last_prices, last_trades
+
+log = logging.getLogger(__name__)
+
+_T = TypeVar("_T")
+_SHORTEST_LOOK = 0.25  # seconds between looks at the files
+_PAUSE_PER_SECOND_OF_LOOKING = 200
+_SETTLE = 0.1  # for a file that is still being written
+
+
+class Steward:
+    """One piece of work at a time, in a thread. Listeners are called on the loop after each."""
+
+    def __init__(self, keeper: Keeper, desk: Desk, clock: Clock) -> None:
+        self.keeper = keeper
+        self.desk = desk
+        self.waits: dict[str, Wait] = {}
+        self.error: str | None = None
+        self.closes_recorded = self.closes_on_fallbacks = 0
+        self.last_recorded: int | None = None
+        self.listeners: list[Callable[[Sequence[Official]], None]] = []
+        # Whether closes are this node's to record. A standby gets them from the one that does.
+        self.may_close: Callable[[], bool] = lambda: True
+        self._clock = clock
+        self._lock = asyncio.Lock()
+        self._due = 0
+        self._handover = Handover(keeper, desk)
+
+    async def start(self, progress: Callable[[int, int], None]) -> None:
+        """The journal comes first, since a day that is closed now may have been calculated live."""
+        await self.work(lambda: None)
+        await self._close(None, progress)
+
+    async def run(self) -> None:
+        pause = _SHORTEST_LOOK
+        while True:
+            try:
+                async with asyncio.timeout(pause):
+                    await self._clock.sleep_until(self._due)
+            except TimeoutError:
+                outdated, cost = await asyncio.to_thread(self._look)
+                pause = max(_SHORTEST_LOOK, cost * _PAUSE_PER_SECOND_OF_LOOKING)
+                if not outdated:
+                    continue
+                await asyncio.sleep(_SETTLE)
+            try:
+                await self._close(None)
+                self.error = None
+            except (TickdexError, OSError) as error:
+                self.error, self._due = str(error), self._clock.now() + MINUTE // 6
+                await asyncio.sleep(_SHORTEST_LOOK)
+
+    async def close(self, trigger: Trigger) -> commands.Closed:
+        try:
+            return commands.outcome(await self._close(trigger), trigger)
+        finally:
+            self.look_again()
+
+    async def restate(self, request: Request) -> list[Change]:
+        try:
+            fresh = await asyncio.to_thread(Workspace.open, self.keeper.workspace.path)
+            return await self.work(lambda: commands.restate(self.keeper, fresh, request, self._clock.now()))
+        finally:
+            self.look_again()
+
+    def look_again(self) -> None:
+        """Something that a waiting close depends on has changed."""
+        self._due = 0
+
+    async def work(self, job: Callable[[], _T]) -> _T:
+        """Change the books, then make the live state follow, even if the job got only part of the way."""
+        async with self._lock:
+            return await self._work(job)
+
+    async def read(self, job: Callable[[], _T]) -> _T:
+        """Use the keeper's formulas, which serve one thread at a time."""
+        async with self._lock:
+            return await asyncio.to_thread(job)
+
+    async def _work(self, job: Callable[[], _T]) -> _T:
+        try:
+            return await asyncio.to_thread(job)
+        finally:
+            if not _is_cancelled():
+                await self._go_live()
+
+    def _look(self) -> tuple[bool, float]:
+        started = thread_time()
+        return self.keeper.is_outdated(), thread_time() - started
+
+    async def _close(
+        self, trigger: Trigger | None, progress: Callable[[int, int], None] = lambda done, total: None
+    ) -> ClosingJob:
+        async with self._lock:
+            desk = self.desk
+            # A late action changes the day's high and low too, so it goes live before the close is taken.
+            await self._work(self.keeper.refresh)
+            desk.advance(self._clock.now())
+            job = ClosingJob(
+                self.keeper,
+                desk.now,
+                self._trades(),
+                ranges_of(desk.calculator),
+                still_disrupted(desk.disruptions),
+                trigger,
+                progress,
+            )
+            if not self.may_close():
+                self._due = desk.now + MINUTE
+                return job
+            await self._work(job.run)
+            if trigger is None:
+                self.waits, self._due = job.waits, job.next_due
+            if (days := self.keeper.workspace.settings.journal.retention_days) and job.closed:
+                await asyncio.to_thread(self._prune, days)
+            return job
+
+    def _trades(self) -> Callable[..., dict[str, float]]:
+        """From the journal; the tape adds the newest, should the disk have refused them."""
+        desk = self.desk
+        newest = partial(last_prices, desk.tape.latest(desk.now), desk.symbols)
+        return lambda day, zone: last_trades(desk.journal.folder, day, zone) | newest(day, zone)
+
+    def _prune(self, days: int) -> None:
+        """A day that some index has yet to close keeps its journal, however old."""
+        needed = [
+            account.close.day
+            for account in self.keeper.accounts.values()
+            if account.close and account.opening
+        ]
+        self.desk.journal.prune(min([local_date(self.desk.now, "UTC") - timedelta(days), *needed]))
+
+    async def _go_live(self) -> None:
+        await self._handover.run()
+        stored, self.keeper.stored = self.keeper.stored, []
+        self.closes_recorded += len(stored)
+        self.closes_on_fallbacks += sum(bool(official.fallbacks) for official in stored)
+        self.last_recorded = self.desk.now if stored else self.last_recorded
+        for listener in self.listeners:
+            listener(stored)
+
+
+def _is_cancelled() -> bool:
+    task = asyncio.current_task()
+    return bool(task and task.cancelling())

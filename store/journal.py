@@ -1,0 +1,208 @@
+"""Append every tick, with its verdict, to a file for each UTC day of the service's clock."""
+
+import logging
+import os
+from collections import deque
+from collections.abc import Sequence
+from contextlib import suppress
+from datetime import date
+from pathlib import Path
+from typing import NamedTuple
+from zlib import crc32
+
+import numpy as np
+import orjson
+
+from tickdex.engine.live.rows import TICK, Screened
+from tickdex.engine.ticks import Symbols, Unreadable
+from tickdex.engine.times import DAY, EPOCH_ORDINAL
+from tickdex.store.frames import FILE_HEADER, NAMES, TICKS, UNREADABLE, Damage, encode, frames
+
+log = logging.getLogger(__name__)
+
+# While the disk refuses, this much waits in memory for it. Beyond that, ticks are counted as lost.
+BACKLOG_BYTES = 64 << 20
+
+
+class Extent(NamedTuple):
+    """A journal file, up to a size (or whole)."""
+
+    path: Path
+    size: int | None = None
+
+
+def journal_path(folder: Path, day: date) -> Path:
+    return folder / f"{day}.ticks"
+
+
+def journal_days(folder: Path) -> list[date]:
+    days = []
+    for path in folder.glob("????-??-??.ticks"):
+        with suppress(ValueError):
+            days.append(date.fromisoformat(path.stem))
+    return sorted(days)
+
+
+def extents(folder: Path, first: date = date.min, last: date = date.max) -> list[Extent]:
+    """The files of these UTC days, as long as they are now."""
+    paths = [journal_path(folder, day) for day in journal_days(folder) if first <= day <= last]
+    return [Extent(path, path.stat().st_size) for path in paths]
+
+
+class Journal:
+    """Writes go straight to the operating system, so they outlive the process; `sync` makes them outlive power."""
+
+    def __init__(self, folder: Path, symbols: Symbols) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        self.folder = folder
+        self.error: str | None = None
+        self.bytes_written = 0
+        self.ticks_lost = 0
+        self.unsynced = False
+        self._symbols = symbols
+        self._backlog: deque[tuple[int, int, bytes]] = deque()
+        self._backlog_bytes = self._gap = 0
+        self._file: int | None = None
+        self._day = self._size = self._named = self._names = 0
+
+    def repair(self) -> tuple[list[Damage], int | None]:
+        """Cut a torn tail off the newest file. Gives the damage found there, and the last clock."""
+        damage, clock = [], None
+        for day in reversed(journal_days(self.folder)):
+            for _, frame in frames(journal_path(self.folder, day)):
+                if isinstance(frame, Damage):
+                    damage.append(frame)
+                else:
+                    clock = frame.clock
+            if damage and damage[-1].at_end:
+                _cut(damage[-1])
+            if clock is not None:
+                break
+        return damage, clock
+
+    def write(self, screened: Screened, unreadable: Sequence[Unreadable] = (), clock: int = 0) -> None:
+        """Never raises: see `error`. `clock` is that of the unreadable ticks."""
+        ticks, clocks = screened
+        if len(ticks) and clocks[0] == clocks[-1]:
+            self._append(TICKS, int(clocks[0]), ticks.tobytes())
+        elif len(ticks):
+            for rows in np.split(np.arange(len(ticks)), np.flatnonzero(np.diff(clocks)) + 1):
+                self._append(TICKS, int(clocks[rows[0]]), ticks[rows].tobytes())
+        if unreadable:
+            self._append(UNREADABLE, clock, _listed(unreadable))
+
+    def retry(self) -> None:
+        """Write what the disk refused earlier."""
+        try:
+            while self._backlog:
+                self._write(*self._backlog[0])
+                self._backlog_bytes -= len(self._backlog.popleft()[2])
+        except OSError as error:
+            self._failed(error)
+            return
+        if self.error:
+            log.warning("the journal is being written again; %d ticks are missing from it", self._gap)
+        self.error, self._gap = None, 0
+
+    def sync(self) -> None:
+        """May be called from another thread."""
+        self.unsynced = False
+        try:
+            for day in journal_days(self.folder)[-2:]:
+                _sync(journal_path(self.folder, day), os.O_RDWR)
+            if os.name == "posix":
+                _sync(self.folder, os.O_RDONLY)
+        except OSError as error:
+            self._failed(error)
+
+    def prune(self, before: date) -> None:
+        for day in journal_days(self.folder):
+            if day < before:
+                for path in self.folder.glob(f"{day}.ticks*"):
+                    path.unlink()
+
+    def close(self) -> None:
+        self.retry()
+        self.sync()
+        self._close_file()
+
+    def _append(self, kind: int, clock: int, payload: bytes) -> None:
+        if not self._backlog:
+            try:
+                return self._write(kind, clock, payload)
+            except OSError as error:
+                self._failed(error)
+        if self._backlog_bytes < BACKLOG_BYTES and not self._gap:
+            self._backlog.append((kind, clock, payload))
+            self._backlog_bytes += len(payload)
+        elif kind == TICKS:
+            # The gap is itself recorded, by a note that stays last in the backlog.
+            if self._gap:
+                self._backlog_bytes -= len(self._backlog.pop()[2])
+            self._gap += len(payload) // TICK.itemsize
+            self.ticks_lost += len(payload) // TICK.itemsize
+            note = orjson.dumps([["lost", f"{self._gap} ticks could not be written"]])
+            self._backlog.append((UNREADABLE, clock, note))
+            self._backlog_bytes += len(note)
+        return None
+
+    def _write(self, kind: int, clock: int, payload: bytes) -> None:
+        if self._file is None or clock // DAY != self._day:
+            self._open(clock // DAY)
+        assert self._file is not None
+        data = b"" if self._size else FILE_HEADER
+        if self._named != len(self._symbols.names):
+            names = self._symbols.names[:]
+            listed = orjson.dumps(names)
+            self._named, self._names = len(names), crc32(listed)
+            data += encode(NAMES, self._names, clock, listed)
+        data += encode(kind, self._names, clock, payload)
+        try:
+            written = os.write(self._file, data)
+            while written < len(data):
+                written += os.write(self._file, data[written:])
+        except OSError:
+            self._named = -1
+            with suppress(OSError):  # if even this fails, readers step over the fragment
+                os.ftruncate(self._file, self._size)
+            raise
+        self._size += written
+        self.bytes_written += written
+        self.unsynced = True
+
+    def _open(self, day: int) -> None:
+        self._close_file()
+        path = journal_path(self.folder, date.fromordinal(EPOCH_ORDINAL + day))
+        self._file = os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT | getattr(os, "O_BINARY", 0), 0o644)
+        self._day, self._size, self._named = day, os.fstat(self._file).st_size, -1
+
+    def _close_file(self) -> None:
+        if self._file is not None:
+            os.close(self._file)
+            self._file = None
+
+    def _failed(self, error: OSError) -> None:
+        if self.error is None:
+            log.error("the journal cannot be written (%s); levels go on, unjournalled", error.strerror)
+        self.error = error.strerror or str(error)
+
+
+def _listed(unreadable: Sequence[Unreadable]) -> bytes:
+    return orjson.dumps([(reason, text.encode("utf-8", "replace").decode()) for reason, text in unreadable])
+
+
+def _sync(path: Path, flags: int) -> None:
+    file = os.open(path, flags)
+    try:
+        os.fsync(file)
+    finally:
+        os.close(file)
+
+
+def _cut(tail: Damage) -> None:
+    """The bytes are set aside rather than lost, where the disk has room."""
+    with tail.path.open("r+b") as file:
+        file.seek(tail.start)
+        with suppress(OSError), tail.path.with_name(f"{tail.path.name}.torn").open("ab") as aside:
+            aside.write(file.read())
+        file.truncate(tail.start)

@@ -1,0 +1,100 @@
+"""Read journal files back, in large batches."""
+
+import logging
+from collections.abc import Callable, Iterable, Iterator
+from datetime import date, timedelta
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import orjson
+from numpy.typing import NDArray
+
+from tickdex.engine.live.rows import TICK, Screened
+from tickdex.engine.ticks import Symbols
+from tickdex.engine.times import local_instant
+from tickdex.store.frames import NAMES, TICKS, Damage, frames
+from tickdex.store.journal import Extent, extents
+
+log = logging.getLogger(__name__)
+
+_BATCH_BYTES = 4 << 20
+
+
+class Note(NamedTuple):
+    """Something that arrived but never became a tick."""
+
+    clock: int
+    reason: str
+    text: str
+
+
+def report(damage: Damage) -> None:
+    log.warning("%s, and are skipped", damage)
+
+
+def read_journal(
+    files: Iterable[Extent],
+    symbols: Symbols,
+    damaged: Callable[[Damage], None] = report,
+    noted: Callable[[Note], None] | None = None,
+) -> Iterator[Screened]:
+    """The ticks, with their names turned into slots of `symbols`."""
+    for path, size in files:
+        names, slots = None, np.empty(0, np.int32)
+        payloads: list[bytes] = []
+        clocks: list[int] = []
+        waiting, orphaned = 0, False
+        for offset, frame in frames(path, size):
+            if isinstance(frame, Damage):
+                damaged(frame)
+                continue
+            if payloads and (frame.kind == NAMES or waiting >= _BATCH_BYTES):
+                yield _batch(payloads, clocks, slots)
+                payloads, clocks, waiting = [], [], 0
+            if frame.kind == NAMES:
+                names, orphaned = frame.names, False
+                slots = np.array(list(map(symbols.slot, orjson.loads(frame.payload))), np.int32)
+            elif frame.kind == TICKS and frame.names == names:
+                payloads.append(frame.payload)
+                clocks.append(frame.clock)
+                waiting += len(frame.payload)
+            elif frame.kind == TICKS and not orphaned:
+                orphaned = True
+                log.warning(
+                    "%s: ticks from byte %d on have lost their list of names, and are skipped", path, offset
+                )
+            elif frame.kind != TICKS and noted:
+                for reason, text in orjson.loads(frame.payload):
+                    noted(Note(frame.clock, reason, text))
+        if payloads:
+            yield _batch(payloads, clocks, slots)
+
+
+def last_trades(folder: Path, day: date, zone: str) -> dict[str, float]:
+    """Each instrument's last accepted price of a local day."""
+    files = extents(folder, day - timedelta(1), day + timedelta(2))
+    symbols, prices = Symbols(), {}
+    # The running service may be in the middle of a write, which is no damage.
+    for screened in read_journal(files, symbols, lambda damage: None if damage.at_end else report(damage)):
+        prices |= last_prices(screened, symbols, day, zone)
+    return prices
+
+
+def last_prices(screened: Screened, symbols: Symbols, day: date, zone: str) -> dict[str, float]:
+    ticks = screened.counted().ticks
+    ticks = ticks[
+        (ticks["time"] >= local_instant(day, zone))
+        & (ticks["time"] < local_instant(day + timedelta(1), zone))
+    ]
+    last = np.zeros(len(symbols))
+    last[ticks["slot"]] = ticks["price"]
+    return {symbols.names[slot]: float(last[slot]) for slot in np.flatnonzero(last)}
+
+
+def _batch(payloads: list[bytes], clocks: list[int], slots: NDArray[np.int32]) -> Screened:
+    ticks = np.frombuffer(bytearray().join(payloads), TICK)
+    ticks["slot"] = slots[ticks["slot"]]
+    return Screened(
+        ticks, np.repeat(np.array(clocks, np.int64), [len(each) // TICK.itemsize for each in payloads])
+    )
