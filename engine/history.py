@@ -1,9 +1,10 @@
 """Run indices from close to close over the tables."""
 
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 from datetime import date, timedelta
 from decimal import Decimal
-from typing import Any, NamedTuple
+from typing import Any
 
 from tickdex.engine.decrement import DecrementFormula
 from tickdex.engine.formula import Close, Formula, LastTrades, Opening
@@ -12,7 +13,8 @@ from tickdex.engine.market import Market
 from tickdex.engine.rulebook import Rulebook
 
 
-class Day(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Day:
     """One calculation day of one index. The start date has no opening."""
 
     formula: Formula[Any]

@@ -61,10 +61,11 @@ def _wrong_names(value: object, kind: inspect.Type, path: KeyPath) -> Iterator[B
         elif isinstance(option, inspect.DictType) and isinstance(value, Mapping):
             for key, item in value.items():
                 yield from _wrong_names(item, option.value_type, (*path, key))
-        elif isinstance(option, inspect.LiteralType) and isinstance(value, str):
-            if value not in option.values:
-                choices = map(str, option.values)
-                yield BadKey(path, f"{dotted(path)} cannot be {value!r}", suggest(value, choices))
+        elif (
+            isinstance(option, inspect.LiteralType) and isinstance(value, str) and value not in option.values
+        ):
+            choices = map(str, option.values)
+            yield BadKey(path, f"{dotted(path)} cannot be {value!r}", suggest(value, choices))
 
 
 def _wrong_keys(

@@ -55,7 +55,7 @@ class Series:
     def lacking(self, ids: Sequence[str], day: date) -> list[str]:
         """Those with no row on exactly this day."""
         days = self.days[self.latest_rows(self.handles(ids), day.toordinal())]
-        return [ids[place] for place in np.flatnonzero(days != day.toordinal())]
+        return [ids[place] for place in np.flatnonzero(days != day.toordinal()).tolist()]
 
     def latest_row(self, name: str, day: date) -> int:
         handle = self._codes.get(name, 0) << _DAY_BITS

@@ -145,6 +145,7 @@ class Reader:
         self._queue: deque[tuple[Records, float | None]] = deque()
         self._news = asyncio.Event()
         self.arrived: float | None = None  # of the oldest tick behind the levels last taken
+        self._waiting_since: float | None = None
         self.start_over()
 
     def start_over(self) -> None:

@@ -44,7 +44,7 @@ class LevelLines:
 def _format(
     levels: Records, dates: Bytes, first_day: int, ids: Bytes, places: Ints, statuses: Bytes, out: Bytes
 ) -> int:
-    end = np.int64(0)
+    end = int(np.int64(0))
     for row in range(len(levels)):
         level = levels[row]
         day, milliseconds = level.time // DAY, level.time % DAY // MILLISECOND

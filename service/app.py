@@ -18,6 +18,7 @@ from tickdex.feeds import decoding
 from tickdex.feeds.source import FeedContext
 from tickdex.feeds.sources import Feeds
 from tickdex.feeds.sources.settings import parse_feeds
+from tickdex.feeds.sources.supervisor import first_of
 from tickdex.publishers.board import Board
 from tickdex.publishers.metrics import Metrics
 from tickdex.publishers.mqtt import MqttPublisher
@@ -168,12 +169,7 @@ class Service:
             self.desk.advance(self.clock.now())
             self._armed = self.desk.next_due
             self._rearm.clear()
-            alarm = asyncio.create_task(self.clock.sleep_until(self._armed))
-            alarm.add_done_callback(lambda task: task.cancelled() or self._rearm.set())
-            try:
-                await self._rearm.wait()
-            finally:
-                alarm.cancel()
+            await first_of(self.clock.sleep_until(self._armed), self._rearm.wait())
 
     async def _keep_house(self) -> None:
         journal, every = self.desk.journal, period(self.keeper.workspace.settings.journal.sync) / SECOND

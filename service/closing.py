@@ -74,7 +74,7 @@ class ClosingJob:
 
     def run(self) -> "ClosingJob":
         keeper = self.keeper
-        names = keeper.workspace.pick(self.trigger and self.trigger.index)
+        names = keeper.workspace.pick(self.trigger.index if self.trigger else None)
         try:
             for done, name in enumerate(names):
                 self.progress(done, len(names))
@@ -185,7 +185,7 @@ class ClosingJob:
             close.day,
             len(earlier) + 1,
             close.level,
-            opening and opening.previous_level,
+            opening.previous_level if opening else None,
             *spanning([Decimal(f"{whole}e-{places}") for whole in live], close.level),
             time=time,
             recorded=self.now,

@@ -155,7 +155,7 @@ class Desk:
         self.calculator = calculator
         numbers = np.array([self.board.numbers[name] for name in calculator.book.numbers], np.int64)
         self._numbers = None if np.array_equal(numbers, np.arange(len(numbers))) else numbers
-        levels = calculator.current()
+        levels: Records = calculator.current()
         levels = levels[recovery.changed[levels["index"]]]
         for number, day in levels[["index", "day"]].tolist():
             self.board.restore_chart(numbers[number], day, recovery.chart[number])

@@ -112,7 +112,7 @@ class Keeper:
         try:
             with Blame(account.rulebook.id, account.close.day):
                 day = day or formula.next_day(account.close)
-                opening = day and formula.roll(account.close, day)
+                opening = formula.roll(account.close, day) if day else None
         except InputError as error:
             return replace(account, opening=None, problem=str(error))
         unchanged = opening and account.opening and same_opening(account.rulebook, opening, account.opening)

@@ -52,6 +52,7 @@ class Replayer:
         self._rejected: Counter[str] = Counter()
         self._examples: dict[str, str] = {}
         self._lines: LevelLines | None = None
+        self._shown: Sequence[Session] = ()
 
     def run(self, paths: Sequence[Path]) -> None:
         journals = [path for path in paths if is_journal(path)]
@@ -154,7 +155,7 @@ class Replayer:
             )
             return found
 
-        rulebooks = {}
+        rulebooks: dict[str, Rulebook] = {}
         for name in (name for name, days in wanted.items() if days):
             rulebooks |= self._workspace.pick(name)
         return list(openings(rulebooks, market, wanted, lambda rules, day: last_trades(_zone(rules), day)))

@@ -110,7 +110,7 @@ class Restatement:
         )
         if before and (keys := changed_foundations(before.rulebook, rulebook)):
             raise InputError(f"{rulebook.id}: {' and '.join(keys)} changed", "Restate without --from.")
-        return days(formula, last, before and before.unpack()[1], last_trades)
+        return days(formula, last, before.unpack()[1] if before else None, last_trades)
 
     def _revise(self, day: Day, old: Official | None) -> Official:
         rulebook, opening, close = day.formula.rulebook, day.opening, day.close
@@ -133,7 +133,7 @@ class Restatement:
             close.day,
             old.revision + 1 if old else 1,
             close.level,
-            opening and opening.previous_level,
+            opening.previous_level if opening else None,
             *spanning(live, close.level),
             time=ends,
             recorded=self._now,
@@ -163,7 +163,7 @@ class Restatement:
     def _add(self, entry: Entry, old: Official | None) -> None:
         new = entry.official
         self.entries.append(entry)
-        self.changes.append(Change(new.day, new.index, old and old.level, new.level, new.revision))
+        self.changes.append(Change(new.day, new.index, old.level if old else None, new.level, new.revision))
 
 
 def _is_same(old: Entry, day: Day) -> bool:

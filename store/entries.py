@@ -47,7 +47,7 @@ class Entry(msgspec.Struct, frozen=True):
         detail = msgspec.json.decode(zlib.decompress(self.detail), type=_Detail)
         position = formula_class(self.rulebook).load(detail.position)
         close = Close(self.official.day, self.official.level or Decimal(0), position, detail.last_trades)
-        return detail.opening and _opening(self.rulebook, detail.opening), close
+        return _opening(self.rulebook, detail.opening) if detail.opening else None, close
 
 
 class Decision(msgspec.Struct, frozen=True):
@@ -82,7 +82,9 @@ def rulebook_of(rules: str) -> Rulebook:
 
 def pack(rulebook: Rulebook, opening: Opening[Any] | None, close: Close[Any]) -> bytes:
     position = formula_class(rulebook).dump(close.position)
-    return _packed(_Detail(opening and _stored(rulebook, opening), position, dict(close.last_trades)))
+    return _packed(
+        _Detail(_stored(rulebook, opening) if opening else None, position, dict(close.last_trades))
+    )
 
 
 def pack_opening(rulebook: Rulebook, opening: Opening[Any]) -> bytes:

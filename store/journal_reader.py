@@ -74,7 +74,8 @@ def read_journal(
 def last_trades(folder: Path, day: date, zone: str) -> dict[str, float]:
     """Each instrument's last accepted price of a local day."""
     files = extents(folder, day - timedelta(1), day + timedelta(2))
-    symbols, prices = Symbols(), {}
+    symbols = Symbols()
+    prices: dict[str, float] = {}
     # The running service may be in the middle of a write, which is no damage.
     for screened in read_journal(files, symbols, lambda damage: None if damage.at_end else report(damage)):
         prices |= last_prices(screened, symbols, day, zone)

@@ -139,7 +139,7 @@ class Record:
         """How the index went into a recorded day; or into the day after the last close."""
         if day is not None and (entry := self.entry(index, day)):
             opening = entry.unpack()[0]
-            return opening and (entry.rulebook, opening)
+            return (entry.rulebook, opening) if opening else None
         query = (
             "SELECT day, rules, detail FROM openings JOIN rulebooks ON version = rulebook WHERE index_id = ?"
         )
@@ -236,5 +236,12 @@ def _row(entry: Entry) -> tuple[object, ...]:
 
 def _official(row: Sequence[Any]) -> Official:
     levels = (None if text is None else Decimal(text) for text in row[3:8])
-    values = (row[0], date.fromisoformat(row[1]), row[2], *levels, *row[8:-1], msgspec.json.decode(row[-1]))
+    values: tuple[Any, ...] = (
+        row[0],
+        date.fromisoformat(row[1]),
+        row[2],
+        *levels,
+        *row[8:-1],
+        msgspec.json.decode(row[-1]),
+    )
     return Official(*values)

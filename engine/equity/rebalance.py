@@ -109,5 +109,5 @@ def _set_value(holding: Holding, value: Decimal, composition: Composition | None
     if not holding.price * holding.rate:
         cause = f"{holding.id} cannot be given a weight at a price of 0"
         remedy = "Leave it out of the composition, add a close for it, or round to more places."
-        raise InputError(cause, remedy, composition and composition.origin)
+        raise InputError(cause, remedy, composition.origin if composition else None)
     holding.shares = value / (holding.price * holding.rate)

@@ -193,7 +193,7 @@ def _count_hold(state: State, number: int, held: bool, clock: int, notices: bool
 
 
 @part
-def _queue(state: State, number: int) -> None:
+def _queue(state: State, number: Any) -> None:
     index, cursor = state.indices[number], state.cursor[0]
     if not index.queued:
         index.queued = True

@@ -91,7 +91,7 @@ class Sessions:
         """The time zone in which an instrument's trades are dated, if its exchange is known."""
         if name not in self._zones:
             exchange = self._market.exchange_of(name)
-            self._zones[name] = exchange and exchange.timezone
+            self._zones[name] = exchange.timezone if exchange else None
         return self._zones[name]
 
     def _rate(self, conversion: Conversion, places: int | None, since: int) -> Rate:
@@ -109,7 +109,7 @@ class Sessions:
         members["price"] = position.prices
         members["since"] = [starts[zone] for zone in zones]
         members["until"] = NEVER
-        for member in np.flatnonzero(position.dated > first_day.toordinal()):
+        for member in np.flatnonzero(position.dated > first_day.toordinal()).tolist():
             members["since"][member] = local_instant(date.fromordinal(position.dated[member]), zones[member])
         for name, standing in position.standings.items():
             if standing.deaf_after is not None:

@@ -159,7 +159,7 @@ def _screen(
 ) -> tuple[int, int]:
     tick_slots, times, prices, clocks = ticks
     max_jump, confirm_within, hold, ahead, next_release = limits
-    count = np.int64(0)
+    count = int(np.int64(0))
     for row in range(len(tick_slots)):
         slot, time, price, clock = tick_slots[row], times[row], prices[row], clocks[row]
         while next_release <= clock:
@@ -196,7 +196,7 @@ def _screen(
 def _follow(slots: Records, ticks: Records, clocks: Ints, hold: int) -> int:
     for row in range(len(ticks)):
         tick = ticks[row]
-        _note(slots[tick.slot], np.int64(tick.verdict), tick.time, tick.price, clocks[row] + hold)
+        _note(slots[tick.slot], tick.verdict, tick.time, tick.price, clocks[row] + hold)
     return _first_release(slots)[1]
 
 

@@ -1,7 +1,7 @@
 """Hours, periods and disruptions: when each index has a level. A function of time alone."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,7 +12,8 @@ from tickdex.engine.times import NEVER
 SHUT, RUNNING, DISRUPTED = range(3)
 
 
-class Disruption(NamedTuple):
+@dataclass(frozen=True)
+class Disruption:
     index: str
     start: int
     end: int = NEVER
