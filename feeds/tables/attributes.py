@@ -84,10 +84,9 @@ def read_fundamentals(tables: Iterable[Table], names: Names) -> Fundamentals:
     found: dict[str, dict[str, dict[date, tuple[Attribute, Origin]]]] = defaultdict(lambda: defaultdict(dict))
     for table in tables:
         with table.problems.caught():
-            keys: dict[str, Any] = {
-                "date": table.dates("date", True).tolist(),
-                "id": names.ids(table, "id", True).tolist(),
-            }
+            ids = names.ids(table, "id", True)
+            names.warn_of_strangers(table, ids, lambda name: False, "no selection sees its rows")
+            keys: dict[str, Any] = {"date": table.dates("date", True).tolist(), "id": ids.tolist()}
             for origin, cells in table.rows(keys | attribute_columns(table, keys)):
                 day, name = cells.pop("date"), cells.pop("id")
                 for attribute, value in cells.items():

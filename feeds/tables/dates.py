@@ -2,9 +2,10 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
-from datetime import date, timedelta
+from collections.abc import Iterable, Mapping
+from datetime import date, datetime, time, timedelta
 from functools import lru_cache
+from zoneinfo import ZoneInfo
 
 from tickdex.engine.errors import InputError, Origin
 from tickdex.feeds.tables.formats import setting
@@ -43,16 +44,12 @@ _FIRST_YEAR = 1800
 _CENTURY_TURNS_AT = 69  # as in POSIX
 
 
-def readings(text: str) -> dict[str, date]:
+@lru_cache(maxsize=1 << 15)
+def readings(text: str) -> Mapping[str, date]:
     """The day that a cell means under each order in which it is a date. A time of day is ignored."""
     if len(text) == 10 and text[4] == text[7] == "-":
         found = _day(text[:4], text[5:7], text[8:])
         return dict.fromkeys(_ORDERS, found) if found else {}
-    return _readings(text)
-
-
-@lru_cache(maxsize=1 << 16)
-def _readings(text: str) -> dict[str, date]:
     text = _TIME.sub("", unicodedata.normalize("NFKC", text))
     if numeric := _NUMERIC.fullmatch(text):
         days = _by_order(*numeric.groups())
@@ -99,9 +96,28 @@ def _day(year: str, month: str, day: str) -> date | None:
     return found if found.year >= _FIRST_YEAR else None
 
 
+def shifted_instant(text: str) -> datetime | None:
+    """A stamp that may be another zone's midnight, as when London's Monday is written in UTC."""
+    if len(text) < len("2024-01-31T23:00Z"):
+        return None
+    try:
+        stamp = datetime.fromisoformat(text)
+    except ValueError:
+        return None
+    return stamp if stamp.tzinfo and stamp.time() != time.min else None
+
+
+def day_of(text: str, order: str, zone: str | None) -> date | None:
+    """The date as written, unless the cell is an instant at which a day begins in `zone`."""
+    if zone and (stamp := shifted_instant(text)) and (day := readings(text).get(order)) and day < date.max:
+        local = stamp.astimezone(ZoneInfo(zone))
+        return local.date() if local.time() == time.min else day
+    return readings(text).get(order)
+
+
 def order_of(texts: Iterable[str]) -> tuple[str, str | None]:
     """The order in which most cells are dates; and, if another does as well, a cell on which they differ."""
-    every = {text: readings(text) for text in texts}
+    every = {text: readings(text) for text in texts if not text[:4].isdigit()}
     # With slashes, a short year stands last unless the settings say otherwise.
     orders = _ORDERS[:2] if any("/" in text for text in every) else _ORDERS
     counts = {order: sum(order in days for days in every.values()) for order in orders}

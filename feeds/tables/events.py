@@ -81,15 +81,7 @@ def _actions(table: Table, names: Names, priced: Series) -> Iterator[Action]:
     columns |= {name: table.decimals(name, per_hundred=True) for name in ("amount", "new", "old", "price")}
     if "amount" in table:
         _check_amounts(table, columns, names)
-    if names.complete:
-        unknown = ids.where(
-            lambda name: name is not None and name not in names.instruments and name not in priced
-        )
-        if unknown.any():
-            name = columns["id"][unknown.argmax()]
-            table.warn(
-                unknown, f"{name!r} is in neither instruments nor prices, so its actions change nothing."
-            )
+    names.warn_of_strangers(table, ids, priced.__contains__, "its actions change nothing")
     for origin, cells in table.rows(columns):
         try:
             yield Action(**cells, origin=origin)

@@ -1,12 +1,14 @@
 """The ids and aliases that instruments answer to, and the currencies they are quoted in."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 import polars as pl
 
 from tickdex.engine.market import Instrument
 from tickdex.feeds.tables.codes import contradicts
+from tickdex.feeds.tables.layouts import key_of
 from tickdex.feeds.tables.table import Coded, Table
 
 
@@ -22,8 +24,33 @@ class Names:
         texts, codes = table.texts(column, required)
         return Coded([text and self._ids.get(text, text) for text in texts], codes)
 
+    def warn_of_strangers(
+        self, table: Table, ids: Coded[str], spared: Callable[[str], bool], effect: str
+    ) -> None:
+        """Rows for an id that is not listed are kept, but may be a slip of the pen."""
+        strangers = {
+            name for name in ids.values if name and name not in self.instruments and not spared(name)
+        }
+        if strangers and self.complete:
+            rows = ids.where(strangers.__contains__)
+            name = ids.values[ids.codes[rows.argmax()]] or ""
+            hint = f" Did you mean {twin!r}?" if (twin := self.twin(name)) else ""
+            table.warn(rows, f"{name!r} is not among the instruments, so {effect}.{hint}")
+
+    def twin(self, name: str) -> str | None:
+        """The instrument whose id differs from a name only in case, punctuation or leading zeros."""
+        return self._by_likeness.get(_likeness(name))
+
+    @cached_property
+    def _by_likeness(self) -> dict[str, str]:
+        return {_likeness(name): name for name in self.instruments}
+
     def currency(self, name: str | None) -> str | None:
         return self.instruments[name].currency if name and name in self.instruments else None
+
+
+def _likeness(name: str) -> str:
+    return key_of(name).replace("_", "").lstrip("0")
 
 
 def warn_of_units(

@@ -49,6 +49,10 @@ def without_notes(sheet: Sheet, date_at: int | None, currency_at: int | None, le
     notes: dict[int, str] = {}
     if cells["0"].dtype == pl.String:
         notes |= dict(cells.filter(pl.col("0").str.contains(r"^#(\s|$)")).select(LINE, "0").iter_rows())
+    for line, *row in cells.head(1).select(LINE, pl.exclude(LINE)).rows() if date_at is not None else ():
+        units = " ".join(str(cell) for cell in row if cell is not None)
+        if not any(map(str.isdigit, units)) and len(cells) > 1:  # a second row of headings
+            notes[line] = units
     for line, *row in reversed(cells.tail(TOP_ROWS).select(LINE, pl.exclude(LINE)).rows()):
         filled = [str(cell) for cell in row if cell is not None]
         if line not in notes and (is_data(row) or not _is_note(filled, least, date_at is not None)):

@@ -68,6 +68,9 @@ def read_prices(tables: Iterable[Table], names: Names, problems: Problems) -> Se
     for table in tables:
         with problems.caught():
             ids = names.ids(table, "id", True)
+            names.warn_of_strangers(
+                table, ids, lambda name: not names.twin(name), "no member gets its closes"
+            )
             extras = {name: _extra(table, name) for name in _EXTRAS if name in table}
             parts.append(_part(table, ids, "close", extras))
             currencies = Coded(list(map(names.currency, ids.values)), ids.codes)
@@ -99,6 +102,8 @@ def _part(table: Table, ids: Coded[str], name: str, extras: dict[str, Floats]) -
     values = table.floats(name)
     table.refuse(values <= 0, name, "{} is not positive", "Correct it, or remove the row.")
     gaps = np.isnan(values) & ~table.spoilt
+    if len(gaps) and table.column(name).null_count() == len(gaps):
+        raise InputError(f"the {name} is empty in every row", "Export the file again.", table.sheet.origin)
     if gaps.any():
         empty = table.column(name).is_null().to_numpy()
         table.refuse(gaps & ~empty, name, "{} is not a number", "Correct it, or remove the row.")

@@ -13,7 +13,7 @@ import polars as pl
 from tickdex.engine.errors import InputError, Origin
 from tickdex.engine.numbers import Flags, Floats, Ints
 from tickdex.feeds.tables.codes import currency_of, tidy
-from tickdex.feeds.tables.dates import ambiguous_date, order_of, readings
+from tickdex.feeds.tables.dates import ambiguous_date, day_of, order_of, readings, shifted_instant
 from tickdex.feeds.tables.formats import Format, setting
 from tickdex.feeds.tables.numbers import Evidence, ambiguous_number, is_missing, read_numbers
 from tickdex.feeds.tables.problems import MOST_PER_FILE, Problems, shown
@@ -158,9 +158,22 @@ class Table:
         remedy = "Write it like 2024-01-31"
         if self.form.date_order:
             remedy += f', or correct date_order = "{order}" for this file in tickdex.toml'
+        zone = self.form.timezone
+        if not zone:
+            self._warn_of_sundays(name)
         return self.read(
-            name, lambda text: readings(text).get(order), "{} is not a date", f"{remedy}.", required
+            name, lambda text: day_of(text, order, zone), "{} is not a date", f"{remedy}.", required
         )
+
+    def _warn_of_sundays(self, name: str) -> None:
+        texts = self.distinct(name)
+        sundays = {
+            text for text in texts.values if text and (at := shifted_instant(text)) and at.weekday() == 6
+        }
+        if sundays:
+            how = setting("its timezone", self.file)
+            message = f"this time falls on a Sunday. If the times are an exchange's midnights, {how}"
+            self.warn(texts.where(sundays.__contains__), message)
 
     @cached_property
     def date_order(self) -> str:

@@ -25,8 +25,10 @@ _MARKS = (
 )
 # `surrogateescape` turns each byte that is not UTF-8 into one of these.
 _STRAY = re.compile("[\udc80-\udcff]+")
-# Western text has no long runs of such bytes, and Windows-1252 lacks these five.
-_NOT_WESTERN = re.compile("[\udc80-\udcff]{4}|[\udc81\udc8d\udc8f\udc90\udc9d]")
+# Western text has no long runs of such bytes, and has no use for these, with which Japanese letters begin.
+_NOT_WESTERN = re.compile("[\udc81\udc83\udc88\udc8d\udc8f\udc90\udc98\udc9d]|[\udc80-\udcff][^\0-\x7f]{3}")
+# Other double-byte text is valid UTF-8 here and there, by chance.
+_HALF_VALID = re.compile("[\udc80-\udcff][\x80-\ud7ff]|[\x80-\ud7ff][\udc80-\udcff]")
 
 
 def contents(path: Path) -> list[tuple[str, bytes]]:
@@ -89,7 +91,7 @@ def _legacy(data: bytes, name: str, encoding: str | None, lossy: bool) -> str:
             cause, line = f"the text is not valid {encoding}", data.count(b"\n", 0, error.start) + 1
     else:
         text = data.decode("utf-8-sig", "surrogateescape")
-        foreign = _NOT_WESTERN.search(text)
+        foreign = _NOT_WESTERN.search(text) or _HALF_VALID.search(text)
         if lossy or not foreign:
             return _STRAY.sub(_western, text)
         cause, line = (

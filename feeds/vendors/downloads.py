@@ -93,4 +93,4 @@ def counted(count: int, noun: str) -> str:
 
 
 def some(names: list[str]) -> str:
-    return ", ".join(names[:5]) + (", ..." if len(names) > 5 else "")
+    return ", ".join(names[:5]) + (" and more" if len(names) > 5 else "")

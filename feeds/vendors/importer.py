@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from datetime import date
+from datetime import date, timedelta
 from decimal import Decimal
 from fractions import Fraction
 from functools import partial
@@ -28,6 +28,7 @@ from tickdex.feeds.vendors.recognition import read_downloads
 from tickdex.feeds.vendors.symbols import Directory, pair_in
 
 _WEIGHT_PLACES = 12
+_FRESH = timedelta(days=10)
 
 
 @dataclass
@@ -174,8 +175,12 @@ class _Importer:
         values: dict[str, Decimal] = defaultdict(Decimal)
         for name, holding in zip(names, fund.holdings, strict=True):
             values[name] += holding.value
-        unpriced = [name for name in values if not self._merger.latest_close(name, fund.day)]
-        lacking = f"{counted(len(unpriced), 'member')} with no close by {fund.day}: {some(unpriced)}"
+        unpriced = [
+            name
+            for name in values
+            if (self._merger.latest_close(name, fund.day) or date.min) < fund.day - _FRESH
+        ]
+        lacking = f"{counted(len(unpriced), 'member')} with no recent close on {fund.day}: {some(unpriced)}"
         if unpriced and not self._choices.priced_only:
             fund.notes.append(
                 f"It has {lacking}. Import their prices, or see --with-prices and --priced-only."

@@ -111,7 +111,7 @@ def _holding(cells: dict[str, Any], choices: Choices, origin: Origin) -> Holding
         if venue
         else cells["ticker"] + ("" if currency == "USD" else f".{currency}")
     )
-    attributes = {key: cells[key] for key in ("name", "sector") if key in cells}
+    attributes: dict[str, str] = {key: cells[key] for key in ("name", "sector") if key in cells}
     attributes |= {"exchange": venue.mic} if venue else {}
     attributes |= {"country": country_code(cells["location"])} if "location" in cells else {}
     # Prices are in the fund's currency, converted at a rate that the file rounds or leaves out.

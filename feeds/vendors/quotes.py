@@ -155,10 +155,8 @@ def _quotes(
         notes.append(f"The dates could be read either way; {vendor.name} writes the month first.")
     dividends, splits = _events(table, "dividend", (0,)), _events(table, "split", (0, 1))
     gaps = is_missing(frame["close"])
-    if gaps.any():
-        notes.append(
-            f"Left out {counted(int(gaps.sum()), 'row')} with no close, from line {frame[LINE].filter(gaps)[0]}."
-        )
+    if len(lines := frame[LINE].filter(gaps)):
+        notes.append(f"Left out {counted(len(lines), 'row')} with no close, from line {lines[0]}.")
         table = Table(
             sheet, table.frame.filter(~gaps), structs.replace(form, date_order=table.date_order), problems
         )
@@ -179,13 +177,11 @@ def _quotes(
 def _symbol(sheet: Sheet, own: str, vendor: _Vendor, choices: Choices, notes: list[str]) -> Symbol:
     name = choices.id or own or name_in(sheet.origin.file)
     if not name:
-        cause = (
-            f"this is {vendor.name}{'' if vendor is _OTHER else ' data'}, but the file does not say of what"
-        )
+        cause = f"the file ({vendor.name}) does not say whose prices these are"
         raise InputError(cause, "Give the instrument with --id.", Origin(sheet.origin.file))
-    if not (choices.id or own):
-        notes.append(f"The file's name gives the symbol {name}; --id sets another.")
     symbol = symbol_of(name, vendor.currency)
+    if not (choices.id or own):
+        notes.append(f"The file's name gives the symbol {symbol.name}; --id sets another.")
     if choices.id:
         symbol = symbol._replace(name=choices.id, alias=None)
     return symbol._replace(currency=choices.currency, stated=True) if choices.currency else symbol

@@ -22,9 +22,9 @@ from tickdex.feeds.vendors.quotes import QUOTES, is_stacked, read_quotes
 _log = logging.getLogger(__name__)
 
 _KNOWN = (
-    "It reads prices from Yahoo, Stooq, Nasdaq, ariva, investing.com, Alpha Vantage and Bloomberg, any file with "
-    "a date and a close, the ECB's rates and iShares holdings. Your own tables go straight into data/, "
-    "and ticks to `tickdex replay`."
+    "It reads prices from Yahoo, Stooq, Nasdaq, ariva, investing.com, Alpha Vantage and Bloomberg, "
+    "any file with a date and a close, the ECB's rates and iShares holdings. Your own tables go "
+    "straight into data/, and ticks to `tickdex replay`."
 )
 
 

@@ -110,13 +110,14 @@ class Directory:
 
     def _alike(self, symbol: Symbol) -> str | None:
         root, suffix = _parts(symbol.name)
-        # The same ticker in another currency is another listing, or another company.
-        fitting = [
-            (theirs, name)
-            for theirs, name in self._by_root.get(root, ())
-            if not symbol.currency
-            or major(self.currencies[name] or symbol.currency)[0] == major(symbol.currency)[0]
-        ]
-        names = {name for theirs, name in fitting if theirs == suffix}
-        names = names or {name for theirs, name in fitting if not (theirs and suffix)}
-        return names.pop() if len(names) == 1 else None
+        names, elsewhere = set(), set()
+        for theirs, name in self._by_root.get(root, ()):
+            currencies = [major(code)[0] for code in (symbol.currency, self.currencies[name]) if code]
+            # In another currency it is another listing, or another company.
+            if theirs == suffix and len(set(currencies)) < 2:
+                names.add(name)
+            # Only a shared currency bridges a missing suffix: SPX is an index, and SPX.L a share.
+            elif not (theirs and suffix) and len(currencies) == 2 and len(set(currencies)) == 1:
+                elsewhere.add(name)
+        found = names or elsewhere
+        return found.pop() if len(found) == 1 else None

@@ -1,5 +1,6 @@
 """The command that adds vendors' downloads to a workspace."""
 
+import logging
 import re
 from datetime import date
 from pathlib import Path
@@ -88,26 +89,35 @@ def import_command(
     choices = Choices(
         instrument, currency and currency_of(currency), index, day, priced_only, with_prices, replace
     )
-    imported = import_files(workspace / "data", files, read_settings(workspace).tables, choices)
+    try:
+        imported = import_files(workspace / "data", files, read_settings(workspace).tables, choices)
+    except InputError as error:
+        # `tickdex check` would not list these: nothing has reached the tables.
+        *earlier, last = error.problems
+        for problem in earlier:
+            logging.getLogger(__name__).error("%s", problem)
+        raise InputError(last.cause, f"{last.remedy} Nothing was imported.", last.origin) from None
     written = imported.written + _start_rulebooks(workspace / "indices", imported.startable)
     print(*imported.report, sep="\n")
     print(f"Wrote {', '.join(map(str, written))}." if written else "Nothing changed.")
 
 
 def _is_index_id(name: str) -> bool:
-    return bool(re.fullmatch(r"[A-Za-z0-9][\w-]*", name, re.ASCII))
+    return bool(re.fullmatch(r"[A-Za-z0-9](\.?[\w-]){0,31}", name, re.ASCII))
 
 
 def _start_rulebooks(folder: Path, startable: dict[str, tuple[date, str]]) -> list[Path]:
     """A plain rulebook to edit, for each imported index that has none and can be calculated."""
-    from tickdex.feeds.rulebooks import read_rulebooks
+    from tickdex.feeds.rulebooks import read_rulebooks, rulebook_paths
 
     folder.mkdir(exist_ok=True)
     shelf = read_rulebooks(folder)
+    if shelf.problems and rulebook_paths(folder):
+        return []  # the index may be in a rulebook that cannot be read
     written = []
     for index, (day, currency) in startable.items():
         path = folder / f"{index}.toml"
-        if _is_index_id(index) and not (shelf.problems or index in shelf.rulebooks or path.exists()):
+        if _is_index_id(index) and not (index in shelf.rulebooks or path.exists()):
             with output(path) as file:
                 hours = _HOURS.get(currency, _EUROPEAN_HOURS)
                 file.write(_RULEBOOK.format(index=index, currency=currency, day=day, hours=hours))
