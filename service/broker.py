@@ -173,7 +173,8 @@ class EmbeddedBroker:
         family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
         for tries_left in reversed(range(10)):
             try:
-                return socket.create_server(address, family=family).close()
+                socket.create_server(address, family=family).close()
+                return
             except OSError as error:
                 if not tries_left:
                     raise unavailable(address, purpose, flag, error) from None

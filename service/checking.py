@@ -58,7 +58,8 @@ def _loose_ends(workspace: Workspace) -> Iterator[str]:
         yield f"the tables name the index {name!r}, which has no rulebook. {suggest(name, indices)}"
     strays = {action.id: action for action in market.actions.all if action.id not in market.instruments}
     for name, action in strays.items():
-        yield f"{action.origin}: {name!r} has an action, but is no instrument. {suggest(name, market.instruments)}"
+        remedy = suggest(name, market.instruments)
+        yield f"{action.origin}: {name!r} has an action, but is no instrument. {remedy}"
     for exchange in sorted({instrument.exchange or "" for instrument in market.instruments.values()} - {""}):
         if market.calendars.get(exchange) is None:
-            yield f"the exchange {exchange!r} has no calendar, so its holidays are unknown. Give its MIC, such as XETR."
+            yield f"the exchange {exchange!r} has no known calendar. Give its MIC, such as XETR."

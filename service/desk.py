@@ -155,8 +155,8 @@ class Desk:
         self.calculator = calculator
         numbers = np.array([self.board.numbers[name] for name in calculator.book.numbers], np.int64)
         self._numbers = None if np.array_equal(numbers, np.arange(len(numbers))) else numbers
-        levels: Records = calculator.current()
-        levels = levels[recovery.changed[levels["index"]]]
+        current = calculator.current()
+        levels: Records = current[recovery.changed[current["index"]]]
         for number, day in levels[["index", "day"]].tolist():
             self.board.restore_chart(numbers[number], day, recovery.chart[number])
         levels["index"] = numbers[levels["index"]]

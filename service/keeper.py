@@ -88,8 +88,8 @@ class Keeper:
         for name, rulebook in workspace.rulebooks.items():
             if accounts[name].close and (keys := changed_foundations(accounts[name].rulebook, rulebook)):
                 conflicts.append(
-                    f"{name}: {' and '.join(keys)} changed, but it has recorded closes, so it keeps its old rules."
-                    " Recalculate them with `tickdex restate`, or give the new index another id."
+                    f"{name}: {' and '.join(keys)} changed, but it has recorded closes, so it keeps its old"
+                    " rules. Recalculate them with `tickdex restate`, or give the new index another id."
                 )
             else:
                 accounts[name] = replace(accounts[name], rulebook=rulebook)

@@ -33,7 +33,7 @@ def introduction(service: Service) -> str:
         f"tickdex is calculating {count} {'index' if count == 1 else 'indices'} on {market}\n"
         f"  dashboard  {service.url}/\n"
         f"  snapshot   curl {service.url}/api/snapshot\n"
-        f"  subscribe  mosquitto_sub -h {host} -p {port} -v -t 'tickdex/index/+/level' -t 'tickdex/index/+/close'\n"
+        f"  subscribe  mosquitto_sub -h {host} -p {port} -v -t 'tickdex/index/#'\n"
         "  stop       Ctrl-C"
     )
 

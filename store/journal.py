@@ -50,7 +50,7 @@ def extents(folder: Path, first: date = date.min, last: date = date.max) -> list
 
 
 class Journal:
-    """Writes go straight to the operating system, so they outlive the process; `sync` makes them outlive power."""
+    """Writes are unbuffered, so they outlive the process; `sync` makes them outlive a power cut."""
 
     def __init__(self, folder: Path, symbols: Symbols) -> None:
         folder.mkdir(parents=True, exist_ok=True)

@@ -51,8 +51,10 @@ _MIGRATIONS = (
 VERSION = len(_MIGRATIONS)
 
 _OFFICIAL = """
-    index_id, day, revision, level, previous, open, high, low, time, recorded, rulebook, reason, operator, fallbacks
+    index_id, day, revision, level, previous, open, high, low,
+    time, recorded, rulebook, reason, operator, fallbacks
 """
+_DAYS = "index_id = ? AND day BETWEEN ? AND ?"
 _ENTRY = f"{_OFFICIAL}, (SELECT rules FROM rulebooks WHERE version = rulebook), detail"
 
 
@@ -113,11 +115,11 @@ class Record:
         self, index: str, first: date = date.min, last: date = date.max, limit: int = -1
     ) -> list[Official]:
         """The latest revision of each day, oldest first; with a limit, the newest days."""
-        query = f"SELECT {_OFFICIAL} FROM latest WHERE index_id = ? AND day BETWEEN ? AND ? ORDER BY day DESC LIMIT ?"
+        query = f"SELECT {_OFFICIAL} FROM latest WHERE {_DAYS} ORDER BY day DESC LIMIT ?"
         return [_official(row) for row in reversed(self._rows(query, index, str(first), str(last), limit))]
 
     def revisions(self, index: str, first: date = date.min, last: date = date.max) -> list[Official]:
-        query = f"SELECT {_OFFICIAL} FROM closes WHERE index_id = ? AND day BETWEEN ? AND ? ORDER BY day, revision"
+        query = f"SELECT {_OFFICIAL} FROM closes WHERE {_DAYS} ORDER BY day, revision"
         return [_official(row) for row in self._rows(query, index, str(first), str(last))]
 
     def level(self, index: str, day: date) -> Decimal | None:
@@ -150,7 +152,8 @@ class Record:
 
     def outbox(self, limit: int) -> list[tuple[int, Official]]:
         """The closes that no broker has acknowledged yet, oldest first."""
-        query = f"SELECT number, {_OFFICIAL} FROM outbox JOIN closes USING (index_id, day, revision) ORDER BY 1 LIMIT ?"
+        owed = "outbox JOIN closes USING (index_id, day, revision)"
+        query = f"SELECT number, {_OFFICIAL} FROM {owed} ORDER BY 1 LIMIT ?"
         return [(row[0], _official(row[1:])) for row in self._rows(query, limit)]
 
     def acknowledge(self, number: int) -> None:
