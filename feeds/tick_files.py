@@ -57,6 +57,8 @@ def read_ticks(
         if text.is_json:
             yield from json_ticks(text, str(path), symbols)
             return
+    if not path.is_file():  # its first block is gone
+        raise InputError("a table cannot be read from a pipe", "Save it as a file.", Origin(str(path)))
     from tickdex.feeds.tables import read_tick_table  # imports polars
 
     for rows in read_tick_table(path, formats).iter_slices(_TABLE_BATCH):

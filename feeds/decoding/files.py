@@ -14,7 +14,7 @@ from tickdex.engine.errors import InputError, Origin
 from tickdex.engine.ticks import Symbols, Ticks, Unreadable
 from tickdex.feeds.decoding.decoder import Decoder
 from tickdex.feeds.decoding.mapping import MappedDecoder
-from tickdex.feeds.decoding.pieces import BOM, LARGEST_TICK, parsed
+from tickdex.feeds.decoding.pieces import BOM, LARGEST_TICK, parsed, text_of
 from tickdex.feeds.decoding.records import Gathered, excerpt
 
 BLOCK = 2**20
@@ -22,7 +22,7 @@ _MAPPED_BATCH = 4096
 # Loading the scanner takes longer than Python needs for a smaller file than this.
 _WORTH_COMPILING = BLOCK // 4
 
-_JSON = re.compile(rb'\A\s*(?:\{|\[\s*[{\[\]])|^\{\s*"', re.MULTILINE)
+_JSON = re.compile(rb'\A\s*(?:\{|\[\s*[{\[\]])|^(?:\[\s*)?\{\s*"', re.MULTILINE)
 
 
 class Text:
@@ -93,8 +93,8 @@ def mapped_csv_ticks(
 ) -> Iterator[Ticks]:
     """Delimited text, whose columns are named by its first line unless `columns` names them."""
     gathered = Gathered()
-    first_line = text.head.lstrip().partition(b"\n")[0].decode(errors="replace")
-    lines = (line.decode(errors="replace") for line in text.lines())
+    first_line = text_of(text.head.lstrip().partition(b"\n")[0])
+    lines = map(text_of, text.lines())
     rows = csv.reader(lines, delimiter=max(",;\t|", key=first_line.count))
     try:
         for row in rows:

@@ -38,6 +38,14 @@ class Piece(NamedTuple):
     value: object  # None if it is damaged
 
 
+def text_of(data: bytes) -> str:
+    """UTF-8, else what Windows writes. A wrong guess can only make an id unknown."""
+    try:
+        return data.decode()
+    except UnicodeDecodeError:
+        return data.decode("cp1252", errors="replace")
+
+
 def parsed(text: bytes) -> object:
     """The value of a JSON text, or `None`."""
     try:
@@ -46,7 +54,7 @@ def parsed(text: bytes) -> object:
         pass
     try:
         # Slower, but it takes NaN and 1e999, so that they are reported as the bad prices they are.
-        return json.loads(text.decode(errors="replace"))
+        return json.loads(text_of(text))
     except (ValueError, RecursionError):
         return None
 

@@ -22,6 +22,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     },
     "deutsche-boerse": {
         "type": "file",
+        "silence": "5m",  # there is a file a minute
         "mapping": {
             "id": "isin",
             "price": "lastTrade",

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from typing import Literal, TypeAlias
+from unicodedata import normalize
 
 from tickdex.engine.ticks import Symbols, Ticks, Unreadable
 from tickdex.feeds.decoding.values import price_of, time_of
@@ -32,7 +33,7 @@ def judge(
     if not isinstance(name, str):
         return "malformed"
     slot = symbols.slots.get(name)
-    if slot is None and (slot := symbols.slots.get(name.strip())) is None:
+    if slot is None and (slot := symbols.slots.get(normalize("NFC", name.strip()))) is None:
         return "unknown_id"
     value = price_of(price, bid, ask, slot in symbols.pairs)
     if value is None:

@@ -20,11 +20,17 @@ class FeedSettings(Section, frozen=True, kw_only=True):
     type: str = ""
     name: str = ""
     enabled: bool = True
-    silence: str = "60s"
+    silence: str | None = None
     backup_for: str | None = None
 
     def __post_init__(self) -> None:
-        seconds(self.silence, "silence")
+        if self.silence is not None:
+            seconds(self.silence, "silence")
+
+    @property
+    def usual_silence(self) -> float:
+        """Seconds without a tick that count as silence, unless `silence` says."""
+        return 60.0
 
     @property
     def is_main_inlet(self) -> bool:

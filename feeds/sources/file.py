@@ -28,7 +28,7 @@ class FileFeed(VendorSettings, frozen=True, kw_only=True):
         if not self.watch and not self._files(link):
             raise InputError(f"no file matches {self.path}", "Correct path; it starts from the workspace.")
         link.connected()
-        played: set[Path] = set()
+        played: set[Path] = link.memory.setdefault("played", set())
         while True:
             found = {file: _size(file) for file in self._files(link) if file not in played}
             if self.watch:
@@ -42,10 +42,9 @@ class FileFeed(VendorSettings, frozen=True, kw_only=True):
                 return
 
     def _files(self, link: Link) -> list[Path]:
-        whole = link.context.workspace.resolve() / Path(self.path).expanduser()
-        if whole.is_file():
+        root, pattern = link.context.workspace, Path(self.path).expanduser()
+        if (whole := root / pattern).is_file():
             return [whole]
-        root, pattern = link.context.workspace.resolve(), Path(self.path).expanduser()
         if pattern.is_absolute():
             root, pattern = Path(pattern.anchor), pattern.relative_to(pattern.anchor)
         found = whole.iterdir() if whole.is_dir() else root.glob(str(pattern))

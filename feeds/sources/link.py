@@ -44,7 +44,7 @@ class Link:
         self.backups: list[Link] = []  # every feed that stands behind this one, however far
         self.primaries: list[Link] = []
         # Real seconds: a network is silent or not whatever the speed of the service's clock.
-        self.silence = seconds(settings.silence, "silence")
+        self.silence = seconds(settings.silence, "silence") if settings.silence else settings.usual_silence
         self.heard = monotonic()
         self.busy = False  # waiting for room on the bus, which is not the feed's silence
         self.down = False

@@ -126,7 +126,7 @@ class _Supervisor:
             if left <= 0 and not link.busy and not health.silent:
                 health.silent = True
                 if link.expected and not link.down:
-                    link.warn(f"no tick for {link.settings.silence}")
+                    link.warn(f"no tick for {link.silence:g} s")
                 await self._call_backups()
             await asyncio.sleep(left if left > 0 else link.silence)
 

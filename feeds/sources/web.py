@@ -5,7 +5,7 @@ import json
 from collections.abc import Iterator
 from time import monotonic
 from typing import TYPE_CHECKING
-from urllib.parse import quote
+from urllib.parse import quote, urlsplit
 
 import numpy as np
 
@@ -24,6 +24,7 @@ _TIMEOUT = 15.0  # seconds
 _PING_EVERY = 20.0
 _LONGEST_RETRY_AFTER = 900
 _MESSAGES_PER_TURN = 64
+_THIS_MACHINE = ("localhost", "127.0.0.1", "::1")
 
 
 class _WebFeed(VendorSettings, frozen=True, kw_only=True):
@@ -35,11 +36,12 @@ class _WebFeed(VendorSettings, frozen=True, kw_only=True):
     def _session(self, link: Link) -> "aiohttp.ClientSession":
         import aiohttp
 
+        host = urlsplit(link.secrets.reveal_url(self.url)).hostname
         return aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(ssl=link.tls(self.ca_file) if self.ca_file else True),
             headers={name: link.secrets.reveal(value) for name, value in self.headers.items()},
             timeout=aiohttp.ClientTimeout(total=_TIMEOUT),
-            trust_env=True,  # for HTTPS_PROXY
+            trust_env=host not in _THIS_MACHINE,  # for HTTPS_PROXY
         )
 
 
@@ -110,6 +112,10 @@ class PollingFeed(_WebFeed, frozen=True, kw_only=True):
         super().__post_init__()
         check_url(self.url, "http", "https")
         seconds(self.every, "every")
+
+    @property
+    def usual_silence(self) -> float:
+        return max(super().usual_silence, 3 * seconds(self.every, "every"))
 
     async def run(self, link: Link) -> None:
         decode, period = link.decoder(self.mapping), seconds(self.every, "every")

@@ -38,6 +38,12 @@ def test_own_keys_go_over_a_presets():
     assert parse_feeds([{"preset": "finnhub", **FILE}])[0].mapping.ticks == "data"
 
 
+def test_slow_polling_is_not_silence():
+    assert (
+        parse_feeds([{"type": "http", "url": "http://127.0.0.1", "every": "5m"}])[0].usual_silence == 3 * 300
+    )
+
+
 def test_the_backup_of_a_disabled_feed_is_active():
     assert parse_feeds([FILE | {"enabled": False}, FIX | {"backup_for": "file"}])[0].backup_for is None
 

@@ -52,6 +52,8 @@ def read(path, data=None, **options):
         pytest.param(gzip.compress(LINES.encode()), [2, 4, 5], id="gzip"),
         pytest.param(zipped(LINES), [2, 4, 5], id="zip"),
         pytest.param(LINES.replace("\n", "\r\n").encode("utf-16"), [2, 4, 5], id="utf-16"),
+        pytest.param(LINES.encode("cp1252"), [2, 4, 5], id="cp1252"),
+        pytest.param(LINES.replace("Ü", "U\u0308").encode(), [2, 4, 5], id="decomposed"),
         pytest.param(f"\n{LINES}".encode("utf-8-sig"), [3, 5, 6], id="bom"),
         pytest.param(json.dumps(RECORDS, indent=1).encode(), [7, 19, 24], id="indented"),
         pytest.param(TABLE.encode(), [3, 5, 6], id="csv"),

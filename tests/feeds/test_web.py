@@ -94,7 +94,7 @@ async def test_silence_is_said_once_and_reconnections_grow_rarer(caplog):
         await until(lambda: len(vendor.sockets) >= 1 and rig.health.reconnects == 5)
         assert asyncio.get_running_loop().time() - started >= 0.02 * (1 + 2 + 4 + 8 + 16)
         assert rig.health.silent
-        assert said(caplog) == ["feed websocket: no tick for 20ms"]
+        assert said(caplog) == ["feed websocket: no tick for 0.02 s"]
         await vendor.send(tick())
         await rig.received(1)
         assert said(caplog)[1] == "feed websocket: ticks are arriving again"
