@@ -1,0 +1,79 @@
+"""From one published close to the next, in index points that add up exactly."""
+
+from collections.abc import Iterable, Mapping
+from datetime import date
+from decimal import Decimal
+from typing import Any
+
+import msgspec
+from msgspec.structs import replace
+
+from tickdex.engine.formula import Cell, Close, Formula, Opening, Step
+from tickdex.engine.numbers import ZERO, exactly, rounded
+
+# Two more than a level can have. On this grid, points add up exactly in a reader's own decimals.
+PLACES = 12
+
+ROLL_ROUNDING = "of the previous close, and in the roll"
+CLOSE_ROUNDING = "of this close"
+
+
+class Line(msgspec.Struct, frozen=True):
+    """One part of a day's change. `kind` is a `Step`'s; only a price or an underlying has a source."""
+
+    kind: str
+    points: Decimal
+    id: str | None = None
+    note: str = ""
+    before: dict[str, Decimal] = {}
+    after: dict[str, Decimal] = {}
+    source: str | None = None
+    price_date: date | None = None
+
+
+@exactly
+def explain(formula: Formula[Any], opening: Opening[Any], close: Close[Any]) -> list[Line]:
+    """The roll, then the day's moves, each followed by what rounding added to it.
+
+    It takes only the two positions, so one entry of the record is enough.
+    """
+    opened = _on_grid(formula.value(opening.position))
+    members = {str(row["id"]): row for row in formula.constituents(close.position, close.day)}
+    roll = [_line(step, {}) for step in opening.steps]
+    moves = [_line(step, members) for step in formula.moves(opening, close) if step.kind != "rounding"]
+    return [
+        *roll,
+        Line("rounding", _on_grid(opened - opening.previous_level - total(roll)), note=ROLL_ROUNDING),
+        *moves,
+        *_unmoved(members, moves),
+        Line("rounding", _on_grid(close.level - opened - total(moves)), note=CLOSE_ROUNDING),
+    ]
+
+
+@exactly
+def total(lines: Iterable[Line]) -> Decimal:
+    return _on_grid(sum((line.points for line in lines), ZERO))
+
+
+def _line(step: Step, members: Mapping[str, Mapping[str, Cell]]) -> Line:
+    line = Line(step.kind, _on_grid(step.points), step.id, step.note, step.before, step.after)
+    return _sourced(line, members[step.id or ""]) if step.kind in ("price", "underlying") else line
+
+
+def _unmoved(members: Mapping[str, Mapping[str, Cell]], moves: Iterable[Line]) -> list[Line]:
+    """A bond whose price stayed has no step, yet a carried price is what a reader looks for."""
+    priced = {line.id for line in moves if line.source}
+    prices = {name: {"price": Decimal(str(row["price"]))} for name, row in members.items()}
+    return [
+        _sourced(Line("price", ZERO, name, "", price, price), members[name])
+        for name, price in prices.items()
+        if name not in priced
+    ]
+
+
+def _sourced(line: Line, member: Mapping[str, Cell]) -> Line:
+    return replace(line, note="", source=member["source"], price_date=member.get("price_date"))
+
+
+def _on_grid(points: Decimal) -> Decimal:
+    return rounded(points, PLACES) or ZERO
