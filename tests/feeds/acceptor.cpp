@@ -27,6 +27,8 @@ FIX::Message message(const char* type) {
 
 void addEntry(FIX::Message& to, int firstTag, std::initializer_list<std::pair<int, std::string>> fields) {
   FIX::Group entry(268, firstTag);
+  entry.setField(272, "20240102");
+  entry.setField(273, "10:00:00.000");
   for (auto& field : fields) entry.setField(field.first, field.second);
   to.addGroup(entry);
 }

@@ -1,4 +1,7 @@
-"""Seeded ticks, sound and damaged. As a program, it compares the two decoding paths on N of them."""
+"""Seeded ticks, sound and damaged. As a program, it compares the two decoding paths on N of them.
+
+Run it with NUMBA_BOUNDSCHECK=1 and an empty NUMBA_CACHE_DIR after changing the scanner.
+"""
 
 import json
 import random

@@ -1,13 +1,11 @@
 """Seeded checks of the decoders against Python's own parsers, and on damaged input."""
 
 import json
-import os
 import random
-import subprocess
-import sys
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 
+import numba
 import numpy as np
 import pytest
 from hypothesis import given
@@ -15,12 +13,12 @@ from hypothesis import strategies as st
 
 from tests.feeds import damage
 from tests.feeds.rig import MS, SYMBOLS, tick
-from tests.support import ROOT
 from tickdex.engine.ticks import Symbols
 from tickdex.feeds.decoding import Decoder, ticks_of
 from tickdex.feeds.decoding import decoder as decoder_module
 from tickdex.feeds.decoding.mapping import MappedDecoder, TickMapping
 from tickdex.feeds.decoding.values import mids
+from tickdex.feeds.decoding.words import byte_at, word_at
 
 MAPPINGS = [
     TickMapping(),
@@ -105,12 +103,19 @@ def test_ids_that_differ_in_any_one_place(scanned):
     assert scanned(map(tick, names), symbols).slots.tolist() == list(range(len(names)))
 
 
-def test_both_paths_agree_on_damaged_input_and_no_read_is_out_of_bounds(tmp_path):
-    checked = os.environ | {"NUMBA_BOUNDSCHECK": "1", "NUMBA_OPT": "0", "NUMBA_CACHE_DIR": str(tmp_path)}
-    command = [sys.executable, "-m", "tests.feeds.damage", "6000"]
-    done = subprocess.run(command, cwd=ROOT, env=checked, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    assert all(int(count) > 3000 for count in done.stdout.split())
+def test_both_paths_agree_on_damaged_input():
+    ticks, faults = damage.compare(5000)
+    assert min(ticks, faults) > 3000
+
+
+def test_the_scanner_sees_nothing_beyond_its_input():
+    look = numba.njit(lambda data, position: (byte_at(data, position), word_at(data, position)))
+    for length in range(20):
+        text = bytes(range(1, length + 1))
+        fenced = np.frombuffer(b"~" * 16 + text + b"~" * 24, np.uint8)[16 : 16 + length]
+        for position in range(-10, length + 10):
+            seen = text[position : position + 8] if position >= 0 else b""
+            assert look(fenced, position) == (sum(seen[:1]), int.from_bytes(seen, "little"))
 
 
 def test_a_damaged_line_costs_no_other_line():

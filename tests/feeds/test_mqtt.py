@@ -7,7 +7,8 @@ import aiomqtt
 import pytest
 
 from tests.feeds.rig import MS, certificate, reasons, running, tick, until
-from tests.feeds.vendors import mosquitto, nats
+from tests.feeds.vendors import nats
+from tests.service.harness import mosquitto
 from tests.support import free_port, program
 from tickdex.feeds.sources import mqtt
 

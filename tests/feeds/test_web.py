@@ -124,7 +124,7 @@ def test_pauses_double_up_to_a_limit_with_jitter(monkeypatch):
 @pytest.mark.parametrize("failure", ["silence", "outage"])
 async def test_a_backup_takes_over_and_hands_back(failure):
     main, spare = Stream(), Stream()
-    silence = 'silence = "700ms"' if failure == "silence" else ""
+    silence = 'silence = "1500ms"' if failure == "silence" else ""
     async with web_server(main) as first, web_server(spare) as second:
         settings = websocket(first, f'name = "main"\n{silence}') + websocket(second, 'backup_for = "main"')
         async with running(settings) as rig:

@@ -11,7 +11,6 @@ from pathlib import Path
 from aiohttp import web
 
 from tests.feeds.rig import until
-from tests.support import program
 
 
 @asynccontextmanager
@@ -69,12 +68,6 @@ def listening(command, port, **options):
             yield process
         finally:
             process.kill()
-
-
-def mosquitto(folder, port, extra="allow_anonymous true"):
-    settings = folder / "mosquitto.conf"
-    settings.write_text(f"user root\nset_tcp_nodelay true\nlistener {port} 127.0.0.1\n{extra}\n")
-    return listening([program("mosquitto"), "-c", settings], port)
 
 
 def nats(folder, port):
