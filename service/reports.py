@@ -17,6 +17,8 @@ from tickdex.service.lookup import Found, find, next_opening
 from tickdex.service.workspace import Workspace
 from tickdex.store.record import Record
 
+_LINE_COLUMNS = ("kind", "id", "points", "note", "source", "price_date")
+
 
 class Report(msgspec.Struct, frozen=True, kw_only=True):
     """Which close this is about, and where it comes from. `revision` and the rest are the record's."""
@@ -42,6 +44,21 @@ class Explanation(Report, frozen=True, kw_only=True):
     change: Decimal | None
     totals: dict[str, Decimal]  # by kind
     lines: list[Line]
+
+    def rows(self) -> list[dict[str, Cell]]:
+        """The lines, with each figure before and after in a column of its own."""
+        return [
+            {name: getattr(line, name) for name in _LINE_COLUMNS}
+            | {
+                f"{name}_{side}": getattr(line, side).get(name)
+                for name in {**line.before, **line.after}
+                for side in ("before", "after")
+            }
+            for line in self.lines
+        ]
+
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys([*_LINE_COLUMNS, *(name for row in self.rows() for name in row)]))
 
 
 class Constituents(Report, frozen=True, kw_only=True):

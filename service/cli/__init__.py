@@ -29,6 +29,9 @@ _COMMANDS = {
     "ticks": "audit",
     "select": "review",
     "schedule": "review",
+    "composition": "reports",
+    "explain": "reports",
+    "reconcile": "reports",
 }
 
 

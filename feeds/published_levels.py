@@ -1,0 +1,114 @@
+"""Someone else's closes of an index: a vendor's download, a table like our own, or a column for each."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from datetime import date
+from decimal import Decimal
+from functools import partial
+from pathlib import Path
+
+import polars as pl
+from msgspec import structs
+
+from tickdex.engine.errors import InputError, Origin, suggest
+from tickdex.engine.numbers import decimal_of
+from tickdex.feeds.tables.dates import readings
+from tickdex.feeds.tables.files import read_sheets
+from tickdex.feeds.tables.formats import Format
+from tickdex.feeds.tables.layouts import Layout, key_of
+from tickdex.feeds.tables.problems import Problems, conflict
+from tickdex.feeds.tables.sheet import Rows, Sheet
+from tickdex.feeds.vendors.downloads import Choices, Quotes
+from tickdex.feeds.vendors.quotes import is_stacked, read_quotes
+
+_log = logging.getLogger(__name__)
+
+_LEVELS = Layout(
+    "levels",
+    ("date", "close"),
+    ("id",),
+    {
+        "date": "observation_date effective_date",
+        "close": "level index_level index_value index_close closing_level indexstand zamkniecie",
+        "id": "index index_id index_code index_name",
+    },
+)
+
+
+def read_levels(path: Path, form: Format, index: str, series: str | None = None) -> dict[date, Decimal]:
+    """Of several series in a file, `series` is taken, or else the one named like the index."""
+    sheets = [sheet for sheet in read_sheets(path, partial(_find_headings, form), form) if sheet.headings]
+    if not sheets:
+        remedy = "Give it a row of headings such as date,level."
+        raise InputError(
+            "the file has no column of dates with levels beside it", remedy, Origin(str(path), 1)
+        )
+    problems, levels = Problems(), dict[date, Decimal]()
+    found = [_quotes(sheet, form, _Chooser(index, series, sheet.origin), problems) for sheet in sheets]
+    problems.refuse()
+    for sheet, quotes in zip(sheets, found, strict=True):
+        for note in quotes.notes:
+            _log.warning("%s: %s", quotes.file, note.replace("an index uses them", "comparing them"))
+        for day, close in quotes.rows.select("date", "close").iter_rows():
+            level = Decimal(int(close)) if close.is_integer() else decimal_of(close)
+            if levels.setdefault(day, level) != level:
+                raise conflict(f"the level of {day}", level, levels[day], sheet.origin, sheets[0].origin)
+    return levels
+
+
+class _Chooser:
+    def __init__(self, index: str, series: str | None, origin: Origin) -> None:
+        self.index, self.series, self.origin = index, series, origin
+
+    def among(self, names: Sequence[str]) -> str:
+        wanted = self.series or self.index
+        if alike := [name for name in names if name.casefold() == wanted.casefold()]:
+            return alike[0]
+        if len(names) == 1 and not self.series:
+            return names[0]
+        remedy = f"Choose with --series. {suggest(wanted, names)}"
+        raise InputError(f"the file has no series {wanted!r}", remedy, self.origin)
+
+
+def _find_headings(form: Format, rows: Rows) -> int | None:
+    beside_dates = None
+    for at, (row, below) in enumerate(zip(rows, [*rows[1:], []], strict=False)):
+        found = _LEVELS.positions(row, form.columns)
+        if not _LEVELS.lacks(found) or is_stacked(row, below):
+            return at
+        dated = found.get("date", len(below))
+        if beside_dates is None and sum(map(bool, row)) > 1 and any(map(readings, below[dated : dated + 1])):
+            beside_dates = at
+    return beside_dates
+
+
+def _quotes(sheet: Sheet, form: Format, chooser: _Chooser, problems: Problems) -> Quotes:
+    keys, found = list(map(key_of, sheet.headings)), _LEVELS.positions(sheet.headings, form.columns)
+    if "date" not in found or ("close" in found and keys.count(keys[found["close"]]) > 1):
+        # Bloomberg and yfinance put securities side by side, each under its name.
+        named = {each.symbol.name: each for each in read_quotes(sheet, form, Choices(), problems)}
+        return named[chooser.among(list(named))]
+    others = [heading for at, heading in enumerate(sheet.headings) if heading and at != found["date"]]
+    if "close" not in found or (chooser.series and (chooser.series in others or "id" not in found)):
+        found["close"] = sheet.headings.index(chooser.among(others))
+    if found.get("id", found["close"]) != found["close"]:
+        ids = sheet.cells[str(found["id"])].cast(pl.String)
+        names = ids.filter(sheet.cells[str(found["close"])].is_not_null()).drop_nulls().unique().to_list()
+        # --series has either named the column of levels or names the rows.
+        rows = _Chooser(chooser.index, None, sheet.origin) if chooser.series in others else chooser
+        if names:
+            chosen = rows.among(names)
+            sheet = replace(
+                sheet, cells=sheet.cells.filter(ids.fill_null(chosen if len(names) == 1 else "") == chosen)
+            )
+    # Other headings stay, since they tell the vendor and so its order of day and month.
+    columns = {sheet.headings[found[name]]: name for name in ("date", "close")}
+    cells = sheet.cells.with_columns(_without_dots(sheet.cells[str(found["close"])]))
+    form = structs.replace(form, columns=columns)
+    return next(read_quotes(replace(sheet, cells=cells), form, Choices(chooser.index), problems))
+
+
+def _without_dots(levels: pl.Series) -> pl.Series:
+    """Statistics offices write a dot for a holiday."""
+    return levels.replace(".", None) if levels.dtype == pl.String else levels
