@@ -17,18 +17,15 @@ _PARTS = (
     r"(?i)^(?<day>.*?\d\.?)(?:T|,?\s+|-)(?<hour>\d\d?):(?<minute>\d\d)(?::(?<second>\d\d)(?:[.,](?<fraction>\d+))?)?"
     r"\s*(?<half>[AP]M)?\s*(?<utc>Z|UTC|GMT)?(?:(?<sign>[-+])(?<hours>\d\d?):?(?<minutes>\d\d)?)?$"
 )
+_UNITS_BY_DIGITS = {10: SECOND, 16: 1000, 19: 1}
 _EXCEL_DAYS_BEFORE_1970 = 25569
 
 
 def epoch_instants(counts: pl.Series) -> pl.Series:
-    """Milliseconds; but seconds, microseconds or nanoseconds where only that gives a day since 2001."""
-    count = pl.col("count")
-    unit = (
-        pl.when(count.is_between(10**9, 10**10 - 1)).then(SECOND)
-        .when(count < 10**15).then(MILLISECOND)
-        .when(count < 10**18).then(1000)
-        .otherwise(1)
-    ).cast(pl.Int64)  # fmt: skip
+    """Milliseconds; but seconds, microseconds or nanoseconds if most of the file can only be that."""
+    typical = counts.gather_every(len(counts) // 1000 + 1).median()
+    digits = len(f"{typical:.0f}") if isinstance(typical, float) else 0
+    count, unit = pl.col("count"), _UNITS_BY_DIGITS.get(digits, MILLISECOND)
     whole = count.floor().cast(pl.Int64, strict=False)
     instant = whole * unit
     if counts.dtype.is_float():  # a float of this size is good to the microsecond

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 # Of several headings for one column, a file's earliest in these lists is taken.
 _SYNONYMS = {
@@ -84,11 +84,17 @@ class Layout:
         for at, heading in enumerate(headings):
             if at not in found.values():
                 free.setdefault(key_of(heading).replace("_", ""), at)
-        for name in columns:
-            spellings = f"{name} {self.synonyms.get(name, '')} {_SYNONYMS.get(name, '')}".replace("_", "")
-            if name not in found and (spelling := next(filter(free.__contains__, spellings.split()), None)):
+        for name, spellings in self._spellings.items():
+            if name not in found and (spelling := next(filter(free.__contains__, spellings), None)):
                 found[name] = free.pop(spelling)
         return found
+
+    @cached_property
+    def _spellings(self) -> dict[str, list[str]]:
+        return {
+            name: f"{name} {self.synonyms.get(name, '')} {_SYNONYMS.get(name, '')}".replace("_", "").split()
+            for name in self.required + self.optional
+        }
 
     def lacks(self, found: Mapping[str, int]) -> list[str]:
         return [name for name in self.required if name not in found]

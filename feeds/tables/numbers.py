@@ -101,12 +101,14 @@ def ambiguous_number(cells: pl.Series, file: str, lines: Sequence[int] | pl.Seri
 def read_numbers(cells: pl.Series, mark: str) -> pl.DataFrame:
     """Each cell's `text` as Python spells it (null if it is no number), whether it is a `percent`,
     and the currency sign or code that stood beside it, as `unit`."""
-    if cells.dtype == pl.String and cells.str.contains(r"[^0-9.,]").any():
-        return _decorated(_parts(cells), mark)
-    if cells.dtype == pl.String:
-        text = pl.select(_undivided(pl.lit(cells), mark)).to_series()
-    else:
+    if cells.dtype != pl.String:
         text = cells.cast(pl.String)
+    elif cells.str.contains(f"^[0-9]+(?:[{mark}][0-9]+)?$").all():
+        text = cells.str.replace(",", ".", literal=True)
+    elif cells.str.contains("[^0-9.,]").any():
+        return _decorated(_parts(cells), mark)
+    else:
+        text = pl.select(_undivided(pl.lit(cells), mark)).to_series()
     return text.to_frame("text").with_columns(percent=False, unit=pl.lit(None, pl.String))
 
 

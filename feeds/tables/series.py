@@ -12,6 +12,7 @@ import polars as pl
 from tickdex.engine.errors import InputError, Origin
 from tickdex.engine.numbers import Floats, Ints
 from tickdex.engine.series import Series
+from tickdex.feeds.tables.coded import Coded
 from tickdex.feeds.tables.codes import currency_of, pair_of
 from tickdex.feeds.tables.dates import readings
 from tickdex.feeds.tables.files import read_clean
@@ -20,7 +21,7 @@ from tickdex.feeds.tables.layouts import Layout
 from tickdex.feeds.tables.names import Names, warn_of_units
 from tickdex.feeds.tables.problems import MOST_PER_FILE, Problems, conflict
 from tickdex.feeds.tables.sheet import Sheet, numbered
-from tickdex.feeds.tables.table import Coded, Table
+from tickdex.feeds.tables.table import Table
 
 _log = logging.getLogger(__name__)
 _Array = TypeVar("_Array", Ints, Floats)
@@ -54,13 +55,12 @@ def clean_series(path: Path, layout: Layout, form: Format, problems: Problems) -
     cells = numbered(frame, 2)
     if frame["date"].has_nulls():
         cells = cells.filter(pl.any_horizontal(pl.col(frame.columns).is_not_null()))
-    numbers = cells.select(pl.col(pl.Float64).is_finite().all())
     table = Table(Sheet(Origin(str(path), 1), (), frame.columns, cells, "."), cells, form, problems)
     days, ids = (filter(None, table.distinct(name).values) for name in keys)
     plain = all(name == name.strip(' \t"') and name.isprintable() for name in ids) and all(
         map(readings, days)
     )
-    return table if plain and all(numbers.row(0)) and not cells["date"].has_nulls() else None
+    return table if plain and not cells["date"].has_nulls() else None
 
 
 def read_prices(tables: Iterable[Table], names: Names, problems: Problems) -> Series:
@@ -91,6 +91,8 @@ def read_fixings(tables: Iterable[Table], problems: Problems) -> Series:
 
 def _extra(table: Table, name: str) -> Floats:
     values = table.floats(name)
+    if values.min(initial=1) > 0:
+        return values
     table.refuse(values < 0, name, "{} is negative", "Correct it, or leave it empty.")
     # Vendors write 0 for a price that there was not.
     return values if name == "volume" or values.all() else np.where(values == 0, np.nan, values)
@@ -111,7 +113,12 @@ def _part(table: Table, ids: Coded[str], name: str, extras: dict[str, Floats]) -
     unusable = gaps | table.spoilt
     kept = ~unusable if unusable.any() else slice(None)
     columns = {column: cells[kept] for column, cells in ({"close": values} | extras).items()}
-    return _Part(table.file, table.lines[kept], Coded(ids.values, ids.codes[kept]), days[kept], columns)
+    if unusable.any():
+        present = set(np.unique(ids.codes[kept]).tolist())
+        ids = Coded(
+            [name if code in present else None for code, name in enumerate(ids.values)], ids.codes[kept]
+        )
+    return _Part(table.file, table.lines[kept], ids, days[kept], columns)
 
 
 def _pairs(table: Table) -> Coded[str]:
@@ -142,7 +149,7 @@ def _base(table: Table, currencies: Sequence[str]) -> str:
 def _joined(parts: Sequence[_Part], what: str, problems: Problems) -> Series:
     if not parts:
         return Series.of()
-    ids = sorted({name for part in parts for name in _present(part.ids)})
+    ids = sorted({name for part in parts for name in part.ids.values if name})
     places = {name: place for place, name in enumerate(ids)}
     codes = _chain(
         [np.array([places.get(name or "", 0) for name in p.ids.values])[p.ids.codes] for p in parts]
@@ -157,9 +164,12 @@ def _joined(parts: Sequence[_Part], what: str, problems: Problems) -> Series:
     if np.all(keys[1:] > keys[:-1]):
         return Series(ids, codes, days, columns)
     order = _order(codes, days, len(ids))
-    starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
+    keys = keys[order]
     merged = {name: values[order] for name, values in columns.items()}
-    for name, values in merged.items() if len(starts) < len(order) else ():
+    if np.all(keys[1:] > keys[:-1]):
+        return Series(ids, keys >> _DAY_BITS, days[order], merged)
+    starts = np.flatnonzero(np.diff(keys, prepend=-1))
+    for name, values in merged.items():
         # Rows for one id and day fill each other's gaps, and must agree in the rest.
         merged[name] = np.fmax.reduceat(values, starts)
         clashes = np.flatnonzero(merged[name] > np.fmin.reduceat(values, starts))
@@ -178,11 +188,6 @@ def _order(codes: Ints, days: Ints, count: int) -> Ints:
         return np.lexsort((days, codes))
     by_day = np.argsort((days - first).astype(np.uint16), kind="stable")
     return by_day[np.argsort(codes.astype(np.uint16)[by_day], kind="stable")]
-
-
-def _present(ids: Coded[str]) -> list[str]:
-    counts = np.bincount(ids.codes, minlength=len(ids.values))
-    return [name for name, count in zip(ids.values, counts, strict=True) if name and count]
 
 
 def _chain(arrays: Sequence[_Array]) -> _Array:

@@ -26,6 +26,7 @@ _log = logging.getLogger(__name__)
 _UNNAMED = re.compile(r"|index|unnamed_0|index_level_0")
 # A date with only such headings is one instrument's prices, not a column for each instrument.
 _QUOTES = {"adj_close", "adjusted_close", "volume"}
+_MOST_TITLES = 30
 
 
 def read_tables(path: Path, layout: Layout, form: Format, problems: Problems) -> list[Table]:
@@ -57,7 +58,7 @@ def find_headings(layout: Layout, renamed: Mapping[str, str], rows: Rows) -> int
     for at in filled:
         if not layout.lacks(layout.positions(rows[at], renamed)):
             return at
-    for at in filled if layout.wide else ():
+    for at in filled[:_MOST_TITLES] if layout.wide else ():
         below = [row for row in rows[at + 1 : at + 6] if any(row)]
         if _dates_across(layout, rows[at], renamed) or _is_wide(layout, rows[at], below, renamed):
             return at

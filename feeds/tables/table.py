@@ -5,14 +5,15 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from datetime import date
 from decimal import Decimal
 from functools import cached_property
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import polars as pl
 
 from tickdex.engine.errors import InputError, Origin
 from tickdex.engine.numbers import Flags, Floats, Ints
-from tickdex.feeds.tables.codes import currency_of, tidy
+from tickdex.feeds.tables.coded import Coded, coded_text
+from tickdex.feeds.tables.codes import currency_of
 from tickdex.feeds.tables.dates import ambiguous_date, day_of, order_of, readings, shifted_instant
 from tickdex.feeds.tables.formats import Format, setting
 from tickdex.feeds.tables.numbers import Evidence, ambiguous_number, is_missing, read_numbers
@@ -30,20 +31,6 @@ TEXT_COLUMNS = frozenset(
 )
 DATE_COLUMNS = ("date", "issue_date", "maturity", "first_coupon", "next_call", "float_date", "fungible_date")
 _PLACEHOLDERS = {"-", "--", "–", "—", "n/a", "#n/a", "#n/a n/a"}
-
-
-class Coded(NamedTuple, Generic[_T]):
-    """A column as its distinct values, and each row's place among them. The last value is `None`."""
-
-    values: list[_T | None]
-    codes: Ints
-
-    def tolist(self) -> list[_T | None]:
-        return [self.values[code] for code in self.codes.tolist()]
-
-    def where(self, test: Callable[[_T | None], bool]) -> Flags:
-        flags: Flags = np.array([test(value) for value in self.values])[self.codes]
-        return flags
 
 
 class Table:
@@ -120,15 +107,7 @@ class Table:
 
     def distinct(self, name: str) -> Coded[str]:
         if name not in self._distinct:
-            cells = self.column(name)
-            text = (
-                cells.cast(pl.String).str.strip_suffix(".0")
-                if cells.dtype.is_float()
-                else cells.cast(pl.String)
-            )
-            values = text.unique().drop_nulls().sort()
-            codes = text.cast(pl.Enum(values)).to_physical().cast(pl.Int64).fill_null(len(values))
-            self._distinct[name] = Coded([*(tidy(value) or None for value in values), None], codes.to_numpy())
+            self._distinct[name] = coded_text(self.column(name))
         return self._distinct[name]
 
     def read(
@@ -143,7 +122,8 @@ class Table:
             value is None and (required or text is not None)
             for text, value in zip(texts, values, strict=True)
         ]
-        self.refuse(np.array(faults)[codes], name, cause, remedy)
+        if any(faults[:-1]) or (required and self.column(name).has_nulls()):
+            self.refuse(np.array(faults)[codes], name, cause, remedy)
         return Coded(values, codes)
 
     def texts(self, name: str, required: bool = False) -> Coded[str]:
@@ -224,18 +204,16 @@ class Table:
         """NaN where a cell is missing. A percent sign changes nothing: bonds are quoted in percent."""
         cells = self.column(name)
         if cells.dtype == pl.Float64:
-            values, missing = cells.to_numpy(), cells.is_null()
-        else:
-            values, missing = self.numbers(name)["value"].to_numpy(), self.numbers(name)["missing"]
-        self._refuse_numbers(~np.isfinite(values) & ~missing.to_numpy(), name)
-        return values
+            values = cells.to_numpy()
+            self._refuse_numbers(np.isinf(values), name)
+            return values
+        return self._readable(name)["value"].to_numpy()
 
     def decimals(self, name: str, per_hundred: bool = False) -> list[Decimal | None]:
         """Exactly as written. 5% is 0.05, unless the column is `per_hundred` anyway."""
         if name not in self:
             return [None] * len(self.lines)
-        numbers = self.numbers(name)
-        self._refuse_numbers((numbers["value"].is_null() & ~numbers["missing"]).to_numpy(), name)
+        numbers = self._readable(name)
         return [
             None
             if value is None
@@ -244,6 +222,11 @@ class Table:
             else Decimal(text)
             for text, value, percent in numbers.select("text", "value", "percent").iter_rows()
         ]
+
+    def _readable(self, name: str) -> pl.DataFrame:
+        numbers = self.numbers(name)
+        self._refuse_numbers((numbers["value"].is_null() & ~numbers["missing"]).to_numpy(), name)
+        return numbers
 
     def _refuse_numbers(self, rows: Flags, name: str) -> None:
         if rows.any():

@@ -1,7 +1,7 @@
 """`tickdex import`: all the files go in, or none."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import date, timedelta
 from decimal import Decimal
@@ -20,6 +20,7 @@ from tickdex.engine.numbers import exactly, rounded
 from tickdex.feeds.tables.formats import Formats
 from tickdex.feeds.tables.market import folder_tables, market_of
 from tickdex.feeds.tables.problems import Problems
+from tickdex.feeds.tables.table import Table
 from tickdex.feeds.vendors.adjustment import as_traded
 from tickdex.feeds.vendors.downloads import AnyDownload, Choices, Fund, Quotes, Rates, Symbol, counted, some
 from tickdex.feeds.vendors.imported import ImportedFiles
@@ -52,14 +53,24 @@ def import_files(folder: Path, paths: Sequence[Path], formats: Formats, choices:
     with FileLock(folder / ".import.lock"):
         files = ImportedFiles(folder)
         market = market_of(partial(folder_tables, folder, formats), partial_listing=True)
-        imported = _Importer(market, files, choices).add(downloads)
+        merger = Merger(market, partial(_own_market, folder, formats, files), files, choices.replace)
+        imported = _Importer(market, merger, choices).add(downloads)
         imported.written = files.write()
     return imported
 
 
+def _own_market(folder: Path, formats: Formats, files: ImportedFiles) -> Market:
+    def tables(name: str, problems: Problems) -> Iterator[Table]:
+        found = folder_tables(folder, formats, name, problems)
+        # Imported instruments stay, for their aliases.
+        return (table for table in found if name == "instruments" or table.file != str(files.path(name)))
+
+    return market_of(tables, partial_listing=True)
+
+
 class _Importer:
-    def __init__(self, market: Market, files: ImportedFiles, choices: Choices) -> None:
-        self._merger = Merger(market, files, choices.replace)
+    def __init__(self, market: Market, merger: Merger, choices: Choices) -> None:
+        self._merger = merger
         self._directory = Directory(market.instruments, market.prices.ids)
         self._choices = choices
         self._imported = Imported()

@@ -1,9 +1,10 @@
 """Adding rows to tables that may hold them already, or hold others in their place."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from datetime import date
 from decimal import Decimal
+from functools import cache
 
 import polars as pl
 
@@ -20,7 +21,11 @@ _AS_FX = {"id": "pair", "close": "rate"}
 class Merger:
     """Each `add_` method says how many rows were new. With `replace`, rows of earlier imports give way."""
 
-    def __init__(self, market: Market, files: ImportedFiles, replace: bool) -> None:
+    def __init__(
+        self, market: Market, own: Callable[[], Market], files: ImportedFiles, replace: bool
+    ) -> None:
+        """`own` reads the tables without the imported files."""
+        self._own = cache(own)
         self._files = files
         self._replace = replace
         self._closes = {"prices": _by_id(rows_of(market.prices)), "fx": _by_id(rows_of(market.fx.series))}
@@ -111,9 +116,21 @@ class Merger:
         if not self._replace:
             remedy = "Check that it is the same thing; --replace overwrites what an earlier import added."
             raise InputError(cause, remedy, Origin(file))
-        if self._files.remove(table, keys) < count:
+        if self._files.remove(table, keys) < count or self._is_users(table, keys):
             remedy = "--replace overwrites only earlier imports; correct the other rows yourself."
             raise InputError(cause, remedy, Origin(file))
+
+    def _is_users(self, table: str, keys: pl.DataFrame) -> bool:
+        """Whether the user's own files have any of these rows too."""
+        own = self._own()
+        if table == "compositions":
+            return any(
+                date.fromisoformat(day) in own.compositions.get(index, ()) for day, index in keys.rows()
+            )
+        if table == "actions":
+            return any((str(a.date), a.id, a.type) in keys.rows() for a in own.actions.of(keys["id"][0]))
+        series = own.fx.series if table == "fx" else own.prices
+        return any((series.latest(name, day) or (None,))[0] == day for name, day in keys.rows())
 
 
 def _by_id(rows: pl.DataFrame) -> dict[str, pl.DataFrame]:

@@ -1,0 +1,43 @@
+"""A column as its distinct values, so that each is worked on once however often it occurs."""
+
+from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+import polars as pl
+
+from tickdex.engine.numbers import Flags, Ints
+from tickdex.feeds.tables.codes import tidy
+
+_T = TypeVar("_T")
+_SAMPLE = 1000
+
+
+class Coded(NamedTuple, Generic[_T]):
+    """`codes` has each row's place among the `values`, the last of which is `None`."""
+
+    values: list[_T | None]
+    codes: Ints
+
+    def tolist(self) -> list[_T | None]:
+        return [self.values[code] for code in self.codes.tolist()]
+
+    def where(self, test: Callable[[_T | None], bool]) -> Flags:
+        hits = np.array([test(value) for value in self.values])
+        return hits[self.codes] if hits.any() else np.zeros(len(self.codes), bool)
+
+
+def coded_text(cells: pl.Series) -> Coded[str]:
+    text = cells.cast(pl.String)
+    if cells.dtype.is_float():  # the id 7203, from a file that took it for a number
+        text = text.str.strip_suffix(".0")
+    # A table is sorted by date or by id, so one of them comes in long runs.
+    if len(text) > _SAMPLE and len(text.head(_SAMPLE).rle()) < _SAMPLE / 10:
+        runs = text.rle().struct.unnest()
+        values, codes = coded_text(runs["value"])
+        return Coded(values, np.repeat(codes, runs["len"].to_numpy()))
+    categories = pl.Categories.random()
+    places = text.cast(pl.Categorical(categories))
+    names = categories.to_series().to_list()
+    codes = places.to_physical().fill_null(len(names)).to_numpy().astype(np.int64)
+    return Coded([*(tidy(name or "") or None for name in names), None], codes)
