@@ -62,7 +62,7 @@ def read_ticks(
     from tickdex.feeds.tables import read_tick_table  # imports polars
 
     for rows in read_tick_table(path, formats).iter_slices(_TABLE_BATCH):
-        yield _table_ticks(rows, str(path), symbols)
+        yield table_ticks(rows, str(path), symbols)
 
 
 @contextmanager
@@ -97,7 +97,7 @@ def _only_member(archive: zipfile.ZipFile, stack: ExitStack) -> tuple[BinaryIO, 
         raise zipfile.BadZipFile(error) from None
 
 
-def _table_ticks(rows: "pl.DataFrame", file: str, symbols: Symbols) -> Ticks:
+def table_ticks(rows: "pl.DataFrame", file: str, symbols: Symbols) -> Ticks:
     import polars as pl
 
     names = rows["id"].cast(pl.String).fill_null("")

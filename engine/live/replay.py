@@ -75,13 +75,15 @@ def openings(
         for day in days(formula, last, last_trades=beyond_table):
             levels[name, day.close.day] = day.close.level
             while close and waiting and waiting[0] <= day.close.day:
-                yield from _rolled(formula, close, waiting.popleft())
+                yield from rolled_into(formula, close, waiting.popleft())
             close = day.close
         while close and waiting:
-            yield from _rolled(formula, close, waiting.popleft())
+            yield from rolled_into(formula, close, waiting.popleft())
 
 
-def _rolled(formula: Formula[Any], close: Close[Any], day: date) -> Iterator[tuple[Rulebook, Opening[Any]]]:
+def rolled_into(
+    formula: Formula[Any], close: Close[Any], day: date
+) -> Iterator[tuple[Rulebook, Opening[Any]]]:
     on_weekend = isinstance(formula, DecrementFormula) and day.weekday() >= 5
     if formula.calendar.is_open(day) and not on_weekend and formula.next_day(close) is not None:
         with Blame(formula.rulebook.id, close.day):

@@ -8,7 +8,7 @@ import polars as pl
 
 from tickdex.engine.errors import InputError
 from tickdex.feeds.tables.codes import tidy
-from tickdex.feeds.tables.files import read_clean, read_sheets
+from tickdex.feeds.tables.files import frame_sheet, read_clean, read_sheets
 from tickdex.feeds.tables.formats import Format, Formats
 from tickdex.feeds.tables.instants import epoch_instants, iso_instants, read_instants
 from tickdex.feeds.tables.layouts import Layout
@@ -41,6 +41,12 @@ def read_tick_table(path: Path, formats: Formats | None = None) -> pl.DataFrame:
         return clean
     sheets = read_sheets(path, partial(_find_headings, form.columns), form, lenient=True)
     return pl.concat(_ticks(sheet, form) for sheet in recognised(sheets, path, _TICKS, form))
+
+
+def frame_tick_table(frame: pl.DataFrame) -> pl.DataFrame:
+    """The same from a frame."""
+    sheet = frame_sheet("ticks", frame, partial(_find_headings, {}))
+    return _ticks(recognised([sheet], Path("ticks"), _TICKS, Format())[0], Format())
 
 
 def _clean(path: Path) -> pl.DataFrame | None:

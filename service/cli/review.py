@@ -1,8 +1,7 @@
 """Commands about reviews: when they fall, and what they select."""
 
 import sys
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Iterator
 from datetime import date, datetime
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -15,6 +14,7 @@ if TYPE_CHECKING:
     from tickdex.engine.market import Market
     from tickdex.engine.rulebook import Rulebook
     from tickdex.engine.selection.proposal import Proposal
+    from tickdex.service.proposals import Members
 
 _SCHEDULE_COLUMNS = ("index", "selection_day", "rebalance_day", "change", "may_move")
 
@@ -35,10 +35,11 @@ def select_command(
       tickdex select my-indices --index MYIDX --date 2024-03-15 --why ACME
     """
     from tickdex.publishers.csv_text import csv_text
+    from tickdex.service.proposals import proposal_for
     from tickdex.service.workspace import Workspace
 
     opened = Workspace.open(workspace)
-    proposal = _proposal(opened.pick(index)[index], opened.market, day)
+    proposal = proposal_for(opened.pick(index)[index], opened.market, day)
     text = csv_text(proposal.rows()) if why is None else _explained(proposal, why, opened.market) + "\n"
     with output(out) as file:
         file.write(text)
@@ -62,6 +63,7 @@ def schedule_command(
     from tickdex.engine.formulas import Blame
     from tickdex.engine.selection.schedule import add_months
     from tickdex.publishers.csv_text import csv_text
+    from tickdex.service.proposals import Members
     from tickdex.service.workspace import Workspace
 
     first = first or datetime.now().astimezone().date()
@@ -75,7 +77,7 @@ def schedule_command(
     for name, rulebook in opened.pick(index).items():
         if index in (None, name):
             waits = rulebook.schedule and rulebook.schedule.wait_for_exchanges
-            held = _Members(rulebook, opened.market, last if waits else date.min)
+            held = Members(rulebook, opened.market, last if waits else date.min)
             with Blame(name):
                 rows += _reviews(rulebook, opened.market, held, first, last)
     with output(out) as file:
@@ -83,49 +85,8 @@ def schedule_command(
         file.write(csv_text(rows, _SCHEDULE_COLUMNS))
 
 
-class _Members:
-    """An index's members at each close, before any rebalance, from its history up to a day."""
-
-    def __init__(self, rulebook: "Rulebook", market: "Market", until: date) -> None:
-        self._rulebook, self._market = rulebook, market
-        self._by_day: dict[date, Sequence[str]] = {}
-        self._close: Any = None
-        self.run(min(until, market.prices.last_day or date.min))
-
-    def run(self, until: date) -> None:
-        from tickdex.engine.formulas import formula_class
-        from tickdex.engine.history import days
-
-        if until > self._rulebook.start_date:
-            formula = formula_class(self._rulebook)(self._rulebook, self._market)
-            for day in days(formula, until, self._close):
-                self._close, self._by_day[day.close.day] = day.close, formula.members(day.close.position)
-
-    def on(self, day: date) -> Sequence[str]:
-        return next((self._by_day[known] for known in reversed(self._by_day) if known <= day), ())
-
-
-def _proposal(rulebook: "Rulebook", market: "Market", day: date) -> "Proposal":
-    from tickdex.engine.formulas import Blame
-    from tickdex.engine.selection.rebalancer import Rebalancer
-
-    if rulebook.decrement:
-        cause = f"{rulebook.id} follows {rulebook.decrement.underlying} and has no members"
-        raise InputError(cause, "Give an equity or a bond index.")
-    members = _Members(rulebook, market, day)
-    with Blame(rulebook.id, day):
-        rebalancer = Rebalancer(rulebook, market)
-        proposal = rebalancer.propose(day, members.on(day))
-        if market.prices.last_day and proposal.selection_day <= market.prices.last_day < day:
-            # Announced actions may yet change the members, but one that lacks a price so far is no fault.
-            with suppress(InputError):
-                members.run(day)
-            proposal = rebalancer.propose(day, members.on(day))
-    return proposal
-
-
 def _reviews(
-    rulebook: "Rulebook", market: "Market", members: _Members, first: date, last: date
+    rulebook: "Rulebook", market: "Market", members: "Members", first: date, last: date
 ) -> Iterator[dict[str, Any]]:
     from tickdex.engine.selection.proposal import Review
     from tickdex.engine.selection.rebalancer import Rebalancer
