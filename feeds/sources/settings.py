@@ -21,6 +21,7 @@ _TYPES = {
     "websocket": "tickdex.feeds.sources.web:WebSocketFeed",
     "http": "tickdex.feeds.sources.web:PollingFeed",
     "fix": "tickdex.feeds.sources.fix:FixFeed",
+    "simulated": "tickdex.feeds.simulation.feed:SimulatedFeed",
 }
 
 

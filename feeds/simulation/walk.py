@@ -1,0 +1,91 @@
+"""Ticks: a Brownian bridge from each session's start to its close, looked at whenever the feed likes."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from tickdex.engine.numbers import Floats, Ints
+from tickdex.engine.ticks import Symbols, Ticks
+from tickdex.engine.times import HOUR
+from tickdex.feeds.simulation.sessions import Session, aligned, correlated
+from tickdex.feeds.simulation.venues import BONDS, FX
+
+# The night moves a price as much as this long a stretch of trading.
+_OVERNIGHT = HOUR
+
+
+class Walk:
+    def __init__(self, symbols: Symbols, seed: int) -> None:
+        self._symbols = symbols
+        self._random = np.random.default_rng(seed)
+        self._bridges: dict[str, _Bridge] = {}
+
+    def closing(self, ended: Iterable[Session]) -> Ticks:
+        """The last trades of sessions that were being walked, at their official closes."""
+        batches = []
+        for session in ended:
+            bridge = self._bridges.pop(session.venue.name, None)
+            if bridge and bridge.session is session:
+                batches.append(bridge.ticks(bridge.live, session.closes, session.close[bridge.live]))
+        return Ticks.join(batches)
+
+    def step(self, sessions: Iterable[Session], now: int, count: int) -> Ticks:
+        """`count` ticks of what is open now; but at its open, everything on a venue trades once."""
+        trading = [session for session in sessions if session.opens <= now and session.venue.name != BONDS]
+        common, batches, bridges = self._random.normal(), [], []
+        for session in trading:
+            old = self._bridges.get(session.venue.name)
+            fits = old and old.session is session and old.version == self._symbols.version
+            bridge = self._bridges[session.venue.name] = old if old and fits else self._bridge(session, old)
+            bridge.move(now, correlated(session.venue, common, self._random.normal(size=len(session.start))))
+            if old is None:
+                batches.append(bridge.quotes(bridge.live))
+            if len(bridge.live):
+                bridges.append(bridge)
+        return Ticks.join(batches + self._sample(bridges, count))
+
+    def _sample(self, bridges: Sequence["_Bridge"], count: int) -> list[Ticks]:
+        sizes = np.array([len(bridge.live) for bridge in bridges])
+        counts = self._random.multinomial(count, sizes / sizes.sum()) if bridges else ()
+        return [
+            bridge.quotes(self._random.choice(bridge.live, share))
+            for bridge, share in zip(bridges, counts, strict=True)
+        ]
+
+    def _bridge(self, session: Session, old: "_Bridge | None") -> "_Bridge":
+        bridge = _Bridge(session, self._symbols)
+        if old and old.session.day == session.day:  # the tables changed in mid-session
+            bridge.done = old.done
+            bridge.noise = np.nan_to_num(aligned(old.noise, old.session.venue, session.venue))
+        return bridge
+
+
+class _Bridge:
+    """A log price is the straight line from start to close, plus noise that is 0 at both ends."""
+
+    def __init__(self, session: Session, symbols: Symbols) -> None:
+        self.session = session
+        self.version = symbols.version
+        self.done = 0.0  # the share of the day's variance
+        self.noise: Floats = np.zeros(len(session.start))
+        self._now = 0
+        self._slots = np.array([symbols.slots.get(name, -1) for name in session.venue.ids], np.int32)
+        self.live: Ints = np.flatnonzero(session.trading & (self._slots >= 0))
+
+    def move(self, now: int, shocks: Floats) -> None:
+        session = self.session
+        begins = session.opens - (0 if session.venue.name == FX else _OVERNIGHT)
+        done = max(self.done, (now - begins) / (session.closes - begins))
+        left = (1 - done) / (1 - self.done)
+        self.noise = (
+            self.noise * left + session.venue.volatility * ((done - self.done) * left) ** 0.5 * shocks
+        )
+        self.done, self._now = done, now
+
+    def quotes(self, places: Ints) -> Ticks:
+        start, close = self.session.start[places], self.session.close[places]
+        prices = start * (close / start) ** self.done * np.exp(self.noise[places])
+        return self.ticks(places, self._now, self.session.venue.rounded(prices))
+
+    def ticks(self, places: Ints, time: int, prices: Floats) -> Ticks:
+        return Ticks(self._slots[places], np.full(len(places), time, np.int64), prices)

@@ -1,0 +1,152 @@
+"""The demo: the shipped indices on a made-up market, with a clock that skips the nights."""
+
+import asyncio
+import shutil
+from collections.abc import Iterator
+from datetime import date, time, timedelta
+from importlib.resources import files
+from pathlib import Path
+
+import msgspec
+
+from tickdex.engine.calendars import Calendars
+from tickdex.engine.errors import InputError, Origin
+from tickdex.engine.ticks import Symbols
+from tickdex.engine.times import MINUTE, SECOND, local_date, local_instant
+from tickdex.feeds.simulation.fiction import SHARES, month_after
+from tickdex.feeds.simulation.world import Vendor, write_history
+from tickdex.publishers.files import replace_file
+from tickdex.service.app import Service
+from tickdex.service.clock import Clock
+from tickdex.service.readiness import end_of_hours
+from tickdex.store.journal import Journal
+
+_ZONE = "Europe/Berlin"
+_AFTERNOON, _MORNING = time(16), time(8, 58)
+# Enough for a quarterly review; and before that, the 260 closes that DAEDI's indicators need.
+_MONTHS_OF_CLOSES, _MONTHS_OF_PRICES = 4, 18
+_END_OF_DAY_FOLDERS = 10
+_LOOK = 0.05  # seconds
+
+_SETTINGS = """\
+# Written by `tickdex demo`. Every price, company and bond here is made up.
+[[feeds]]
+type = "simulated"
+seed = {seed}
+rate = 400
+
+# These go by the demo's clock, on which the usual periods would pass in a moment.
+[closing]
+wait = "12h"
+
+[guards]
+stale_after = "1d"
+
+[journal]
+retention_days = 7
+"""
+
+
+class Plan(msgspec.Struct, frozen=True):
+    """Kept in demo.json, which also marks a folder as the demo's own to write in."""
+
+    seed: int
+    first_day: date
+
+
+def prepare(path: Path, today: date, seed: int | None) -> Plan:
+    """Write the workspace into a new or empty folder, or take up the one that is there."""
+    marker = path / "demo.json"
+    if marker.exists():
+        plan = _read_plan(marker, seed)
+    elif path.exists() and (path.is_file() or any(_contents(path))):
+        raise InputError("is not empty, and is no demo's", "Give --keep a new folder.", Origin(str(path)))
+    else:
+        plan = Plan(1 if seed is None else seed, _open_everywhere(today))
+        replace_file(marker, msgspec.json.encode(plan))
+    if not (path / "tickdex.toml").exists():  # written last
+        month = month_after(plan.first_day, -_MONTHS_OF_PRICES)
+        write_history(path / "data", month, local_instant(plan.first_day, _ZONE, _AFTERNOON), plan.seed)
+        start = _open_everywhere(month_after(plan.first_day, -_MONTHS_OF_CLOSES))
+        for rulebook in files("tickdex.config").joinpath("indices").iterdir():
+            name = rulebook.name.removesuffix(".toml")
+            text = f'id = "{name}"\nextends = "{name}"\nstart_date = {start}\n'
+            replace_file(path / "indices" / rulebook.name, text)
+        replace_file(path / "tickdex.toml", _SETTINGS.format(seed=plan.seed))
+    return plan
+
+
+def _contents(path: Path) -> Iterator[Path]:
+    return (entry for entry in path.iterdir() if entry.name != "lost+found")
+
+
+def _read_plan(marker: Path, seed: int | None) -> Plan:
+    try:
+        plan = msgspec.json.decode(marker.read_bytes(), type=Plan)
+    except msgspec.DecodeError as error:
+        raise InputError(f"is damaged ({error})", "Give --keep a new folder.", Origin(str(marker))) from None
+    if seed not in (None, plan.seed):
+        remedy = "Leave --seed out to resume it, or give --keep a new folder."
+        raise InputError(f"this demo has the seed {plan.seed}", remedy, Origin(str(marker)))
+    return plan
+
+
+def _open_everywhere(day: date) -> date:
+    """The last day up to `day` with a full session on every exchange."""
+    calendars = Calendars()
+    while not all(calendars[exchange].is_full(day) for exchange in {share.exchange for share in SHARES}):
+        day -= timedelta(days=1)
+    return day
+
+
+class DemoClock(Clock):
+    """Stands still at `limit`, so that no speed can outrun the day's closes."""
+
+    def __init__(self, path: Path, plan: Plan, speed: float) -> None:
+        _, last_tick = Journal(path / "state" / "journal", Symbols()).repair()
+        super().__init__(max(local_instant(plan.first_day, _ZONE, _AFTERNOON), last_tick or 0), speed)
+        self.limit = super().now()
+
+    def now(self) -> int:
+        return min(super().now(), self.limit)
+
+    def run_between(self, start: int, limit: int) -> None:
+        self._start, self.limit = max(start, self.now()), max(limit, self.now())
+        self.begin()
+
+    async def sleep_until(self, instant: int) -> None:
+        """In short naps, since the clock may jump."""
+        while (left := instant - self.now()) > 0:
+            running = self.now() < self.limit
+            await asyncio.sleep(min(max(left / self._speed / SECOND, 0.001), _LOOK) if running else _LOOK)
+
+
+async def direct(service: Service, clock: DemoClock, plan: Plan) -> None:
+    """Play the data vendor, and when every index has closed, go on to the next morning."""
+    keeper = service.keeper
+    vendor = Vendor(keeper.workspace.path / "data", plan.seed)
+
+    async def deliver() -> None:
+        # While the steward is not reading the tables, which it would otherwise have to read again.
+        await service.steward.read(lambda: vendor.deliver(keeper.workspace.market, clock.now()))
+
+    day = local_date(clock.now(), _ZONE)
+    while True:
+        rulebooks, closing = keeper.workspace.rulebooks.values(), keeper.workspace.settings.closing
+        evening = max(end_of_hours(rulebook, day, closing) for rulebook in rulebooks) + MINUTE
+        await deliver()
+        morning = local_instant(day, _ZONE, _MORNING) if vendor.has_trading(day) else evening
+        clock.run_between(morning, evening)
+        while vendor.next_due <= clock.limit:
+            await clock.sleep_until(vendor.next_due)
+            await deliver()
+        await clock.sleep_until(evening)
+        while any(account.opening and account.opening.day <= day for account in keeper.accounts.values()):
+            await asyncio.sleep(_LOOK)
+        await service.steward.read(lambda: _tidy(keeper.workspace.path))
+        day = keeper.workspace.market.calendars["weekdays"].shift(day, 1)
+
+
+def _tidy(path: Path) -> None:
+    for folder in sorted((path / "state" / "eod").glob("????-??-??"))[:-_END_OF_DAY_FOLDERS]:
+        shutil.rmtree(folder)
