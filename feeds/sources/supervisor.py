@@ -1,6 +1,7 @@
 """Keep every feed running: reconnect with backoff, notice silence, and switch to backups."""
 
 import asyncio
+import errno
 import os
 import random
 from collections.abc import Coroutine, Sequence
@@ -17,6 +18,8 @@ LONGEST_PAUSE = 30.0
 LONGEST_PAUSE_FOR_OWN_BROKER = 2.0
 STEADY = 30.0  # a connection that lasted this long starts the pauses afresh
 LONGEST_PATIENCE = 1800.0
+
+_EVERYDAY_ERRORS = (errno.ECONNREFUSED, errno.ECONNRESET, errno.EPIPE, errno.EHOSTUNREACH, errno.ENETUNREACH)
 
 
 class Feeds:
@@ -140,6 +143,6 @@ def _plain(error: BaseException) -> str:
         error = error.exceptions[0]
     if isinstance(error, TimeoutError) and not str(error):
         return "no answer in time"
-    if type(error).__module__ == "builtins" and isinstance(error, ConnectionError) and error.errno:
+    if isinstance(error, OSError) and error.errno and error.errno in _EVERYDAY_ERRORS:
         return os.strerror(error.errno).lower()
     return str(error) or type(error).__name__

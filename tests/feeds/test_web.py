@@ -157,6 +157,7 @@ async def test_the_backup_of_a_backup_waits_for_both():
             await spare.send(tick())
             await rig.received(1)
             assert [feed.standby for feed in rig.feeds.health] == [False, False, True]
+            assert rig.health.error == "connection refused"
             await spare.cut()
             await until(lambda: not rig.feeds.health[2].standby)
 
