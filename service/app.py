@@ -35,10 +35,10 @@ from tickdex.service.end_of_day import EndOfDay
 from tickdex.service.keeper import Keeper
 from tickdex.service.outbox import RecordOutbox
 from tickdex.service.restatement import Change, Request
-from tickdex.service.routes import Routes, plain_errors
 from tickdex.service.settings import Address, period
 from tickdex.service.steward import Steward
 from tickdex.service.watch import Watch
+from tickdex.service.web import application
 from tickdex.store.entries import Decision, Official
 from tickdex.store.journal import Journal
 from tickdex.store.record import RecordError
@@ -197,8 +197,7 @@ class Service:
     async def _listen(self, stack: AsyncExitStack) -> None:
         workspace = self.keeper.workspace
         address = Address.parse(workspace.settings.http.listen)
-        app = web.Application(middlewares=[plain_errors])
-        app.add_routes(Routes(self).table())
+        app = application(self)
         runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.5, handler_cancellation=True)
         await runner.setup()
         stack.push_async_callback(runner.cleanup)

@@ -111,16 +111,19 @@ def composition(
         with suppress(InputError):  # a roll that fails takes nothing from the close before it
             rolled = next_opening(found, workspace, record)
     formula, shown = rolled if rolled and opening else (found.formula, found.close)
+    heading = _heading(found)
+    if opening and formula.rulebook != found.formula.rulebook:
+        heading["rulebook"] = formula.rulebook.version
     return Constituents(
-        **_heading(found) | {"rulebook": formula.rulebook.version},
+        **heading,
         opens=shown.day if opening else None,
         rebalanced=bool(rolled and any(step.kind == "rebalance" for step in rolled[1].steps)),
         figures=formula.figures(shown.position, day),
-        members=[_named(row, workspace) for row in formula.constituents(shown.position, day)],
+        members=[named(row, workspace) for row in formula.constituents(shown.position, day)],
     )
 
 
-def _named(member: dict[str, Cell], workspace: Workspace) -> dict[str, Cell]:
+def named(member: dict[str, Cell], workspace: Workspace) -> dict[str, Cell]:
     name = str(member["id"])
     known = workspace.market.instruments.get(name) or workspace.rulebooks.get(name)
     return {"id": name, "name": (known and known.name) or None} | member

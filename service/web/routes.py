@@ -1,7 +1,7 @@
 """The HTTP routes of the service itself: health, metrics, the snapshot, and operators' commands."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable
 from hmac import compare_digest
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
@@ -10,17 +10,17 @@ import orjson
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
-from tickdex.engine.errors import InputError, TickdexError
+from tickdex.engine.errors import InputError
 from tickdex.publishers.messages import snapshot
 from tickdex.service.closing import Trigger
 from tickdex.service.restatement import Request
+from tickdex.service.web.replies import reply
 from tickdex.store.entries import Decision
 
 if TYPE_CHECKING:
     from tickdex.service.app import Service
 
 _T = TypeVar("_T")
-Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
 
 class _Wanted(msgspec.Struct, forbid_unknown_fields=True):
@@ -29,22 +29,6 @@ class _Wanted(msgspec.Struct, forbid_unknown_fields=True):
     reason: str
     subject: str = ""
     price: float | None = None
-
-
-def reply(content: object, status: int = 200) -> web.Response:
-    """Decimals go as strings, which lose no digit."""
-    return web.Response(body=msgspec.json.encode(content), status=status, content_type="application/json")
-
-
-@web.middleware
-async def plain_errors(request: web.Request, handler: Handler) -> web.StreamResponse:
-    try:
-        return await handler(request)
-    except InputError as error:
-        place = f"{error.origin}: " if error.origin else ""
-        return reply({"error": f"{place}{error.cause}", "remedy": error.remedy}, 400)
-    except (TickdexError, OSError) as error:
-        return reply({"error": str(error)}, 503)
 
 
 class Routes:
@@ -57,6 +41,7 @@ class Routes:
             web.get("/readyz", self._ready),
             web.get("/metrics", self._metrics),
             web.get("/api/snapshot", self._snapshot),
+            web.get("/api/operations", self._operations),
             web.post("/api/close", self._close),
             web.post("/api/restate", self._restate),
             web.post("/api/decisions", self._decide),
@@ -80,6 +65,9 @@ class Routes:
         body = await asyncio.to_thread(lambda: orjson.dumps(snapshot(*state)))
         return web.Response(body=body, content_type="application/json")
 
+    async def _operations(self, request: web.Request) -> web.Response:
+        return reply(self._service.watch.vitals())
+
     async def _close(self, request: web.Request) -> web.Response:
         return await self._carry_out(self._service.close(await self._command(request, Trigger)))
 
@@ -94,12 +82,7 @@ class Routes:
     async def _command(self, request: web.Request, kind: type[_T]) -> _T:
         offered = request.headers.get("Authorization", "").encode(errors="replace")
         if not compare_digest(offered, f"Bearer {self._service.token}".encode()):
-            body = orjson.dumps(
-                {"error": "this needs the service's token", "remedy": "Send it as a bearer token."}
-            )
-            raise web.HTTPUnauthorized(
-                text=body.decode(), content_type="application/json", headers={"WWW-Authenticate": "Bearer"}
-            )
+            raise web.HTTPUnauthorized
         try:
             command = msgspec.json.decode(await request.read() or b"{}", type=kind)
         except msgspec.DecodeError as error:

@@ -1,0 +1,57 @@
+// An index's members, with their weights and what each has added to the day's change.
+
+import { h, indexRoute, panel, show } from "./dom.js";
+import { fixed, percent, placesFor, signed, signedPercent, tone, words } from "./format.js";
+import { newestOnly, repeat } from "./service.js";
+import { numberColumn, table, textColumn } from "./table.js";
+
+function columns(members, decimals) {
+  const values = (key) => members.map((member) => member[key]);
+  const has = (key) => values(key).some((value) => value != null);
+  const even = (title, key, least, most, extras) => {
+    const places = placesFor(values(key), least, most);
+    return has(key) && numberColumn(title, key, (value) => fixed(value, places), extras);
+  };
+  const heaviest = values("weight").reduce((one, other) => Math.max(one, other), 0);
+  const minor = { minor: true };
+  return [
+    textColumn("Member", "id", { value: (member) => member.id }),
+    textColumn("Name", "name", { value: (member) => member.name, wide: true, minor: true }),
+    textColumn("Ccy", "currency", minor),
+    even("Shares", "shares", 0, values("shares").some((count) => count > 1000) ? 2 : 6, minor),
+    even("Amount", "amount", 0, 0, minor),
+    even("Price", "price", 2, 4),
+    numberColumn("%", "move", signedPercent, { tone: (member) => tone(member.move) }),
+    values("fx").some((rate) => rate !== 1) && even("FX", "fx", 4, 6, minor),
+    even("Accrued", "accrued", 3, 3, minor),
+    has("yield") && numberColumn("Yield", "yield", percent, minor),
+    even("Duration", "duration", 2, 2, minor),
+    numberColumn("Weight", "weight", percent, { bar: (member) => member.weight / heaviest }),
+    numberColumn("Points", "points", (points) => signed(points, decimals), { tone: (m) => tone(m.points) }),
+    { title: "Source", minor: true, text: (m) => words(m.standing ?? m.source), tone: (m) => (m.standing ? "held" : "quiet") },
+  ].filter(Boolean);
+}
+
+export function membersPanel(index, signal) {
+  const get = newestOnly();
+  const members = table("Members", { order: { title: "Weight", direction: -1 }, empty: "None before the first close." });
+  const [summary, rest] = [h("span.reading"), h("footer")];
+  const decimals = Math.min(index.decimals + 2, 6);
+  let live = false;
+
+  async function load() {
+    const { body, problem } = await get(indexRoute(index.index, "/members"));
+    if (problem) members.update([], []);
+    if (!body) return;
+    live = body.live;
+    for (const member of body.members) {
+      member.move = member.previous_price ? 100 * (member.price / member.previous_price - 1) : null;
+    }
+    members.update(columns(body.members, decimals), body.members);
+    show(summary, `${fixed(body.members.length)}, ${live ? "live on" : "at the close of"} ${body.date}`);
+    show(rest, `Fees, rebalancing, leavers and rounding: ${signed(body.other_points, decimals)} points`);
+  }
+
+  repeat(() => (live || index.quote?.status !== "closed" ? load() : null), 1500, signal);
+  return { element: panel("members", "Members", summary, members.element, rest), load };
+}

@@ -1,0 +1,254 @@
+"""The read API: indices, their closes, charts, members and explanations."""
+
+import asyncio
+import datetime
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from heapq import nlargest
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import msgspec
+from aiohttp import web
+
+from tickdex.engine.errors import InputError, suggest
+from tickdex.engine.times import iso
+from tickdex.publishers.messages import snapshot
+from tickdex.service import reports
+from tickdex.service.keeper import Account
+from tickdex.service.web import descriptions
+from tickdex.service.web.descriptions import close_row, summary
+from tickdex.service.web.members import closed_members, live_members
+from tickdex.service.web.replies import NotFound, attachment, download, query, reply
+
+if TYPE_CHECKING:
+    from tickdex.service.app import Service
+
+Count = Annotated[int, msgspec.Meta(ge=1, le=10**9)]
+_MOST_SPARKLINES = 100
+_SPARKLINE_POINTS = 120
+_SPARKLINE_CLOSES = 30
+
+
+class _Table(msgspec.Struct):
+    format: Literal["json", "csv"] = "json"
+
+
+class _Span(_Table):
+    first: datetime.date = msgspec.field(default=datetime.date.min, name="from")
+    last: datetime.date = msgspec.field(default=datetime.date.max, name="to")
+    limit: Count | None = None
+    revisions: bool = False
+
+
+class _Day(_Table):
+    date: datetime.date | None = None
+    revision: Count | None = None
+
+
+class _DayOrOpening(_Day):
+    opening: bool = False
+
+
+class _Newest(msgspec.Struct):
+    limit: Count = 50
+
+
+class _Several(msgspec.Struct):
+    indices: str
+
+
+class _File(msgspec.Struct):
+    date: datetime.date | None = None
+
+
+class IndexRoutes:
+    """Live state is copied on the loop. The rest is done in threads that no close or journal needs."""
+
+    def __init__(self, service: "Service") -> None:
+        self._service = service
+        self._keeper = service.keeper
+        self._threads = ThreadPoolExecutor(2, "tickdex-web")
+
+    def table(self) -> list[web.RouteDef]:
+        return [
+            web.get("/api/indices", self._all),
+            web.get("/api/indices/{id}", self._one),
+            web.get("/api/indices/{id}/closes", self._closes),
+            web.get("/api/indices/{id}/intraday", self._intraday),
+            web.get("/api/indices/{id}/members", self._members),
+            web.get("/api/indices/{id}/composition", self._composition),
+            web.get("/api/indices/{id}/explanation", self._explanation),
+            web.get("/api/indices/{id}/files/{kind}", self._file),
+            web.get("/api/closes", self._newest_closes),
+            web.get("/api/sparklines", self._sparklines),
+        ]
+
+    async def end(self, app: web.Application) -> None:
+        """No reader may be left in the record when that is closed."""
+        await asyncio.to_thread(self._threads.shutdown, cancel_futures=True)
+
+    async def _all(self, request: web.Request) -> web.Response:
+        accounts, rulebooks = self._keeper.accounts, self._keeper.workspace.rulebooks
+        time = iso(self._service.clock.now())
+
+        def answer() -> web.Response:
+            rows = [summary(accounts[name], rulebooks) for name in rulebooks if name in accounts]
+            return reply({"time": time, "simulated": self._service.board.simulated, "indices": rows})
+
+        return await self._aside(answer)
+
+    async def _one(self, request: web.Request) -> web.Response:
+        account, service = self._account(request.match_info["id"]), self._service
+        name, board = account.rulebook.id, service.board
+        levels = board.levels[[board.numbers[name]] if name in board.numbers else []]
+        shown = snapshot(levels[levels["seq"] > 0], board.listings, board.simulated, service.clock.now())
+        head = summary(account, self._keeper.workspace.rulebooks) | {
+            "simulated": board.simulated,
+            "quote": next(iter(shown["indices"]), None),
+        }
+        pro_forma = service.end_of_day.pro_formas.get(name)
+        return await self._aside(lambda: reply(head | descriptions.details(self._keeper, account, pro_forma)))
+
+    async def _closes(self, request: web.Request) -> web.Response:
+        name, span, record = self._index(request), query(request, _Span), self._keeper.record
+
+        def answer() -> web.Response:
+            if span.revisions:
+                officials = record.revisions(name, span.first, span.last)[-(span.limit or 0) :]
+            else:
+                officials = record.closes(name, span.first, span.last, span.limit or -1)
+            rows = list(map(close_row, officials))
+            if span.format == "csv":
+                return download(f"{name}-closes", rows, descriptions.CLOSE_COLUMNS)
+            return reply({"index": name, "closes": rows})
+
+        return await self._aside(answer)
+
+    async def _intraday(self, request: web.Request) -> web.Response:
+        name, wanted, board = self._index(request), query(request, _Table), self._service.board
+        chart, day = self._chart(name), self._day_shown(name)
+
+        def answer() -> web.Response:
+            rows = [{"time": iso(time), "level": level} for time, level in chart]
+            if wanted.format == "csv":
+                return download(f"{name}-intraday", rows, ("time", "level"))
+            return reply({"index": name, "date": day, "simulated": board.simulated, "levels": rows})
+
+        return await self._aside(answer)
+
+    async def _members(self, request: web.Request) -> web.Response:
+        name, book = self._index(request), self._service.desk.calculator.book
+        number = book.numbers.get(name)
+        if number is not None and book.sessions[number].opening.day == self._day_shown(name):
+            session, prices = book.sessions[number], book.prices(number)
+            return await self._aside(lambda: reply(live_members(self._keeper, session, prices)))
+        return await self._aside(
+            lambda: reply(closed_members(self._keeper, name, self._recorded(name, _Day())))
+        )
+
+    async def _composition(self, request: web.Request) -> web.Response:
+        name, wanted, keeper = self._index(request), query(request, _DayOrOpening), self._keeper
+
+        def answer() -> web.Response:
+            day = self._recorded(name, wanted)
+            report = reports.composition(
+                keeper.workspace, name, day, keeper.record, revision=wanted.revision, opening=wanted.opening
+            )
+            if wanted.format == "csv":
+                return download(f"{name}-{'opening' if wanted.opening else 'closing'}-{day}", report.members)
+            return reply(report)
+
+        return await self._aside(answer)
+
+    async def _explanation(self, request: web.Request) -> web.Response:
+        name, wanted, keeper = self._index(request), query(request, _Day), self._keeper
+
+        def answer() -> web.Response:
+            day = self._recorded(name, wanted)
+            report = reports.explanation(keeper.workspace, name, day, keeper.record, revision=wanted.revision)
+            if wanted.format == "csv":
+                columns = ("kind", "id", "points", "note", "source", "price_date")
+                return download(
+                    f"{name}-explanation-{day}", map(msgspec.structs.asdict, report.lines), columns
+                )
+            return reply(report)
+
+        return await self._aside(answer)
+
+    async def _file(self, request: web.Request) -> web.Response:
+        name, kind, wanted = self._index(request), request.match_info["kind"], query(request, _File)
+        if kind not in descriptions.FILE_KINDS:
+            raise NotFound(f"there is no kind of file {kind!r}", suggest(kind, descriptions.FILE_KINDS))
+
+        def answer() -> web.Response:
+            day = self._recorded(name, _Day(date=wanted.date))
+            try:
+                text = descriptions.end_of_day_file(self._keeper.workspace.path, name, day, kind).read_bytes()
+            except FileNotFoundError:
+                remedy = "The composition route has the members of every recorded day."
+                raise NotFound(f"no {kind} file of {name} was written for {day}", remedy) from None
+            return attachment(f"{name}-{kind}-{day}", text)
+
+        return await self._aside(answer)
+
+    async def _newest_closes(self, request: web.Request) -> web.Response:
+        limit, accounts = query(request, _Newest).limit, self._keeper.accounts
+
+        def answer() -> web.Response:
+            officials = (account.official for account in accounts.values() if account.official)
+            newest = nlargest(limit, officials, key=lambda official: official.recorded)
+            return reply({"closes": list(map(close_row, newest))})
+
+        return await self._aside(answer)
+
+    async def _sparklines(self, request: web.Request) -> web.Response:
+        names, charts = query(request, _Several).indices.split(","), {}
+        if len(names) > _MOST_SPARKLINES:
+            raise InputError(f"{len(names)} indices are too many", f"Ask for up to {_MOST_SPARKLINES}.")
+        for name in names:
+            self._account(name)
+            charts[name] = [level for _, level in self._chart(name)]
+            await asyncio.sleep(0)
+
+        def sparkline(name: str, chart: Sequence[float]) -> dict[str, Any]:
+            if chart:
+                step = -(-len(chart) // _SPARKLINE_POINTS)
+                return {"index": name, "span": "day", "levels": [*chart[:-1:step], chart[-1]]}
+            closes = self._keeper.record.closes(name, limit=_SPARKLINE_CLOSES)
+            return {"index": name, "span": "closes", "levels": [close.level for close in closes]}
+
+        return await self._aside(lambda: reply({"sparklines": [sparkline(*each) for each in charts.items()]}))
+
+    async def _aside(self, answer: Callable[[], web.Response]) -> web.Response:
+        return await asyncio.get_running_loop().run_in_executor(self._threads, answer)
+
+    def _index(self, request: web.Request) -> str:
+        return self._account(request.match_info["id"]).rulebook.id
+
+    def _account(self, name: str) -> Account:
+        if name not in self._keeper.accounts:
+            raise NotFound(f"there is no index {name!r}", "/api/indices lists them.")
+        return self._keeper.accounts[name]
+
+    def _chart(self, name: str) -> list[tuple[int, float]]:
+        return self._service.board.chart(name) if self._day_shown(name) else []
+
+    def _day_shown(self, name: str) -> datetime.date | None:
+        board = self._service.board
+        level = board.levels[board.numbers[name]] if name in board.numbers else None
+        return datetime.date.fromordinal(level["day"]) if level is not None and level["seq"] else None
+
+    def _recorded(self, name: str, wanted: _Day) -> datetime.date:
+        """Only the record is served: a day that had to be calculated could take minutes."""
+        record = self._keeper.record
+        last = record.closes(name, last=wanted.date or datetime.date.max, limit=1)
+        day = wanted.date or (last[0].day if last else None)
+        if day and wanted.revision:
+            if any(each.revision == wanted.revision for each in record.revisions(name, day, day)):
+                return day
+            cause = f"the record has no revision {wanted.revision} of {name} on {day}"
+            raise NotFound(cause, "The closes route lists them, with revisions=true.")
+        if last and last[0].day == day:
+            return last[0].day
+        remedy = f"Its last close before then is of {last[0].day}." if last else "Ask for a later day."
+        raise NotFound(f"{name} has no recorded close {f'on {day}' if day else 'yet'}", remedy)

@@ -1,0 +1,65 @@
+"""An index's members on the day that it shows, with their weights and their parts in that day's change."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from datetime import date
+from decimal import Decimal
+from typing import Any
+
+from tickdex.engine.decrement import Following
+from tickdex.engine.explanation import PLACES
+from tickdex.engine.live.session import Session
+from tickdex.engine.numbers import ONE, ZERO, exactly, rounded
+from tickdex.service import reports
+from tickdex.service.keeper import Keeper
+from tickdex.service.web.descriptions import own_formula
+
+
+@exactly
+def live_members(
+    keeper: Keeper, session: Session, prices: Sequence[tuple[Decimal, Decimal, bool]]
+) -> dict[str, Any]:
+    """`prices` are the book's: each member's price, its FX rate, and whether it has traded."""
+    opening, formula = session.opening, own_formula(keeper, session.rulebook)
+    position, members = opening.position, formula.constituents(opening.position, opening.previous_day)
+    values = [
+        member.get("shares", ONE) * price * rate  # type: ignore[operator]
+        for member, (price, rate, _) in zip(members, prices, strict=True)
+    ]
+    if isinstance(position, Following):
+        points = [position.level(prices[0][0]) - position.level()]
+    else:
+        points = [(new - old) / position.divisor for new, old in zip(values, position.values(), strict=True)]
+    total = sum(values, ZERO)
+    rows = [
+        reports.named(member, keeper.workspace)
+        | {
+            "previous_price": member["price"],
+            "price": price,
+            "fx": rate,
+            "weight": rounded(value / total, PLACES) if total else ZERO,
+            "points": rounded(part, PLACES) or ZERO,
+        }
+        | ({"source": "trade", "price_date": opening.day} if traded else {})
+        for member, (price, rate, traded), value, part in zip(members, prices, values, points, strict=True)
+    ]
+    other = rounded(formula.value(position) - opening.previous_level, PLACES)
+    return _members(session.rulebook.id, opening.day, True, rows, other)
+
+
+@exactly
+def closed_members(keeper: Keeper, index: str, day: date) -> dict[str, Any]:
+    explanation = reports.explanation(keeper.workspace, index, day, keeper.record)
+    points: dict[str | None, Decimal] = defaultdict(Decimal)
+    for line in explanation.lines:
+        points[line.id] += line.points
+    before = {line.id: line.before["price"] for line in explanation.lines if line.source}
+    rows = [
+        member | {"previous_price": before.get(member["id"]), "points": points.pop(member["id"], ZERO)}
+        for member in reports.composition(keeper.workspace, index, day, keeper.record).members
+    ]
+    return _members(index, day, False, rows, sum(points.values(), ZERO))
+
+
+def _members(index: str, day: date, live: bool, rows: list[dict[str, Any]], other: Decimal) -> dict[str, Any]:
+    return {"index": index, "date": day, "live": live, "members": rows, "other_points": other or ZERO}
