@@ -1,0 +1,171 @@
+"""The live calculation in the caller's own process: no broker, no files and no clock but the ticks'."""
+
+import logging
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from decimal import Decimal
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from tickdex._days import Days
+from tickdex._frames import Frame, no_time_zone, ticks_in
+from tickdex._workspace import Workspace
+from tickdex.engine.errors import InputError
+from tickdex.engine.live.replay import in_time_order
+from tickdex.engine.live.rows import LEVEL, STATUS_LABELS, Records, Screened, Verdict, level_of
+from tickdex.engine.live.session import Session
+from tickdex.engine.ticks import Symbols, Ticks
+from tickdex.engine.times import iso, moment
+from tickdex.feeds.decoding import ticks_of
+from tickdex.feeds.decoding.values import time_of
+from tickdex.service.workspace import learn
+
+log = logging.getLogger(__name__)
+
+# With a time zone; as text, ISO 8601 with an offset; as a number, epoch milliseconds.
+Time: TypeAlias = datetime | str | int
+
+_DISREGARDED = (Verdict.BAD_PRICE, Verdict.OUT_OF_ORDER, Verdict.REPLACED, Verdict.HELD_FOR_OPERATOR)
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Level:
+    """A published level, in exactly its digits. `time` is in UTC."""
+
+    index: str
+    time: datetime
+    level: Decimal
+    status: str
+    previous_close: Decimal
+    open: Decimal
+    high: Decimal
+    low: Decimal
+
+
+class Engine:
+    """Turns ticks into the levels of a workspace's indices that have hours. One thread may use it at a time.
+
+    Each day starts from the previous close, and the first tick of a later date moves on to that day.
+    A bad tick raises nothing: it is counted in `rejected`, and the first of each kind is logged.
+    """
+
+    def __init__(self, workspace: Workspace) -> None:
+        self._workspace = inner = workspace._inner
+        if not any(rulebook.is_intraday for rulebook in inner.rulebooks.values()):
+            raise InputError("no index has hours in which ticks move it", "Add [hours] to a rulebook.")
+        self._symbols = learn(Symbols(), inner.rulebooks, inner.market)
+        self._days = Days(inner, self._symbols, self._publish)
+        self._rejected: Counter[str] = Counter()
+        self._unread: list[tuple[Sequence[Session], Records]] = []
+
+    @property
+    def rejected(self) -> dict[str, int]:
+        """How many ticks were disregarded, by reason."""
+        return dict(self._rejected)
+
+    def push(self, id: str, price: float | Decimal, time: Time) -> list[Level]:
+        """Take a trade or an FX rate, and give the levels that fell due up to it and with it."""
+        self._take(ticks_of([_zoned({"id": id, "price": price, "time": time})], self._symbols))
+        return self._levels()
+
+    def push_many(self, ticks: Frame | Iterable[Mapping[str, Any]]) -> pd.DataFrame:
+        """Take rows with `time`, `id`, and `price` or `bid` and `ask`, in any order across instruments.
+
+        Gives their levels as `tickdex replay` does: `time`, `index`, `level` and `status`.
+        """
+        if isinstance(ticks, Frame):
+            self._take(ticks_in(ticks, self._symbols))
+        else:
+            self._take(ticks_of(map(_zoned, ticks), self._symbols))
+        parts, self._unread = self._unread or [((), np.empty(0, LEVEL))], []
+        return pd.concat([_frame(*part) for part in parts], ignore_index=True)
+
+    def advance(self, time: Time) -> list[Level]:
+        """Let time pass without a tick, and give the levels that fell due: an open, a period's, a hold's."""
+        if (instant := time_of(_zoned({"time": time})["time"])) is None:
+            raise InputError(f"{time!r} is not a time", "Give one like 2024-01-31T09:30:00Z.")
+        self._days.advance(instant)
+        return self._levels()
+
+    def level(self, index: str) -> Level | None:
+        """An index's newest level of its current day, or `None` before the first."""
+        if not self._workspace.pick(index)[index].is_intraday:
+            raise InputError(f"{index} only has a close", "Read it from the workspace's history.")
+        calculator = self._days.calculator
+        if calculator is None or index not in calculator.book.numbers:
+            return None
+        levels = calculator.current()
+        own = levels[levels["index"] == calculator.book.numbers[index]]
+        return _level(calculator.book.sessions, own.tolist()[0]) if len(own) else None
+
+    def _take(self, ticks: Ticks) -> None:
+        for reason, text in ticks.unreadable:
+            self._reject(reason, 1, text)
+        in_order = in_time_order([ticks], len(self._symbols), self._note) if len(ticks) > 1 else ticks
+        self._days.take(in_order, self._note)
+
+    def _note(self, screened: Screened) -> None:
+        verdicts = screened.ticks["verdict"]
+        for verdict in _DISREGARDED if verdicts.any() else ():
+            if len(ticks := screened.ticks[verdicts == verdict]):
+                slot, _, time, price = ticks[0].tolist()
+                self._reject(
+                    verdict.label, len(ticks), f"{self._symbols.names[slot]} at {price} on {iso(time)}"
+                )
+
+    def _reject(self, reason: str, count: int, example: str) -> None:
+        if reason not in self._rejected:
+            log.warning("a tick is rejected as %s: %s. Engine.rejected counts any more.", reason, example)
+        self._rejected[reason] += count
+
+    def _publish(self, sessions: Sequence[Session], levels: Records) -> None:
+        if len(levels):
+            self._unread.append((sessions, levels))
+
+    def _levels(self) -> list[Level]:
+        parts, self._unread = self._unread, []
+        return [_level(sessions, row) for sessions, levels in parts for row in levels.tolist()]
+
+
+def _zoned(tick: Mapping[str, Any]) -> Mapping[str, Any]:
+    """A time without a zone is a slip in the caller's code, not one bad tick."""
+    if not isinstance(tick, Mapping):
+        raise TypeError(f"a tick must be a mapping with time, id and price, not {type(tick).__name__}")
+    if isinstance(time := tick.get("time"), datetime) and time.tzinfo is None and time is not pd.NaT:
+        raise no_time_zone()
+    return tick
+
+
+def _level(sessions: Sequence[Session], row: tuple[int, ...]) -> Level:
+    number, status, _, time, *units = row[:9]
+    rulebook = sessions[number].rulebook
+    level, opened, high, low, previous = (level_of(whole, rulebook.rounding.level) for whole in units)
+    assert level is not None and previous is not None
+    return Level(
+        index=rulebook.id,
+        time=moment(time),
+        level=level,
+        status=STATUS_LABELS[status],
+        previous_close=previous,
+        open=level if opened is None else opened,
+        high=level if high is None else high,
+        low=level if low is None else low,
+    )
+
+
+def _frame(sessions: Sequence[Session], levels: Records) -> pd.DataFrame:
+    """A whole number over a power of ten is the float that prints as those very digits."""
+    ids = np.array([session.rulebook.id for session in sessions], object)
+    scales = np.array([10.0**session.rulebook.rounding.level for session in sessions])
+    return pd.DataFrame(
+        {
+            "time": pd.to_datetime(levels["time"], unit="ns", utc=True),
+            "index": ids[levels["index"]],
+            "level": levels["level"] / scales[levels["index"]],
+            "status": np.array(STATUS_LABELS, object)[levels["status"]],
+        }
+    )
