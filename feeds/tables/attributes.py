@@ -35,9 +35,9 @@ def _column(table: Table, name: str) -> Sequence[Attribute | None]:
     if name == "currency":
         return table.currencies(name).tolist()
     if name == "exchange":
-        return table.read(name, exchange_code, "", "").tolist()
+        return table.texts(name, spelling=exchange_code).tolist()
     if name == "country":
-        return table.read(name, lambda text: text.upper() if len(text) == 2 else text, "", "").tolist()
+        return table.texts(name, spelling=lambda text: text.upper() if len(text) == 2 else text).tolist()
     if name == "universe" and _spells(table, name, _FLAGS):
         return [_FLAGS.get(text.casefold()) if text else None for text in table.texts(name).tolist()]
     if name in TEXT_COLUMNS or name.endswith("_id"):

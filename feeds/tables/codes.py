@@ -17,7 +17,7 @@ _SPELLINGS = {"GBp": "GBp", "ZAc": "ZAc", "ZAC": "ZAc", "€": "EUR", "Euro": "E
 _PAIR = re.compile(r"([A-Z]{3})[ /._:-]{0,3}([A-Z]{3})(?:=X?| CURNCY)?")
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff\0")) | {0xA0: " "}
 # What a writer puts around text so that a spreadsheet leaves it alone.
-_GUARDED = re.compile(r"""="(.*)"|'([=+@-].*)""", re.DOTALL)
+_GUARDED = re.compile(r"""="(.*)"|'([=+@0-9-].*)""", re.DOTALL)
 
 
 def tidy(cell: str) -> str:

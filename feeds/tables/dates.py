@@ -31,10 +31,9 @@ _WOCHENTAGE = "montag dienstag mittwoch donnerstag freitag samstag sonntag"
 _FILLERS = {"st", "nd", "rd", "th", "er", "of", "de", "den"} | {
     day[:length] for day in f"{_WEEKDAYS} {_WOCHENTAGE}".split() for length in (2, 3, 4, 5, None)
 }
-_TIME = re.compile(
-    r"(?:T|,?\s+(?:at\s+)?)\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?\s*(?:[ap]m)?\s*[a-z]{0,4}(?:[-+][\d:]{1,5})?$",
-    re.I,
-)
+_CLOCK = r"\d\d?(?::\d\d(?::\d\d(?:[.,]\d+)?)?(?:\s*[ap]m)?|\s*[ap]m)"
+_ZONE = r"(?:[a-z]{1,4}|[a-z]+/[a-z_/]+)?(?:[-+][\d:]{1,5})?"
+_TIME = re.compile(rf"(?:T|,?\s+(?:at\s+)?){_CLOCK}\s*{_ZONE}$", re.IGNORECASE)
 _NUMERIC = re.compile(r"(\d{1,4}) ?([-/.年]) ?(\d{1,2}) ?(?:\2|月) ?(\d{1,4})[.日Z]?", re.ASCII)
 _COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)(?:\.0)?", re.ASCII)
 _SERIAL = re.compile(r"(\d{5})(?:[.,]\d*)?", re.ASCII)

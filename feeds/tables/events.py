@@ -72,11 +72,11 @@ def _actions(table: Table, names: Names, priced: Series) -> Iterator[Action]:
     columns: dict[str, Any] = {
         "date": table.dates("date", True).tolist(),
         "id": ids.tolist(),
-        "type": table.read("type", _type, "", "", True).tolist(),
+        "type": table.texts("type", True, spelling=_type).tolist(),
         "currency": table.currencies("currency").tolist(),
         "other": names.ids(table, "other").tolist(),
         "index": table.texts("index").tolist(),
-        "treatment": table.read("treatment", lambda text: key_of(text) or text, "", "").tolist(),
+        "treatment": table.texts("treatment", spelling=lambda text: key_of(text) or text).tolist(),
     }
     columns |= {name: table.decimals(name, per_hundred=True) for name in ("amount", "new", "old", "price")}
     if "amount" in table:
@@ -188,7 +188,7 @@ def read_calendars(tables: Iterable[Table], problems: Problems) -> Calendars:
         with problems.caught():
             remedy = "Write closed, open or half."
             columns: dict[str, Any] = {
-                "calendar": table.read("calendar", exchange_code, "", "", True).tolist(),
+                "calendar": table.texts("calendar", True, spelling=exchange_code).tolist(),
                 "date": table.dates("date", True).tolist(),
                 "status": table.read(
                     "status", lambda text: _STATUSES.get(key_of(text)), "{} is not known", remedy

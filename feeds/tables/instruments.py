@@ -77,7 +77,7 @@ def _bond_terms(table: Table) -> dict[str, Any]:
     return {
         "coupon": table.decimals("coupon", per_hundred=True),
         "frequency": table.read("frequency", _frequency, "{} is not known", remedy, True).tolist(),
-        "day_count": table.read("day_count", str.upper, "{} is blank", "Fill it in.", True).tolist(),
+        "day_count": table.texts("day_count", True, spelling=str.upper).tolist(),
         "issue_date": table.dates("issue_date", True).tolist(),
         "maturity": table.dates("maturity").tolist(),
         "first_coupon": table.dates("first_coupon").tolist(),

@@ -1,5 +1,6 @@
 """The ids and aliases that instruments answer to, and the currencies they are quoted in."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 
@@ -23,6 +24,8 @@ class Names:
 
     def ids(self, table: Table, column: str, required: bool = False) -> Coded[str]:
         texts, codes = table.texts(column, required)
+        if table.is_wide:  # its ids are headings, and those may be in any case
+            texts = [text and self._recased(text) for text in texts]
         return Coded([text and self._ids.get(text, text) for text in texts], codes)
 
     def warn_of_strangers(
@@ -38,13 +41,19 @@ class Names:
             hint = f" Did you mean {twin!r}?" if (twin := self.twin(name)) else ""
             table.warn(rows, f"{name!r} is not among the instruments, so {effect}.{hint}")
 
+    def _recased(self, name: str) -> str:
+        known = name in self.instruments or name in self._ids
+        twin = None if known else self.twin(name)
+        return twin if twin and twin.casefold() == name.casefold() else name
+
     def twin(self, name: str) -> str | None:
         """The instrument whose id differs from a name only in case, punctuation or leading zeros."""
         return self._by_likeness.get(_likeness(name))
 
     @cached_property
     def _by_likeness(self) -> dict[str, str]:
-        return {_likeness(name): name for name in self.instruments}
+        counts = Counter(map(_likeness, self.instruments))
+        return {_likeness(name): name for name in self.instruments if counts[_likeness(name)] == 1}
 
     def currency(self, name: str | None) -> str | None:
         return self.instruments[name].currency if name and name in self.instruments else None

@@ -125,7 +125,7 @@ def _pairs(table: Table) -> Coded[str]:
     """Pairs as such, or made of a column of currencies and a base."""
     if "base" in table and not any(pair_of(text) for text in table.distinct("pair").values if text):
         table.put(table.column("base").cast(pl.String) + table.column("pair").cast(pl.String), "pair")
-    texts = [text for text in table.distinct("pair").values if text]
+    texts = [text.upper() for text in table.distinct("pair").values if text]
     base = _base(table, texts) if texts and all(map(currency_of, texts)) else ""
     remedy = "Write two different currencies, like EURUSD, with GBP for pence."
     return table.read("pair", lambda text: pair_of(base + text), "{} is not a currency pair", remedy, True)

@@ -82,7 +82,9 @@ def _is_wide(layout: Layout, headings: Sequence[str], below: Rows, renamed: Mapp
         return False
     if not below:
         return "date" in found
-    return at < len(below[0]) and bool(readings(below[0][at]))
+    # The first row may be at fault, unless it holds the real headings.
+    rows = below[:1] if "date" in layout.positions(below[0], renamed) or "date" not in found else below[:2]
+    return any(at < len(row) and readings(row[at]) for row in rows)
 
 
 def _dates_across(layout: Layout, headings: Sequence[str], renamed: Mapping[str, str]) -> bool:
@@ -125,7 +127,9 @@ def shaped(sheet: Sheet, layout: Layout, form: Format, problems: Problems) -> Ta
         at = _date_column(layout, sheet.headings, form.columns) or 0
         cells = within_headings(without_notes(sheet, at, None, 2), sheet, problems)
         frame = _long(cells, sheet, at, ("date", across, value))
-    return Table(sheet, frame, form, problems)
+    table = Table(sheet, frame, form, problems)
+    table.is_wide = True
+    return table
 
 
 def _columns(sheet: Sheet, layout: Layout, found: Mapping[str, int]) -> dict[str, int]:

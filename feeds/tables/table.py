@@ -50,6 +50,7 @@ class Table:
         self.form = form
         self.problems = problems
         self.headings = headings or {}
+        self.is_wide = False
         self.lines: Ints = frame[LINE].to_numpy()
         self.spoilt: Flags = np.zeros(len(frame), bool)
         self._numbers: dict[str, pl.DataFrame] = {}
@@ -126,8 +127,8 @@ class Table:
             self.refuse(np.array(faults)[codes], name, cause, remedy)
         return Coded(values, codes)
 
-    def texts(self, name: str, required: bool = False) -> Coded[str]:
-        return self.read(name, str, "{} is blank", "Fill it in.", required)
+    def texts(self, name: str, required: bool = False, spelling: Callable[[str], str] = str) -> Coded[str]:
+        return self.read(name, spelling, "{} is blank", "Fill it in.", required)
 
     def currencies(self, name: str, required: bool = False) -> Coded[str]:
         remedy = "Write a three-letter code such as EUR; pounds are GBP, and pence GBp or GBX."

@@ -67,7 +67,14 @@ def _clean_schema(headings: Sequence[str], first: Sequence[str]) -> dict[str, pl
 
 
 def _find_headings(renamed: Mapping[str, str], rows: Rows) -> int | None:
-    return next((at for at, row in enumerate(rows) if not _TICKS.lacks(_TICKS.positions(row, renamed))), None)
+    return next(
+        (
+            at
+            for at, row in enumerate(rows)
+            if len(row) > 1 and not _TICKS.lacks(_TICKS.positions(row, renamed))
+        ),
+        None,
+    )
 
 
 def _ticks(sheet: Sheet, form: Format) -> pl.DataFrame:

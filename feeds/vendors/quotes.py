@@ -132,7 +132,7 @@ def _blocks(
         columns = QUOTES.positions(own, form.columns)
         if "close" in columns:
             nearest = max((at for at in dated if at < columns["close"]), default=dated[0])
-            blocks.append((name, columns | {"date": nearest} if name else columns))
+            blocks.append((name, columns if "date" in columns and not name else columns | {"date": nearest}))
     if not blocks:
         raise InputError("the file has no closes", "Download it again, with them.", sheet.origin)
     return blocks

@@ -44,6 +44,8 @@ def _is_ecb(headings: Sequence[str]) -> bool:
 
 def _find_headings(renamed: Mapping[str, str], rows: Rows) -> int | None:
     for at, (row, below) in enumerate(zip(rows, [*rows[1:], []], strict=False)):
+        if len(row) < 2:
+            continue
         fits = any(not layout.lacks(layout.positions(row, renamed)) for layout in (HOLDINGS, QUOTES))
         if fits or _is_ecb(row) or is_stacked(row, below):
             return at

@@ -114,6 +114,7 @@ SPELLINGS = (
     "2024-03-04|2024/3/4|2024.03.04|20240304|04.03.2024|4.3.24|4. 3. 2024|45355|45355,75|4 Mar 2024|04-Mar-24"
     "|March 4th, 2024|Mon, 4 Mar 2024|4. März 2024|04MAR2024|4 mars 2024|2024-Mar-04|2024年3月4日"
     "|2024-03-04T23:30:00-05:00|2024-03-04 16:00:00 UTC|04.03.2024 17:30|Mar 4, 2024 4:00 PM"
+    "|4 Mar 2024 4 PM|04.03.2024 17:30 Uhr|2024-03-04 16:00 America/New_York"
 )
 
 
@@ -250,3 +251,13 @@ def test_the_fingerprint_follows_the_tables_only(tmp_path):
     before = fingerprint(write(tmp_path, {"prices.csv": CLEAN}))
     assert fingerprint(write(tmp_path, {".prices.csv.swp": "x", "~$prices.xlsx": "x"})) == before
     assert fingerprint(write(tmp_path, {"prices.csv": CLEAN + "\n"})) != before
+
+
+def test_the_headings_of_a_wide_table_may_be_in_any_case(tmp_path):
+    market = read(
+        tmp_path,
+        instruments="id,currency\nDEQGn.DE,EUR",
+        prices="DATE,DEQGN.DE\n2024-01-02,5",
+        fx="date,usd,gbp\n2024-01-02,1.1,0.9",
+    )
+    assert (market.prices.ids, market.fx.series.ids) == (("DEQGn.DE",), ("EURGBP", "EURUSD"))

@@ -188,6 +188,7 @@ EVENTS = "date,id,type,amount,price\n2024-01-02,A,delisting,,5\n"
         ("instruments", "id,currency,alias\nA,EUR,B\nB,EUR,", "2: the alias 'B' of A also names B"),
         ("instruments", "id,currency,Currency\nA,EUR,USD", "1: two columns are headed 'Currency'"),
         ("prices", "Date,Open,Close\n2024-01-02,1,2", "1: the prices table has no column 'id'"),
+        ("prices", "date,A\nsoon,1\n2024-01-02,2", "2: the date 'soon' is not a date"),
         ("prices", "date,id,close\n2024-01-02,A,", "1: the close is empty in every row"),
         ("fx", "date,pair,rate\n2024-01-02,GBpUSD,1", "2: the pair 'GBpUSD' is not a currency pair"),
         ("compositions", MEMBERS + "2024-01-02,I,Z,0.5,", "3: unknown instrument 'Z'"),
