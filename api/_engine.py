@@ -16,7 +16,7 @@ from tickdex._frames import Frame, no_time_zone, ticks_in
 from tickdex._workspace import Workspace
 from tickdex.engine.errors import InputError
 from tickdex.engine.live.replay import in_time_order
-from tickdex.engine.live.rows import LEVEL, STATUS_LABELS, Records, Screened, Verdict, level_of
+from tickdex.engine.live.rows import LEVEL, STATUS_LABELS, Records, Screened, Status, Verdict, level_of
 from tickdex.engine.live.session import Session
 from tickdex.engine.ticks import Symbols, Ticks
 from tickdex.engine.times import iso, moment
@@ -98,8 +98,10 @@ class Engine:
         calculator = self._days.calculator
         if calculator is None or index not in calculator.book.numbers:
             return None
-        levels = calculator.current()
-        own = levels[levels["index"] == calculator.book.numbers[index]]
+        levels, number = calculator.current(), calculator.book.numbers[index]
+        own = levels[levels["index"] == number]
+        if calculator.book.indices["held"][number]:  # a hold makes no level of its own
+            own["status"][own["status"] != Status.CLOSED] = Status.HELD
         return _level(calculator.book.sessions, own.tolist()[0]) if len(own) else None
 
     def _take(self, ticks: Ticks) -> None:

@@ -93,7 +93,8 @@ def _gaps(
             recent = []
         elif jumps and abs(ratio - median(recent[-_MEMORY:])) > allowed:
             unclosed.append((len(gaps), recent[-1], ratio))
-            gaps.append(Gap(*msgspec.structs.astuple(day), since, _in_basis_points(ratio / recent[-1])))
+            step = _in_basis_points(ratio / recent[-1])
+            gaps.append(Gap(**msgspec.structs.asdict(day), since=since, step=step))
             recent = []
         elif since:
             drift *= ratio / recent[-1]

@@ -18,7 +18,7 @@ from tickdex.feeds.tables.files import read_sheets
 from tickdex.feeds.tables.formats import Format
 from tickdex.feeds.tables.layouts import Layout, key_of
 from tickdex.feeds.tables.problems import Problems, conflict
-from tickdex.feeds.tables.sheet import Rows, Sheet
+from tickdex.feeds.tables.sheet import LINE, Rows, Sheet
 from tickdex.feeds.vendors.downloads import Choices, Quotes
 from tickdex.feeds.vendors.quotes import is_stacked, read_quotes
 
@@ -38,7 +38,7 @@ _LEVELS = Layout(
 
 def read_levels(path: Path, form: Format, index: str, series: str | None = None) -> dict[date, Decimal]:
     """Of several series in a file, `series` is taken, or else the one named like the index."""
-    sheets = [sheet for sheet in read_sheets(path, partial(_find_headings, form), form) if sheet.headings]
+    sheets = [_headed(one) for one in read_sheets(path, partial(_find_headings, form), form) if one.headings]
     if not sheets:
         remedy = "Give it a row of headings such as date,level."
         raise InputError(
@@ -80,7 +80,22 @@ def _find_headings(form: Format, rows: Rows) -> int | None:
         dated = found.get("date", len(below))
         if beside_dates is None and sum(map(bool, row)) > 1 and any(map(readings, below[dated : dated + 1])):
             beside_dates = at
-    return beside_dates
+    filled = next((at for at, row in enumerate(rows) if any(row)), None)
+    return filled if beside_dates is None and filled is not None and _is_bare(rows[filled]) else beside_dates
+
+
+def _is_bare(row: Sequence[str]) -> bool:
+    return len(row) == 2 and bool(readings(row[0]))
+
+
+def _headed(sheet: Sheet) -> Sheet:
+    """Two columns need no headings: what was taken for them is the first date and level."""
+    if not _is_bare(sheet.headings):
+        return sheet
+    first = pl.DataFrame({LINE: [sheet.origin.line or 1], "0": [sheet.headings[0]], "1": [sheet.headings[1]]})
+    return replace(
+        sheet, headings=("date", "level"), cells=pl.concat([first, sheet.cells], how="diagonal_relaxed")
+    )
 
 
 def _quotes(sheet: Sheet, form: Format, chooser: _Chooser, problems: Problems) -> Quotes:
@@ -90,13 +105,14 @@ def _quotes(sheet: Sheet, form: Format, chooser: _Chooser, problems: Problems) -
         named = {each.symbol.name: each for each in read_quotes(sheet, form, Choices(), problems)}
         return named[chooser.among(list(named))]
     others = [heading for at, heading in enumerate(sheet.headings) if heading and at != found["date"]]
-    if "close" not in found or (chooser.series and (chooser.series in others or "id" not in found)):
+    by_column = (chooser.series or "").casefold() in map(str.casefold, others)
+    if "close" not in found or by_column or (chooser.series and "id" not in found):
         found["close"] = sheet.headings.index(chooser.among(others))
     if found.get("id", found["close"]) != found["close"]:
         ids = sheet.cells[str(found["id"])].cast(pl.String)
         names = ids.filter(sheet.cells[str(found["close"])].is_not_null()).drop_nulls().unique().to_list()
         # --series has either named the column of levels or names the rows.
-        rows = _Chooser(chooser.index, None, sheet.origin) if chooser.series in others else chooser
+        rows = _Chooser(chooser.index, None, sheet.origin) if by_column else chooser
         if names:
             chosen = rows.among(names)
             sheet = replace(

@@ -29,17 +29,18 @@ class Found:
 def find(
     workspace: Workspace, index: str, day: date, record: Record | None, revision: int | None = None
 ) -> Found:
-    entry = record.entry(index, day, revision) if record else None
+    known = [official.revision for official in record.revisions(index, day, day)] if record else []
+    entry = (
+        record.entry(index, day, known[-1] if revision is None else revision) if record and known else None
+    )
     if entry and entry.official.level is None:
-        cause = f"revision {revision} of {index} on {day} withdrew the day ({entry.official.reason})"
+        cause = f"{index} on {day}: a restatement withdrew the day ({entry.official.reason})"
         raise InputError(cause, "Ask for an earlier revision.")
     if entry:
         return Found(_reader(entry.rulebook, workspace), *entry.unpack(), entry.official)
     if revision is not None:
-        known = [str(official.revision) for official in record.revisions(index, day, day)] if record else []
-        remedy = (
-            f"It has: {', '.join(known)}." if known else "The day is not recorded; leave out the revision."
-        )
+        listed = ", ".join(map(str, known))
+        remedy = f"It has: {listed}." if known else "The day is not recorded; leave out the revision."
         raise InputError(f"the record has no revision {revision} of {index} on {day}", remedy)
     return _calculated(workspace, index, day)
 

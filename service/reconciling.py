@@ -39,7 +39,7 @@ class Reconciliation(Comparison, frozen=True, kw_only=True):
         ]
         rows += [{"date": day, "gap": "only_ours"} for day in self.only_ours]
         rows += [{"date": day, "gap": "only_theirs"} for day in self.only_theirs]
-        return sorted(rows, key=lambda row: row["date"])
+        return sorted(rows, key=lambda row: str(row["date"]))
 
 
 def reconciliation(
@@ -74,7 +74,7 @@ def reconciliation(
 
     gaps = [replace(gap, events=tuple(events(gap.since, gap.date))) for gap in comparison.gaps]
     return Reconciliation(
-        **asdict(comparison) | {"gaps": gaps},
+        **asdict(replace(comparison, gaps=gaps)),
         index=index,
         file=str(file),
         recorded_until=until,
