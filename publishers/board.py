@@ -82,7 +82,7 @@ class Board:
             for reader in self._readers:
                 reader.offer(levels, arrived)
 
-    def repeat(self, numbers: Ints, time: int, status: Status | None = None) -> None:
+    def repeat(self, numbers: Ints, time: int | Ints, status: Status | None = None) -> None:
         """Post last levels again, for the sake of their status."""
         levels = self.levels[numbers]
         levels["time"], levels["status"] = time, self._fresh_status[numbers] if status is None else status

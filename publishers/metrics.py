@@ -18,58 +18,58 @@ _ALERT_KINDS = get_args(get_type_hints(Alert)["kind"])
 
 class Metrics:
     def __init__(self, vitals: Callable[[], Vitals], board: Board, indices: Sequence[str] = ()) -> None:
-        self._vitals = vitals
+        self.vitals = vitals
         self._board = board
         self._indices = indices
-        self._registry = CollectorRegistry()
-        ProcessCollector(registry=self._registry)
-        self._registry.register(self)
+        self.registry = CollectorRegistry()
+        ProcessCollector(registry=self.registry)
+        self.registry.register(self)
         about = "From a tick's arrival to its level's departure for the broker."
         self.delay = Histogram(
-            "tickdex_tick_to_publish_seconds", about, buckets=_DELAYS, registry=self._registry
+            "tickdex_tick_to_publish_seconds", about, buckets=_DELAYS, registry=self.registry
         )
 
     def text(self) -> bytes:
-        return generate_latest(self._registry)
+        return generate_latest(self.registry)
 
     def collect(self) -> Iterator[Metric]:
-        now = self._vitals()
+        now = self.vitals()
         alerts = Counter(alert.kind for alert in now.alerts)
-        yield _counter("ticks", "Ticks accepted.", now.accepted)
-        yield _counter("ticks_rejected", "Ticks rejected.", now.rejected, "reason")
-        yield _gauge("ticks_held", "Suspect ticks being held back.", len(now.held))
-        yield _gauge("queue_depth", "Ticks waiting on the bus.", now.queue_depth)
-        yield _gauge("ready", "Whether the service is subscribed and calculating.", now.ready)
-        yield _gauge("indices", "Indices by status.", now.statuses, "status")
-        yield _gauge("indices_in_hours", "Indices within their hours.", now.indices_in_hours)
-        yield _gauge("alerts", "Alerts standing.", {kind: alerts[kind] for kind in _ALERT_KINDS}, "kind")
-        yield _counter("levels_published", "Levels sent to the broker.", now.levels_published)
-        yield _gauge("broker_connected", "Whether levels can be sent.", now.broker_connected)
-        yield _counter("closes", "Closes recorded.", now.closes_recorded)
-        yield _counter(
+        yield counter("ticks", "Ticks accepted.", now.accepted)
+        yield counter("ticks_rejected", "Ticks rejected.", now.rejected, "reason")
+        yield gauge("ticks_held", "Suspect ticks being held back.", len(now.held))
+        yield gauge("queue_depth", "Ticks waiting on the bus.", now.queue_depth)
+        yield gauge("ready", "Whether the service is subscribed and calculating.", now.ready)
+        yield gauge("indices", "Indices by status.", now.statuses, "status")
+        yield gauge("indices_in_hours", "Indices within their hours.", now.indices_in_hours)
+        yield gauge("alerts", "Alerts standing.", {kind: alerts[kind] for kind in _ALERT_KINDS}, "kind")
+        yield counter("levels_published", "Levels sent to the broker.", now.levels_published)
+        yield gauge("broker_connected", "Whether levels can be sent.", now.broker_connected)
+        yield counter("closes", "Closes recorded.", now.closes_recorded)
+        yield counter(
             "fallback_closes", "Closes recorded without every official price.", now.closes_on_fallbacks
         )
-        yield _gauge("closes_waiting", "Closes that are waiting for data.", len(now.waiting))
-        yield _gauge("closes_overdue", "Closes still unrecorded after the wait.", alerts["close_overdue"])
+        yield gauge("closes_waiting", "Closes that are waiting for data.", len(now.waiting))
+        yield gauge("closes_overdue", "Closes still unrecorded after the wait.", alerts["close_overdue"])
         if now.last_close_recorded is not None:
-            yield _gauge(
+            yield gauge(
                 "last_close_timestamp_seconds", "When a close was last recorded.", now.last_close_recorded
             )
-        yield _gauge("journal_failing", "Whether the journal cannot be written.", alerts["journal"] > 0)
-        yield _counter("journal_bytes", "Bytes written to the journal.", now.journal_bytes)
-        yield _counter("journal_lost_ticks", "Ticks that the journal could not keep.", now.journal_ticks_lost)
+        yield gauge("journal_failing", "Whether the journal cannot be written.", alerts["journal"] > 0)
+        yield counter("journal_bytes", "Bytes written to the journal.", now.journal_bytes)
+        yield counter("journal_lost_ticks", "Ticks that the journal could not keep.", now.journal_ticks_lost)
         yield from self._feeds(now)
         yield from self._levels()
 
     def _feeds(self, now: Vitals) -> Iterator[Metric]:
         for family, name, field, about in (
-            (_gauge, "connected", "connected", "Whether the feed is connected."),
-            (_gauge, "standby", "standby", "Whether the feed is a backup that is not needed now."),
-            (_gauge, "age_seconds", "age", "Time since the feed's last tick."),
-            (_counter, "ticks", "ticks", "Ticks received."),
-            (_counter, "unreadable", "unreadable", "Ticks that could not be read."),
-            (_counter, "dropped", "dropped", "Messages lost on the way in."),
-            (_counter, "reconnects", "reconnects", "Attempts to reconnect."),
+            (gauge, "connected", "connected", "Whether the feed is connected."),
+            (gauge, "standby", "standby", "Whether the feed is a backup that is not needed now."),
+            (gauge, "age_seconds", "age", "Time since the feed's last tick."),
+            (counter, "ticks", "ticks", "Ticks received."),
+            (counter, "unreadable", "unreadable", "Ticks that could not be read."),
+            (counter, "dropped", "dropped", "Messages lost on the way in."),
+            (counter, "reconnects", "reconnects", "Attempts to reconnect."),
         ):
             values = {feed.name: value for feed in now.feeds if (value := getattr(feed, field)) is not None}
             yield family(f"feed_{name}", about, values, "feed")
@@ -84,14 +84,14 @@ class Metrics:
             ("previous_close", "The close before the last level."),
         ):
             values = {message["index"]: message[name] for message in messages if message[name] is not None}
-            yield _gauge(f"index_{name}", about, values, "index")
+            yield gauge(f"index_{name}", about, values, "index")
 
 
-def _counter(name: str, about: str, values: float | Mapping[str, float], label: str = "") -> Metric:
+def counter(name: str, about: str, values: float | Mapping[str, float], label: str = "") -> Metric:
     return _filled(CounterMetricFamily(f"tickdex_{name}", about, labels=[label] if label else []), values)
 
 
-def _gauge(name: str, about: str, values: float | Mapping[str, float], label: str = "") -> Metric:
+def gauge(name: str, about: str, values: float | Mapping[str, float], label: str = "") -> Metric:
     return _filled(GaugeMetricFamily(f"tickdex_{name}", about, labels=[label] if label else []), values)
 
 

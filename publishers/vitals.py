@@ -8,7 +8,16 @@ from msgspec import Struct
 
 class Alert(Struct, frozen=True):
     kind: Literal[
-        "tables", "rulebook", "index", "close_overdue", "journal", "record", "files", "broker", "publisher"
+        "tables",
+        "rulebook",
+        "index",
+        "close_overdue",
+        "journal",
+        "record",
+        "files",
+        "broker",
+        "publisher",
+        "cluster",
     ]
     subject: str
     message: str

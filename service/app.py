@@ -52,6 +52,8 @@ SEQ_BLOCK = 10**9
 class Service:
     """`async with service.running():` has it up for the length of the block."""
 
+    _broker_link = BrokerLink
+
     def __init__(self, keeper: Keeper, clock: Clock) -> None:
         workspace, settings = keeper.workspace, keeper.workspace.settings
         state, symbols, feeds = workspace.path / "state", Symbols(), parse_feeds(settings.feeds)
@@ -66,11 +68,12 @@ class Service:
             keeper.record.count("runs") * SEQ_BLOCK, any(feed.type == "simulated" for feed in feeds)
         )
         journal = Journal(state / "journal", symbols)
-        self.began = _resumed(journal, clock)
+        self.journalled = _resumed(journal, clock)
+        self.began = max(clock.now(), self.journalled or 0)
         self.desk = Desk(symbols, journal, self.board, settings.guards, self.began)
         self.desk.disrupt(disruptions_of(keeper.record.decisions()))
         self.steward = Steward(keeper, self.desk, clock)
-        self.broker = BrokerLink(settings, workspace.path)
+        self.broker = self._broker_link(settings, workspace.path)
         self.watch = Watch(self)
         self.metrics = Metrics(self.watch.vitals, self.board, settings.metrics.indices)
         self.outbox = RecordOutbox(keeper, self.board.simulated)
@@ -78,7 +81,7 @@ class Service:
         self.snapshot_files = SnapshotFiles(state, self.board, clock.now)
         self.end_of_day = EndOfDay(keeper, self.mqtt.retain)
         self.plugins = [PublisherHost(each, self.board) for each in parse_publishers(settings.publishers)]
-        context = FeedContext(
+        self.feed_context = FeedContext(
             workspace.path,
             symbols,
             clock,
@@ -88,7 +91,7 @@ class Service:
             wanted=self.desk.wanted,
             formats=settings.tables,
         )
-        self.feeds = Feeds(feeds, context)
+        self.feeds = Feeds(feeds, self.feed_context)
         self.steward.listeners.append(self._books_changed)
         self._rearm = asyncio.Event()
         self._armed = 0
@@ -129,11 +132,15 @@ class Service:
         # Strictly after every tick so far, so that a replay keeps the order.
         decision = replace(decision, time=desk.now + 1)
         commands.check_decision(decision, self.keeper.workspace, still_disrupted(desk.disruptions))
-        on_price = decision.action in ("accept", "reject", "override")
-        if on_price:
+        if decision.is_on_price:
             desk.check(decision)
+        self._carry_out(decision)
+        return decision
+
+    def _carry_out(self, decision: Decision) -> None:
+        desk = self.desk
         self.keeper.record.note(decision)
-        if on_price:
+        if decision.is_on_price:
             desk.decide(decision)
         else:
             desk.disrupt(disruptions_of(self.keeper.record.decisions()))
@@ -141,7 +148,6 @@ class Service:
             self.steward.look_again()
         self._rearm.set()
         log.info("%s: %s %s (%s)", decision.operator, decision.action, decision.subject, decision.reason)
-        return decision
 
     def _jobs(self) -> list[Coroutine[Any, Any, None]]:
         return [
@@ -194,10 +200,13 @@ class Service:
             for host in self.plugins:
                 host.announce([self.outbox.message(official) for official in closes])
 
+    def _application(self) -> web.Application:
+        return application(self)
+
     async def _listen(self, stack: AsyncExitStack) -> None:
         workspace = self.keeper.workspace
         address = Address.parse(workspace.settings.http.listen)
-        app = application(self)
+        app = self._application()
         runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.5, handler_cancellation=True)
         await runner.setup()
         stack.push_async_callback(runner.cleanup)
@@ -237,8 +246,8 @@ def _warm_up() -> None:
         warm_up()
 
 
-def _resumed(journal: Journal, clock: Clock) -> int:
-    """Repair the journal, and never go back before its last tick."""
+def _resumed(journal: Journal, clock: Clock) -> int | None:
+    """Repair the journal, and give the time of its last tick, before which the clock never goes back."""
     damage, last = journal.repair()
     for each in damage:
         if each.at_end:
@@ -247,4 +256,4 @@ def _resumed(journal: Journal, clock: Clock) -> int:
         outcome = "time stands still until then" if clock.is_real else "the clock starts there"
         log.warning("the journal goes up to %s, so %s", iso(last), outcome)
         clock.skip_to(last)
-    return max(clock.now(), last or 0)
+    return last

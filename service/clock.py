@@ -15,7 +15,7 @@ class Clock:
     def __init__(self, start: int | None = None, speed: float = 1.0) -> None:
         self.is_real = start is None and speed == 1
         self._start = time.time_ns() if start is None else start
-        self._speed = speed
+        self.speed = speed
         self._begun: int | None = None
 
     def begin(self) -> None:
@@ -24,14 +24,18 @@ class Clock:
     def skip_to(self, instant: int) -> None:
         self._start += max(0, instant - self.now())
 
+    def move_to(self, instant: int) -> None:
+        """Forwards or back. The system's time stays as it is."""
+        self._start += instant - self.now()
+
     def now(self) -> int:
         if self.is_real:
             return time.time_ns()
         if self._begun is None:
             return self._start
-        return self._start + int((time.monotonic_ns() - self._begun) * self._speed)
+        return self._start + int((time.monotonic_ns() - self._begun) * self.speed)
 
     async def sleep_until(self, instant: int) -> None:
         while (left := instant - self.now()) > 0:
             longest = _LONGEST_SLEEP if self.is_real or self._begun else 0.01
-            await asyncio.sleep(min(max(left / self._speed / SECOND, 0.001), longest))
+            await asyncio.sleep(min(max(left / self.speed / SECOND, 0.001), longest))

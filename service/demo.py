@@ -118,7 +118,7 @@ class DemoClock(Clock):
         """In short naps, since the clock may jump."""
         while (left := instant - self.now()) > 0:
             running = self.now() < self.limit
-            await asyncio.sleep(min(max(left / self._speed / SECOND, 0.001), _LOOK) if running else _LOOK)
+            await asyncio.sleep(min(max(left / self.speed / SECOND, 0.001), _LOOK) if running else _LOOK)
 
 
 async def direct(service: Service, clock: DemoClock, plan: Plan) -> None:

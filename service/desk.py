@@ -60,6 +60,10 @@ class Desk:
             self.symbols.names[slot] for slot in set(self.calculator.carried.ticks["slot"].tolist())
         )
 
+    def start_at(self, now: int) -> None:
+        """Before anything is calculated: for a desk whose time is not the clock's."""
+        self.now = self._heard = now
+
     def advance(self, now: int) -> None:
         """Do what time alone brings about."""
         while (due := self.next_due) <= now:

@@ -48,8 +48,8 @@ class Keeper:
         self.rulebook_problems: list[str] = []
         self.unstored: dict[tuple[str, date], Decimal] = {}  # closes that followers may already use
         self.stored: list[Official] = []  # for whoever announces closes, who empties it
-        # Called with closes before they are stored; by raising, it refuses them.
-        self.witness: Callable[[Sequence[Entry]], None] = lambda entries: None
+        # Called with closes, and those to announce, before they are stored; by raising, it refuses them.
+        self.witness: Callable[[Sequence[Entry], Sequence[Official]], None] = lambda entries, news: None
         self._seen = seen
         self._shelf: Shelf | None = None
         self.take_on(workspace)
@@ -130,8 +130,8 @@ class Keeper:
                 name in closed or not old or (old.opening is not new.opening or old.rulebook != new.rulebook)
             ):
                 openings.append((new.rulebook, new.opening))
-        if entries:
-            self.witness(entries)
+        if entries or announced:
+            self.witness(entries, announced)
         if entries or openings or announced:
             self.record.store(entries, openings, announced)
         self.accounts = {**self.accounts, **accounts}

@@ -28,15 +28,25 @@ def books(path: Path, flags: Mapping[str, str | None] | None = None) -> Iterator
     """Read and check the workspace, and only then touch its state."""
     seen = fingerprints(existing(path))
     workspace = Workspace.open(path, flags)
+    workspace.settings.check_cluster()
     with locked(path, _LOCK_PATIENCE), closing(Record.of(path)) as record:
-        yield Keeper(workspace, record, seen)
+        yield _kinds(workspace)[0](workspace, record, seen)
+
+
+def _kinds(workspace: Workspace) -> tuple[type[Keeper], Callable[[Any, Clock], Service]]:
+    if not workspace.settings.cluster.url:
+        return Keeper, Service
+    from tickdex.service.cluster.node import Node
+    from tickdex.service.cluster.shards import ShardKeeper
+
+    return ShardKeeper, Node
 
 
 def serve(keeper: Keeper, clock: Clock, attend: Callable[[Service], Awaitable[None]]) -> None:
     """`attend` runs once the service is up, and the service ends with it."""
 
     async def main() -> None:
-        service = Service(keeper, clock)
+        service = _kinds(keeper.workspace)[1](keeper, clock)
         with ExitStack() as bar:
             async with service.running(bar.enter_context(progress("Closing past days"))):
                 bar.close()

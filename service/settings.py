@@ -90,23 +90,58 @@ class Connection(Section, frozen=True):
     cert_file: str | None = None
     key_file: str | None = None
 
+    @property
+    def urls(self) -> list[str]:
+        return [url.strip() for url in (self.url or "").split(",")]
+
+    def _has_urls(self, *schemes: str) -> bool:
+        try:
+            parts = [urlsplit(url) for url in self.urls]
+            return all(each.scheme in schemes and each.hostname and each.port != 0 for each in parts)
+        except ValueError:
+            return False
+
 
 class Broker(Connection, frozen=True):
     def __post_init__(self) -> None:
-        if self.url is None:
-            return
-        try:
-            parts = urlsplit(self.url)
-            fits = parts.scheme in ("mqtt", "mqtts") and parts.hostname and parts.port != 0
-        except ValueError:
-            fits = False
-        if not fits:
+        if self.url is not None and not self._has_urls("mqtt", "mqtts"):
             remedy = "Write mqtt://HOST:PORT, or mqtts://HOST:PORT for TLS."
             raise BadKey(("broker", "url"), "the broker's URL cannot be used", remedy)
 
 
+class Shard(NamedTuple):
+    number: int
+    of: int
+
+    def __str__(self) -> str:
+        return f"{self.number}/{self.of}"
+
+
 class Cluster(Connection, frozen=True):
+    """`replicas` and the days apply when the streams are first made."""
+
     shard: str = "1/1"
+    lease: str = "3s"
+    replicas: Annotated[int, msgspec.Meta(ge=1, le=5)] | None = None
+    log_days: Annotated[int, msgspec.Meta(ge=5, le=36_600)] = 7
+    books_days: Annotated[int, msgspec.Meta(ge=30, le=36_600)] = 3660
+
+    def __post_init__(self) -> None:
+        if self.url is not None and not self._has_urls("nats", "tls"):
+            remedy = "Write nats://HOST:PORT, or tls://HOST:PORT for TLS, with commas between several."
+            raise BadKey(("cluster", "url"), "the cluster's URL cannot be used", remedy)
+        found = re.fullmatch(r"([0-9]{1,3})/([1-9][0-9]{0,2})", self.shard)
+        if not found or int(found[1]) > int(found[2]):
+            remedy = "Write I/N, with I from 1 to N, such as 1/2 and 2/2."
+            raise BadKey(("cluster", "shard"), f"{self.shard!r} is not a shard", remedy)
+        if period(self.lease, ("cluster", "lease")) < times.SECOND:
+            raise BadKey(("cluster", "lease"), f"a lease of {self.lease} is too short", "Give 1s or more.")
+
+    @property
+    def part(self) -> Shard:
+        """0/N is N/N, for those who count from 0."""
+        number, count = map(int, self.shard.split("/"))
+        return Shard(number or count, count)
 
 
 class Closing(Section, frozen=True):
@@ -166,6 +201,16 @@ class Settings(Section, frozen=True):
     tables: Formats = msgspec.field(default_factory=Formats)
     feeds: list[dict[str, Any]] = msgspec.field(default_factory=list)
     publishers: list[dict[str, Any]] = msgspec.field(default_factory=list)
+
+    def check_cluster(self) -> None:
+        """What can be judged only once the flags are in."""
+        if self.cluster.url and not self.broker.url:
+            remedy = "Give --broker, with the MQTT listener of the NATS servers."
+            raise InputError("the nodes of a cluster need a broker that they share", remedy)
+        if not self.cluster.url and self.cluster.part.of > 1:
+            raise InputError("a shard is part of a cluster", "Give --cluster too, or leave out --shard.")
+        if not self.cluster.url and len(self.broker.urls) > 1:
+            raise InputError("several brokers are for a cluster", "Give one, or --cluster too.")
 
 
 def settings_file(workspace: Path) -> TomlFile:

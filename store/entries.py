@@ -60,6 +60,10 @@ class Decision(msgspec.Struct, frozen=True):
     reason: str
     price: float | None = None
 
+    @property
+    def is_on_price(self) -> bool:
+        return self.action in ("accept", "reject", "override")
+
 
 class _StoredOpening(msgspec.Struct):
     day: date

@@ -17,6 +17,7 @@ _COMMANDS = {
     "history": "calculate",
     "replay": "calculate",
     "run": "serve",
+    "status": "status",
     "close": "books",
     "levels": "books",
     "restate": "books",

@@ -14,6 +14,9 @@ Http = Annotated[str | None, typer.Option(metavar="HOST:PORT", help="Where HTTP 
 Mqtt = Annotated[
     str | None, typer.Option(metavar="HOST:PORT", help="Where the embedded broker listens [127.0.0.1:1883].")
 ]
+Cluster = Annotated[
+    str | None, typer.Option(metavar="URL", help="The NATS servers of a cluster, with commas between.")
+]
 
 
 def run_command(
@@ -22,6 +25,10 @@ def run_command(
     mqtt: Mqtt = None,
     broker: Annotated[
         str | None, typer.Option(metavar="URL", help="An external broker, mqtt:// or mqtts://.")
+    ] = None,
+    cluster: Cluster = None,
+    shard: Annotated[
+        str | None, typer.Option(metavar="I/N", help="In a cluster, take the Ith of N parts of the indices.")
     ] = None,
     clock: Annotated[
         str | None, typer.Option(metavar="TIME", help="Start the clock at this ISO time.")
@@ -37,6 +44,7 @@ def run_command(
       tickdex run my-indices
       tickdex run my-indices --broker mqtts://broker.example.com:8883
       tickdex run my-indices --clock 2024-06-03T08:59:00+02:00 --speed 60
+      tickdex run my-indices --cluster nats://nats1:4222 --broker mqtt://nats1:1883
     """
     if mqtt and broker:
         raise InputError("--mqtt starts a broker, and --broker uses another", "Give one of them.")
@@ -48,7 +56,8 @@ def run_command(
     from tickdex.service.terminal import attend
 
     logging.getLogger("tickdex").setLevel(logging.INFO)
-    with books(workspace, {"http": http, "mqtt": mqtt, "broker": broker}) as keeper:
+    flags = {"http": http, "mqtt": mqtt, "broker": broker, "cluster": cluster, "shard": shard}
+    with books(workspace, flags) as keeper:
         serve(keeper, Clock(start, speed), attend)
 
 

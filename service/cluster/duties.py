@@ -1,0 +1,97 @@
+"""Operators' commands in a cluster. Each returns once its outcome is in this node's record."""
+
+import asyncio
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, TypeVar
+
+from tickdex.service import commands
+from tickdex.service.closing import Trigger
+from tickdex.service.cluster.jetstream import Fenced
+from tickdex.service.cluster.joining import LOG_LEASE, lease_of
+from tickdex.service.cluster.relay import Command, Relay
+from tickdex.service.decisions import still_disrupted
+from tickdex.service.restatement import Change, Request
+from tickdex.service.workspace import Workspace
+from tickdex.store.entries import Decision
+
+if TYPE_CHECKING:
+    from tickdex.service.cluster.node import Node
+
+_T = TypeVar("_T")
+
+
+class Duties:
+    def __init__(self, node: "Node") -> None:
+        self.relay = Relay(node.jet, self._carry_out)
+        self._node = node
+        self._one_decision = asyncio.Lock()
+
+    async def close(self, trigger: Trigger) -> commands.Closed:
+        keeper = self._node.keeper
+        shards = (
+            {keeper.shard_of(name) for name in keeper.whole.pick(trigger.index)} if trigger.index else None
+        )
+        parts = await self._on_shards(shards, Command(close=trigger), commands.Closed)
+        return commands.Closed(
+            [close for part in parts for close in part.closes],
+            [day for part in parts for day in part.unclosed],
+        )
+
+    async def restate(self, request: Request) -> list[Change]:
+        parts = await self._on_shards(None, Command(restate=request), list[Change])
+        return sorted((change for part in parts for change in part), key=lambda each: (each.date, each.index))
+
+    async def decide(self, decision: Decision) -> Decision:
+        decided = await self.relay.send(LOG_LEASE, "writes the log", Command(decide=decision), Decision)
+        await self._node.follower.reader.catch_up()
+        return decided
+
+    async def _on_shards(self, shards: Iterable[int] | None, command: Command, kind: type[_T]) -> list[_T]:
+        count = self._node.keeper.shard.of
+        sends = (
+            self.relay.send(lease_of(shard), f"publishes shard {shard}/{count}", command, kind)
+            for shard in shards or range(1, count + 1)
+        )
+        parts = await asyncio.gather(*sends)
+        await self._node.books.reader.catch_up()
+        return parts
+
+    async def _carry_out(self, command: Command) -> object:
+        node = self._node
+        if command.decide:
+            return await self._decide(command.id, command.decide)
+        if not (node.publishing and node.started.is_set()):
+            raise Fenced
+        await node.follower.reader.catch_up()
+        if command.restate:
+            return await self._restate(command.restate)
+        closed = await node.steward.close(command.close or Trigger())
+        if not node.steward.may_close():
+            raise Fenced
+        return closed
+
+    async def _restate(self, request: Request) -> list[Change]:
+        keeper, steward, now = self._node.keeper, self._node.steward, self._node.follower.now
+        try:
+            fresh = await asyncio.to_thread(Workspace.open, keeper.workspace.path)
+            return await steward.work(lambda: commands.restate(keeper, keeper.own(fresh), request, now()))
+        finally:
+            steward.look_again()
+
+    async def _decide(self, name: str, decision: Decision) -> Decision:
+        node, decided = self._node, self._node.follower.decided
+        async with self._one_decision:
+            if not node.sequencer.active:
+                raise Fenced
+            term = node.follower.own_writer
+            await node.follower.reader.catch_up()
+            if name not in decided:
+                commands.check_decision(decision, node.keeper.whole, still_disrupted(node.desk.disruptions))
+                if decision.is_on_price:
+                    node.desk.check(decision)
+                node.sequencer.decide(name, decision)
+            while name not in decided:
+                if not node.sequencer.active or term != node.follower.own_writer:
+                    raise Fenced
+                await asyncio.sleep(0.005)
+        return decided[name]

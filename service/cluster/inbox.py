@@ -1,0 +1,216 @@
+"""Ticks that are sent to the MQTT listener of the cluster's own NATS servers.
+
+nats-server stores a message of QoS 1 or 2 in a stream of its own before it acknowledges it, and keeps
+it while any consumer has yet to take it. Ours is durable, so it does while no node runs.
+"""
+
+import asyncio
+import secrets
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from itertools import groupby
+from typing import NamedTuple
+
+import aiomqtt
+import orjson
+from msgspec.structs import asdict
+from nats.aio.msg import Msg
+from paho.mqtt.client import topic_matches_sub
+
+from tickdex.engine.ticks import Ticks
+from tickdex.engine.times import SECOND
+from tickdex.feeds.sources import FeedSettings, Link
+from tickdex.feeds.sources.link import Decode
+from tickdex.feeds.sources.mqtt import TICKS_TOPIC, MqttFeed
+from tickdex.service.cluster.jetstream import JetStream, Stored, Unavailable, patiently
+
+_STREAM, _CONSUMER, _PREFIX = "$MQTT_msgs", "tickdex", "$MQTT.msgs."
+_SUBJECTS = (TICKS_TOPIC.replace("/", "."), TICKS_TOPIC.replace("/", ".") + ".>")
+_PULL = {"batch": 500, "expires": SECOND // 2}
+_AT_ONE_TIME = SECOND // 50
+
+
+class Delivery(NamedTuple):
+    ticks: Ticks
+    cursor: int  # the broker's number of the last message
+    time: int  # when the broker took it
+    receipt: str = ""  # where to acknowledge it, with all before
+    last: bool = False  # no more is waiting
+
+
+class Inbox:
+    def __init__(self, jet: JetStream, overheard: Callable[[Ticks], Awaitable[None]]) -> None:
+        """`overheard` takes ticks of QoS 0, which nobody stores."""
+        self.is_ours = False
+        self._jet, self._overheard = jet, overheard
+        self._inlets: dict[str, tuple[Link, Decode]] = {}
+        self._emitted: list[Ticks] = []
+        self._lock = asyncio.Lock()
+        self._reading = False
+
+    def adopt(self, feeds: Sequence[FeedSettings]) -> list[FeedSettings]:
+        """The same feeds, with those of the service's own broker read from here if they can be."""
+        inbox = self
+
+        class Inlet(MqttFeed, frozen=True, kw_only=True):
+            async def run(self, link: Link) -> None:
+                await (inbox._attend(self, link) if inbox.is_ours else MqttFeed.run(self, link))
+
+        return [Inlet(**asdict(feed)) if feed.is_main_inlet else feed for feed in feeds]
+
+    async def open(self, connect: Callable[[], aiomqtt.Client]) -> None:
+        self.is_ours = await patiently(lambda: self._comes_through(connect()), 20)
+        if not self.is_ours:
+            return
+        config = {
+            "durable_name": _CONSUMER,
+            "filter_subjects": [_PREFIX + subject for subject in _SUBJECTS],
+            "deliver_policy": "new",
+            "ack_policy": "all",
+            "ack_wait": SECOND,
+            "max_ack_pending": 4000,
+        }
+
+        async def provide() -> None:
+            if not await self._jet.api(f"CONSUMER.INFO.{_STREAM}.{_CONSUMER}"):
+                request = {"stream_name": _STREAM, "config": config}
+                await self._jet.api(f"CONSUMER.CREATE.{_STREAM}.{_CONSUMER}", request)
+                raise Unavailable("the broker has no stream of messages")  # unless the next look finds it
+
+        await patiently(provide)
+
+    async def deliveries(self, cursor: int) -> AsyncGenerator[Delivery, None]:
+        """Each message after `cursor`, once and in order, whatever the consumer repeats or sends astray."""
+        info = await patiently(lambda: self._jet.api(f"CONSUMER.INFO.{_STREAM}.{_CONSUMER}"), float("inf"))
+        if not info:
+            raise Unavailable("the broker has lost its consumer of ticks; restart this node to make it again")
+        sent, count = info["delivered"]["stream_seq"], info["delivered"]["consumer_seq"]
+        if not (info["num_ack_pending"] and cursor <= sent) and not sent < cursor <= await self._end():
+            cursor = sent
+        cursor = max(cursor, info["ack_floor"]["stream_seq"])
+        self._reading, sure = True, True
+        try:
+            async for delivery in self._decoded(await self._between(cursor, sent)):
+                yield delivery
+            cursor = max(cursor, sent)
+            yield Delivery(Ticks.join([]), cursor, 0, last=not info["num_pending"])
+            async for batch in self._pulled():
+                messages: list[Stored] = []
+                for message in batch:
+                    tries, number, place, time, left = map(int, _receipt(message.reply))
+                    sure, count = sure and tries == 1 and place == count + 1, place
+                    if number > cursor:
+                        messages += [] if sure else await self._between(cursor, number - 1)
+                        messages.append(Stored(number, message.subject, {}, message.data, time))
+                        sure, cursor = True, number
+                async for delivery in self._decoded(messages):
+                    yield delivery
+                yield Delivery(Ticks.join([]), cursor, 0, batch[-1].reply, last=not left)
+        finally:
+            self._reading = False
+
+    async def _end(self) -> int:
+        return int((await patiently(lambda: self._jet.api(f"STREAM.INFO.{_STREAM}")))["state"]["last_seq"])
+
+    async def _pulled(self) -> AsyncIterator[list[Msg]]:
+        arrived: asyncio.Queue[Msg] = asyncio.Queue()
+        answers = await self._jet.client.subscribe(self._jet.client.new_inbox(), cb=arrived.put)
+        subject, owed = f"$JS.API.CONSUMER.MSG.NEXT.{_STREAM}.{_CONSUMER}", 0
+        try:
+            while True:
+                if owed <= 0:
+                    await self._jet.tell(subject, orjson.dumps(_PULL), answers.subject)
+                    owed = _PULL["batch"]
+                batch = []
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(1):
+                        batch = [await arrived.get()]
+                batch += [arrived.get_nowait() for _ in range(arrived.qsize())]
+                messages = [message for message in batch if message.reply]
+                owed = owed - len(batch) if batch and len(messages) == len(batch) else 0
+                if messages:
+                    yield messages
+                elif batch and (batch[-1].headers or {}).get("Status") != "408":
+                    await asyncio.sleep(0.1)  # the consumer has no leader
+        finally:
+            with suppress(Exception):
+                await answers.unsubscribe()
+
+    async def _between(self, after: int, until: int) -> list[Stored]:
+        """What was delivered to a node that has gone, or over a connection that broke."""
+        found: list[Stored] = []
+        for subject in _SUBJECTS:
+            number = after
+            while number < until and (message := await self._after(number, _PREFIX + subject)):
+                number = message.revision
+                found += [message] if number <= until else []
+        return sorted(found, key=lambda message: message.revision)
+
+    async def _after(self, number: int, subject: str) -> Stored | None:
+        return await patiently(lambda: self._jet.read(_STREAM, seq=number + 1, next_by_subj=subject))
+
+    async def _decoded(self, messages: Sequence[Stored]) -> AsyncIterator[Delivery]:
+        for _, group in groupby(messages, lambda message: message.time // _AT_ONE_TIME):
+            batch = list(group)
+            ticks = await self._decode([(each.subject.removeprefix(_PREFIX), each.data) for each in batch])
+            yield Delivery(ticks, batch[-1].revision, batch[-1].time)
+
+    async def _decode(self, messages: Sequence[tuple[str, bytes]]) -> Ticks:
+        """By way of each feed's link, which counts its ticks and knows about backups."""
+        async with self._lock:
+            for subject, group in groupby(messages, lambda message: message[0]):
+                topic, payloads = _topic(subject), [payload for _, payload in group]
+                for wanted, (link, decode) in list(self._inlets.items()):
+                    if topic_matches_sub(wanted, topic):
+                        last_level = topic.rpartition("/")[2]
+                        await link.emit(Ticks.join([decode(payload, last_level) for payload in payloads]))
+            emitted, self._emitted = self._emitted, []
+        return Ticks.join(emitted)
+
+    async def _attend(self, feed: MqttFeed, link: Link) -> None:
+        async def collect(ticks: Ticks) -> None:
+            self._emitted.append(ticks)
+
+        link.context, first = replace(link.context, emit=collect), not self._inlets
+        self._inlets[feed.topic] = link, link.decoder(feed.mapping)
+        for subject in _SUBJECTS if first else ():
+            await self._jet.client.subscribe(subject, cb=self._hear)
+        with suppress(Exception):
+            await self._jet.client.flush()
+        while True:
+            link.health.connected = self._jet.client.is_connected
+            await asyncio.sleep(0.5)
+
+    async def _hear(self, message: Msg) -> None:
+        """A node that is not reading the stored messages still counts them, for its feeds' health."""
+        stored = (message.headers or {}).get("Nmqtt-Pub", "0") != "0"
+        if not (stored and self._reading):
+            ticks = await self._decode([(message.subject, message.data)])
+            if not stored:
+                await self._overheard(ticks)
+
+    async def _comes_through(self, client: aiomqtt.Client) -> bool:
+        """Whether a message sent to the broker arrives over NATS."""
+        name, nats = secrets.token_hex(8), self._jet.client
+        probe = await nats.subscribe(f"tickdex.probe.{name}", max_msgs=1)
+        try:
+            async with client:
+                for _ in range(4):
+                    await client.publish(f"tickdex/probe/{name}", qos=1)
+                    with suppress(TimeoutError):
+                        return bool(await probe.next_msg(0.4))
+        except aiomqtt.MqttError as error:
+            raise Unavailable(f"the broker cannot be reached: {error}") from None
+        return False
+
+
+def _receipt(reply: str) -> list[str]:
+    """Deliveries of this message, its number, this delivery's, its time, and how many more wait."""
+    words = reply.split(".")
+    return words[4:9] if len(words) == 9 else words[6:11]
+
+
+def _topic(subject: str) -> str:
+    """nats-server writes / as a dot, a dot as //, and an empty level as /."""
+    return "/".join("" if level == "/" else level.replace("//", ".") for level in subject.split("."))

@@ -1,0 +1,194 @@
+"""The few things that we ask of NATS. Every write names the revision that it expects to follow."""
+
+import asyncio
+import logging
+from base64 import b64decode
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from contextlib import asynccontextmanager, suppress
+from datetime import datetime
+from pathlib import Path
+from time import monotonic
+from typing import Any, NamedTuple, TypeVar
+from urllib.parse import unquote, urlsplit
+
+import nats.errors
+import orjson
+from nats.aio.client import Client
+from nats.aio.msg import Msg
+
+from tickdex.engine.errors import TickdexError
+from tickdex.engine.times import instant
+from tickdex.service.broker import tls_context
+from tickdex.service.settings import Cluster
+
+log = logging.getLogger(__name__)
+
+_T = TypeVar("_T")
+
+# MQTT's wildcards do not match a topic that begins with $, so subscribers see none of this.
+ROOT = "$TICKDEX"
+BUCKET = "TICKDEX"
+PAUSE = 0.1  # seconds between attempts
+PATIENCE = 60.0
+
+_ANSWERS_WITHIN = 1.0
+_BYTES_PER_SECOND = 500_000
+_NOT_FOUND = (10014, 10037, 10059)  # consumer, message, stream
+_WRONG_REVISION = 10071
+
+
+class Unavailable(TickdexError):
+    """NATS gave no answer, or cannot do this now. A write may or may not have happened."""
+
+
+class Fenced(TickdexError):
+    """Another node has written since, or this one's lease has ended."""
+
+
+class Stored(NamedTuple):
+    revision: int
+    subject: str
+    headers: Mapping[str, str]
+    data: bytes
+    time: int = 0  # by the server's clock
+
+
+class JetStream:
+    def __init__(self, settings: Cluster, workspace: Path) -> None:
+        self.client = Client()
+        self._settings = settings
+        self._workspace = workspace
+        self._error: Exception | None = None
+
+    @property
+    def largest(self) -> int:
+        """The payload that leaves room for headers."""
+        return min(self.client.max_payload, 1 << 20) - 1024
+
+    @asynccontextmanager
+    async def connected(self) -> AsyncIterator[None]:
+        urls = [urlsplit(url) for url in self._settings.urls]
+        names = [url.netloc.rpartition("@")[2] for url in urls]
+        connecting = self.client.connect(
+            [f"{url.scheme}://{name}" for url, name in zip(urls, names, strict=True)], **self._options()
+        )
+        try:
+            await asyncio.wait_for(connecting, 3 + 2 * len(urls))
+        except (nats.errors.Error, OSError) as error:
+            cause = str(self._error or error).removeprefix("nats: ") or "no answer in time"
+            raise TickdexError(f"NATS at {', '.join(names)} cannot be reached: {cause}") from None
+        try:
+            yield
+        finally:
+            with suppress(nats.errors.Error, OSError):
+                await asyncio.wait_for(self.client.close(), 1)
+
+    async def tell(self, subject: str, data: bytes = b"", reply: str = "") -> None:
+        """Send, if there is a connection. Nothing waits for one, to arrive when it is out of date."""
+        if self.client.is_connected:
+            with suppress(nats.errors.Error):
+                await self.client.publish(subject, data, reply)
+
+    async def ask(self, subject: str, data: bytes = b"", headers: dict[str, str] | None = None) -> Msg:
+        if not self.client.is_connected:
+            raise Unavailable("there is no connection to NATS")
+        timeout = _ANSWERS_WITHIN + len(data) / _BYTES_PER_SECOND
+        try:
+            return await self.client.request(subject, data, timeout, headers=headers)
+        except nats.errors.NoRespondersError:
+            raise Unavailable("JetStream is not enabled, or has no quorum") from None
+        except (nats.errors.Error, OSError):
+            raise Unavailable("JetStream does not answer") from None
+
+    async def api(self, name: str, request: Mapping[str, Any] | None = None) -> dict[str, Any]:
+        """Empty where the thing asked about does not exist."""
+        return _answer(await self.ask(f"$JS.API.{name}", orjson.dumps(request) if request else b""))
+
+    async def write(self, subject: str, data: bytes, after: int, headers: Mapping[str, str] = {}) -> int:
+        """Gives the new revision. Raises `Fenced` unless `after` is the subject's last."""
+        expected = {**headers, "Nats-Expected-Last-Subject-Sequence": str(after)}
+        return int(_answer(await self.ask(subject, data, expected))["seq"])
+
+    async def read(self, stream: str, **which: int | str) -> Stored | None:
+        """From the stream's leader, so never out of date."""
+        if not (message := (await self.api(f"STREAM.MSG.GET.{stream}", which)).get("message")):
+            return None
+        lines = b64decode(message.get("hdrs", "")).decode(errors="replace").splitlines()[1:]
+        headers = {name: value.strip() for name, _, value in (line.partition(":") for line in lines)}
+        data, time = b64decode(message.get("data", "")), instant(datetime.fromisoformat(message["time"]))
+        return Stored(message["seq"], message["subject"], headers, data, time)
+
+    async def get(self, key: str) -> Stored | None:
+        return await self.read(f"KV_{BUCKET}", last_by_subj=f"$KV.{BUCKET}.{key}")
+
+    async def put(self, key: str, data: bytes, after: int) -> int:
+        return await self.write(f"$KV.{BUCKET}.{key}", data, after)
+
+    async def update(self, key: str, change: Callable[[bytes], bytes]) -> bytes:
+        """Change a value, whoever else is doing so. A new key starts empty."""
+        while True:
+            stored = await self.get(key)
+            revision, old = (stored.revision, stored.data) if stored else (0, b"")
+            with suppress(Fenced):
+                if (new := await asyncio.to_thread(change, old)) != old:
+                    await self.put(key, new, revision)
+                return new
+
+    async def provide(self, name: str, **config: Any) -> None:
+        """Make a stream, with three copies if NATS is a cluster. One that exists stays as it is."""
+        if not await self.api(f"STREAM.INFO.{name}"):
+            copies = self._settings.replicas or (3 if self.client._server_info.get("cluster") else 1)
+            config |= {"name": name, "storage": "file", "num_replicas": copies, "allow_direct": True}
+            await self.api(f"STREAM.CREATE.{name}", config)
+
+    async def provide_bucket(self) -> None:
+        rules = {"max_msgs_per_subject": 1, "discard": "new", "deny_delete": True, "allow_rollup_hdrs": True}
+        await self.provide(f"KV_{BUCKET}", subjects=[f"$KV.{BUCKET}.>"], **rules)
+
+    def _options(self) -> dict[str, Any]:
+        settings, url = self._settings, urlsplit(self._settings.urls[0])
+        user = unquote(url.username or "") or settings.username
+        password = unquote(url.password or "") or settings.password
+        options: dict[str, Any] = (
+            {"user": user, "password": password} if user and password else {"token": user or password}
+        )
+        if url.scheme == "tls" or settings.ca_file or settings.cert_file:
+            options["tls"] = tls_context(settings, self._workspace)
+        return options | {
+            "name": "tickdex",
+            "error_cb": self._note,
+            "connect_timeout": 2,
+            "reconnect_time_wait": 0.25,
+            "max_reconnect_attempts": -1,
+            # A server that hangs is left for another after three seconds.
+            "ping_interval": 1,
+            "max_outstanding_pings": 3,
+        }
+
+    async def _note(self, error: Exception) -> None:
+        if isinstance(error, nats.errors.SlowConsumerError) or "permissions" in str(error):
+            (log.debug if type(error) is type(self._error) else log.error)("%s", error)
+        self._error = error
+
+
+async def patiently(attempt: Callable[[], Awaitable[_T]], patience: float = PATIENCE) -> _T:
+    """Try until NATS answers: it takes some seconds to elect its leaders."""
+    deadline = monotonic() + patience
+    while True:
+        try:
+            return await attempt()
+        except Unavailable:
+            if monotonic() > deadline:
+                raise
+        await asyncio.sleep(PAUSE)
+
+
+def _answer(message: Msg) -> dict[str, Any]:
+    answer: dict[str, Any] = orjson.loads(message.data)
+    if not (error := answer.get("error")):
+        return answer
+    if error.get("err_code") in _NOT_FOUND and "seq" not in answer:
+        return {}
+    if error.get("err_code") == _WRONG_REVISION:
+        raise Fenced("another node has taken over")
+    raise Unavailable(f"JetStream refuses: {error.get('description')}")
