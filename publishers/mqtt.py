@@ -75,6 +75,8 @@ class MqttPublisher:
                     failures = 0
             finally:
                 self.connected = False
+            if (task := asyncio.current_task()) and task.cancelling():
+                raise asyncio.CancelledError  # a failed goodbye has taken its place
             await asyncio.sleep(_PAUSES[min(failures, len(_PAUSES) - 1)])
             failures += 1
             self.reconnects += 1
@@ -106,7 +108,8 @@ class MqttPublisher:
     async def _levels(self, client: aiomqtt.Client, reader: Reader) -> None:
         while True:
             messages = self._board.messages(await reader.take(_IN_FLIGHT))
-            await _send(client, [_addressed("level", message) for message in messages], qos=0)
+            for message in messages:
+                await client.publish(*_addressed("level", message), retain=True)
             self.published += len(messages)
             if (delay := reader.delay()) is not None:
                 self._observe_delay(delay)
@@ -114,21 +117,21 @@ class MqttPublisher:
     async def _closes(self, client: aiomqtt.Client) -> None:
         # A restarted broker may have lost what it retained.
         sent = await self._empty_outbox(client)
-        await _send(
-            client, [_addressed("close", c) for c in self._outbox.latest() if c["index"] not in sent], qos=1
+        await _deliver(
+            client, [_addressed("close", c) for c in self._outbox.latest() if c["index"] not in sent]
         )
         self._unsent = dict.fromkeys(self._notices)
         while True:
             self._news.clear()
             await self._empty_outbox(client)
             topics, self._unsent = self._unsent, {}
-            await _send(client, [(topic, self._notices[topic]) for topic in topics], qos=1)
+            await _deliver(client, [(topic, self._notices[topic]) for topic in topics])
             await self._news.wait()
 
     async def _empty_outbox(self, client: aiomqtt.Client) -> set[str]:
         sent, last = set(), 0
         while closes := [(n, close) for n, close in await self._outbox.waiting(_IN_FLIGHT) if n > last]:
-            await _send(client, [_addressed("close", close) for _, close in closes], qos=1)
+            await _deliver(client, [_addressed("close", close) for _, close in closes])
             await self._outbox.acknowledge(last := closes[-1][0])
             sent |= {close["index"] for _, close in closes}
         return sent
@@ -138,14 +141,10 @@ def _addressed(kind: str, message: dict[str, Any]) -> tuple[str, bytes]:
     return f"tickdex/index/{message['index']}/{kind}", orjson.dumps(message)
 
 
-async def _send(client: aiomqtt.Client, messages: Sequence[tuple[str, bytes]], qos: int) -> None:
-    if len(messages) == 1:
-        await client.publish(*messages[0], qos=qos, retain=True)
-        return
+async def _deliver(client: aiomqtt.Client, messages: Sequence[tuple[str, bytes]]) -> None:
+    """Returns once the broker has acknowledged them all."""
     for first in range(0, len(messages), _IN_FLIGHT):
-        sends = (
-            client.publish(*message, qos=qos, retain=True) for message in messages[first : first + _IN_FLIGHT]
-        )
+        sends = (client.publish(*each, qos=1, retain=True) for each in messages[first : first + _IN_FLIGHT])
         for outcome in await asyncio.gather(*sends, return_exceptions=True):
             if outcome is not None:
                 raise outcome

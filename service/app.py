@@ -18,7 +18,7 @@ from tickdex.feeds import decoding
 from tickdex.feeds.source import FeedContext
 from tickdex.feeds.sources import Feeds
 from tickdex.feeds.sources.settings import parse_feeds
-from tickdex.feeds.sources.supervisor import first_of
+from tickdex.feeds.sources.supervisor import first_of, stop
 from tickdex.publishers.board import Board
 from tickdex.publishers.metrics import Metrics
 from tickdex.publishers.mqtt import MqttPublisher
@@ -111,9 +111,9 @@ class Service:
             await asyncio.gather(self.steward.start(progress), asyncio.to_thread(_warm_up))
             self._refuse_if_nothing_runs()
             gc.freeze()
-            tasks = await stack.enter_async_context(asyncio.TaskGroup())
-            for job in (*self._jobs(), *([embedded.keep_running()] if embedded else [])):
-                stack.callback(tasks.create_task(job).cancel)
+            group = await stack.enter_async_context(asyncio.TaskGroup())
+            jobs = (*self._jobs(), *([embedded.keep_running()] if embedded else []))
+            stack.push_async_callback(stop, [group.create_task(job) for job in jobs])
             await self._await_connections()
             self.clock.begin()
             self.started.set()
@@ -164,11 +164,16 @@ class Service:
 
     async def _calculate(self) -> None:
         desk = self.desk
-        while True:
-            ticks, arrived = await self.bus.take()
-            desk.ingest(ticks, self.clock.now(), arrived)
-            if desk.next_due < self._armed:
-                self._rearm.set()
+        try:
+            while True:
+                ticks, arrived = await self.bus.take()
+                desk.ingest(ticks, self.clock.now(), arrived)
+                if desk.next_due < self._armed:
+                    self._rearm.set()
+        except asyncio.CancelledError:
+            while self.bus.depth:  # the next run finds these in the journal
+                desk.ingest(self.bus.take_now()[0], self.clock.now())
+            raise
 
     async def _keep_time(self) -> None:
         while True:

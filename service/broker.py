@@ -18,6 +18,7 @@ from urllib.parse import unquote, urlsplit
 import aiomqtt
 
 from tickdex.engine.errors import InputError, TickdexError
+from tickdex.service.mqtt_client import Client
 from tickdex.service.settings import Address, Connection, Settings
 
 log = logging.getLogger(__name__)
@@ -28,6 +29,16 @@ _QUIET.disabled = True
 
 _STARTS_WITHIN = 15.0  # seconds
 _LOOPBACK = ("127.0.0.1", "::1", "localhost")
+# Any site that a browser visits can open a WebSocket to this machine, so those clients only listen, and
+# not to ticks. The broker delivers at QoS 1 through subjects of its own.
+_LISTENER = {
+    "user": "listener",
+    "allowed_connection_types": ["MQTT_WS"],
+    "permissions": {
+        "publish": {"deny": [">"]},
+        "subscribe": {"allow": ["tickdex.index", "tickdex.index.>", "tickdex.status", "$MQTT.sub.>"]},
+    },
+}
 
 
 class BrokerLink:
@@ -39,12 +50,14 @@ class BrokerLink:
         self.address = Address.parse(settings.mqtt.listen).reachable
         if url.hostname:
             self.address = Address(url.hostname, url.port or (8883 if secure else 1883))
+            if settings.mqtt.websocket:
+                log.warning("mqtt.websocket has no effect: it is for the embedded broker only")
         self._username = unquote(url.username or "") or broker.username or (broker.password and "tickdex")
         self._password = unquote(url.password or "") or broker.password
         self._tls = tls_context(broker, workspace) if secure else None
 
     def client(self, will: aiomqtt.Will | None = None) -> aiomqtt.Client:
-        return aiomqtt.Client(
+        return Client(
             *self.address,
             identifier=f"tickdex-{secrets.token_hex(6)}",
             username=self._username,
@@ -162,10 +175,14 @@ class EmbeddedBroker:
             "jetstream": {"store_dir": str(self._folder)},
             "mqtt": {"listen": str(self._address)},
         }
+        owner = {"user": broker.username or "tickdex", "password": broker.password or ""}
         if websocket:
             config["websocket"] = {"listen": str(Address.parse(websocket)), "no_tls": True}
-        if broker.password:
-            config["authorization"] = {"user": broker.username or "tickdex", "password": broker.password}
+            config["authorization"] = {"users": [owner | {"allowed_connection_types": ["MQTT"]}, _LISTENER]}
+            if not broker.password:
+                config["no_auth_user"] = owner["user"]
+        elif broker.password:
+            config["authorization"] = owner
         return config
 
     async def _claim(self, address: Address, purpose: str, flag: str) -> None:

@@ -38,6 +38,9 @@ class Bus:
         while not self._batches:
             self._filled.clear()
             await self._filled.wait()
+        return self.take_now()
+
+    def take_now(self) -> tuple[Ticks, float]:
         arrived, batches, size = self._batches[0][1], [], 0
         while self._batches and size < LARGEST_BATCH:
             batches.append(self._batches.popleft()[0])

@@ -90,7 +90,7 @@ class ClosingJob:
 
     def _catch_up(self, formula: Formula[Any], account: Account) -> None:
         name, first_fill = account.rulebook.id, account.close is None
-        while account.opening or account.close is None:
+        while (account.opening or account.close is None) and not self.keeper.interrupted:
             day = account.opening.day if account.opening else account.rulebook.start_date
             try:
                 with Blame(name, day):

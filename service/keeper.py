@@ -50,6 +50,7 @@ class Keeper:
         self.stored: list[Official] = []  # for whoever announces closes, who empties it
         # Called with closes, and those to announce, before they are stored; by raising, it refuses them.
         self.witness: Callable[[Sequence[Entry], Sequence[Official]], None] = lambda entries, news: None
+        self.interrupted = False  # asks a long closing job to store what it has, and stop
         self._seen = seen
         self._shelf: Shelf | None = None
         self.take_on(workspace)

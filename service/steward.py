@@ -98,14 +98,25 @@ class Steward:
     async def read(self, job: Callable[[], _T]) -> _T:
         """Use the keeper's formulas, which serve one thread at a time."""
         async with self._lock:
-            return await asyncio.to_thread(job)
+            return await self._in_thread(job)
 
     async def _work(self, job: Callable[[], _T]) -> _T:
         try:
-            return await asyncio.to_thread(job)
+            return await self._in_thread(job)
         finally:
             if not _is_cancelled():
                 await self._go_live()
+
+    async def _in_thread(self, job: Callable[[], _T]) -> _T:
+        """A thread cannot be cancelled, so the lock is kept until it has ended."""
+        work = asyncio.ensure_future(asyncio.to_thread(job))
+        try:
+            return await asyncio.shield(work)
+        except asyncio.CancelledError:
+            self.keeper.interrupted = True
+            await asyncio.gather(work, return_exceptions=True)
+            self.keeper.interrupted = False
+            raise
 
     def _look(self) -> tuple[bool, float]:
         started = thread_time()

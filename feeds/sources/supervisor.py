@@ -17,6 +17,7 @@ FIRST_PAUSE = 0.25  # seconds
 LONGEST_PAUSE = 30.0
 LONGEST_PAUSE_FOR_OWN_BROKER = 2.0
 STEADY = 30.0  # a connection that lasted this long starts the pauses afresh
+GOODBYE = 2.0
 LONGEST_PATIENCE = 1800.0
 
 _EVERYDAY_ERRORS = (errno.ECONNREFUSED, errno.ECONNRESET, errno.EPIPE, errno.EHOSTUNREACH, errno.ENETUNREACH)
@@ -52,10 +53,17 @@ async def first_of(*jobs: Coroutine[Any, Any, object]) -> None:
     try:
         done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
     finally:
+        await stop(tasks)
+    next(task for task in tasks if task in done).result()
+
+
+async def stop(tasks: Sequence[asyncio.Task[Any]]) -> None:
+    """Cancel until it takes: a library may swallow a cancellation, or hang in its goodbye."""
+    ended = asyncio.gather(*tasks, return_exceptions=True)
+    while not ended.done():
         for task in tasks:
             task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)
-    next(task for task in tasks if task in done).result()
+        await asyncio.wait([ended], timeout=GOODBYE)
 
 
 def pause(failures: int, longest: float) -> float:

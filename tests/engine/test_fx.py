@@ -42,5 +42,5 @@ def test_rates(source, target, day, places, rate):
 
 
 def test_a_missing_rate_names_the_pair_to_add():
-    with pytest.raises(InputError, match="no FX rate from NOK to EUR on or before 2024-06-03. Add NOKEUR"):
+    with pytest.raises(InputError, match=r"no FX rate from NOK to EUR on or before 2024-06-03\. Add NOKEUR"):
         FIXINGS.rate("NOK", "EUR", MON)

@@ -2,6 +2,7 @@
 
 import json
 from decimal import Decimal
+from itertools import pairwise
 
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -74,7 +75,7 @@ def indices(draw):
 @given(indices())
 def test_the_next_open_is_the_close(index):
     days = history(*index)
-    for before, after in zip(days, days[1:], strict=False):
+    for before, after in pairwise(days):
         assert abs(after.opening.position.level() - before.close.position.level()) < Decimal("1e-25")
 
 
@@ -82,7 +83,7 @@ def test_the_next_open_is_the_close(index):
 def test_a_stored_close_goes_on_to_the_same_position(index):
     tables, rules = index
     days = history(tables, rules)
-    for before, after in zip(days, days[1:], strict=False):
+    for before, after in pairwise(days):
         stored = json.loads(json.dumps(EquityFormula.dump(before.close.position)))
         formula = EquityFormula(rules, tables)
         close = Close(before.close.day, before.close.level, formula.load(stored))
