@@ -63,11 +63,11 @@ def _line(step: Step, members: Mapping[str, Mapping[str, Cell]]) -> Line:
 def _unmoved(members: Mapping[str, Mapping[str, Cell]], moves: Iterable[Line]) -> list[Line]:
     """A bond whose price stayed has no step, yet a carried price is what a reader looks for."""
     priced = {line.id for line in moves if line.source}
-    prices = {name: {"price": Decimal(str(row["price"]))} for name, row in members.items()}
+    prices = {
+        name: {"price": Decimal(str(row["price"]))} for name, row in members.items() if name not in priced
+    }
     return [
-        _sourced(Line("price", ZERO, name, "", price, price), members[name])
-        for name, price in prices.items()
-        if name not in priced
+        _sourced(Line("price", ZERO, name, "", price, price), members[name]) for name, price in prices.items()
     ]
 
 

@@ -1,12 +1,13 @@
 """Someone else's closes of an index: a vendor's download, a table like our own, or a column for each."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import date
 from decimal import Decimal
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import polars as pl
 from msgspec import structs
@@ -57,12 +58,13 @@ def read_levels(path: Path, form: Format, index: str, series: str | None = None)
     return levels
 
 
-class _Chooser:
-    def __init__(self, index: str, series: str | None, origin: Origin) -> None:
-        self.index, self.series, self.origin = index, series, origin
+class _Chooser(NamedTuple):
+    own: str  # the index's id
+    series: str | None
+    origin: Origin
 
     def among(self, names: Sequence[str]) -> str:
-        wanted = self.series or self.index
+        wanted = self.series or self.own
         if alike := [name for name in names if name.casefold() == wanted.casefold()]:
             return alike[0]
         if len(names) == 1 and not self.series:
@@ -109,20 +111,23 @@ def _quotes(sheet: Sheet, form: Format, chooser: _Chooser, problems: Problems) -
     if "close" not in found or by_column or (chooser.series and "id" not in found):
         found["close"] = sheet.headings.index(chooser.among(others))
     if found.get("id", found["close"]) != found["close"]:
-        ids = sheet.cells[str(found["id"])].cast(pl.String)
-        names = ids.filter(sheet.cells[str(found["close"])].is_not_null()).drop_nulls().unique().to_list()
         # --series has either named the column of levels or names the rows.
-        rows = _Chooser(chooser.index, None, sheet.origin) if by_column else chooser
-        if names:
-            chosen = rows.among(names)
-            sheet = replace(
-                sheet, cells=sheet.cells.filter(ids.fill_null(chosen if len(names) == 1 else "") == chosen)
-            )
+        sheet = _own_rows(sheet, found, chooser._replace(series=None) if by_column else chooser)
     # Other headings stay, since they tell the vendor and so its order of day and month.
     columns = {sheet.headings[found[name]]: name for name in ("date", "close")}
     cells = sheet.cells.with_columns(_without_dots(sheet.cells[str(found["close"])]))
     form = structs.replace(form, columns=columns)
-    return next(read_quotes(replace(sheet, cells=cells), form, Choices(chooser.index), problems))
+    return next(read_quotes(replace(sheet, cells=cells), form, Choices(chooser.own), problems))
+
+
+def _own_rows(sheet: Sheet, found: Mapping[str, int], chooser: _Chooser) -> Sheet:
+    ids, levels = sheet.cells[str(found["id"])].cast(pl.String), sheet.cells[str(found["close"])]
+    names = ids.filter(levels.is_not_null()).drop_nulls().unique().to_list()
+    if not names:
+        return sheet
+    # Beside a single series, a row with no id can only be its own.
+    own = (ids == chooser.among(names)).fill_null(len(names) == 1)
+    return replace(sheet, cells=sheet.cells.filter(own))
 
 
 def _without_dots(levels: pl.Series) -> pl.Series:

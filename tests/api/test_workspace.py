@@ -167,7 +167,7 @@ def test_a_folders_record_is_used_except_for_history(tmp_path):
 
 
 def test_a_selection_with_its_drops_and_reasons():
-    rules = RULES | {
+    rules = PAIR | {
         "schedule": {"day": "first friday", "months": [6], "select_before": 1},
         "selection": {"steps": [{"step": "top", "name": "largest", "count": 2, "by": [{"highest": "size"}]}]},
         "weighting": {"by": "size"},
