@@ -12,6 +12,7 @@ from tickdex.engine.errors import InputError, TickdexError
 # Each command and its module, in the order of --help.
 _COMMANDS = {
     "demo": "start",
+    "init": "start",
     "import": "importing",
     "check": "calculate",
     "history": "calculate",

@@ -1,5 +1,6 @@
 """The first two commands that a newcomer needs."""
 
+import shlex
 import signal
 import sys
 from collections.abc import Iterator
@@ -12,7 +13,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from tickdex.engine.errors import InputError, Origin
-from tickdex.service.cli.common import progress
+from tickdex.engine.times import instant, iso
+from tickdex.service.cli.common import WorkspacePath, progress
 from tickdex.service.cli.serve import Http, Mqtt
 
 if TYPE_CHECKING:
@@ -58,6 +60,33 @@ def demo_command(
                 await first_of(terminal.attend(service, _TABLE_EVERY), demo.direct(service, clock, plan))
 
             launch.serve(keeper, clock, attend)
+
+
+def init_command(workspace: WorkspacePath) -> None:
+    """Write a small workspace to edit: two indices on five made-up shares.
+
+    Nothing that exists is overwritten.
+
+    \b
+    Example:
+      tickdex init my-indices
+    """
+    from tickdex.service.starter import write_starter
+
+    now = instant(datetime.now(UTC))
+    opens, name = write_starter(workspace, now), shlex.quote(str(workspace))
+    print(
+        f"Wrote {workspace}, with made-up prices. Edit indices/, data/ and tickdex.toml there.\n\n"
+        f"  tickdex check {name}\n"
+        f"  tickdex history {name}\n"
+        f"  tickdex replay {name} {shlex.quote(str(workspace / 'ticks.csv'))}\n"
+        f"  tickdex run {name}"
+    )
+    if opens > now:
+        print(
+            "\nIts markets are shut now, so the levels will stand at their closes. To skip to the open:\n\n"
+            f"  tickdex run {name} --clock {iso(opens).replace('.000', '')}"
+        )
 
 
 @contextmanager
