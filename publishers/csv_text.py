@@ -3,17 +3,18 @@
 import csv
 import io
 from collections.abc import Iterable, Mapping, Sequence
-from decimal import Decimal
+from decimal import ROUND_HALF_UP, Context, Decimal
 
+_DIGITS = Context(20, ROUND_HALF_UP)
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 
 
 def cell(value: object) -> str:
-    """Numbers in full, and text that a spreadsheet cannot take for a formula."""
+    """Numbers to 20 digits, and text that a spreadsheet cannot take for a formula."""
     if value is None:
         return ""
     if isinstance(value, Decimal):
-        return f"{value:f}"
+        return f"{_DIGITS.normalize(value) if len(str(value)) > _DIGITS.prec else value:f}"
     if isinstance(value, str) and value.lstrip(" ").startswith(_FORMULA_STARTS):
         return f"'{value}"
     return str(value)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date
 from decimal import Decimal
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 from msgspec import Struct
@@ -17,7 +17,7 @@ from tickdex.engine.formula import Close, Formula, Opening
 from tickdex.engine.formulas import Blame, lineage
 from tickdex.engine.times import MINUTE, NEVER, iso, local_date
 from tickdex.service.keeper import Account, Keeper
-from tickdex.service.readiness import Coverage, Trades, end_of_hours, zone_of
+from tickdex.service.readiness import Coverage, end_of_hours, zone_of
 from tickdex.service.settings import period
 from tickdex.store.entries import Entry, Official, pack
 
@@ -56,7 +56,7 @@ class Wait(NamedTuple):
 class ClosingJob:
     keeper: Keeper
     now: int
-    trades: Trades
+    trades: Callable[..., dict[str, float]]  # as `journal_reader.last_trades`, less the folder
     ranges: Ranges = field(default_factory=dict)
     disrupted: Collection[str] = ()
     trigger: Trigger | None = None
@@ -107,15 +107,17 @@ class ClosingJob:
                 self._commit(hold_back=first_fill)
 
     def _next(self, formula: Formula[Any], account: Account, day: date) -> Account | Wait:
-        rulebook, ends = account.rulebook, end_of_hours(account.rulebook, day, self._settings)
-        trigger = self.trigger
-        if trigger and trigger.date and day > trigger.date:
-            return Wait(day, "not asked for", ends + 1, early=True)
-        today = day <= local_date(self.now, zone_of(rulebook, self._settings))
-        forced = bool(trigger and trigger.force and today)
+        """The account after its next day, or why that has to wait."""
+        rulebook, trigger = account.rulebook, self.trigger
+        ends = end_of_hours(rulebook, day, self._settings)
         early = Wait(day, f"its hours end at {iso(ends)}", ends + 1, early=True)
+        if trigger and trigger.date and day > trigger.date:
+            return early
+        asked = trigger is not None and day <= local_date(self.now, zone_of(rulebook, self._settings))
+        forced = asked and trigger is not None and trigger.force
+        in_hours = self.now <= ends and not forced
         # An index that only has a close has no hours to cut short, provided that its prices are in.
-        if self.now <= ends and not forced and (rulebook.is_intraday or not (trigger and today)):
+        if in_hours and (rulebook.is_intraday or not asked):
             return early
         late = self.now > ends + self._wait
         if problem := account.problem or self.keeper.tables_problem:
@@ -125,24 +127,32 @@ class ClosingJob:
             return Wait(day, reason, self.now + _LOOK_AGAIN, overdue=late)
         if isinstance(formula, DecrementFormula) and formula.leader and formula.quote(day) is None:
             return self._without_leader(formula, account, day, late)
+        moment = account.opening or formula.start()
+        coverage = Coverage.of(formula, moment)
+        return (
+            early if in_hours and not coverage.is_complete else self._priced(account, moment, coverage, ends)
+        )
 
-        start = formula.start() if account.opening is None else None
-        coverage = Coverage.of(formula, account.opening or _as_opening(start))
-        if not coverage.is_complete:
-            if self.now <= ends and not forced:
-                return early
-            deadline = max(ends, coverage.trading_ends()) + self._wait
-            if self.now < deadline and not trigger and not coverage.is_past:
-                return Wait(
-                    day, f"there is {coverage.missing()} yet; it falls back at {iso(deadline)}", deadline
-                )
-        if start is None:
-            coverage.fall_back(self._trades, zone_of(rulebook, self._settings))
+    def _priced(
+        self, account: Account, moment: Opening[Any] | Close[Any], coverage: Coverage, ends: int
+    ) -> Account | Wait:
+        """Close on official prices; or, once the wait for them is over, on what there is."""
+        formula, day = coverage.formula, coverage.day
+        deadline = max(ends, coverage.trading_ends()) + self._wait
+        if self.now <= deadline and not (self.trigger or coverage.is_complete or coverage.is_past):
+            return Wait(
+                day, f"there is {coverage.missing()} yet; it falls back at {iso(deadline)}", deadline + 1
+            )
+        # Only what arrived by the deadline, so that a job that a crash has delayed gives the same close.
+        for until in ((NEVER,) if self.trigger else (deadline, NEVER)) if account.opening else ():
+            coverage.fall_back(partial(self._trades, until=until), zone_of(account.rulebook, self._settings))
+            if not coverage.is_blank:
+                break
         if isinstance(formula, DecrementFormula) and coverage.lacking and not coverage.last_trades:
             if self.now > ends and (skipped := self._skip(formula, account, day)):
                 return skipped
         elif not coverage.is_blank:
-            close = start or formula.close(account.opening or _as_opening(start), coverage.last_trades)
+            close = moment if isinstance(moment, Close) else formula.close(moment, coverage.last_trades)
             return self._record(formula, account, close, coverage, min(ends, self.now))
         remedy = "Add its closes to the prices table, or the day to the calendars table if it was a holiday"
         reason = f"there is no close and no trade for {day} ({coverage.missing()}). {remedy}"
@@ -211,8 +221,3 @@ def spanning(
 ) -> tuple[Decimal | None, Decimal | None, Decimal | None]:
     """The day's open, high and low. The close is a published level too."""
     return (live[0], max(live[1], close), min(live[2], close)) if live else (None, None, None)
-
-
-def _as_opening(start: Close[Any] | None) -> Opening[Any]:
-    assert start is not None
-    return Opening(start.day, start.day, start.level, start.position)

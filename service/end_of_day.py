@@ -50,19 +50,13 @@ def pro_forma(formula: Formula[Any], close: Close[Any]) -> dict[str, Any] | None
         return None
     with Blame(rulebook.id, min(days)):
         proposal = rebalancer.propose(min(days), members)
-    composition, adds = proposal.composition, set(proposal.adds)
-    rows: list[Row] = [
-        {"id": name, composition.by: size, "change": "add" if name in adds else "keep"}
-        for name, size in sorted(composition.members.items())
-        if size
-    ]
     return {
         "index": rulebook.id,
         "date": close.day,
         "selection_day": None if proposal.supplied else proposal.selection_day,
         "rebalance_day": proposal.rebalance_day,
         "supplied": proposal.supplied,
-        "members": rows + [{"id": name, "change": "drop"} for name in proposal.drops],
+        "members": [*proposal.rows(), *({"id": name, "change": "drop"} for name in proposal.drops)],
     }
 
 
@@ -159,20 +153,23 @@ def composition_text(
 ) -> str:
     """One row for each member, each with the figures of the index as a whole."""
     instruments = formula.market.instruments
-    whole = {
-        **figures,
-        **{
-            f"index_{key}" if key != "divisor" else key: value
-            for key, value in formula.figures(position, priced).items()
-        },
-    }
-    return csv_text(
-        {"date": day, "index": formula.rulebook.id, "id": row["id"], "name": known and known.name}
-        | row
-        | whole
-        for row in formula.constituents(position, priced)
-        for known in [instruments.get(str(row["id"]))]
-    )
+    whole = dict(figures)
+    for key, value in formula.figures(position, priced).items():
+        whole[key if key == "divisor" else f"index_{key}"] = value
+    rows = []
+    for row in formula.constituents(position, priced):
+        known = instruments.get(str(row["id"]))
+        rows.append(
+            {
+                "date": day,
+                "index": formula.rulebook.id,
+                "id": row["id"],
+                "name": known.name if known else None,
+            }
+            | row
+            | whole
+        )
+    return csv_text(rows)
 
 
 def write_files(workspace: Path, index: str, day: date, files: Mapping[str, str]) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from datetime import date, time
 from typing import Any, Literal
 
-from tickdex.engine.formula import Formula, Opening
+from tickdex.engine.formula import Close, Formula, Opening
 from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.times import local_instant, time_of_day
 from tickdex.service.settings import Closing
@@ -36,7 +36,13 @@ class Coverage:
     last_trades: dict[str, float] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, formula: Formula[Any], opening: Opening[Any]) -> "Coverage":
+    def of(cls, formula: Formula[Any], moment: Opening[Any] | Close[Any]) -> "Coverage":
+        """A start date has no opening, so its close stands in."""
+        opening = (
+            Opening(moment.day, moment.day, moment.level, moment.position)
+            if isinstance(moment, Close)
+            else moment
+        )
         market, day, awaited = formula.market, opening.day, formula.awaited(opening)
         lacking = market.prices.lacking(awaited, day)
         late = [

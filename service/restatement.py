@@ -11,7 +11,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from tickdex.engine.errors import InputError
-from tickdex.engine.formula import Formula, LastTrades, Opening
+from tickdex.engine.formula import Formula, LastTrades
 from tickdex.engine.formulas import bind
 from tickdex.engine.history import Day, days
 from tickdex.service.closing import spanning
@@ -114,9 +114,7 @@ class Restatement:
 
     def _revise(self, day: Day, old: Official | None) -> Official:
         rulebook, opening, close = day.formula.rulebook, day.opening, day.close
-        coverage = Coverage.of(
-            day.formula, opening or Opening(close.day, close.day, close.level, close.position)
-        )
+        coverage = Coverage.of(day.formula, opening or close)
         coverage.last_trades = dict(close.last_trades)
         if coverage.is_blank and not (
             old and old.level is not None and set(coverage.late) <= set(old.fallbacks)

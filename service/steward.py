@@ -150,10 +150,12 @@ class Steward:
             return job
 
     def _trades(self) -> Callable[..., dict[str, float]]:
-        """From the journal; the tape adds the newest, should the disk have refused them."""
-        desk = self.desk
+        """From the journal; the tape adds the newest where the disk has refused them."""
+        desk, journalled = self.desk, partial(last_trades, self.desk.journal.folder)
+        if not (desk.journal.error or desk.journal.ticks_lost):
+            return journalled
         newest = partial(last_prices, desk.tape.latest(desk.now), desk.symbols)
-        return lambda day, zone: last_trades(desk.journal.folder, day, zone) | newest(day, zone)
+        return lambda day, zone, until: journalled(day, zone, until) | newest(day, zone)
 
     def _prune(self, days: int) -> None:
         """A day that some index has yet to close keeps its journal, however old."""

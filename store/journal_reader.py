@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from tickdex.engine.live.rows import TICK, Screened
 from tickdex.engine.ticks import Symbols
-from tickdex.engine.times import local_instant
+from tickdex.engine.times import NEVER, local_instant
 from tickdex.store.frames import NAMES, TICKS, Damage, frames
 from tickdex.store.journal import Extent, extents
 
@@ -71,14 +71,14 @@ def read_journal(
             yield _batch(payloads, clocks, slots)
 
 
-def last_trades(folder: Path, day: date, zone: str) -> dict[str, float]:
-    """Each instrument's last accepted price of a local day."""
+def last_trades(folder: Path, day: date, zone: str, until: int = NEVER) -> dict[str, float]:
+    """Each instrument's last accepted price of a local day, of those that had arrived by `until`."""
     files = extents(folder, day - timedelta(1), day + timedelta(2))
     symbols = Symbols()
     prices: dict[str, float] = {}
     # The running service may be in the middle of a write, which is no damage.
     for screened in read_journal(files, symbols, lambda damage: None if damage.at_end else report(damage)):
-        prices |= last_prices(screened, symbols, day, zone)
+        prices |= last_prices(screened.take(screened.clocks <= until), symbols, day, zone)
     return prices
 
 

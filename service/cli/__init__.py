@@ -59,6 +59,7 @@ def main() -> None:
     logging.addLevelName(logging.WARNING, "warning")
     logging.addLevelName(logging.ERROR, "error")
     logging.addLevelName(logging.INFO, "info")
+    logging.getLogger("mqtt").disabled = True  # aiomqtt's; whoever uses it reports in one line
     try:
         build()()
     except BrokenPipeError:

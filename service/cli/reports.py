@@ -2,10 +2,10 @@
 
 import logging
 import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from datetime import date
-from decimal import ROUND_HALF_UP, Context, Decimal
+from decimal import Decimal
 from enum import StrEnum
 from math import isfinite
 from pathlib import Path
@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from tickdex.engine.errors import InputError, refuse
+from tickdex.publishers.csv_text import csv_text
 from tickdex.service.cli.common import AsJson, OneIndex, OutFile, WorkspacePath, date_option, output
 
 if TYPE_CHECKING:
@@ -23,7 +24,6 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 # More than a spreadsheet keeps. JSON has all fifty of a number that the rulebook does not round.
-_CSV_DIGITS = Context(20, ROUND_HALF_UP)
 
 
 class Form(StrEnum):
@@ -63,7 +63,7 @@ def explain_command(
     if as_json or form is Form.JSON:
         _write(_json(found), out)
     elif form is Form.CSV:
-        _write(_csv(found.rows(), found.columns()), out)
+        _write(csv_text(found.rows(), found.columns()), out)
     else:
         _write(explanation_text(found), out)
 
@@ -90,7 +90,7 @@ def composition_command(
 
     with _opened(workspace, lambda record: record.entry(index, day, revision)) as (opened, record):
         found = reports.composition(opened, index, day, record, revision=revision, opening=opening)
-    _write(_json(found) if as_json else _csv(found.members, [] if found.members else ["id"]), out)
+    _write(_json(found) if as_json else csv_text(found.members, [] if found.members else ["id"]), out)
     moment = f"into {found.opens}, at the prices of {day}" if opening else f"at the close of {day}"
     print(f"{index} {moment}: {figures_text(found)}; {provenance(found)}", file=sys.stderr)
     if found.rebalanced and not opening:
@@ -129,7 +129,7 @@ def reconcile_command(
     if as_json or form is Form.JSON:
         _write(_json(found), out)
     else:
-        _write(_csv(found.rows()) if form is Form.CSV else reconciliation_text(found), out)
+        _write(csv_text(found.rows()) if form is Form.CSV else reconciliation_text(found), out)
 
 
 @contextmanager
@@ -149,17 +149,6 @@ def _opened(
         else:
             refuse(problems)
         yield workspace, record
-
-
-def _csv(rows: Iterable[Mapping[str, object]], columns: Sequence[str] = ()) -> str:
-    from tickdex.publishers.csv_text import csv_text
-
-    def short(cell: object) -> object:
-        if isinstance(cell, Decimal) and len(cell.as_tuple().digits) > _CSV_DIGITS.prec:
-            return _CSV_DIGITS.normalize(cell)
-        return cell
-
-    return csv_text(({name: short(cell) for name, cell in row.items()} for row in rows), columns)
 
 
 def _json(report: object) -> str:
