@@ -111,7 +111,7 @@ class _Supervisor:
     def _report(self, error: Exception, new: bool) -> None:
         """One line for an outage, however many attempts it takes."""
         link = self._link
-        self._health.error = excerpt(link.secrets.hide(_plain(error)))
+        self._health.error = excerpt(link.secrets.hide(plain(error)))
         link.down = True
         if new:
             link.warn(f"{self._health.error.rstrip('.')}; trying again until it works")
@@ -146,7 +146,7 @@ class _Supervisor:
             await backup.take_over_if_needed()
 
 
-def _plain(error: BaseException) -> str:
+def plain(error: BaseException) -> str:
     while isinstance(error, BaseExceptionGroup):
         error = error.exceptions[0]
     if isinstance(error, TimeoutError) and not str(error):

@@ -123,14 +123,18 @@ class Books:
     async def write(self, page: Page) -> None:
         if self._writer is None:
             raise Fenced("this node does not hold the lease")
-        await self._writer.append(pack(page))
+        # A write that was given up half way would end the term.
+        await asyncio.shield(self._writer.append(pack(page)))
 
     def note(self, decision: Decision) -> None:
         """A decision in the log goes into the books too, which outlast it."""
         if decision not in self.record.decisions():
             self._undecided.add(decision)
 
-    async def share_decisions(self) -> None:
+    async def tend(self) -> None:
+        """Raises `Fenced` once a write has been refused, whoever asked for it."""
+        if self._writer:
+            self._writer.check()
         if self._undecided:
             await self.write(Page(decisions=sorted(self._undecided, key=lambda decision: decision.time)))
             await self.reader.catch_up()

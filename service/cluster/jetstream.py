@@ -18,7 +18,9 @@ from nats.aio.msg import Msg
 
 from tickdex.engine.errors import TickdexError
 from tickdex.engine.times import instant
+from tickdex.feeds.sources.supervisor import plain
 from tickdex.service.broker import tls_context
+from tickdex.service.cluster.tasks import unless_cancelled
 from tickdex.service.settings import Cluster
 
 log = logging.getLogger(__name__)
@@ -31,6 +33,7 @@ BUCKET = "TICKDEX"
 PAUSE = 0.1  # seconds between attempts
 PATIENCE = 60.0
 
+_CONNECTS_WITHIN = 2
 _ANSWERS_WITHIN = 1.0
 _BYTES_PER_SECOND = 500_000
 _NOT_FOUND = (10014, 10037, 10059)  # consumer, message, stream
@@ -73,9 +76,9 @@ class JetStream:
             [f"{url.scheme}://{name}" for url, name in zip(urls, names, strict=True)], **self._options()
         )
         try:
-            await asyncio.wait_for(connecting, 3 + 2 * len(urls))
+            await asyncio.wait_for(connecting, _CONNECTS_WITHIN * (1 + len(urls)))
         except (nats.errors.Error, OSError) as error:
-            cause = str(self._error or error).removeprefix("nats: ") or "no answer in time"
+            cause = plain(self._error or error).removeprefix("nats: ")
             raise TickdexError(f"NATS at {', '.join(names)} cannot be reached: {cause}") from None
         try:
             yield
@@ -94,7 +97,7 @@ class JetStream:
             raise Unavailable("there is no connection to NATS")
         timeout = _ANSWERS_WITHIN + len(data) / _BYTES_PER_SECOND
         try:
-            return await self.client.request(subject, data, timeout, headers=headers)
+            return await unless_cancelled(self.client.request(subject, data, timeout, headers=headers))
         except nats.errors.NoRespondersError:
             raise Unavailable("JetStream is not enabled, or has no quorum") from None
         except (nats.errors.Error, OSError):
@@ -157,7 +160,7 @@ class JetStream:
         return options | {
             "name": "tickdex",
             "error_cb": self._note,
-            "connect_timeout": 2,
+            "connect_timeout": _CONNECTS_WITHIN,
             "reconnect_time_wait": 0.25,
             "max_reconnect_attempts": -1,
             # A server that hangs is left for another after three seconds.

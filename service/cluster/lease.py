@@ -13,6 +13,7 @@ from typing import Any
 from tickdex.feeds.sources.supervisor import first_of
 from tickdex.service.cluster.formats import Claim, Digest, pack, unpack
 from tickdex.service.cluster.jetstream import PAUSE, Fenced, JetStream, Unavailable
+from tickdex.service.cluster.tasks import cancellable
 
 log = logging.getLogger(__name__)
 
@@ -41,7 +42,7 @@ class Lease:
         while True:
             await self._acquire(wanted)
             try:
-                await first_of(self._renew(), self._expire(), term())
+                await first_of(cancellable(self._renew()), self._expire(), cancellable(term()))
             except (Fenced, Unavailable) as error:
                 log.warning("the lease %s is given up: %s", self._key, error)
             finally:

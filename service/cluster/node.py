@@ -44,6 +44,7 @@ from tickdex.service.cluster.overview import Role
 from tickdex.service.cluster.peers import EVERY, Peers
 from tickdex.service.cluster.sequencer import Sequencer
 from tickdex.service.cluster.shards import ShardKeeper
+from tickdex.service.cluster.tasks import cancellable
 from tickdex.service.end_of_day import EndOfDay
 from tickdex.service.restatement import Change, Request
 from tickdex.service.settings import period
@@ -142,7 +143,7 @@ class Node(Service):
         await self.duties.relay.listen(self.name)
 
     def _jobs(self) -> list[Coroutine[Any, Any, None]]:
-        return [
+        jobs = [
             self.lease.run(self._wants_to_lead, self._lead),
             self.log_lease.run(lambda: self.publishing and self.lease.held, self._sequence),
             self._follow(),
@@ -155,6 +156,7 @@ class Node(Service):
             self.snapshot_files.run(),
             self.end_of_day.run(self.steward.read),
         ]
+        return [cancellable(job) for job in jobs]
 
     async def _await_connections(self) -> None:
         """Until this node publishes, or knows that it is not to. Days that are due are closed first."""
@@ -207,7 +209,7 @@ class Node(Service):
             self.publishing, self.terms = True, self.terms + 1
             log.info("%s publishes shard %s", self.name, self.keeper.shard)
             self.steward.look_again()
-            await first_of(self.mqtt.run(), self._tend(block), self._run_plugins())
+            await first_of(cancellable(self.mqtt.run()), self._tend(block), self._run_plugins())
         finally:
             if self.publishing:
                 log.warning("%s no longer publishes shard %s", self.name, self.keeper.shard)
@@ -222,7 +224,7 @@ class Node(Service):
         reached, attempts = monotonic(), self.mqtt.reconnects
         while True:
             await self.watch.introduce()
-            await self.books.share_decisions()
+            await self.books.tend()
             if self.keeper.shard.of > 1:
                 await self.tape.share()
             if self.board.first_seq // SEQ_BLOCK > block:
@@ -240,7 +242,7 @@ class Node(Service):
             while self.publishing:
                 await asyncio.sleep(PAUSE)
 
-        await first_of(self.sequencer.run(lambda: self.log_lease.held), while_publishing())
+        await first_of(cancellable(self.sequencer.run(lambda: self.log_lease.held)), while_publishing())
 
     async def _keep_in_touch(self) -> None:
         while True:

@@ -56,6 +56,10 @@ class Writer:
         self._lock = asyncio.Lock()
         self._broken = False
 
+    def check(self) -> None:
+        if self._broken and not self._lock.locked():
+            raise Fenced("another node has taken over")
+
     async def begin(self) -> Stored | None:
         """Go on from the subject's last message, and give it."""
         last = await patiently(self._last)
