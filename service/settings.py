@@ -246,7 +246,7 @@ def _override(settings: Settings, section: str, key: str, value: str, source: st
         raise InputError(f"this value cannot be used ({error})", "Correct it.", Origin(source)) from None
     except BadKey as error:
         raise InputError(error.cause, error.remedy, Origin(source)) from None
-    if (section, key) == ("mqtt", "listen") and source.startswith("--"):
+    if (section, key) == ("mqtt", "listen") and source.startswith("--") and settings.broker.url:
         # Asking for the embedded broker on the command line outranks a broker in the file.
         settings = msgspec.structs.replace(settings, broker=Broker())
     return msgspec.structs.replace(settings, **{section: changed})
