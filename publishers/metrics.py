@@ -40,6 +40,7 @@ class Metrics:
         yield gauge("ticks_held", "Suspect ticks being held back.", len(now.held))
         yield gauge("queue_depth", "Ticks waiting on the bus.", now.queue_depth)
         yield gauge("ready", "Whether the service is subscribed and calculating.", now.ready)
+        yield gauge("simulated", "Whether the market is made up.", now.simulated)
         yield gauge("indices", "Indices by status.", now.statuses, "status")
         yield gauge("indices_in_hours", "Indices within their hours.", now.indices_in_hours)
         yield gauge("alerts", "Alerts standing.", {kind: alerts[kind] for kind in _ALERT_KINDS}, "kind")
@@ -65,6 +66,7 @@ class Metrics:
         for family, name, field, about in (
             (gauge, "connected", "connected", "Whether the feed is connected."),
             (gauge, "standby", "standby", "Whether the feed is a backup that is not needed now."),
+            (gauge, "silent", "silent", "Whether the feed has sent nothing for longer than it may."),
             (gauge, "age_seconds", "age", "Time since the feed's last tick."),
             (counter, "ticks", "ticks", "Ticks received."),
             (counter, "unreadable", "unreadable", "Ticks that could not be read."),

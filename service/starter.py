@@ -41,7 +41,7 @@ _COMPANIES = (
 _FIXINGS = {"EURUSD": 1.1, "GBPUSD": 1.3}
 _TEMPLATES = ("tickdex.toml", "indices/MYIDX.toml", "indices/TOP3.toml")
 _OURS = ("tickdex.toml", "indices", "data", "state", "ticks.csv")
-_DAYS = 20
+_DAYS, _DAYS_BEFORE_THE_START = 25, 6  # TOP3 selects five days ahead
 # The rulebooks' hours, and the seed that the feed goes on with.
 _ZONE, _OPEN, _CLOSE, _SEED = "Europe/Berlin", time(9), time(22), 1
 
@@ -64,7 +64,7 @@ def write_starter(path: Path, now: int) -> int:
 
 def _files(last: date) -> dict[str, str]:
     days = _open_everywhere(last)
-    start, market = days[0], _market(days)
+    start, market = days[_DAYS_BEFORE_THE_START], _market(days)
     sessions = Simulation(_SEED, catch_up=True).advance(market, local_instant(last, _ZONE, _CLOSE))
     rows = [(session.venue.name == FX, row[:3]) for session in sessions for row in rows_of(session)]
     actions = [(a.date, a.id, a.type, a.amount or "", a.new or "", a.old or "") for a in market.actions.all]
@@ -98,8 +98,8 @@ def _market(days: Sequence[date]) -> Market:
         Fixings(Series.of((eve, pair, rate) for pair, rate in _FIXINGS.items())),
         actions=Actions(
             [
-                Action(days[5], "ALFA", "dividend", amount=Decimal("2.40")),
-                Action(days[10], "DELTA", "split", new=Decimal(2), old=Decimal(1)),
+                Action(days[10], "ALFA", "dividend", amount=Decimal("2.40")),
+                Action(days[15], "DELTA", "split", new=Decimal(2), old=Decimal(1)),
             ]
         ),
     )

@@ -4,7 +4,9 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from csv import reader, writer
 from io import StringIO
+from itertools import compress, repeat
 from pathlib import Path
+from secrets import token_hex
 
 from tickdex.feeds.simulation.sessions import Session
 from tickdex.feeds.simulation.venues import BONDS, FX
@@ -27,18 +29,13 @@ def deliver(data: Path, sessions: Iterable[Session], period: str = "%Y-%m") -> N
 
 
 def rows_of(session: Session) -> Iterator[Row]:
-    venue, day = session.venue, str(session.day)
-    lacking = set(venue.series.lacking(venue.ids, session.day))
-    columns = (column.tolist() for column in (session.trading, session.close, session.volume))
-    for name, trading, close, volume in zip(venue.ids, *columns, strict=True):
-        if not trading or name not in lacking:
-            continue
-        if venue.name == FX:
-            yield day, name, close
-        elif venue.name == BONDS:
-            yield day, name, close, "", round(close + _SPREAD, 4)
-        else:
-            yield day, name, close, int(volume), ""
+    venue, new = session.venue, session.trading & ~session.known
+    start = repeat(str(session.day)), compress(venue.ids, new.tolist()), session.close[new].tolist()
+    if venue.name == FX:
+        return zip(*start, strict=False)
+    if venue.name == BONDS:
+        return zip(*start, repeat(""), venue.rounded(session.close[new] + _SPREAD).tolist(), strict=False)
+    return zip(*start, session.volume[new].astype(int).tolist(), repeat(""), strict=False)
 
 
 def append(path: Path, columns: Row, rows: Sequence[Row]) -> None:
@@ -55,6 +52,9 @@ def append(path: Path, columns: Row, rows: Sequence[Row]) -> None:
     if rows:
         out.writerows(rows)
         path.parent.mkdir(parents=True, exist_ok=True)
-        hidden = path.with_name(f".{path.name}.partial")
-        hidden.write_text(text.getvalue(), encoding="utf-8", newline="")
-        hidden.replace(path)
+        hidden = path.with_name(f".{token_hex(4)}.partial")  # nodes may share the folder
+        try:
+            hidden.write_text(text.getvalue(), encoding="utf-8", newline="")
+            hidden.replace(path)
+        finally:
+            hidden.unlink(missing_ok=True)

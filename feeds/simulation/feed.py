@@ -8,9 +8,9 @@ from msgspec import Meta
 
 from tickdex.engine.ticks import Ticks
 from tickdex.feeds.simulation.delivery import deliver
+from tickdex.feeds.simulation.sessions import Session
 from tickdex.feeds.simulation.simulation import Simulation
 from tickdex.feeds.simulation.walk import Walk
-from tickdex.feeds.source import FeedContext
 from tickdex.feeds.sources.base import FeedSettings
 
 if TYPE_CHECKING:
@@ -28,22 +28,30 @@ class SimulatedFeed(FeedSettings, frozen=True, kw_only=True):
     write_closes: bool = False
 
     async def run(self, link: "Link") -> None:
-        context = link.context
-        # After a failed delivery, the tables say where to go on from.
-        fresh = Simulation(self.seed, catch_up=self.write_closes)
-        simulation = fresh if self.write_closes else link.memory.setdefault("simulation", fresh)
-        walk = Walk(context.symbols, self.seed)
+        simulation = Simulation(self.seed, catch_up=self.write_closes)
+        walk, undelivered = Walk(link.context.symbols, self.seed), list[Session]()
+
+        def step(count: int) -> Ticks:
+            now = link.context.clock.now()
+            ended = simulation.advance(link.context.market(), now)
+            if ended and self.write_closes:
+                undelivered.extend(ended)
+                _deliver(link, undelivered)
+            return Ticks.join([walk.closing(ended), walk.step(simulation.sessions.values(), now, count)])
+
         link.connected()
         owed, last = 0.0, monotonic()
         while True:
             now = monotonic()
             owed, last = owed % 1 + self.rate * min(now - last, _LONGEST_ARREARS), now
-            await link.emit(await asyncio.to_thread(self._step, context, simulation, walk, int(owed)))
+            await link.emit(await asyncio.to_thread(step, int(owed)))
             await asyncio.sleep(max(0, last + _STEP - monotonic()))
 
-    def _step(self, context: FeedContext, simulation: Simulation, walk: Walk, count: int) -> Ticks:
-        now = context.clock.now()
-        ended = simulation.advance(context.market(), now)
-        if self.write_closes:
-            deliver(context.workspace / "data", ended)
-        return Ticks.join([walk.closing(ended), walk.step(simulation.sessions.values(), now, count)])
+
+def _deliver(link: "Link", sessions: list[Session]) -> None:
+    """What cannot be written is tried again when the next session ends. The ticks go on."""
+    try:
+        deliver(link.context.workspace / "data", sessions)
+        sessions.clear()
+    except OSError as error:
+        link.complain(f"the closes cannot be written to data/ ({error.strerror})")

@@ -28,6 +28,7 @@ class Session:
     opens: int
     closes: int
     trading: Flags
+    known: Flags  # the tables have its close already
     start: Floats
     close: Floats
     volume: Floats
@@ -35,8 +36,7 @@ class Session:
 
 def session_of(venue: Venue, day: date, market: Market, seed: int, before: Session | None = None) -> Session:
     """The seed and the day fix each return. `before` stands in for closes that the tables lack."""
-    today, series = day.toordinal(), venue.series
-    handles = series.handles(venue.ids)
+    today, series, handles = day.toordinal(), venue.series, venue.handles
     rows = series.latest_rows(handles, today - 1)
     start, dated = series.close[rows], series.days[rows]
     if before:
@@ -59,9 +59,10 @@ def session_of(venue: Venue, day: date, market: Market, seed: int, before: Sessi
     close = np.where(trading, venue.rounded(usable * np.exp(moves)), start)
     # Where the tables already know how the day ends, that is where the walk goes.
     rows = series.latest_rows(handles, today)
-    close = np.where((series.days[rows] == today) & (series.close[rows] > 0), series.close[rows], close)
+    known = series.days[rows] == today
+    close = np.where(known & (series.close[rows] > 0), series.close[rows], close)
     volume = np.rint(venue.turnover * np.exp(own[1] / 4) / usable)
-    return Session(venue, day, *venue.hours(day), trading, start, close, volume)
+    return Session(venue, day, *venue.hours(day), trading, known, start, close, volume)
 
 
 def correlated(venue: Venue, common: float, own: Floats) -> Floats:

@@ -47,5 +47,5 @@ class Simulation:
         while venue.hours(day)[1] <= now:
             day = venue.calendar.shift(day, 1)
         series = venue.series
-        last = int(series.days[series.latest_rows(series.handles(venue.ids), day.toordinal())].max())
+        last = int(series.days[series.latest_rows(venue.handles, day.toordinal())].max())
         return min(day, venue.calendar.shift(date.fromordinal(last), 1)) if self._catch_up and last else day

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date, time
+from functools import cached_property
 
 import numpy as np
 
@@ -36,6 +37,10 @@ class Venue:
     turnover: Floats  # the value traded on a usual day
     first: Ints
     end: Ints
+
+    @cached_property
+    def handles(self) -> Ints:
+        return self.series.handles(self.ids)
 
     def hours(self, day: date) -> tuple[int, int]:
         """Quotes of FX never pause, so its day runs from one fixing to the next."""
