@@ -42,7 +42,7 @@ class Metrics:
         yield gauge("ready", "Whether the service is subscribed and calculating.", now.ready)
         yield gauge("simulated", "Whether the market is made up.", now.simulated)
         yield gauge("indices", "Indices by status.", now.statuses, "status")
-        yield gauge("indices_in_hours", "Indices within their hours.", now.indices_in_hours)
+        yield gauge("indices_open", "Indices within their hours.", now.indices_in_hours)
         yield gauge("alerts", "Alerts standing.", {kind: alerts[kind] for kind in _ALERT_KINDS}, "kind")
         yield counter("levels_published", "Levels sent to the broker.", now.levels_published)
         yield gauge("broker_connected", "Whether levels can be sent.", now.broker_connected)

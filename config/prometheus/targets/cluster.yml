@@ -1,0 +1,1 @@
+- targets: ["engine1:8080", "engine2:8080"]

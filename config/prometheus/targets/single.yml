@@ -1,0 +1,1 @@
+- targets: ["tickdex:8080"]
