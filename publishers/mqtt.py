@@ -65,7 +65,8 @@ class MqttPublisher:
         failures = 0
         while True:
             try:
-                await self._publish_until_failure()
+                # A task of its own: Python 3.11 leaves one marked as cancelling after its group has failed.
+                await asyncio.create_task(self._publish_until_failure())
             except* aiomqtt.MqttError as errors:
                 if self.connected:
                     log.error(
