@@ -40,7 +40,7 @@ def record_until(path, day, trades=None):
     """Run the closing job late on a day; `trades` are the last ones of any day that lacks closes."""
     with closing(Record.of(path)) as record:
         keeper = Keeper(Workspace.open(path), record)
-        ClosingJob(keeper, at(f"{day}T23:59:00+02:00"), lambda day, zone: trades or {}).run()
+        ClosingJob(keeper, at(f"{day}T23:59:00+02:00"), lambda *_, **__: trades or {}).run()
 
 
 def restate(path, reason):
