@@ -31,6 +31,7 @@ from tickdex.service.clock import Clock
 from tickdex.service.closing import Trigger
 from tickdex.service.cluster import joining
 from tickdex.service.cluster.books import Books
+from tickdex.service.cluster.brokers import Brokers, fenced
 from tickdex.service.cluster.duties import Duties
 from tickdex.service.cluster.follower import Follower
 from tickdex.service.cluster.formats import Page
@@ -39,7 +40,7 @@ from tickdex.service.cluster.inbox import Inbox
 from tickdex.service.cluster.jetstream import PAUSE, JetStream, Unavailable, patiently
 from tickdex.service.cluster.lease import Lease
 from tickdex.service.cluster.lookout import Lookout
-from tickdex.service.cluster.outlet import Brokers, SharedOutbox, fenced
+from tickdex.service.cluster.outbox import SharedOutbox
 from tickdex.service.cluster.overview import Role
 from tickdex.service.cluster.peers import EVERY, Peers
 from tickdex.service.cluster.sequencer import Sequencer
@@ -149,6 +150,7 @@ class Node(Service):
             self._follow(),
             self._keep_in_touch(),
             self.books.run(),
+            self.broker.keep_warm(),
             self.sequencer.listen(self.bus),
             self._keep_house(),
             self.steward.run(),

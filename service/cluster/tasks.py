@@ -23,6 +23,8 @@ async def cancellable(job: Coroutine[Any, Any, None]) -> None:
             task.cancel()
             with suppress(asyncio.CancelledError):  # the first is on its way out
                 await asyncio.wait([task], timeout=_TIME_TO_TIDY)
+    if task.cancelled():  # passed on, that would end the caller without a word
+        raise RuntimeError(f"{job.__qualname__} cancelled itself")
     task.result()
 
 

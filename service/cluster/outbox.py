@@ -1,82 +1,21 @@
-"""The way out to subscribers: open only while the lease is held, and each close goes through it once."""
+"""Announce each close once, whichever node recorded it."""
 
 import asyncio
-import socket
-from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
-from pathlib import Path
-from time import monotonic
 from typing import Any
 
 import aiomqtt
 import orjson
-from msgspec.structs import replace
-from paho.mqtt.enums import MQTTErrorCode
 
-from tickdex.publishers.mqtt import STATUS_TOPIC
-from tickdex.service.broker import BrokerLink
 from tickdex.service.cluster.books import Books, key_of
 from tickdex.service.cluster.formats import Key, Page
 from tickdex.service.cluster.jetstream import Fenced
-from tickdex.service.cluster.lease import Lease
 from tickdex.service.keeper import Keeper
 from tickdex.service.outbox import RecordOutbox
-from tickdex.service.settings import Settings
 from tickdex.store.record import RecordError
 
 _CLOSES = "tickdex/index/+/close"
-# A node that is cut off may still say `offline`, for this many seconds. One that was paused says nothing.
-_FAREWELL = 0.25
-
-
-class Brokers(BrokerLink):
-    """The MQTT listeners of several servers that are one broker. The first that works is kept to."""
-
-    def __init__(self, settings: Settings, workspace: Path) -> None:
-        each = [replace(settings, broker=replace(settings.broker, url=url)) for url in settings.broker.urls]
-        super().__init__(each[0], workspace)
-        self._links = deque(BrokerLink(one, workspace) for one in each)
-        self._last: aiomqtt.Client | None = None
-
-    def client(self, will: aiomqtt.Will | None = None) -> aiomqtt.Client:
-        return self._links[0].client(will)
-
-    def next_client(self, will: aiomqtt.Will | None = None) -> aiomqtt.Client:
-        """Of the next server, unless the last of these clients left in good order."""
-        ended = self._last and self._last._disconnected
-        if ended and (not ended.done() or ended.cancelled() or ended.exception()):
-            self._links.rotate(-1)
-        self.address, self._last = self._links[0].address, self.client(will)
-        return self._last
-
-
-def fenced(client: aiomqtt.Client, lease: Lease) -> aiomqtt.Client:
-    """The lease is checked as a message is queued, and again as it is written to the socket."""
-    paho, publish, write = client._client, client.publish, client._client.loop_write
-    queued = False
-
-    async def checked_publish(topic: str, payload: Any = None, *more: Any, **options: Any) -> None:
-        nonlocal queued
-        if (topic, payload) == (STATUS_TOPIC, "offline"):
-            if monotonic() > lease.deadline + _FAREWELL:
-                return
-        elif lease.held:
-            queued = True
-        else:
-            await asyncio.Event().wait()  # the term is about to be cancelled
-        await publish(topic, payload, *more, **options)
-
-    def checked_write() -> MQTTErrorCode:
-        nonlocal queued
-        if queued and not lease.held and isinstance(connection := paho.socket(), socket.socket):
-            socket.socket.shutdown(connection, socket.SHUT_RDWR)  # below TLS, which would go on in the clear
-        outcome = write()
-        queued = queued and paho.want_write()
-        return outcome
-
-    client.publish, paho.loop_write = checked_publish, checked_write  # type: ignore[method-assign]
-    return client
 
 
 class SharedOutbox(RecordOutbox):
