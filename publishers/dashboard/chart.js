@@ -9,6 +9,11 @@ import { newestOnly, repeat } from "./service.js";
 const RANGES = { Day: 0, "1M": 31, "6M": 183, "1Y": 366, "5Y": 1827, All: Infinity };
 const WITHOUT_A_DAY = "6M";
 
+/** An opening level that stood for an hour or more would take the room of those that moved. */
+function fromFirstTrade(levels) {
+  return Date.parse(levels[1]?.time) - Date.parse(levels[0]?.time) >= 3_600_000 ? levels.slice(1) : levels;
+}
+
 export function chartPanel(index, signal) {
   const get = newestOnly();
   const buttons = Object.keys(RANGES).map((name) =>
@@ -45,7 +50,7 @@ export function chartPanel(index, signal) {
       const { body } = await get(indexRoute(index.index, "/intraday"));
       if (!body) return;
       const extras = { date: Date.parse(body.date), reference: index.quote?.previous };
-      if (body.levels.length || chosen) return present("Day", body.levels, "time", extras);
+      if (body.levels.length || chosen) return present("Day", fromFirstTrade(body.levels), "time", extras);
     }
     const name = chosen ?? WITHOUT_A_DAY;
     const first = (index.quote?.date ?? market.now) - RANGES[name] * 86_400_000;

@@ -1,14 +1,14 @@
 // What changes at most once a day: an index's terms and figures, what is coming, and its files.
 
 import { definitions, downloadLink, h, indexPage, indexRoute, panel } from "./dom.js";
-import { capital, fixed, full, percent, words } from "./format.js";
+import { NONE, capital, fixed, full, words } from "./format.js";
 import { market } from "./market.js";
 import { table, textColumn } from "./table.js";
 
 const FIGURES = {
   divisor: ["Divisor", full],
-  decrement: ["Day's decrement", (points) => `${fixed(points, 6)} points`],
-  yield: ["Yield to maturity", percent],
+  decrement: ["Due at next close", (points) => `${fixed(points, 6)} points`],
+  yield: ["Yield to maturity", (rate) => (rate == null ? NONE : `${fixed(rate, 2)}%`)],
   duration: ["Modified duration", (years) => fixed(years, 2)],
   market_value: ["Market value", fixed],
   cash: ["Cash", fixed],
@@ -61,7 +61,7 @@ function comingPanel({ rebalance, proforma, actions }) {
   ];
   const list = table("Coming actions", { empty: "No actions in the next 30 days." });
   const columns = [
-    textColumn("Ex-date", "date"),
+    { title: "Ex-date", text: (action) => action.date.slice(5) },
     textColumn("Member", "id"),
     { title: "Action", wide: true, text: (action) => `${capital(action.type)} ${actionTerms(action)}` },
   ];
@@ -79,4 +79,7 @@ function downloadsPanel({ index, files, terms, close }) {
   return panel("downloads", "Downloads", h("span.reading", "CSV"), h("p.links", links));
 }
 
-export const factPanels = (details) => [termsPanel, comingPanel, downloadsPanel].map((make) => make(details));
+export function factPanels(details) {
+  const makers = [termsPanel, !details.terms.decrement && comingPanel, downloadsPanel];
+  return makers.filter(Boolean).map((make) => make(details));
+}

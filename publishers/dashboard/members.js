@@ -13,22 +13,24 @@ function columns(members, decimals) {
     return has(key) && numberColumn(title, key, (value) => fixed(value, places), extras);
   };
   const heaviest = values("weight").reduce((one, other) => Math.max(one, other), 0);
+  const foreign = values("fx").some((rate) => rate !== 1);
+  const unusual = members.some((member) => member.standing || !["close", "trade"].includes(member.source));
   const minor = { minor: true };
   return [
     textColumn("Member", "id", { value: (member) => member.id }),
     textColumn("Name", "name", { value: (member) => member.name, wide: true, minor: true }),
-    textColumn("Ccy", "currency", minor),
+    foreign && textColumn("Ccy", "currency", minor),
     even("Shares", "shares", 0, values("shares").some((count) => count > 1000) ? 2 : 6, minor),
-    even("Amount", "amount", 0, 0, minor),
+    has("amount") && numberColumn("Amount", "amount", (amount) => `${fixed(amount / 1e6, 1)}m`, minor),
     even("Price", "price", 2, 4),
     numberColumn("%", "move", signedPercent, { tone: (member) => tone(member.move) }),
-    values("fx").some((rate) => rate !== 1) && even("FX", "fx", 4, 6, minor),
+    foreign && even("FX", "fx", 4, 6, minor),
     even("Accrued", "accrued", 3, 3, minor),
-    has("yield") && numberColumn("Yield", "yield", percent, minor),
+    even("Yield %", "yield", 2, 2, minor),
     even("Duration", "duration", 2, 2, minor),
     numberColumn("Weight", "weight", percent, { bar: (member) => member.weight / heaviest }),
     numberColumn("Points", "points", (points) => signed(points, decimals), { tone: (m) => tone(m.points) }),
-    { title: "Source", minor: true, text: (m) => words(m.standing ?? m.source), tone: (m) => (m.standing ? "held" : "quiet") },
+    unusual && { title: "Source", minor: true, text: (m) => words(m.standing ?? m.source), tone: (m) => (m.standing ? "held" : "quiet") },
   ].filter(Boolean);
 }
 
@@ -36,7 +38,7 @@ export function membersPanel(index, signal) {
   const get = newestOnly();
   const members = table("Members", { order: { title: "Weight", direction: -1 }, empty: "None before the first close." });
   const [summary, rest] = [h("span.reading"), h("footer")];
-  const decimals = Math.min(index.decimals + 2, 6);
+  const decimals = Math.max(index.decimals, 4);
   let live = false;
 
   async function load() {

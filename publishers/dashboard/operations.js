@@ -26,7 +26,7 @@ const FIGURES = {
   "Ticks rejected": (v) => [fixed(sum(v.rejected)), warnIf(sum(v.rejected))],
   "Queue depth": (v) => [fixed(v.queue_depth)],
   "Levels published": (v) => [fixed(v.levels_published)],
-  "Closes recorded": (v) => [fixed(v.closes_recorded)],
+  "Closes this run": (v) => [fixed(v.closes_recorded)],
   "Journal written": (v) => [`${fixed(v.journal_bytes / 1e6, 1)} MB`, warnIf(v.journal_ticks_lost)],
 };
 
@@ -52,7 +52,7 @@ const TABLES = [
       textColumn("Feed", "name"),
       textColumn("Type", "kind", { minor: true }),
       { title: "State", text: (feed) => feedState(feed)[0], tone: (feed) => feedState(feed)[1] },
-      numberColumn("Last tick", "age", (seconds) => (seconds == null ? NONE : age(1000 * seconds))),
+      { title: "Last tick", number: true, text: (feed) => (feed.ticks ? age(1000 * feed.age) : NONE) },
       numberColumn("Ticks", "ticks", fixed),
       ...["unreadable", "dropped", "reconnects"].map((key) => numberColumn(capital(key), key, fixed, { minor: true })),
       textColumn("Last error", "error", { wide: true, tone: () => "quiet" }),

@@ -62,6 +62,9 @@ export function plot(element, point, signal) {
   const span = (_, from, to) => (view.times.length ? [from, Math.max(to, from + (view.daily ? DAY : 600))] : [0, 1]);
   const height = (_, low, high) =>
     uPlot.rangeNum(Math.min(low, view.reference || low), Math.max(high, view.reference || high), 0.1, true);
+  // Within a day a level stands until the next, and a slope across a gap would show levels that never were.
+  const [straight, stepped] = [uPlot.paths.linear(), uPlot.paths.stepped({ align: 1 })];
+  const paths = (...given) => (view.daily ? straight : stepped)(...given);
   const options = {
     width: element.clientWidth,
     height: element.clientHeight,
@@ -71,7 +74,7 @@ export function plot(element, point, signal) {
     tzDate: (seconds) => uPlot.tzDate(new Date(seconds * 1000), "Etc/UTC"),
     scales: { x: { range: span }, y: { range: height } },
     axes: axes(() => view),
-    series: [{}, { stroke: () => style("--accent"), fill: shade, width: 1.5, points: { show: () => view.times.length < 2 } }],
+    series: [{}, { stroke: () => style("--accent"), fill: shade, paths, width: 1.5, points: { show: () => view.times.length < 2 } }],
     hooks: {
       draw: [(chart) => view.times.length && drawReference(chart, view.reference)],
       setCursor: [(chart) => point(chart.cursor.idx)],

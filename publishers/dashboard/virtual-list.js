@@ -15,7 +15,7 @@ export function virtualList(viewport, body, makeRow) {
     return [first, items.slice(first, first + Math.ceil(viewport.clientHeight / height) + 2 * SPARE_ROWS)];
   }
 
-  function draw() {
+  function draw({ scrolled } = {}) {
     const [height, focused] = [rowHeight(), body.contains(document.activeElement)];
     body.style.height = `${items.length * height}px`;
     const [first, shown] = inView(height);
@@ -26,14 +26,15 @@ export function virtualList(viewport, body, makeRow) {
     }
     if (!shown.includes(current)) current = shown[first ? SPARE_ROWS : 0];
     shown.forEach((item, place) => {
+      if (scrolled && rows.has(item)) return;
       if (!rows.has(item)) rows.set(item, makeRow(item));
-      const { element, link, update } = rows.get(item);
+      const { element, update } = rows.get(item);
       if (body.children[place] !== element) body.insertBefore(element, body.children[place] ?? null);
       element.style.top = `${(first + place) * height}px`;
       element.ariaRowIndex = first + place + 2;
-      link.tabIndex = item === current ? 0 : -1;
       update();
     });
+    for (const [item, { link }] of rows) link.tabIndex = item === current ? 0 : -1;
     if (focused) rows.get(current)?.link.focus({ preventScroll: true });
   }
 
@@ -56,8 +57,8 @@ export function virtualList(viewport, body, makeRow) {
     event.preventDefault();
     focus(items.indexOf(current) + steps[event.key]);
   });
-  viewport.addEventListener("scroll", draw, { passive: true });
-  new ResizeObserver(() => requestAnimationFrame(draw)).observe(viewport);
+  viewport.addEventListener("scroll", () => draw({ scrolled: true }), { passive: true });
+  new ResizeObserver(() => requestAnimationFrame(() => draw())).observe(viewport);
 
   return {
     focus,

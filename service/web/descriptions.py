@@ -6,6 +6,8 @@ from datetime import date, timedelta
 from pathlib import Path
 from typing import Any
 
+from msgspec.structs import asdict
+
 from tickdex.engine.errors import InputError
 from tickdex.engine.formula import Close, Formula
 from tickdex.engine.formulas import bind, with_underlyings
@@ -116,8 +118,8 @@ def _terms(rulebook: Rulebook) -> dict[str, Any]:
             "close": hours.closes,
             "every": hours.every,
         },
-        "fee": rulebook.fee,
-        "decrement": rulebook.decrement,
+        "fee": rulebook.fee and asdict(rulebook.fee),
+        "decrement": rulebook.decrement and asdict(rulebook.decrement),
     }
 
 

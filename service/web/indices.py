@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 Count = Annotated[int, msgspec.Meta(ge=1, le=10**9)]
 _MOST_SPARKLINES = 100
+_CHARTS_BETWEEN_TICKS = 20
 _SPARKLINE_POINTS = 120
 _SPARKLINE_CLOSES = 30
 
@@ -208,7 +209,8 @@ class IndexRoutes:
         for name in names:
             self._account(name)
             charts[name] = [level for _, level in self._chart(name)]
-            await asyncio.sleep(0)
+            if len(charts) % _CHARTS_BETWEEN_TICKS == 0:
+                await asyncio.sleep(0)
 
         def sparkline(name: str, chart: Sequence[float]) -> dict[str, Any]:
             if chart:
