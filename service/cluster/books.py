@@ -109,10 +109,11 @@ class Books:
 
     async def begin_term(self, allowed: Callable[[], bool]) -> int:
         """Shut the last writer out, and take on all that it wrote. Gives a new block of `seq`."""
-        self._writer = writer = Writer(self._jet, BOOKS, self._keeper.shard.number, allowed)
+        writer = Writer(self._jet, BOOKS, self._keeper.shard.number, allowed)
         self._own.add(writer.id)
         await writer.begin()
         await self.reader.catch_up()
+        self._writer = writer  # only now, or a job left from an earlier term could write what is out of date
         block = await asyncio.to_thread(self.record.count, "runs")
         await self.write(Page(block=block))
         keys = sorted(key for key in list(self._unshared) if key[0] in self._keeper.accounts)

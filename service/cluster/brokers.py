@@ -5,7 +5,6 @@ import socket
 from collections import deque
 from contextlib import suppress
 from pathlib import Path
-from time import monotonic
 from typing import Any
 
 import aiomqtt
@@ -17,8 +16,6 @@ from tickdex.service.broker import BrokerLink
 from tickdex.service.cluster.lease import Lease
 from tickdex.service.settings import Settings
 
-# A node that is cut off may still say `offline`, for this many seconds. One that was paused says nothing.
-_FAREWELL = 0.25
 _WARM_EVERY = 30.0
 # nats-server waits five seconds for an answer that was lost in an election. A new attempt is quicker.
 _FIRST_PATIENCE = 0.75
@@ -56,7 +53,7 @@ class Brokers(BrokerLink):
         return client
 
     async def keep_warm(self) -> None:
-        """A server's first MQTT client makes it look up its streams, which is slow just when another has died."""
+        """A server looks up its streams for its first MQTT client, which is slow during an election."""
         while len(self._links) > 1:
             for link in list(self._links):
                 with suppress(aiomqtt.MqttError):
@@ -73,12 +70,11 @@ def fenced(client: aiomqtt.Client, lease: Lease) -> aiomqtt.Client:
     async def checked_publish(topic: str, payload: Any = None, *more: Any, **options: Any) -> None:
         nonlocal queued
         if (topic, payload) == (STATUS_TOPIC, "offline"):
-            if monotonic() > lease.deadline + _FAREWELL:
+            if not (lease.held or lease.cut_off):
                 return
-        elif lease.held:
-            queued = True
         else:
-            await asyncio.Event().wait()  # the term is about to be cancelled
+            await lease.until(held=True)
+            queued = True
         await publish(topic, payload, *more, **options)
 
     def checked_write() -> MQTTErrorCode:

@@ -2,12 +2,18 @@
 
 import asyncio
 from collections.abc import Iterable
+from time import monotonic
 from typing import TYPE_CHECKING, TypeVar
 
+from msgspec.structs import replace
+
+from tickdex.engine.errors import InputError
 from tickdex.service import commands
 from tickdex.service.closing import Trigger
+from tickdex.service.cluster.formats import Digest
 from tickdex.service.cluster.jetstream import Fenced
 from tickdex.service.cluster.joining import LOG_LEASE, lease_of
+from tickdex.service.cluster.peers import GRACE
 from tickdex.service.cluster.relay import Command, Relay
 from tickdex.service.decisions import still_disrupted
 from tickdex.service.restatement import Change, Request
@@ -47,7 +53,10 @@ class Duties:
         return decided
 
     async def _on_shards(self, shards: Iterable[int] | None, command: Command, kind: type[_T]) -> list[_T]:
-        count = self._node.keeper.shard.of
+        keeper = self._node.keeper
+        await self._node.steward.work(keeper.refresh)
+        await self.relay.send(LOG_LEASE, "writes the log", Command(), bool)
+        command, count = replace(command, digest=keeper.digest), keeper.shard.of
         sends = (
             self.relay.send(lease_of(shard), f"publishes shard {shard}/{count}", command, kind)
             for shard in shards or range(1, count + 1)
@@ -58,10 +67,12 @@ class Duties:
 
     async def _carry_out(self, command: Command) -> object:
         node = self._node
-        if command.decide:
-            return await self._decide(command.id, command.decide)
-        if not (node.publishing and node.started.is_set()):
+        if not (node.publishing and node.started.is_set() and (command.digest or node.sequencer.active)):
             raise Fenced
+        if command.digest is None:
+            await node.sequencer.flush()
+            return await self._decide(command.id, command.decide) if command.decide else True
+        await self._await_files(command.digest)
         await node.follower.reader.catch_up()
         if command.restate:
             return await self._restate(command.restate)
@@ -69,6 +80,19 @@ class Duties:
         if not node.steward.may_close():
             raise Fenced
         return closed
+
+    async def _await_files(self, meant: Digest) -> None:
+        """Prices that the operator has just put on another node may reach this one a moment later."""
+        node, keeper, deadline = self._node, self._node.keeper, monotonic() + GRACE
+        while True:
+            await node.steward.work(keeper.refresh)
+            parts = keeper.digest.differences(meant)
+            if not parts or (parts == ["tables"] and meant.tables in keeper.earlier_tables):
+                return
+            if monotonic() > deadline:
+                cause = f"the {' and '.join(parts)} here differ from those of {node.name}, which publishes"
+                raise InputError(cause, "Put the same files on both, then try again.")
+            await asyncio.sleep(0.25)
 
     async def _restate(self, request: Request) -> list[Change]:
         keeper, steward, now = self._node.keeper, self._node.steward, self._node.follower.now
@@ -81,17 +105,12 @@ class Duties:
     async def _decide(self, name: str, decision: Decision) -> Decision:
         node, decided = self._node, self._node.follower.decided
         async with self._one_decision:
+            await node.follower.reader.catch_up()
             if not node.sequencer.active:
                 raise Fenced
-            term = node.follower.own_writer
-            await node.follower.reader.catch_up()
             if name not in decided:
                 commands.check_decision(decision, node.keeper.whole, still_disrupted(node.desk.disruptions))
                 if decision.is_on_price:
                     node.desk.check(decision)
-                node.sequencer.decide(name, decision)
-            while name not in decided:
-                if not node.sequencer.active or term != node.follower.own_writer:
-                    raise Fenced
-                await asyncio.sleep(0.005)
+                await node.sequencer.decide(name, decision)
         return decided[name]

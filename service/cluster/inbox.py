@@ -10,9 +10,10 @@ from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, 
 from contextlib import suppress
 from dataclasses import replace
 from itertools import groupby
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import aiomqtt
+import nats.errors
 import orjson
 from msgspec.structs import asdict
 from nats.aio.msg import Msg
@@ -23,11 +24,19 @@ from tickdex.engine.times import SECOND
 from tickdex.feeds.sources import FeedSettings, Link
 from tickdex.feeds.sources.link import Decode
 from tickdex.feeds.sources.mqtt import TICKS_TOPIC, MqttFeed
-from tickdex.service.cluster.jetstream import JetStream, Stored, Unavailable, patiently
+from tickdex.service.cluster.jetstream import PAUSE, JetStream, Stored, Unavailable, patiently
 
 _STREAM, _CONSUMER, _PREFIX = "$MQTT_msgs", "tickdex", "$MQTT.msgs."
 _SUBJECTS = (TICKS_TOPIC.replace("/", "."), TICKS_TOPIC.replace("/", ".") + ".>")
-_PULL = {"batch": 500, "expires": SECOND // 2}
+_CONFIG = {
+    "durable_name": _CONSUMER,
+    "filter_subjects": [_PREFIX + subject for subject in _SUBJECTS],
+    "deliver_policy": "new",
+    "ack_policy": "all",
+    "ack_wait": SECOND,
+    "max_ack_pending": 4000,
+}
+_PULL = {"batch": 500, "expires": SECOND // 4}
 _AT_ONE_TIME = SECOND // 50
 
 
@@ -61,34 +70,25 @@ class Inbox:
 
     async def open(self, connect: Callable[[], aiomqtt.Client]) -> None:
         self.is_ours = await patiently(lambda: self._comes_through(connect()), 20)
-        if not self.is_ours:
-            return
-        config = {
-            "durable_name": _CONSUMER,
-            "filter_subjects": [_PREFIX + subject for subject in _SUBJECTS],
-            "deliver_policy": "new",
-            "ack_policy": "all",
-            "ack_wait": SECOND,
-            "max_ack_pending": 4000,
-        }
+        if self.is_ours:
+            await patiently(self._consumer)
 
-        async def provide() -> None:
-            if not await self._jet.api(f"CONSUMER.INFO.{_STREAM}.{_CONSUMER}"):
-                request = {"stream_name": _STREAM, "config": config}
-                await self._jet.api(f"CONSUMER.CREATE.{_STREAM}.{_CONSUMER}", request)
-                raise Unavailable("the broker has no stream of messages")  # unless the next look finds it
+    async def end(self) -> int:
+        """The number of the broker's last message, on any topic."""
+        return int((await patiently(self._store))["state"]["last_seq"])
 
-        await patiently(provide)
+    async def is_taken(self, end: int) -> bool:
+        """Whether all ticks up to that message have been acknowledged."""
+        info = await patiently(self._consumer)
+        return info["ack_floor"]["stream_seq"] >= end or not info["num_pending"] + info["num_ack_pending"]
 
     async def deliveries(self, cursor: int) -> AsyncGenerator[Delivery, None]:
         """Each message after `cursor`, once and in order, whatever the consumer repeats or sends astray."""
-        info = await patiently(lambda: self._jet.api(f"CONSUMER.INFO.{_STREAM}.{_CONSUMER}"), float("inf"))
-        if not info:
-            raise Unavailable("the broker has lost its consumer of ticks; restart this node to make it again")
+        info = await patiently(self._consumer, float("inf"))
         sent, count = info["delivered"]["stream_seq"], info["delivered"]["consumer_seq"]
-        if not (info["num_ack_pending"] and cursor <= sent) and not sent < cursor <= await self._end():
-            cursor = sent
-        cursor = max(cursor, info["ack_floor"]["stream_seq"])
+        # A cursor beyond the end is that of a store which has since been made anew.
+        cursor = max(cursor if cursor <= await self.end() else 0, info["ack_floor"]["stream_seq"])
+        cursor = cursor if info["num_ack_pending"] else max(cursor, sent)
         self._reading, sure = True, True
         try:
             async for delivery in self._decoded(await self._between(cursor, sent)):
@@ -97,6 +97,7 @@ class Inbox:
             yield Delivery(Ticks.join([]), cursor, 0, last=not info["num_pending"])
             async for batch in self._pulled():
                 messages: list[Stored] = []
+                left = 0
                 for message in batch:
                     tries, number, place, time, left = map(int, _receipt(message.reply))
                     sure, count = sure and tries == 1 and place == count + 1, place
@@ -106,14 +107,24 @@ class Inbox:
                         sure, cursor = True, number
                 async for delivery in self._decoded(messages):
                     yield delivery
-                yield Delivery(Ticks.join([]), cursor, 0, batch[-1].reply, last=not left)
+                yield Delivery(Ticks.join([]), cursor, 0, batch[-1].reply if batch else "", last=not left)
         finally:
             self._reading = False
 
-    async def _end(self) -> int:
-        return int((await patiently(lambda: self._jet.api(f"STREAM.INFO.{_STREAM}")))["state"]["last_seq"])
+    async def _store(self) -> dict[str, Any]:
+        if not (info := await self._jet.api(f"STREAM.INFO.{_STREAM}")):
+            raise Unavailable("the broker has no stream of messages")
+        return info
+
+    async def _consumer(self) -> dict[str, Any]:
+        name, request = f"{_STREAM}.{_CONSUMER}", {"stream_name": _STREAM, "config": _CONFIG}
+        if not (info := await self._jet.api(f"CONSUMER.INFO.{name}")):
+            await self._store()
+            info = await self._jet.api(f"CONSUMER.CREATE.{name}", request)
+        return info
 
     async def _pulled(self) -> AsyncIterator[list[Msg]]:
+        """An empty list is the consumer's word that it has nothing."""
         arrived: asyncio.Queue[Msg] = asyncio.Queue()
         answers = await self._jet.client.subscribe(self._jet.client.new_inbox(), cb=arrived.put)
         subject, owed = f"$JS.API.CONSUMER.MSG.NEXT.{_STREAM}.{_CONSUMER}", 0
@@ -124,17 +135,17 @@ class Inbox:
                     owed = _PULL["batch"]
                 batch = []
                 with suppress(TimeoutError):
-                    async with asyncio.timeout(1):
+                    async with asyncio.timeout(0.5):
                         batch = [await arrived.get()]
                 batch += [arrived.get_nowait() for _ in range(arrived.qsize())]
                 messages = [message for message in batch if message.reply]
                 owed = owed - len(batch) if batch and len(messages) == len(batch) else 0
-                if messages:
+                if messages or (batch and (batch[-1].headers or {}).get("Status") == "408"):
                     yield messages
-                elif batch and (batch[-1].headers or {}).get("Status") != "408":
-                    await asyncio.sleep(0.1)  # the consumer has no leader
+                elif batch:
+                    await asyncio.sleep(PAUSE)  # the consumer has no leader
         finally:
-            with suppress(Exception):
+            with suppress(nats.errors.Error, OSError):
                 await answers.unsubscribe()
 
     async def _between(self, after: int, until: int) -> list[Stored]:
@@ -176,7 +187,7 @@ class Inbox:
         self._inlets[feed.topic] = link, link.decoder(feed.mapping)
         for subject in _SUBJECTS if first else ():
             await self._jet.client.subscribe(subject, cb=self._hear)
-        with suppress(Exception):
+        with suppress(nats.errors.Error, OSError):
             await self._jet.client.flush()
         while True:
             link.health.connected = self._jet.client.is_connected
@@ -192,8 +203,8 @@ class Inbox:
 
     async def _comes_through(self, client: aiomqtt.Client) -> bool:
         """Whether a message sent to the broker arrives over NATS."""
-        name, nats = secrets.token_hex(8), self._jet.client
-        probe = await nats.subscribe(f"tickdex.probe.{name}", max_msgs=1)
+        name = secrets.token_hex(8)
+        probe = await self._jet.client.subscribe(f"tickdex.probe.{name}", max_msgs=1)
         try:
             async with client:
                 for _ in range(4):

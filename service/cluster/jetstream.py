@@ -36,8 +36,7 @@ PATIENCE = 60.0
 _CONNECTS_WITHIN = 2
 _ANSWERS_WITHIN = 1.0
 _BYTES_PER_SECOND = 500_000
-_NOT_FOUND = (10014, 10037, 10059)  # consumer, message, stream
-_WRONG_REVISION = 10071
+_NO_CONSUMER, _NO_MESSAGE, _NO_STREAM, _WRONG_REVISION = 10014, 10037, 10059, 10071
 
 
 class Unavailable(TickdexError):
@@ -59,6 +58,7 @@ class Stored(NamedTuple):
 class JetStream:
     def __init__(self, settings: Cluster, workspace: Path) -> None:
         self.client = Client()
+        self.failed = -float("inf")  # when a request last did
         self._settings = settings
         self._workspace = workspace
         self._error: Exception | None = None
@@ -93,19 +93,21 @@ class JetStream:
                 await self.client.publish(subject, data, reply)
 
     async def ask(self, subject: str, data: bytes = b"", headers: dict[str, str] | None = None) -> Msg:
-        if not self.client.is_connected:
-            raise Unavailable("there is no connection to NATS")
-        timeout = _ANSWERS_WITHIN + len(data) / _BYTES_PER_SECOND
+        timeout, cause = _ANSWERS_WITHIN + len(data) / _BYTES_PER_SECOND, "there is no connection to NATS"
         try:
-            return await unless_cancelled(self.client.request(subject, data, timeout, headers=headers))
+            if self.client.is_connected:
+                return await unless_cancelled(self.client.request(subject, data, timeout, headers=headers))
         except nats.errors.NoRespondersError:
-            raise Unavailable("JetStream is not enabled, or has no quorum") from None
+            cause = "JetStream is not enabled, or has no quorum"
         except (nats.errors.Error, OSError):
-            raise Unavailable("JetStream does not answer") from None
+            cause = "JetStream does not answer"
+        self.failed = monotonic()
+        raise Unavailable(cause)
 
     async def api(self, name: str, request: Mapping[str, Any] | None = None) -> dict[str, Any]:
         """Empty where the thing asked about does not exist."""
-        return _answer(await self.ask(f"$JS.API.{name}", orjson.dumps(request) if request else b""))
+        answer = await self.ask(f"$JS.API.{name}", orjson.dumps(request) if request else b"")
+        return _answer(answer, _NO_CONSUMER, _NO_STREAM)
 
     async def write(self, subject: str, data: bytes, after: int, headers: Mapping[str, str] = {}) -> int:
         """Gives the new revision. Raises `Fenced` unless `after` is the subject's last."""
@@ -114,7 +116,8 @@ class JetStream:
 
     async def read(self, stream: str, **which: int | str) -> Stored | None:
         """From the stream's leader, so never out of date."""
-        if not (message := (await self.api(f"STREAM.MSG.GET.{stream}", which)).get("message")):
+        answer = await self.ask(f"$JS.API.STREAM.MSG.GET.{stream}", orjson.dumps(which))
+        if not (message := _answer(answer, _NO_MESSAGE).get("message")):
             return None
         lines = b64decode(message.get("hdrs", "")).decode(errors="replace").splitlines()[1:]
         headers = {name: value.strip() for name, _, value in (line.partition(":") for line in lines)}
@@ -186,11 +189,11 @@ async def patiently(attempt: Callable[[], Awaitable[_T]], patience: float = PATI
         await asyncio.sleep(PAUSE)
 
 
-def _answer(message: Msg) -> dict[str, Any]:
+def _answer(message: Msg, *absent: int) -> dict[str, Any]:
     answer: dict[str, Any] = orjson.loads(message.data)
     if not (error := answer.get("error")):
         return answer
-    if error.get("err_code") in _NOT_FOUND and "seq" not in answer:
+    if error.get("err_code") in absent:
         return {}
     if error.get("err_code") == _WRONG_REVISION:
         raise Fenced("another node has taken over")

@@ -1,6 +1,7 @@
 """A lease on a key of the KV bucket. It needs no two clocks to agree, only to run at about one pace.
 
-The holder counts from before it sent its renewal, and the others from after they saw it.
+The holder counts from before it sent its renewal, and the others from after they saw it. A lease that has
+lapsed can still be renewed if nobody else has taken it, so a term outlasts an election in NATS.
 """
 
 import asyncio
@@ -17,6 +18,9 @@ from tickdex.service.cluster.tasks import cancellable
 
 log = logging.getLogger(__name__)
 
+LONGEST_ELECTION = 15.0  # seconds
+# After an election, the holder has this long to renew before the others may take over.
+_HEAD_START = 1.25
 _SAFE_PART = 0.9
 _LOOKS_PER_LEASE = 12
 _RENEWALS_PER_LEASE = 6
@@ -29,56 +33,70 @@ class Lease:
         self.claim: Claim | None = None  # as last seen
         self.deadline = 0.0
         self.seconds = seconds
+        self.in_term = False
+        self.cut_off = False  # the term ends for want of NATS, and not because this node was paused
         self._jet, self._key, self._node, self._digest = jet, key, node, digest
         self._revision = 0
-        self._seen = monotonic()
+        self._seen = self._failed = 0.0
 
     @property
     def held(self) -> bool:
         return monotonic() < self.deadline
 
+    async def until(self, held: bool) -> None:
+        while self.held != held:
+            await asyncio.sleep(min(max(self.deadline - monotonic(), 0), PAUSE) if self.held else PAUSE / 5)
+
     async def run(self, wanted: Callable[[], bool], term: Callable[[], Coroutine[Any, Any, None]]) -> None:
-        """Take the lease whenever it is free and `wanted`, and run `term` for as long as it is held."""
+        """Take the lease whenever it is free and `wanted`, and run `term` until it is lost."""
         while True:
             await self._acquire(wanted)
+            self.in_term, self.cut_off = True, False
             try:
-                await first_of(cancellable(self._renew()), self._expire(), cancellable(term()))
+                await first_of(cancellable(self._renew()), cancellable(term()))
             except (Fenced, Unavailable) as error:
                 log.warning("the lease %s is given up: %s", self._key, error)
             finally:
+                self.in_term = False
                 await self._release()
             await asyncio.sleep(PAUSE)
 
     async def _acquire(self, wanted: Callable[[], bool]) -> None:
         while True:
-            with suppress(Unavailable, Fenced):
+            try:
                 await self._look()
-                claim = self.claim
-                free = not claim or claim.node == self._node or monotonic() - self._seen >= claim.seconds
-                if free and wanted():
+                if self._is_free() and wanted():
                     self.deadline = await self._write(self.seconds)
                     return
+            except Unavailable:
+                self._failed = monotonic()
+            except Fenced:
+                pass
             await asyncio.sleep(self.seconds / _LOOKS_PER_LEASE)
 
+    def _is_free(self) -> bool:
+        if not self.claim or not self.claim.seconds or self.claim.node == self._node:
+            return True
+        return monotonic() >= max(self._seen + self.claim.seconds, self._failed + _HEAD_START)
+
     async def _renew(self) -> None:
-        """A lease that has lapsed is not renewed, since others have been told so. It is taken anew."""
         pause = usual = self.seconds / _RENEWALS_PER_LEASE
-        while await asyncio.sleep(pause, True) and self.held:
+        failures = 0
+        while await asyncio.sleep(pause, True):
             pause = PAUSE
             try:
-                deadline = await self._write(self.seconds)
-                self.deadline, pause = deadline if self.held else self.deadline, usual
+                self.deadline, pause, failures = await self._write(self.seconds), usual, 0
             except Unavailable:
-                continue
+                failures += 1  # one is no proof: a request times out in a pause too
+                if failures > 3 and monotonic() > self.deadline + LONGEST_ELECTION:
+                    self.cut_off = True
+                    return
             except Fenced:  # perhaps by a renewal of our own, whose answer was lost
                 with suppress(Unavailable):
                     await self._look()
                 if not self.claim or self.claim.node != self._node:
                     self.deadline = 0.0
-
-    async def _expire(self) -> None:
-        while self.held:
-            await asyncio.sleep(max(self.deadline - monotonic(), 0.001))
+                    return
 
     async def _release(self) -> None:
         if self.held:

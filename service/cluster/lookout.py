@@ -36,7 +36,7 @@ class Lookout(Watch):
             node.name,
             *keeper.shard,
             role=self._role(),
-            sequencer=node.sequencer.in_time.is_set() and node.log_lease.held,
+            sequencer=node.sequencer.active and node.log_lease.held,
             indices=len(keeper.accounts),
             time=iso(follower.now()),
             lag=follower.lag,
@@ -74,13 +74,13 @@ class Lookout(Watch):
             ),
         ):
             yield gauge(f"cluster_{name}", about, value)
-        yield counter("cluster_takeovers", "Times that this node has begun to publish.", node.terms)
+        yield counter("cluster_takeovers", "Times that this node has begun to publish.", node.office.terms)
 
     def _role(self) -> Role:
         node = self._node
         if node.publishing and node.lease.held:
             return "publisher"
-        if node.objection:
+        if node.office.objection:
             return "unfit"
         return "standby" if node.follower.caught_up.is_set() else "starting"
 
@@ -88,7 +88,7 @@ class Lookout(Watch):
         node, now = self._node, monotonic()
         differences = list(node.peers.differences())
         yield from differences
-        if not (objection := node.objection):
+        if not (objection := node.office.objection):
             self._willing = now
         elif differences or node.books.conflict or now - self._willing > GRACE:
             yield objection

@@ -12,11 +12,12 @@ from time import monotonic
 from typing import Literal, TypeVar
 
 from msgspec import Struct
+from msgspec.structs import replace
 from nats.aio.msg import Msg
 
 from tickdex.engine.errors import InputError, TickdexError
 from tickdex.service.closing import Trigger
-from tickdex.service.cluster.formats import Claim, pack, unpack
+from tickdex.service.cluster.formats import Claim, Digest, pack, unpack
 from tickdex.service.cluster.jetstream import PAUSE, ROOT, Fenced, JetStream, Unavailable
 from tickdex.service.restatement import Request
 from tickdex.store.entries import Decision
@@ -28,9 +29,12 @@ _KEPT = 300.0
 
 
 class Command(Struct, omit_defaults=True):
+    """One that asks for nothing waits for the ticks so far to be in the log."""
+
     close: Trigger | None = None
     restate: Request | None = None
     decide: Decision | None = None
+    digest: Digest | None = None  # of the files that the operator means
     id: str = ""
     offset: int = 0  # in the result, which may take several answers
 
@@ -66,7 +70,7 @@ class Relay:
                 if stored := await self._jet.get(lease):
                     holder, before = unpack(stored.data, Claim).node, holder
                     result = result if holder == before else b""
-                    asked = Command(command.close, command.restate, command.decide, name, len(result))
+                    asked = replace(command, id=name, offset=len(result))
                     answer = unpack((await self._jet.ask(_subject(holder), pack(asked))).data, _Answer)
             if answer.state == "failed":
                 raise (
@@ -92,9 +96,7 @@ class Relay:
         if answer.state == "elsewhere":
             self._running.pop(command.id, None)
         part = answer.part[command.offset : command.offset + self._jet.largest]
-        await self._jet.tell(
-            message.reply, pack(_Answer(answer.state, part, answer.size, answer.error, answer.remedy))
-        )
+        await self._jet.tell(message.reply, pack(replace(answer, part=part)))
 
     async def _outcome(self, command: Command) -> _Answer:
         try:

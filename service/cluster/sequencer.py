@@ -18,51 +18,50 @@ from tickdex.service.clock import Clock
 from tickdex.service.cluster.follower import TIME, Follower, time_of
 from tickdex.service.cluster.formats import Columns, Step, pack
 from tickdex.service.cluster.inbox import Inbox
-from tickdex.service.cluster.jetstream import JetStream
+from tickdex.service.cluster.jetstream import PAUSE, Fenced, JetStream
 from tickdex.service.cluster.stream import LOG, Writer
+from tickdex.service.cluster.tasks import cancellable
 from tickdex.service.desk import Desk
 from tickdex.store.entries import Decision
 
 _CURSOR = "Tickdex-Cursor"
 _MOST_BEATS = 20  # in a real second, on a clock that runs fast
 _MOST_WAITING = 32  # batches
-_AT_ONE_TIME = 0.02  # seconds
-# For so many seconds, time waits for the broker's backlog to move.
-_BACKLOG_PATIENCE = 3.0
+# Seconds. Ticks that have waited longer take effect when they came, and not when they are written.
+_AT_ONE_TIME = 0.25
+# While the broker's store is silent it may have ticks, so time waits for it; but not for ever.
+_STORE_ANSWERS_WITHIN, _STORE_PATIENCE = 0.8, 15.0
 
 
 class _Waiting(NamedTuple):
     ticks: Ticks
-    age: float  # seconds, when it was queued
-    queued: float
+    came: float  # by `perf_counter`
     cursor: int | None = None  # None: heard, not stored
     receipt: str = ""
 
 
 class Sequencer:
     def __init__(self, jet: JetStream, desk: Desk, clock: Clock, follower: Follower, inbox: Inbox) -> None:
-        self.active = False
-        self.in_time = asyncio.Event()  # the log has reached the clock
+        self.active = False  # the log has all that came before this term, and has reached the clock
         self._jet, self._desk, self._clock, self._follower, self._inbox = jet, desk, clock, follower, inbox
         self._waiting: deque[_Waiting] = deque()
         self._decisions: deque[tuple[str, Decision]] = deque()
-        self._news, self._room = asyncio.Event(), asyncio.Event()
+        self._news, self._room, self._backlog_read = asyncio.Event(), asyncio.Event(), asyncio.Event()
+        self._forwarding = False
         self._time = self._cursor = 0
+        self._answered = 0.0  # when the broker's store last did
+        self._written = 0.0  # all that came before this is
 
     async def listen(self, bus: Bus) -> None:
         """On every node, for ever."""
         echoes = self._follower.echoes
         while True:
-            if self.active:
+            if self._forwarding:
                 await self._await_room()
             ticks, arrived = await bus.take()
             echoes.heard.add(ticks)
-            if self.active:
-                self._queue(_Waiting(echoes.without(ticks), 0, arrived))
-
-    def decide(self, command: str, decision: Decision) -> None:
-        self._decisions.append((command, decision))
-        self._news.set()
+            if self._forwarding:
+                self._queue(_Waiting(echoes.without(ticks), arrived))
 
     async def run(self, allowed: Callable[[], bool]) -> None:
         """One term. The log itself says how far the last one got."""
@@ -70,57 +69,77 @@ class Sequencer:
         if last := await writer.begin():
             self._time, self._cursor = time_of(last), int(last.headers.get(_CURSOR, 0))
         await self._follower.reader.catch_up()
-        self._time = max(self._time, self._follower.now())
+        self._time, self._answered = max(self._time, self._follower.now()), perf_counter()
         self._clock.skip_to(self._time)
         self._follower.own_writer = writer.id
-        backlog: asyncio.Queue[bool] = asyncio.Queue()
         try:
-            await first_of(self._write_all(writer), self._read_inbox(backlog), self._activate(backlog))
+            await first_of(*map(cancellable, (self._write_all(writer), self._read_inbox(), self._forward())))
         finally:
-            self.active = False
-            self.in_time.clear()
-            self._waiting.clear()
-            self._decisions.clear()
-            self._follower.arrivals.clear()
+            self.active = self._forwarding = False
+            for each in (self._waiting, self._decisions, self._follower.arrivals, self._backlog_read):
+                each.clear()
             self._room.set()
 
-    async def _activate(self, backlog: asyncio.Queue[bool]) -> None:
-        """Ticks that came while nobody wrote go first, each at the time when it came."""
-        echoes, accepted = self._follower.echoes, self._desk.tape.latest(0).counted().ticks
-        with suppress(TimeoutError):
-            while self._inbox.is_ours and not await asyncio.wait_for(backlog.get(), _BACKLOG_PATIENCE):
-                pass
-        for ticks, when in echoes.take_over(accepted):
-            self._queue(_Waiting(ticks, monotonic() - when, perf_counter()))
-        self.active = True
+    async def flush(self) -> None:
+        """Wait until every tick that has been acknowledged or heard by now is in the log."""
+        asked, end = perf_counter(), await self._inbox.end() if self._inbox.is_ours else 0
+        self._news.set()
+        while self._written < asked or (end and not await self._inbox.is_taken(end)):
+            await self._go_on()
+
+    async def decide(self, command: str, decision: Decision) -> None:
+        """Returns when this node has carried it out."""
+        self._decisions.append((command, decision))
+        self._news.set()
+        while command not in self._follower.decided:
+            await self._go_on()
+
+    async def _go_on(self) -> None:
+        term = self._follower.own_writer
+        await asyncio.sleep(0.01)
+        if not self.active or term != self._follower.own_writer:
+            raise Fenced("this node does not write the log")
+
+    async def _forward(self) -> None:
+        """Ticks that came while nobody wrote go first."""
+        accepted = self._desk.tape.latest(0).counted().ticks
+        while not self._backlog_read.is_set() and perf_counter() - self._answered < _STORE_PATIENCE:
+            await asyncio.sleep(0.01)
+        for ticks, when in self._follower.echoes.take_over(accepted):
+            self._queue(_Waiting(ticks, perf_counter() - (monotonic() - when)))
+        self._forwarding = True
         self._news.set()
         await asyncio.Event().wait()
 
-    async def _read_inbox(self, backlog: asyncio.Queue[bool]) -> None:
+    async def _read_inbox(self) -> None:
         if not self._inbox.is_ours:
+            self._backlog_read.set()
             await asyncio.Event().wait()
         async with aclosing(self._inbox.deliveries(self._cursor)) as deliveries:
             async for ticks, cursor, stored, receipt, last in deliveries:
-                age = max(time.time_ns() - stored, 0) / SECOND if stored and not self.active else 0
-                self._queue(_Waiting(ticks, age, perf_counter(), cursor, receipt))
-                if not self.active:
-                    backlog.put_nowait(last)
+                age = (time.time_ns() - stored) / SECOND if stored else 0
+                self._answered = now = perf_counter()
+                if stored or receipt:
+                    self._queue(_Waiting(ticks, now - age if age > _AT_ONE_TIME else now, cursor, receipt))
+                if last:
+                    self._backlog_read.set()
                 await self._await_room()
 
     async def _write_all(self, writer: Writer) -> None:
         while True:
             self._news.clear()
+            self._written = self._waiting[0].came if self._waiting else perf_counter()
             if self._decisions:
                 command, decision = self._decisions.popleft()
                 now = self._stamp(self._clock.now())
                 await self._write(writer, Step(now, decision=replace(decision, time=now), command=command))
             elif self._waiting:
                 await self._write_ticks(writer)
-            elif not self.active:
+            elif not self._forwarding:
                 await self._news.wait()
-            elif not self.in_time.is_set() or await self._is_quiet():
+            elif not self.active or await self._is_quiet():
                 await self._write(writer, Step(self._stamp(self._clock.now())))
-                self.in_time.set()
+                self.active = True
 
     async def _is_quiet(self) -> bool:
         """Wait for news until a heartbeat is due: on the second, when periods end, or at a hold's end."""
@@ -130,7 +149,11 @@ class Sequencer:
         with suppress(TimeoutError):
             async with asyncio.timeout(1.1):  # a clock that was set stands still at first
                 await first_of(self._news.wait(), clock.sleep_until(own if self._time < own < due else due))
-        return not self._news.is_set()
+        if self._news.is_set():
+            return False
+        if self._inbox.is_ours and _STORE_ANSWERS_WITHIN < perf_counter() - self._answered < _STORE_PATIENCE:
+            return await asyncio.sleep(PAUSE, False)
+        return True
 
     async def _write_ticks(self, writer: Writer) -> None:
         group = [first := self._waiting.popleft()]
@@ -141,14 +164,12 @@ class Sequencer:
         self._room.set()
         ticks, cursor = Ticks.join([each.ticks for each in group]), group[-1].cursor
         if len(ticks) or ticks.unreadable:
-            now = self._clock.now()
-            came = now - int((first.age + perf_counter() - first.queued) * self._clock.speed * SECOND)
-            # Never before its own trades, which the guards would take for the future.
-            now = self._stamp(min(now, int(ticks.times.max(initial=came))) if first.age else now)
-            self._follower.arrivals[now] = first.queued
-            await self._write(
-                writer, Step(now, Columns.of(ticks, self._desk.symbols), cursor is None), cursor
-            )
+            now, waited = self._clock.now(), perf_counter() - first.came
+            if waited > _AT_ONE_TIME:  # but not before their own times, which would be the future
+                now = min(now, int(ticks.times.max(initial=now - int(waited * self._clock.speed * SECOND))))
+            step = Step(self._stamp(now), Columns.of(ticks, self._desk.symbols), heard=cursor is None)
+            self._follower.arrivals[step.time] = first.came
+            await self._write(writer, step, cursor)
         if receipt := next((each.receipt for each in reversed(group) if each.receipt), None):
             await self._jet.tell(receipt)
 
@@ -173,5 +194,4 @@ class Sequencer:
 
 
 def _go_together(one: _Waiting, other: _Waiting) -> bool:
-    same_time = not other.age or abs((one.queued - one.age) - (other.queued - other.age)) < _AT_ONE_TIME
-    return (one.cursor is None) == (other.cursor is None) and same_time
+    return (one.cursor is None) == (other.cursor is None) and other.came - one.came < _AT_ONE_TIME

@@ -94,8 +94,9 @@ class ShardKeeper(Keeper):
 
     def reread(self) -> None:
         """Go on from the record's closes. The files are judged again, for a restatement may suit them."""
+        troubled = self.rulebook_problems or any(account.problem for account in self.accounts.values())
         self.take_on(self.workspace, reread=True)
-        if self._shelf is not None:
+        if self._shelf is not None and (troubled or self.rulebook_problems):
             self._take_on_shelf(self._shelf, self.workspace)
 
     def refresh(self) -> None:

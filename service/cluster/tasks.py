@@ -24,7 +24,7 @@ async def cancellable(job: Coroutine[Any, Any, None]) -> None:
             with suppress(asyncio.CancelledError):  # the first is on its way out
                 await asyncio.wait([task], timeout=_TIME_TO_TIDY)
     if task.cancelled():  # passed on, that would end the caller without a word
-        raise RuntimeError(f"{job.__qualname__} cancelled itself")
+        raise RuntimeError(f"{job} cancelled itself")
     task.result()
 
 
