@@ -19,7 +19,7 @@ from tickdex.engine.live.session import Session, Sessions
 from tickdex.engine.live.tape import Tape
 from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.ticks import Symbols, Ticks
-from tickdex.engine.times import iso, local_date
+from tickdex.engine.times import iso, local_date, local_instant
 from tickdex.feeds.tick_files import read_ticks
 from tickdex.publishers.level_csv import LevelLines
 from tickdex.service.decisions import disruptions_of
@@ -71,16 +71,28 @@ class Replayer:
         ticks = in_time_order(self._read(paths), len(self._symbols), self._count)
         wanted = self._wanted(cache(lambda zone: dates_of(ticks.times, zone)))
 
-        @cache
-        def traded(day: date, zone: str) -> dict[str, float]:
-            screened = Screened.of(ticks.slots, Verdict.ACCEPTED, ticks.times, ticks.prices, 0)
-            return last_prices(screened, self._symbols, day, zone)
-
+        guarded = cache(lambda: self._guarded(ticks))
+        traded = cache(lambda day, zone: last_prices(guarded(), self._symbols, day, zone))
         replay, done = self._replay(self._rolled(wanted, traded)), 0
         for screened in replay.screen(ticks):
             self._count(screened)
             self._advance(done := done + len(screened.ticks), len(ticks))
         replay.finish()
+
+    def _guarded(self, ticks: Ticks) -> Screened:
+        """The ticks after the prices table's end, judged from its last closes on: a spike makes no close."""
+        prices, names = self._workspace.market.prices, self._symbols.names
+        last_day = prices.last_day or date.min
+        tape = self._new_tape()
+        closes = np.nan_to_num(prices.close[prices.latest_rows(prices.handles(names), last_day.toordinal())])
+        tape.expect(np.arange(len(names), dtype=np.int32), closes, np.zeros(len(names), np.int64))
+        later = ticks.take(ticks.times >= local_instant(last_day, "UTC"))
+        return tape.screen(later, later.times)
+
+    def _new_tape(self) -> Tape:
+        tape = Tape(self._workspace.settings.guards.limits())
+        tape.make_room(len(self._symbols))
+        return tape
 
     def _journals(self, paths: Sequence[Path]) -> None:
         """The days are those on which ticks arrived, and they start as the record says they did."""
@@ -166,8 +178,7 @@ class Replayer:
         sessions = [
             self._sessions.of(rules, opening, order) for rules, opening in rolled if rules.is_intraday
         ]
-        self._tape = Tape(self._workspace.settings.guards.limits())
-        self._tape.make_room(len(self._symbols))
+        self._tape = self._new_tape()
         return Replay(sessions, self._tape, self._emit, *disruptions)
 
     def _emit(self, sessions: Sequence[Session], levels: Records) -> None:

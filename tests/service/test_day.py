@@ -89,7 +89,8 @@ def test_a_real_day_on_xetra(tmp_path, broker):
     with running(path, broker, "--clock", "2017-07-28T17:45:00+02:00") as (_, client):
         for first in range(0, len(ticks), 200):
             client.send(batch := ticks[first : first + 200])
-            wait_for(lambda sent=first + len(batch): len(client.on("DE8AR")) == 1 + sent)
+            sent = first + len(batch)
+            wait_for(lambda sent=sent: len(client.on("DE8AR")) == 1 + sent)
         for index in ("DE8", "DE8AR"):
             assert [m["level"] for m in client.on(index)] == [
                 float(r["level"]) for r in expected if r["index"] == index

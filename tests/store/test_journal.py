@@ -111,5 +111,5 @@ def test_a_backlog_is_bounded_and_the_gap_is_recorded(tmp_path, monkeypatch):
 
 def test_a_newer_format_is_refused(tmp_path):
     (tmp_path / "2024-06-04.ticks").write_bytes(b"tickdex journal 002\n")
-    with pytest.raises(InputError, match="has format 2. Upgrade"):
+    with pytest.raises(InputError, match=r"has format 2\. Upgrade"):
         Journal(tmp_path, Symbols()).repair()
