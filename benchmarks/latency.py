@@ -34,7 +34,7 @@ def main() -> None:
 
 
 def _measure(port: int, messages: list[bytes], replies: np.ndarray) -> list[float]:
-    """Ticks go on time whether or not the last was answered, so a stall counts against all that it holds up."""
+    """Ticks go on time, answered or not, so that a stall counts against all that it holds up."""
     time.sleep(1.5)
     wire, sent, received = rig.Wire(port, "tickdex/index/+/level"), [], []
     started = perf_counter() + 0.2

@@ -50,8 +50,10 @@ def test_an_installed_package_is_whole_and_runs(tmp_path, source):
     )
 
     assert {path.name for path in target.iterdir() if "dist-info" not in path.name} == {"tickdex", "bin"}
-    deployment = {("config", folder) for folder in ("grafana", "mosquitto", "prometheus")}
-    for path in (path for path in ours if path.parts[:2] not in deployment):
+    # The deployment's files in config/ are used from a checkout.
+    for path in (
+        path for path in ours if path.parts[0] != "config" or path.parts[1] in ("indices", "starter")
+    ):
         assert (target / "tickdex").joinpath(*path.parts[path.parts[0] == "api" :]).exists(), path
     # Without `site`, the checkout's editable install is out of sight, but the dependencies are not.
     env = os.environ | {"PYTHONPATH": os.pathsep.join([str(target), sysconfig.get_path("purelib")])}

@@ -22,6 +22,8 @@ from tickdex.engine.history import closes
 from tickdex.service.closing import Trigger
 from tickdex.service.workspace import Workspace
 
+ONLY_A = 'members = [{id = "A", weight = 1}]'
+
 
 def waiting(service, index="PAIR"):
     wait = service.steward.waits.get(index)
@@ -167,9 +169,7 @@ async def test_rulebooks_come_change_and_break_without_a_restart(tmp_path):
         trade(service, A=65)
         write(
             path,
-            {
-                "indices/free.toml": 'id = "FREE"\nextends = "PAIR"\nfee = false\nmembers = [{id = "A", weight = 1}]'
-            },
+            {"indices/free.toml": 'id = "FREE"\nextends = "PAIR"\nfee = false\n' + ONLY_A},
         )
         await until(lambda: shown(service, "FREE", level=108.33, high=116.67))
         write(path, {"indices/less.toml": LESS.replace("360", "720")})
