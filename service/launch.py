@@ -48,7 +48,8 @@ def serve(keeper: Keeper, clock: Clock, attend: Callable[[Service], Awaitable[No
     async def main() -> None:
         service = _kinds(keeper.workspace)[1](keeper, clock)
         with ExitStack() as bar:
-            async with service.running(bar.enter_context(progress("Closing past days"))):
+            label = "Closing past days (a first start also compiles)"
+            async with service.running(bar.enter_context(progress(label))):
                 bar.close()
                 await attend(service)
 
