@@ -24,7 +24,7 @@ from tickdex.store.journal import Journal
 _ZONE = "Europe/Berlin"
 _AFTERNOON, _MORNING = time(16), time(8, 58)
 # Enough for a quarterly review; and before that, the 260 closes that DAEDI's indicators need.
-_MONTHS_OF_CLOSES, _MONTHS_OF_PRICES = 4, 18
+_MONTHS_OF_CLOSES, _MONTHS_OF_PRICES = 4, 17
 _END_OF_DAY_FOLDERS = 10
 _LOOK = 0.05  # seconds
 
@@ -141,10 +141,19 @@ async def direct(service: Service, clock: DemoClock, plan: Plan) -> None:
             await clock.sleep_until(vendor.next_due)
             await deliver()
         await clock.sleep_until(evening)
-        while any(account.opening and account.opening.day <= day for account in keeper.accounts.values()):
+        while _is_closing(service, day):
             await asyncio.sleep(_LOOK)
         await service.steward.read(lambda: _tidy(keeper.workspace.path))
         day = keeper.workspace.market.calendars["weekdays"].shift(day, 1)
+
+
+def _is_closing(service: Service, day: date) -> bool:
+    """An index that an edit has broken raises its alert, and is not waited for."""
+    overdue = {name for name, wait in service.steward.waits.items() if wait.overdue}
+    return any(
+        account.opening and account.opening.day <= day and not account.problem and name not in overdue
+        for name, account in service.keeper.accounts.items()
+    )
 
 
 def _tidy(path: Path) -> None:

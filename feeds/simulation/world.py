@@ -16,7 +16,6 @@ from tickdex.feeds.simulation.delivery import Row, append, deliver
 from tickdex.feeds.simulation.fiction import NEWS_COLUMNS, SHARES, Share, month_after
 from tickdex.feeds.simulation.sessions import Session
 from tickdex.feeds.simulation.simulation import Simulation
-from tickdex.feeds.simulation.venues import BONDS
 
 _OLDEST_BOND = 36  # months before the first price
 
@@ -68,7 +67,7 @@ class Vendor:
             prices = {s.id: float(market.prices.close[market.prices.latest_row(s.id, eve)]) for s in SHARES}
             news = fiction.news(month, prices, self._seed)
             # The bond goes last, since it is the sign that the month is complete.
-            for table in sorted(news, key=lambda table: table == BONDS):
+            for table in sorted(news, key=lambda table: table == "bonds"):
                 append(self._data / f"{table}.csv", NEWS_COLUMNS[table], news[table])
 
 
@@ -87,16 +86,15 @@ def _knowing(market: Market, news: dict[str, list[Row]]) -> Market:
     def records(table: str) -> list[dict[str, Any]]:
         return [dict(zip(NEWS_COLUMNS[table], row, strict=True)) for row in news[table]]
 
-    actions = [
-        Action(
-            r["date"], r["id"], r["type"], **{k: Decimal(str(r[k])) for k in ("amount", "new", "old") if r[k]}
-        )
-        for r in records("actions")
-    ]
-    bonds = {r["id"]: BondTerms(*(r[key] for key in BondTerms.__slots__[:7])) for r in records("bonds")}
+    def action(row: dict[str, Any]) -> Action:
+        amount, new, old = (Decimal(str(row[key])) if row[key] else None for key in ("amount", "new", "old"))
+        return Action(row["date"], row["id"], row["type"], amount, new=new, old=old)
+
+    terms = ("currency", "coupon", "frequency", "day_count", "issue_date", "maturity")
+    bonds = {r["id"]: BondTerms(r["id"], **{key: r[key] for key in terms}) for r in records("bonds")}
     return replace(
         market,
         instruments={**market.instruments, **{name: Instrument(name, "EUR") for name in bonds}},
         bonds={**market.bonds, **bonds},
-        actions=Actions([*market.actions.all, *actions]),
+        actions=Actions([*market.actions.all, *map(action, records("actions"))]),
     )

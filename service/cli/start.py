@@ -1,5 +1,6 @@
 """The first two commands that a newcomer needs."""
 
+import gc
 import shlex
 import signal
 import sys
@@ -48,7 +49,7 @@ def demo_command(
         raise InputError(f"{speed} is no speed", "Give a number above 0, up to a million.", Origin("--speed"))
     with suppress(KeyboardInterrupt), _folder(keep) as path:
         print(f"Preparing a SIMULATED market in {path}", file=sys.stderr, flush=True)
-        with progress("Making up prices"):
+        with progress("Making up prices"), _no_collection():
             from tickdex.feeds.sources.supervisor import first_of
             from tickdex.service import demo, launch, terminal
 
@@ -87,6 +88,16 @@ def init_command(workspace: WorkspacePath) -> None:
             "\nIts markets are shut now, so the levels will stand at their closes. To skip to the open:\n\n"
             f"  tickdex run {name} --clock {iso(opens).replace('.000', '')}"
         )
+
+
+@contextmanager
+def _no_collection() -> Iterator[None]:
+    """Imports and tables make many objects and little garbage, so looking for it only delays the start."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.enable()
 
 
 @contextmanager
