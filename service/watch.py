@@ -81,7 +81,9 @@ class Watch:
             alerts=list(self.alerts()),
             feeds=list(self._feeds(now)),
             accepted=desk.accepted,
-            rejected={r: desk.unreadable[r] for r in _UNREADABLE} | {v.label: counts[v] for v in REJECTED},
+            # A bad price is found by a feed if it is no number, and by the guards if it is not positive.
+            rejected={r: desk.unreadable[r] for r in _UNREADABLE}
+            | {v.label: counts[v] + desk.unreadable[v.label] for v in REJECTED},
             recently_rejected=list(reversed(desk.recently_rejected)),
             held=[
                 HeldTick(desk.symbols.names[slot], price, last, iso(time), iso(until) if until else None)
