@@ -19,7 +19,11 @@ export function chartPanel(index, signal) {
   const buttons = Object.keys(RANGES).map((name) =>
     h("button", { type: "button", value: name, onclick: () => ((chosen = name), load()) }, name),
   );
-  const [canvas, reading, empty] = [h(".plot", { role: "img" }), h("span.reading"), h("p.empty", { hidden: "" })];
+  const [canvas, reading, empty] = [
+    h(".plot", { role: "img" }),
+    h("span.reading"),
+    h("p.empty", { hidden: "" }),
+  ];
   const ranges = h(".chips", { role: "group", "aria-label": "Range" }, buttons);
   const element = panel("chart", "Chart", [reading, ranges], canvas, empty);
   const draw = plot(canvas, read, signal);
@@ -54,7 +58,9 @@ export function chartPanel(index, signal) {
     }
     const name = chosen ?? WITHOUT_A_DAY;
     const first = (index.quote?.date ?? market.now) - RANGES[name] * 86_400_000;
-    const { body } = await get(indexRoute(index.index, `/closes${isFinite(first) ? `?from=${day(first)}` : ""}`));
+    const { body } = await get(
+      indexRoute(index.index, `/closes${isFinite(first) ? `?from=${day(first)}` : ""}`),
+    );
     if (body) present(name, body.closes, "date", { daily: true });
   }
 
@@ -63,7 +69,8 @@ export function chartPanel(index, signal) {
     if (quote?.date !== loading) return load();
     if (!quote || view.date !== quote.date || ["closed", "disrupted"].includes(quote.status)) return;
     const [minute, last] = [Math.floor(quote.time / 60_000) * 60, view.times.length - 1];
-    if (minute < view.times[last] || (minute === view.times[last] && quote.level === view.levels[last])) return;
+    if (minute < view.times[last] || (minute === view.times[last] && quote.level === view.levels[last]))
+      return;
     const place = minute === view.times[last] ? last : last + 1;
     [view.times[place], view.levels[place]] = [minute, quote.level];
     draw(view);
@@ -72,6 +79,6 @@ export function chartPanel(index, signal) {
 
   market.addEventListener("levels", extend, { signal });
   // The stream skips minutes while the tab is hidden, or if the clock runs fast.
-  repeat(() => view.daily && chosen ? null : load(), 15_000, signal);
+  repeat(() => (view.daily && chosen ? null : load()), 15_000, signal);
   return { element, load };
 }

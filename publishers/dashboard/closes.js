@@ -15,19 +15,34 @@ export function closeNote({ level, reason, operator, fallbacks }) {
     reason,
     missing && `${missing} ${missing === 1 ? "fallback" : "fallbacks"}`,
     operator && `by ${operator}`,
-  ].filter(Boolean).join(" · ");
+  ]
+    .filter(Boolean)
+    .join(" · ");
 }
 
 function columns({ decimals }, explain) {
-  const change = (close) => (close.level != null && close.previous_close ? close.level - close.previous_close : null);
+  const change = (close) =>
+    close.level != null && close.previous_close ? close.level - close.previous_close : null;
   const ratio = (close) => (change(close) == null ? null : (100 * change(close)) / close.previous_close);
   const direction = (close) => (close.replaced ? "replaced" : tone(change(close)));
-  const label = (close) => `${close.date}${close.replaced || close.revision > 1 ? ` r${close.revision}` : ""}`;
+  const label = (close) =>
+    `${close.date}${close.replaced || close.revision > 1 ? ` r${close.revision}` : ""}`;
   const button = (close) => h("button.link", { type: "button", onclick: () => explain(close) }, label(close));
   return [
     { title: "Date", text: label, node: (close) => (close.level == null ? label(close) : button(close)) },
-    { title: "Close", number: true, text: (c) => fixed(c.level, decimals), tone: (c) => (c.replaced ? "replaced" : "") },
-    { title: "Change", number: true, minor: true, text: (close) => signed(change(close), decimals), tone: direction },
+    {
+      title: "Close",
+      number: true,
+      text: (c) => fixed(c.level, decimals),
+      tone: (c) => (c.replaced ? "replaced" : ""),
+    },
+    {
+      title: "Change",
+      number: true,
+      minor: true,
+      text: (close) => signed(change(close), decimals),
+      tone: direction,
+    },
     { title: "%", number: true, text: (close) => signedPercent(ratio(close)), tone: direction },
     { title: "Note", wide: true, text: closeNote, tone: () => "quiet" },
   ];
@@ -37,7 +52,11 @@ export function closesPanels(index) {
   const get = newestOnly();
   const closes = table("Closes", { empty: "No close is recorded yet.", page: Infinity });
   const explanation = explanationPanel(index);
-  const earlier = h("button.more", { type: "button", hidden: "", onclick: () => ((limit *= 4), load()) }, "Earlier closes");
+  const earlier = h(
+    "button.more",
+    { type: "button", hidden: "", onclick: () => ((limit *= 4), load()) },
+    "Earlier closes",
+  );
   let [limit, chosen] = [AT_FIRST, false];
 
   function explain(close) {

@@ -27,7 +27,10 @@ export function panel(name, title, tools, ...content) {
 /** Pairs of label and value. Those without a value are left out. */
 export function definitions(pairs) {
   const given = pairs.filter(([, value]) => value);
-  return h("dl", given.map(([label, value]) => h("div", h("dt", label), h("dd", value))));
+  return h(
+    "dl",
+    given.map(([label, value]) => h("div", h("dt", label), h("dd", value))),
+  );
 }
 
 export const indexPage = (id) => `#/index/${encodeURIComponent(id)}`;

@@ -1,6 +1,7 @@
 // Numbers and times as text. Every time is in UTC.
 
 export const NONE = "–";
+export const MONTHS = "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec".split(" ");
 const formats = new Map();
 
 function formatted(value, key, options) {
@@ -15,7 +16,8 @@ export const fixed = (value, places = 0) => formatted(value, places, digits(plac
 export const signed = (value, places) =>
   formatted(value, `+${places}`, { ...digits(places), signDisplay: "exceptZero" });
 export const full = (value) => formatted(value, "full", { maximumSignificantDigits: 15 });
-export const percent = (fraction, places = 2) => (fraction == null ? NONE : `${fixed(100 * fraction, places)}%`);
+export const percent = (fraction, places = 2) =>
+  fraction == null ? NONE : `${fixed(100 * fraction, places)}%`;
 export const signedPercent = (value) => (value == null ? NONE : `${signed(value, 2)}%`);
 export const tone = (change) => (change > 0 ? "up" : change < 0 ? "down" : "");
 export const words = (label) => label?.replaceAll("_", " ") ?? "";
@@ -32,6 +34,7 @@ export function placesFor(values, least = 2, most = 6) {
 
 const iso = (time) => new Date(time).toISOString();
 export const day = (time) => iso(time).slice(0, 10);
+export const dayAndMonth = (date) => `${date.getUTCDate()} ${MONTHS[date.getUTCMonth()]}`;
 export const clock = (time) => iso(time).slice(11, 19);
 export const stamp = (time) => (time == null ? NONE : `${day(time)} ${clock(time)}`);
 

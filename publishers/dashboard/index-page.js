@@ -24,7 +24,13 @@ function quoteHeading(index, signal) {
   draw();
   return h(
     "header.quote",
-    h(".title", h("h1", index.index), h("span.name", index.name), h("span.tag", kind(index)), h("span.tag", index.currency)),
+    h(
+      ".title",
+      h("h1", index.index),
+      h("span.name", index.name),
+      h("span.tag", kind(index)),
+      h("span.tag", index.currency),
+    ),
     h(".last", parts.level, parts.change, parts.percent),
     definitions(RANGE.map((name) => [FIELDS[name].title, parts[name]])),
     h(".state", parts.status, time, parts.age),
@@ -33,7 +39,11 @@ function quoteHeading(index, signal) {
 
 function build(page, index, signal) {
   const get = newestOnly();
-  const [chart, members, closes] = [chartPanel(index, signal), membersPanel(index, signal), closesPanels(index)];
+  const [chart, members, closes] = [
+    chartPanel(index, signal),
+    membersPanel(index, signal),
+    closesPanels(index),
+  ];
   const [side, problem] = [h(".side"), h("p.problem", { hidden: "" })];
   let [known, knownClose, phase] = ["", undefined, undefined];
 

@@ -13,7 +13,8 @@ const overview = mountOverview(element("overview"));
 let leaving = new AbortController();
 
 function notice() {
-  if (market.connection === "starting") return "The service is starting. Levels appear as they are calculated.";
+  if (market.connection === "starting")
+    return "The service is starting. Levels appear as they are calculated.";
   if (market.connection !== "lost") return "";
   const since = market.now ? ` What you see is as of ${stamp(market.now)} UTC.` : "";
   return `Connection lost.${since} Trying again.`;

@@ -30,13 +30,21 @@ function columns(members, decimals) {
     even("Duration", "duration", 2, 2, minor),
     numberColumn("Weight", "weight", percent, { bar: (member) => member.weight / heaviest }),
     numberColumn("Points", "points", (points) => signed(points, decimals), { tone: (m) => tone(m.points) }),
-    unusual && { title: "Source", minor: true, text: (m) => words(m.standing ?? m.source), tone: (m) => (m.standing ? "held" : "quiet") },
+    unusual && {
+      title: "Source",
+      minor: true,
+      text: (m) => words(m.standing ?? m.source),
+      tone: (m) => (m.standing ? "held" : "quiet"),
+    },
   ].filter(Boolean);
 }
 
 export function membersPanel(index, signal) {
   const get = newestOnly();
-  const members = table("Members", { order: { title: "Weight", direction: -1 }, empty: "None before the first close." });
+  const members = table("Members", {
+    order: { title: "Weight", direction: -1 },
+    empty: "None before the first close.",
+  });
   const [summary, rest] = [h("span.reading"), h("footer")];
   const decimals = Math.max(index.decimals, 4);
   let live = false;

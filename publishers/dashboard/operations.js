@@ -10,7 +10,9 @@ import { numberColumn, table, textColumn } from "./table.js";
 const sum = (counts) => Object.values(counts).reduce((total, count) => total + count, 0);
 const warnIf = (count) => (count ? "held" : "");
 const timeColumn = (title, key, extras) => ({ title, text: (row) => stamp(row[key]), ...extras });
-const indexColumn = textColumn("Index", "index", { node: ({ index }) => h("a", { href: indexPage(index) }, index) });
+const indexColumn = textColumn("Index", "index", {
+  node: ({ index }) => h("a", { href: indexPage(index) }, index),
+});
 
 function feedState({ connected, standby, silent }) {
   if (!connected) return ["Disconnected", "disrupted"];
@@ -54,7 +56,9 @@ const TABLES = [
       { title: "State", text: (feed) => feedState(feed)[0], tone: (feed) => feedState(feed)[1] },
       { title: "Last tick", number: true, text: (feed) => (feed.ticks ? age(1000 * feed.age) : NONE) },
       numberColumn("Ticks", "ticks", fixed),
-      ...["unreadable", "dropped", "reconnects"].map((key) => numberColumn(capital(key), key, fixed, { minor: true })),
+      ...["unreadable", "dropped", "reconnects"].map((key) =>
+        numberColumn(capital(key), key, fixed, { minor: true }),
+      ),
       textColumn("Last error", "error", { wide: true, tone: () => "quiet" }),
     ],
   },
@@ -66,8 +70,17 @@ const TABLES = [
       textColumn("Instrument", "id"),
       numberColumn("Price", "price", full),
       numberColumn("Last good", "last_price", full),
-      { title: "Jump", number: true, text: (tick) => signedPercent(jump(tick)), tone: (tick) => tone(jump(tick)) },
-      { title: "Held until", wide: true, text: (tick) => (tick.until ? stamp(tick.until) : "an operator decides") },
+      {
+        title: "Jump",
+        number: true,
+        text: (tick) => signedPercent(jump(tick)),
+        tone: (tick) => tone(jump(tick)),
+      },
+      {
+        title: "Held until",
+        wide: true,
+        text: (tick) => (tick.until ? stamp(tick.until) : "an operator decides"),
+      },
     ],
   },
   {
@@ -101,7 +114,11 @@ const TABLES = [
     columns: [
       indexColumn,
       textColumn("Date", "date"),
-      { title: "Close", number: true, text: (close) => fixed(close.level, market.byId.get(close.index)?.decimals ?? 2) },
+      {
+        title: "Close",
+        number: true,
+        text: (close) => fixed(close.level, market.byId.get(close.index)?.decimals ?? 2),
+      },
       numberColumn("Rev", "revision", fixed),
       timeColumn("Recorded (UTC)", "recorded", { minor: true }),
       { title: "Note", wide: true, text: closeNote, tone: () => "quiet" },
@@ -111,9 +128,18 @@ const TABLES = [
 
 export function mountOperations(page, signal) {
   const figures = Object.entries(FIGURES).map(([label, read]) => ({ label, read, value: h("dd", NONE) }));
-  const lists = TABLES.map((each) => ({ ...each, ...table(each.title, { empty: each.empty }), note: h("span.reading") }));
-  const panels = lists.map(({ title, across, note, element }) => panel(across ? "across" : "half", title, note, element));
-  const strip = h("dl.figures", figures.map(({ label, value }) => h("div", h("dt", label), value)));
+  const lists = TABLES.map((each) => ({
+    ...each,
+    ...table(each.title, { empty: each.empty }),
+    note: h("span.reading"),
+  }));
+  const panels = lists.map(({ title, across, note, element }) =>
+    panel(across ? "across" : "half", title, note, element),
+  );
+  const strip = h(
+    "dl.figures",
+    figures.map(({ label, value }) => h("div", h("dt", label), value)),
+  );
   let before = null;
 
   async function load() {

@@ -16,7 +16,12 @@ const search = h("input", { type: "search", placeholder: "Search  /", "aria-labe
 const chips = ["", ...Object.keys(STATUS_MEANINGS)].map(chip);
 const headings = Object.entries(FIELDS).map(heading);
 const [body, tiles, empty] = [h(".rows", { role: "rowgroup" }), h(".tiles"), h("p.empty")];
-const grid = h(".grid", { role: "table", "aria-label": "Levels" }, h(".row.head", { role: "row" }, headings), body);
+const grid = h(
+  ".grid",
+  { role: "table", "aria-label": "Levels" },
+  h(".row.head", { role: "row" }, headings),
+  body,
+);
 const viewport = h(".viewport", { tabindex: -1 }, grid, empty, tiles);
 const list = virtualList(viewport, body, row);
 

@@ -1,16 +1,15 @@
 // A line of levels over time, drawn by uPlot, with an optional dashed reference level.
 
-import { fixed, placesFor } from "./format.js";
+import { MONTHS, dayAndMonth, fixed, placesFor } from "./format.js";
 
 const DAY = 86_400;
-const MONTHS = "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec".split(" ");
 
 const style = (name) => getComputedStyle(document.documentElement).getPropertyValue(name);
 
 function timeLabel(seconds, step) {
   const date = new Date(seconds * 1000);
   if (step < DAY) return date.toISOString().slice(11, 16);
-  if (step < 28 * DAY) return `${date.getUTCDate()} ${MONTHS[date.getUTCMonth()]}`;
+  if (step < 28 * DAY) return dayAndMonth(date);
   return date.getUTCMonth() ? MONTHS[date.getUTCMonth()] : `${date.getUTCFullYear()}`;
 }
 
@@ -59,7 +58,8 @@ function shade({ ctx, bbox }) {
 /** Gives a function that draws `{times, levels, reference, daily}`. `point(place)` hears of the cursor. */
 export function plot(element, point, signal) {
   let view = { times: [], levels: [] };
-  const span = (_, from, to) => (view.times.length ? [from, Math.max(to, from + (view.daily ? DAY : 600))] : [0, 1]);
+  const span = (_, from, to) =>
+    view.times.length ? [from, Math.max(to, from + (view.daily ? DAY : 600))] : [0, 1];
   const height = (_, low, high) =>
     uPlot.rangeNum(Math.min(low, view.reference || low), Math.max(high, view.reference || high), 0.1, true);
   // Within a day a level stands until the next, and a slope across a gap would show levels that never were.
@@ -74,14 +74,25 @@ export function plot(element, point, signal) {
     tzDate: (seconds) => uPlot.tzDate(new Date(seconds * 1000), "Etc/UTC"),
     scales: { x: { range: span }, y: { range: height } },
     axes: axes(() => view),
-    series: [{}, { stroke: () => style("--accent"), fill: shade, paths, width: 1.5, points: { show: () => view.times.length < 2 } }],
+    series: [
+      {},
+      {
+        stroke: () => style("--accent"),
+        fill: shade,
+        paths,
+        width: 1.5,
+        points: { show: () => view.times.length < 2 },
+      },
+    ],
     hooks: {
       draw: [(chart) => view.times.length && drawReference(chart, view.reference)],
       setCursor: [(chart) => point(chart.cursor.idx)],
     },
   };
   const chart = new uPlot(options, [[], []], element);
-  const sizes = new ResizeObserver(() => chart.setSize({ width: element.clientWidth, height: element.clientHeight }));
+  const sizes = new ResizeObserver(() =>
+    chart.setSize({ width: element.clientWidth, height: element.clientHeight }),
+  );
   sizes.observe(element);
   document.addEventListener("theme", () => chart.redraw(), { signal });
   signal.addEventListener("abort", () => (sizes.disconnect(), chart.destroy()));

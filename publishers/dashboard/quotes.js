@@ -21,7 +21,11 @@ export const FIELDS = {
   currency: text("Ccy", (index) => index.currency),
   level: level("Level", "level"),
   change: { ...level("Change", "change"), tone: direction, text: (i) => signed(i.quote?.change, i.decimals) },
-  percent: { ...level("%", "percent"), tone: direction, text: (index) => signedPercent(index.quote?.percent) },
+  percent: {
+    ...level("%", "percent"),
+    tone: direction,
+    text: (index) => signedPercent(index.quote?.percent),
+  },
   trend: { title: "Trend" },
   open: level("Open", "open"),
   high: level("High", "high"),

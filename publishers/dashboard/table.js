@@ -34,12 +34,15 @@ export function table(label, { empty = "None.", order = null, page = 100 } = {})
   const element = h(".scroll", { tabindex: 0, role: "group", "aria-label": label }, grid, note, more);
   let [columns, rows, limit] = [[], [], page];
 
-  const cell = (tag, column) => h([tag, ...["number", "wide", "minor"].filter((flag) => column[flag])].join("."));
+  const cell = (tag, column) =>
+    h([tag, ...["number", "wide", "minor"].filter((flag) => column[flag])].join("."));
 
   function heading(column) {
     const sort = () => ((order = turned(order, column)), draw());
     const element = cell("th", column);
-    element.append(column.value ? h("button", { type: "button", onclick: sort }, column.title) : column.title);
+    element.append(
+      column.value ? h("button", { type: "button", onclick: sort }, column.title) : column.title,
+    );
     return element;
   }
 
@@ -55,7 +58,13 @@ export function table(label, { empty = "None.", order = null, page = 100 } = {})
     const by = columns.find((column) => column.title === order?.title);
     const shown = (by ? rows.toSorted(comparing(by.value, order.direction)) : rows).slice(0, limit);
     while (body.rows.length > shown.length) body.lastChild.remove();
-    while (body.rows.length < shown.length) body.append(h("tr", columns.map((column) => cell("td", column))));
+    while (body.rows.length < shown.length)
+      body.append(
+        h(
+          "tr",
+          columns.map((column) => cell("td", column)),
+        ),
+      );
     columns.forEach((column, place) => {
       markOrder(head.cells[place], column, order);
       shown.forEach((row, line) => fill(body.rows[line].cells[place], column, row));

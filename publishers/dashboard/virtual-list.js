@@ -52,7 +52,14 @@ export function virtualList(viewport, body, makeRow) {
   });
   body.addEventListener("keydown", (event) => {
     const page = Math.floor(viewport.clientHeight / rowHeight()) - 1;
-    const steps = { ArrowDown: 1, ArrowUp: -1, PageDown: page, PageUp: -page, Home: -Infinity, End: Infinity };
+    const steps = {
+      ArrowDown: 1,
+      ArrowUp: -1,
+      PageDown: page,
+      PageUp: -page,
+      Home: -Infinity,
+      End: Infinity,
+    };
     if (!(event.key in steps)) return;
     event.preventDefault();
     focus(items.indexOf(current) + steps[event.key]);

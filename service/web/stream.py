@@ -18,6 +18,7 @@ from tickdex.engine.numbers import Floats
 from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.times import EPOCH_ORDINAL, MILLISECOND, iso
 from tickdex.publishers.messages import Listing
+from tickdex.service.decisions import still_disrupted
 from tickdex.service.web.descriptions import heading
 
 if TYPE_CHECKING:
@@ -62,7 +63,7 @@ class LevelStream:
             state = {
                 "time": iso(service.clock.now()),
                 "started": service.started.is_set(),
-                "alerts": sum(1 for _ in service.watch.alerts()),
+                "alerts": len([*service.watch.alerts(), *still_disrupted(service.desk.disruptions)]),
             }
             await response.write(_event("levels", state | {"levels": _columns(levels, scales)}))
             with suppress(TimeoutError):

@@ -9,14 +9,14 @@ from contextlib import asynccontextmanager
 from playwright.async_api import async_playwright, expect
 
 from tests.service.example import LESS, berlin, trade
-from tests.service.harness import Client, Process
+from tests.service.harness import PATIENCE, Client, Process
 from tests.support import program
 from tests.web.rig import MARKUP, correct_tuesday, wednesday_noon, workspace
 
 _QUIET = [
     f"--disable-{what}" for what in ("gpu", "quic", "background-networking", "component-update", "sync")
 ]
-expect.set_options(timeout=60_000)
+expect.set_options(timeout=1000 * PATIENCE)
 
 
 @asynccontextmanager
@@ -27,7 +27,7 @@ async def browser_page(url, width=1440):
     async with async_playwright() as playwright:
         browser = await playwright.chromium.launch(executable_path=chromium, args=_QUIET)
         page = await browser.new_page(viewport={"width": width, "height": 900}, color_scheme="dark")
-        page.set_default_timeout(60_000)
+        page.set_default_timeout(1000 * PATIENCE)
         page.on("console", lambda message: complaints.append(message.text))
         page.on("pageerror", lambda error: complaints.append(error.stack))
         page.on("request", lambda request: request.url.startswith(url) or complaints.append(request.url))

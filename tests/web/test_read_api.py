@@ -9,7 +9,7 @@ import aiohttp
 import pytest
 
 from tests.service.example import PAIR, berlin, shown, trade
-from tests.service.harness import until
+from tests.service.harness import Client, until
 from tests.support import free_port
 from tests.web.rig import MARKUP, Api, correct_tuesday, events, wednesday_noon, workspace
 from tickdex.service.steward import Steward
@@ -133,6 +133,14 @@ async def test_errors_are_json_that_says_what_is_wrong(api):
     assert "dates" in (await api.post("/api/close", {"dates": "2024-06-05"}, 400))["error"]
 
 
+async def test_operations_count_bad_prices_whoever_finds_them(api):
+    ticks = [{"id": "A", "time": berlin(5, "11:59"), "price": price} for price in ("none", -1)]
+    with Client(api.service.broker.address.port) as client:
+        await asyncio.to_thread(client.send, ticks)
+    await until(lambda: len(api.service.desk.recently_rejected) == 2)
+    assert (await api.get("/api/operations"))["rejected"]["bad_price"] == 2
+
+
 async def test_files_come_with_a_policy_and_are_not_sent_twice(api):
     async with api.session.get("/static/main.js") as first:
         assert first.content_type == "text/javascript"
@@ -166,9 +174,7 @@ async def test_every_route_answers_while_the_service_is_still_starting(tmp_path,
                 await api.get(f"/api/indices/PAIR/{route}", status)
             await api.get("/readyz", 503)
             go_on.set()
-            async for name, event in news:
-                if name == "indices":
-                    return len(event["indices"])
+            return await anext(len(event["indices"]) async for name, event in news if name == "indices")
 
     monkeypatch.setattr(Steward, "start", held_start)
     looking = asyncio.create_task(look())

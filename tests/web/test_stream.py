@@ -15,10 +15,9 @@ from tickdex.service.web import stream
 
 
 async def next_levels(news):
-    async for name, event in news:
-        if name == "levels" and event["levels"]["number"]:
-            columns = event["levels"]
-            return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    beats = (event["levels"] async for name, event in news if name == "levels")
+    columns = await anext(each async for each in beats if each["number"])
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
 async def test_it_gives_every_level_and_then_the_newest_of_those_that_moved(tmp_path):

@@ -51,7 +51,8 @@ async def heard_until(client, topic, text):
         async for message in client.messages:
             heard.append((str(message.topic), message.payload.decode()))
             if heard[-1][0] == topic and text in heard[-1][1]:
-                return heard
+                break
+    return heard
 
 
 @WITH_AND_WITHOUT
