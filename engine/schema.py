@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Iterator, Mapping
-from typing import Any, TypeAlias, TypeVar
+from functools import cache
+from typing import Any, TypeAlias, TypeVar, cast
 
 import msgspec
 from msgspec import inspect
@@ -38,7 +39,7 @@ class BadKey(InputError):
 
 def convert(data: Mapping[str, Any], kind: type[_T], path: KeyPath = ()) -> _T:
     """Build `kind` from `data`, which stands at `path` in its file."""
-    refuse(_wrong_names(data, inspect.type_info(kind), path))
+    refuse(_wrong_names(data, _described(cast(Any, kind)), path))
     try:
         return msgspec.convert(data, kind)
     except msgspec.ValidationError as error:
@@ -47,6 +48,11 @@ def convert(data: Mapping[str, Any], kind: type[_T], path: KeyPath = ()) -> _T:
 
 def dotted(path: KeyPath) -> str:
     return "".join(f"[{key + 1}]" if isinstance(key, int) else f".{key}" for key in path).lstrip(".")
+
+
+@cache
+def _described(kind: Any) -> inspect.Type:
+    return inspect.type_info(kind)
 
 
 def _wrong_names(value: object, kind: inspect.Type, path: KeyPath) -> Iterator[BadKey]:

@@ -1,31 +1,41 @@
 """CSV that is safe to open in a spreadsheet."""
 
-import csv
-import io
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from decimal import ROUND_HALF_UP, Context, Decimal
+from functools import lru_cache
 
 _DIGITS = Context(20, ROUND_HALF_UP)
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
+_NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')
 
 
 def cell(value: object) -> str:
     """Numbers to 20 digits, and text that a spreadsheet cannot take for a formula."""
-    if value is None:
-        return ""
     if isinstance(value, Decimal):
-        return f"{_DIGITS.normalize(value) if len(str(value)) > _DIGITS.prec else value:f}"
-    if isinstance(value, str) and value.lstrip(" ").startswith(_FORMULA_STARTS):
-        return f"'{value}"
-    return str(value)
+        text = str(value)
+        if len(text) > _DIGITS.prec:
+            return f"{_DIGITS.normalize(value):f}"
+        return f"{value:f}" if "E" in text else text
+    if isinstance(value, str):
+        return f"'{value}" if value.lstrip(" ").startswith(_FORMULA_STARTS) else value
+    return "" if value is None else str(value)
+
+
+def csv_line(values: Iterable[object]) -> str:
+    """Without a line end, so that it can be part of a longer one."""
+    return ",".join([_field(value) if isinstance(value, str) else cell(value) for value in values])
 
 
 def csv_text(rows: Iterable[Mapping[str, object]], columns: Sequence[str] | None = None) -> str:
     """`columns` defaults to every key, in order of first appearance."""
     listed = list(rows)
     names = columns or list(dict.fromkeys(name for row in listed for name in row))
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(map(cell, names))
-    writer.writerows([cell(row.get(name)) for name in names] for row in listed)
-    return text.getvalue()
+    return "".join([f"{csv_line(names)}\n", *(f"{csv_line(map(row.get, names))}\n" for row in listed)])
+
+
+@lru_cache(maxsize=1 << 17)
+def _field(text: str) -> str:
+    """A semicolon is quoted too: where that is the separator, a formula could begin after it."""
+    safe = cell(text)
+    return '"' + safe.replace('"', '""') + '"' if _NEEDS_QUOTES.search(safe) else safe

@@ -13,7 +13,7 @@ from tickdex.engine.errors import InputError
 from tickdex.engine.formula import Cell, Close, Formula
 from tickdex.engine.formulas import Blame
 from tickdex.engine.selection.rebalancer import Rebalancer
-from tickdex.publishers.csv_text import csv_text
+from tickdex.publishers.csv_text import csv_line, csv_text
 from tickdex.publishers.files import replace_file
 from tickdex.service.keeper import Account, Keeper
 
@@ -152,24 +152,18 @@ def composition_text(
     formula: Formula[Any], position: Any, day: date, priced: date, figures: Mapping[str, Cell]
 ) -> str:
     """One row for each member, each with the figures of the index as a whole."""
-    instruments = formula.market.instruments
     whole = dict(figures)
     for key, value in formula.figures(position, priced).items():
         whole[key if key == "divisor" else f"index_{key}"] = value
-    rows = []
-    for row in formula.constituents(position, priced):
-        known = instruments.get(str(row["id"]))
-        rows.append(
-            {
-                "date": day,
-                "index": formula.rulebook.id,
-                "id": row["id"],
-                "name": known.name if known else None,
-            }
-            | row
-            | whole
-        )
-    return csv_text(rows)
+    members, instruments = formula.constituents(position, priced), formula.market.instruments
+    columns = [column for column in (members[0] if members else ()) if column != "id"]
+    before, after = csv_line((day, formula.rulebook.id)), csv_line(whole.values())
+    lines = [csv_line(("date", "index", "id", "name", *columns, *whole))]
+    for member in members:
+        known = instruments.get(str(member["id"]))
+        own = csv_line((member["id"], known.name if known else None, *map(member.get, columns)))
+        lines.append(f"{before},{own},{after}")
+    return "\n".join([*lines, ""])
 
 
 def write_files(workspace: Path, index: str, day: date, files: Mapping[str, str]) -> None:

@@ -5,7 +5,7 @@ values are immutable and which is replaced whole.
 """
 
 import logging
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
 from decimal import Decimal
@@ -17,7 +17,7 @@ from tickdex.engine.formulas import Blame, bind
 from tickdex.engine.rulebook import Rulebook
 from tickdex.feeds import tables
 from tickdex.feeds.rulebooks import Shelf, read_rulebooks
-from tickdex.service.workspace import Workspace, fingerprints, shelf_misfits
+from tickdex.service.workspace import Fingerprints, Workspace, fingerprints, shelf_misfits
 from tickdex.store.entries import Entry, Official, same_position
 from tickdex.store.record import Record
 
@@ -36,9 +36,7 @@ class Account:
 
 
 class Keeper:
-    def __init__(
-        self, workspace: Workspace, record: Record, seen: tuple[Hashable, Hashable] | None = None
-    ) -> None:
+    def __init__(self, workspace: Workspace, record: Record, seen: Fingerprints | None = None) -> None:
         """`seen` are the fingerprints from before the workspace was read."""
         self.workspace = workspace
         self.record = record
@@ -52,7 +50,8 @@ class Keeper:
         self.witness: Callable[[Sequence[Entry], Sequence[Official]], None] = lambda entries, news: None
         self.interrupted = False  # asks a long closing job to store what it has, and stop
         self._seen = seen
-        self._shelf: Shelf | None = None
+        self._shelf = workspace.shelf
+        self._marks = seen[1] if seen else ()  # of the tables as last read without fault
         self.take_on(workspace)
 
     def is_outdated(self) -> bool:
@@ -64,21 +63,23 @@ class Keeper:
         if self._seen is None or seen == self._seen:
             return
         market, problem = workspace.market, self.tables_problem
-        if seen[1] != self._seen[1]:
+        if seen[1] != self._marks or problem:
             try:
-                market, problem = tables.read_market(workspace.path / "data", workspace.settings.tables), None
+                folder, earlier = workspace.path / "data", (market, self._marks)
+                market, problem = tables.read_market(folder, workspace.settings.tables, earlier), None
             except (InputError, OSError) as error:
                 problem = str(error)
         if self._shelf is None or seen[0] != self._seen[0]:
             self._shelf = read_rulebooks(workspace.path / "indices")
         if _fingerprints(workspace) != seen:
-            self.tables_problem = "the files changed while they were read"
+            self._seen, self.tables_problem = (None, ()), "the files changed while they were read"
             return
         try:
             self._take_on_shelf(self._shelf, replace(workspace, market=market))
         except InputError as error:
             problem = str(error)
         self._seen, self.tables_problem = seen, problem
+        self._marks = self._marks if problem else seen[1]
 
     def take_on(
         self, workspace: Workspace, problems: Mapping[str, str] | None = None, reread: bool = False
@@ -172,11 +173,11 @@ def same_opening(rulebook: Rulebook, one: Opening[Any], other: Opening[Any]) -> 
     return days[0] == days[1] and same_position(rulebook, one.position, other.position)
 
 
-def _fingerprints(workspace: Workspace) -> tuple[Hashable, Hashable]:
+def _fingerprints(workspace: Workspace) -> Fingerprints:
     try:
         return fingerprints(workspace.path)
     except OSError as error:  # a file went away between the listing and the look
-        return str(error), str(error)
+        return str(error), ()
 
 
 def changed_foundations(old: Rulebook, new: Rulebook) -> list[str]:

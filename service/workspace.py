@@ -1,7 +1,7 @@
 """A workspace's settings, rulebooks and tables, read together and checked against each other."""
 
 from collections.abc import Hashable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from tickdex.engine.errors import InputError, refuse, suggest
@@ -12,10 +12,13 @@ from tickdex.engine.ticks import Symbols
 from tickdex.feeds import tables
 from tickdex.feeds.rulebooks import Shelf, read_rulebooks, rulebook_paths
 from tickdex.feeds.sources.settings import parse_feeds
+from tickdex.feeds.tables.folder import Marks
 from tickdex.feeds.toml_file import located
 from tickdex.publishers.plugins import parse_publishers
 from tickdex.service.folders import existing
 from tickdex.service.settings import Settings, read_settings, settings_file
+
+Fingerprints = tuple[Hashable, Marks]
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,7 @@ class Workspace:
     settings: Settings
     rulebooks: Mapping[str, Rulebook]
     market: Market
+    shelf: Shelf | None = field(default=None, compare=False)  # the files that the rulebooks came from
 
     @classmethod
     def open(cls, path: Path, flags: Mapping[str, str | None] | None = None) -> "Workspace":
@@ -62,7 +66,7 @@ class Workspace:
             if r.decrement and r.decrement.underlying in shelf.rulebooks.keys() - sound.keys()
         ]:
             sound = {name: rules for name, rules in sound.items() if name not in orphans}
-        return cls(path, settings, sound, market), problems
+        return cls(path, settings, sound, market, shelf), problems
 
     def pick(self, index: str | None) -> dict[str, Rulebook]:
         """One index with those that it depends on, or all."""
@@ -93,7 +97,7 @@ def shelf_misfits(shelf: Shelf, market: Market) -> Iterator[tuple[str, InputErro
             yield name, error
 
 
-def fingerprints(path: Path) -> tuple[Hashable, Hashable]:
+def fingerprints(path: Path) -> Fingerprints:
     """Two values that change when the rulebooks do, and when the tables do."""
     stats = [(file.name, file.stat()) for file in rulebook_paths(path / "indices")]
     return tuple((name, stat.st_size, stat.st_mtime_ns) for name, stat in stats), tables.fingerprint(

@@ -104,7 +104,8 @@ class EquityFormula(Formula[Position]):
 
     @exactly
     def constituents(self, position: Position, day: date) -> list[dict[str, Cell]]:
-        values, prices = position.values(), position.exact_prices()
+        prices = position.exact_prices()
+        values = position.values(prices)
         total = sum(values, ZERO)
         return [
             {
@@ -116,7 +117,7 @@ class EquityFormula(Formula[Position]):
                 "price_date": date.fromordinal(int(position.dated[member])),
                 "fx": position.fx[position.currencies[member]].rate,
                 "weight": values[member] / total if total else ZERO,
-                "standing": position.standings.get(name, ORDINARY).label,
+                "standing": position.standings[name].label if name in position.standings else None,
             }
             for member, name in enumerate(position.ids)
         ]

@@ -11,7 +11,7 @@ import msgspec
 import numpy as np
 
 from tickdex.engine.fx import Conversion
-from tickdex.engine.numbers import ZERO, Floats, Ints, decimal_of, exactly
+from tickdex.engine.numbers import ZERO, Floats, Ints, exactly
 
 
 class Standing(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -54,15 +54,15 @@ class Position:
     last_traded: frozenset[str] = frozenset()
 
     def exact_prices(self) -> list[Decimal]:
-        prices = list(map(decimal_of, self.prices.tolist()))
+        prices = list(map(Decimal, map(repr, self.prices.tolist())))
         if not self.theoretical:
             return prices
         return [self.theoretical.get(name, price) for name, price in zip(self.ids, prices, strict=True)]
 
     @exactly
-    def values(self) -> list[Decimal]:
+    def values(self, prices: list[Decimal] | None = None) -> list[Decimal]:
         """x·p·f of each member."""
-        columns = zip(self.shares, self.exact_prices(), self.currencies, strict=True)
+        columns = zip(self.shares, prices or self.exact_prices(), self.currencies, strict=True)
         return [shares * price * self.fx[currency].rate for shares, price, currency in columns]
 
     @exactly

@@ -141,10 +141,12 @@ def read_compositions(
     for table in tables:
         with problems.caught():
             for origin, cells in _members(table, names):
-                with problems.caught():
-                    by = _measure(cells, origin)
-                    draft = drafts.setdefault((cells["index"], cells["date"]), _Draft(by, origin))
+                try:  # not `problems.caught`, which would double the cost of a row
+                    by, key = _measure(cells, origin), (cells["index"], cells["date"])
+                    draft = drafts.get(key) or drafts.setdefault(key, _Draft(by, origin))
                     draft.add(cells["id"], by, cells[by], origin)
+                except InputError as error:
+                    problems.add(error)
     # With a row refused, its composition would be refused too, for the wrong reason.
     if len(problems) > before:
         return {}

@@ -1,10 +1,11 @@
 """Which files of a data folder make up which table."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
 TABLES = ("instruments", "bonds", "prices", "fx", "compositions", "actions", "fundamentals", "calendars")
+Marks = tuple[tuple[str, str, int, int, int], ...]
 _SUFFIXES = {"csv", "tsv", "txt", "gz", "zip", "xlsx", "xlsm", "xls", "ods", "parquet"}
 
 
@@ -33,12 +34,12 @@ def table_of(path: Path, folder: Path) -> str | None:
     return name if name in TABLES and suffixes and _SUFFIXES.issuperset(suffixes) else None
 
 
-def fingerprint(folder: Path) -> Hashable:
+def fingerprint(folder: Path) -> Marks:
     """A value that changes whenever a file of the folder does."""
     marks = []
     with suppress(FileNotFoundError):  # a file went while we looked; the next look will differ
         for path in files_in(folder):
-            if table_of(path, folder):
+            if table := table_of(path, folder):
                 status = path.stat()
-                marks.append((str(path), status.st_size, status.st_mtime_ns, status.st_ino))
+                marks.append((table, str(path), status.st_size, status.st_mtime_ns, status.st_ino))
     return tuple(marks)

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from tickdex.engine.fx import Fixings
 from tickdex.engine.market import Market
 from tickdex.feeds.tables.attributes import read_fundamentals
 from tickdex.feeds.tables.events import read_actions, read_calendars, read_compositions
-from tickdex.feeds.tables.folder import TABLES, files_in, table_of
+from tickdex.feeds.tables.folder import TABLES, Marks, files_in, fingerprint, table_of
 from tickdex.feeds.tables.formats import Formats
 from tickdex.feeds.tables.instruments import Listings
 from tickdex.feeds.tables.layouts import LAYOUTS
@@ -25,13 +26,25 @@ from tickdex.feeds.tables.table import Table
 _log = logging.getLogger(__name__)
 
 
-def read_market(folder: Path, formats: Formats | None = None) -> Market:
-    """Read a workspace's data folder. One error carries every problem found; absent tables are empty."""
+def read_market(
+    folder: Path, formats: Formats | None = None, earlier: tuple[Market, Marks] | None = None
+) -> Market:
+    """Read a workspace's data folder. One error carries every problem found; absent tables are empty.
+
+    `earlier` is a reading and the fingerprint from before it: the tables that are slow to read, and
+    seldom change, are taken from it if they have not.
+    """
     for path in files_in(folder):
         if not table_of(path, folder) and path.suffix.casefold() != ".md":
             message = "%s is not read: a table is NAME.csv, .xlsx or .parquet, or such files in NAME/. %s"
             _log.warning(message, path, suggest(path.relative_to(folder).parts[0].partition(".")[0], TABLES))
-    return market_of(partial(folder_tables, folder, formats or Formats()))
+    tables = partial(folder_tables, folder, formats or Formats())
+    if earlier is None:
+        return market_of(tables)
+    changed = {table for table, *_ in set(fingerprint(folder)) ^ set(earlier[1])}
+    kept = set() if changed & {"instruments", "bonds"} else {"compositions", "fundamentals"} - changed
+    market = market_of(lambda name, problems: iter(()) if name in kept else tables(name, problems))
+    return replace(market, **{name: getattr(earlier[0], name) for name in kept})
 
 
 def folder_tables(folder: Path, formats: Formats, name: str, problems: Problems) -> Iterator[Table]:

@@ -14,7 +14,7 @@ from tickdex.engine.rulebook import Rulebook
 from tickdex.feeds.tables.folder import files_in, table_of
 from tickdex.service.cluster.formats import Digest, pack, unpack
 from tickdex.service.keeper import Keeper
-from tickdex.service.workspace import Workspace
+from tickdex.service.workspace import Fingerprints, Workspace
 from tickdex.store.record import Record
 
 # The shard of each index that follows no other, and how many indices each such family has.
@@ -48,9 +48,7 @@ def unpack_split(data: bytes) -> dict[str, int]:
 class ShardKeeper(Keeper):
     """Reads every rulebook, and keeps the accounts of one shard. It has none until it has joined."""
 
-    def __init__(
-        self, workspace: Workspace, record: Record, seen: tuple[Hashable, Hashable] | None = None
-    ) -> None:
+    def __init__(self, workspace: Workspace, record: Record, seen: Fingerprints | None = None) -> None:
         self.shard = workspace.settings.cluster.part
         self.everything = workspace.rulebooks
         self.digest = Digest()
