@@ -5,10 +5,12 @@ import socket
 from collections import deque
 from contextlib import suppress
 from pathlib import Path
+from time import monotonic
 from typing import Any
 
 import aiomqtt
 from msgspec.structs import replace
+from paho.mqtt.client import Client
 from paho.mqtt.enums import MQTTErrorCode
 
 from tickdex.publishers.mqtt import STATUS_TOPIC
@@ -16,6 +18,7 @@ from tickdex.service.broker import BrokerLink
 from tickdex.service.cluster.lease import Lease
 from tickdex.service.settings import Settings
 
+_MOST_AHEAD = 0.05  # seconds
 _WARM_EVERY = 30.0
 # nats-server waits five seconds for an answer that was lost in an election. A new attempt is quicker.
 _FIRST_PATIENCE = 0.75
@@ -31,15 +34,20 @@ class Brokers(BrokerLink):
         self._links = deque(BrokerLink(one, workspace) for one in each)
         self._failures = 0
         self._unproven = False
+        self._last: aiomqtt.Client | None = None
 
     def client(self, will: aiomqtt.Will | None = None) -> aiomqtt.Client:
         return self._links[0].client(will)
 
     def next_client(self, will: aiomqtt.Will | None = None) -> aiomqtt.Client:
         """Of the next server, if the last of these never had a message acknowledged."""
+        if self._last:
+            self._last._client.disconnect()  # an attempt that timed out has left its socket open
         self._links.rotate(-self._unproven)
         self._failures, self._unproven = self._failures + 1 if self._unproven else 0, True
         self.address, client = self._links[0].address, self.client(will)
+        self._last = client
+        client._disconnected.add_done_callback(lambda ended: ended.cancelled() or ended.exception())
         usual, publish = client.timeout, client.publish
         client.timeout = _FIRST_PATIENCE if self._failures < _QUICK_ATTEMPTS else usual
 
@@ -62,10 +70,27 @@ class Brokers(BrokerLink):
             await asyncio.sleep(_WARM_EVERY)
 
 
+class _Pace:
+    """Send no faster than the broker reads, which a ping shows. Levels then conflate here, instead of
+    queueing in the socket of a server that has stalled, to arrive after those of a successor."""
+
+    def __init__(self, client: Client) -> None:
+        self._client = client
+        self._pinged = 0.0
+
+    async def wait(self) -> None:
+        client = self._client
+        while client._ping_t and monotonic() - self._pinged > _MOST_AHEAD and client.is_connected():
+            await asyncio.sleep(0.002)
+        if not client._ping_t and monotonic() - self._pinged > _MOST_AHEAD / 4:
+            self._pinged = monotonic()
+            client._send_pingreq()
+
+
 def fenced(client: aiomqtt.Client, lease: Lease) -> aiomqtt.Client:
     """The lease is checked as a message is queued, and again as it is written to the socket."""
     paho, publish, subscribe = client._client, client.publish, client.subscribe
-    write, queued = paho.loop_write, False
+    write, pace, queued = paho.loop_write, _Pace(paho), False
 
     async def checked_publish(topic: str, payload: Any = None, *more: Any, **options: Any) -> None:
         nonlocal queued
@@ -73,6 +98,7 @@ def fenced(client: aiomqtt.Client, lease: Lease) -> aiomqtt.Client:
             if not (lease.held or lease.cut_off):
                 return
         else:
+            await pace.wait()
             await lease.until(held=True)
             queued = True
         await publish(topic, payload, *more, **options)

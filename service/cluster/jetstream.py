@@ -25,6 +25,9 @@ from tickdex.service.settings import Cluster
 
 log = logging.getLogger(__name__)
 
+# nats-py makes asyncio say this whenever a TLS connection ends.
+logging.getLogger("asyncio").addFilter(lambda record: "eof_received" not in str(record.msg))
+
 _T = TypeVar("_T")
 
 # MQTT's wildcards do not match a topic that begins with $, so subscribers see none of this.
@@ -80,6 +83,7 @@ class JetStream:
         except (nats.errors.Error, OSError) as error:
             cause = plain(self._error or error).removeprefix("nats: ")
             raise TickdexError(f"NATS at {', '.join(names)} cannot be reached: {cause}") from None
+        self._error = None
         try:
             yield
         finally:
@@ -174,7 +178,8 @@ class JetStream:
     async def _note(self, error: Exception) -> None:
         if isinstance(error, nats.errors.SlowConsumerError) or "permissions" in str(error):
             (log.debug if type(error) is type(self._error) else log.error)("%s", error)
-        self._error = error
+        # A refusal says more than the broken connection that follows it.
+        self._error = self._error if "Authorization" in str(self._error) else error
 
 
 async def patiently(attempt: Callable[[], Awaitable[_T]], patience: float = PATIENCE) -> _T:

@@ -10,6 +10,7 @@ import pytest
 
 from tests.cluster.cast import INDICES, MORNING, TWIN, node, revisions, ticks, workspace
 from tests.cluster.servers import Servers
+from tests.feeds.rig import certificate
 from tests.service.example import add_closes, alerts, berlin, recorded, shown
 from tests.service.harness import Client, at, mosquitto, serving, until
 from tests.support import free_port, write
@@ -248,3 +249,39 @@ async def test_an_absent_server_is_one_plain_error(tmp_path, servers, start, mon
     servers.kill(0)
     with pytest.raises(TickdexError, match=r"NATS at 127.0.0.1:\d+ cannot be reached: connection refused"):
         await start(node(workspace(tmp_path, "a"), servers))
+
+
+async def test_credentials_and_tls(tmp_path, start, monkeypatch):
+    monkeypatch.setattr("tickdex.service.cluster.jetstream._CONNECTS_WITHIN", 0.5)
+    cert, key = map(str, certificate(tmp_path))
+    users = [
+        {"user": "engine", "password": "s3cret"},
+        {
+            "user": "feed",
+            "password": "feed",
+            "permissions": {"publish": ["tickdex.ticks", "tickdex.ticks.>"]},
+        },
+    ]
+    (folder := tmp_path / "secure").mkdir()
+    with Servers(folder, tls={"cert_file": cert, "key_file": key}, authorization={"users": users}) as secure:
+        settings = f'[cluster]\nusername = "engine"\nca_file = "{cert}"\n[broker]\nusername = "engine"\n'
+        path = workspace(tmp_path, "a", {"tickdex.toml": settings})
+        monkeypatch.setenv("TICKDEX_BROKER_PASSWORD", "s3cret")
+        monkeypatch.setenv("TICKDEX_CLUSTER_PASSWORD", "wrong")
+        with pytest.raises(TickdexError, match="Authorization Violation"):
+            await start(node(path, secure))
+        monkeypatch.setenv("TICKDEX_CLUSTER_PASSWORD", "s3cret")
+        monkeypatch.setattr("tickdex.service.cluster.jetstream._CONNECTS_WITHIN", 10)
+        (service,) = await start(node(path, secure))
+        async with aiomqtt.Client(
+            "127.0.0.1", secure.mqtt_ports[0], username="feed", password="feed"
+        ) as feed:
+            await feed.publish("tickdex/ticks", json.dumps(ticks(A=61)), qos=1)
+        await until(lambda: shown(service, level=100.9))
+        await service.stop()
+
+
+async def test_a_server_without_tls_is_refused_if_tls_is_asked_for(tmp_path, servers, start, monkeypatch):
+    monkeypatch.setattr("tickdex.service.cluster.jetstream._CONNECTS_WITHIN", 0.5)
+    with pytest.raises(TickdexError, match="secure connection"):
+        await start(node(workspace(tmp_path, "a"), servers, cluster=servers.url.replace("nats:", "tls:")))
