@@ -23,6 +23,8 @@ _STYLES = {
     "closed": "dim",
 }
 _LINES_AROUND_THE_TABLE = 12
+# A narrower terminal goes without open, high and low, rather than have its figures cut short.
+_WIDE = 105
 
 
 def introduction(service: Service) -> str:
@@ -52,26 +54,28 @@ async def attend(service: Service, plain_every: float | None = None) -> None:
             if isinstance(handler, logging.StreamHandler):
                 handler.setStream(sys.stderr)  # now Live's, which prints above the table
         while True:
-            live.update(_view(service, max(7, console.height - _LINES_AROUND_THE_TABLE)), refresh=True)
+            rows = max(7, console.height - _LINES_AROUND_THE_TABLE)
+            live.update(_view(service, rows, console.width >= _WIDE), refresh=True)
             await asyncio.sleep(0.5)
 
 
-def _view(service: Service, rows: int) -> Group:
+def _view(service: Service, rows: int, wide: bool = True) -> Group:
     board, now = service.board, service.clock.now()
     levels = board.newest()
     table = Table(box=None, header_style="bold")
-    for heading in ("index", "level", "change", "%", "open", "high", "low", "status", "time (UTC)"):
+    ranges = ("open", "high", "low") if wide else ()
+    for heading in ("index", "level", "change", "%", *ranges, "status", "time (UTC)"):
         table.add_column(
             heading, justify="left" if heading in ("index", "status", "time (UTC)") else "right", no_wrap=True
         )
     for row in snapshot(levels[:rows], board.listings, board.simulated, now)["indices"]:
-        table.add_row(*_cells(row))
+        table.add_row(*_cells(row, ranges))
     more = f", {len(levels) - rows} more indices on the dashboard" if len(levels) > rows else ""
     clock = f"{'SIMULATED ' if board.simulated else ''}{iso(now)[:19].replace('T', ' ')} UTC"
     return Group("", table, Text(f" {clock}, {service.desk.accepted:,} ticks{more}", "dim"))
 
 
-def _cells(row: dict[str, Any]) -> list[Text]:
+def _cells(row: dict[str, Any], ranges: tuple[str, ...]) -> list[Text]:
     places, change = row["decimals"], row["change"] or 0
     colour = "green" if change > 0 else "red" if change < 0 else ""
     return [
@@ -79,7 +83,7 @@ def _cells(row: dict[str, Any]) -> list[Text]:
         Text(f"{row['level']:.{places}f}", "bold"),
         Text(f"{change:+.{places}f}", colour),
         Text(f"{row['change_percent'] or 0:+.2f}", colour),
-        *(Text(f"{row[name]:.{places}f}") for name in ("open", "high", "low")),
+        *(Text(f"{row[name]:.{places}f}") for name in ranges),
         Text(row["status"], _STYLES[row["status"]]),
         Text(row["time"][5:19].replace("T", " ")),
     ]
