@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from tickdex.engine.live.compiled import compiled
+from tickdex.engine.compiled import compiled
 from tickdex.engine.live.rows import LEVEL, Records, Status
 from tickdex.engine.numbers import Floats, Ints
 from tickdex.engine.times import MINUTE

@@ -23,6 +23,8 @@ from tickdex.store.record import Record
 
 log = logging.getLogger(__name__)
 
+_READINGS = 3
+
 
 @dataclass(frozen=True)
 class Account:
@@ -59,9 +61,14 @@ class Keeper:
 
     def refresh(self) -> None:
         """Reread what has changed. What is broken is reported, and leaves in place what ran before."""
+        if not any(self._reread() for _ in range(_READINGS)):
+            self._seen, self.tables_problem = (None, ()), "the files keep changing while they are read"
+
+    def _reread(self) -> bool:
+        """Whether the files kept still meanwhile. One that is half written can look whole."""
         workspace, seen = self.workspace, _fingerprints(self.workspace)
         if self._seen is None or seen == self._seen:
-            return
+            return True
         market, problem = workspace.market, self.tables_problem
         if seen[1] != self._marks or problem:
             try:
@@ -72,14 +79,15 @@ class Keeper:
         if self._shelf is None or seen[0] != self._seen[0]:
             self._shelf = read_rulebooks(workspace.path / "indices")
         if _fingerprints(workspace) != seen:
-            self._seen, self.tables_problem = (None, ()), "the files changed while they were read"
-            return
+            self._seen = (None, ())
+            return False
         try:
             self._take_on_shelf(self._shelf, replace(workspace, market=market))
         except InputError as error:
             problem = str(error)
         self._seen, self.tables_problem = seen, problem
         self._marks = self._marks if problem else seen[1]
+        return True
 
     def take_on(
         self, workspace: Workspace, problems: Mapping[str, str] | None = None, reread: bool = False

@@ -40,13 +40,14 @@ _COMPANIES = (
 )
 _FIXINGS = {"EURUSD": 1.1, "GBPUSD": 1.3}
 _TEMPLATES = ("tickdex.toml", "indices/MYIDX.toml", "indices/TOP3.toml")
+_FEED = '# [[feeds]]\n# type = "simulated"\n# write_closes = true'
 _OURS = ("tickdex.toml", "indices", "data", "state", "ticks.csv")
 _DAYS, _DAYS_BEFORE_THE_START = 25, 6  # TOP3 selects five days ahead
 # The rulebooks' hours, and the seed that the feed goes on with.
 _ZONE, _OPEN, _CLOSE, _SEED = "Europe/Berlin", time(9), time(22), 1
 
 
-def write_starter(path: Path, now: int) -> int:
+def write_starter(path: Path, now: int, simulated: bool = False) -> int:
     """Gives the instant at which the indices next open; if they are open now, that is past."""
     if path.is_file():
         raise InputError("is a file", "Give a new folder.", Origin(str(path)))
@@ -56,7 +57,10 @@ def write_starter(path: Path, now: int) -> int:
     weekdays, today = Market().calendars["weekdays"], local_date(now, _ZONE)
     over = now > local_instant(today, _ZONE, _CLOSE)
     last = weekdays.on_or_before(today if over else today - timedelta(days=1))
-    for name, text in _files(last).items():
+    texts = _files(last)
+    if simulated:
+        texts["tickdex.toml"] = texts["tickdex.toml"].replace(_FEED, _FEED.replace("# ", ""))
+    for name, text in texts.items():
         (path / name).parent.mkdir(parents=True, exist_ok=True)
         (path / name).write_text(text, encoding="utf-8")
     return local_instant(weekdays.shift(last, 1), _ZONE, _OPEN)

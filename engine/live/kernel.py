@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from tickdex.engine.live.compiled import compiled, part
+from tickdex.engine.compiled import compiled, part
 from tickdex.engine.live.layout import UNTRADED, State
 from tickdex.engine.live.rows import NO_LEVEL, Records, Status, Verdict
 from tickdex.engine.numbers import EXTRA_TERMS, TERM_ERROR, Ints

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from tickdex.engine.live.compiled import compiled, part
+from tickdex.engine.compiled import compiled, part
 from tickdex.engine.live.rows import TICK, Records, Screened, Verdict
 from tickdex.engine.numbers import Floats, Ints
 from tickdex.engine.ticks import Ticks

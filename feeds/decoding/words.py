@@ -5,13 +5,15 @@ that means "not for the scanner", can be passed on unchecked: nothing matches th
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import numba
 import numpy as np
 from llvmlite import ir
 from numba.cpython.unsafe.numbers import trailing_zeros
 from numba.extending import intrinsic
+
+from tickdex.engine.compiled import part
 
 NO = -1
 QUOTE, ZERO, SPACE = b'"0 '
@@ -20,19 +22,6 @@ _BACKSLASH, _DELETE, _TAB, _RETURN, _NEWLINE = b"\\\x7f\t\r\n"
 _EACH = 0x0101010101010101  # times a byte, that byte in all eight places
 _TOP_BITS = ~(0x7F * _EACH)
 _TENS = 10 ** np.arange(9)
-
-_F = TypeVar("_F", bound=Callable[..., object])
-
-
-def compiled(function: _F) -> _F:
-    # Nothing here allocates, so numba need not count references to the arguments.
-    return cast(_F, numba.njit(cache=True, nogil=True, error_model="numpy", _nrt=False)(function))
-
-
-def inlined(function: _F) -> _F:
-    """Called only from compiled code, so it needs no wrapper for Python, which is slow to compile."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True, "_nrt": False}
-    return cast(_F, numba.njit(error_model="numpy", **options)(function))
 
 
 def _define_load(_typing: Any, data: Any, _position: Any) -> Any:
@@ -47,13 +36,13 @@ def _define_load(_typing: Any, data: Any, _position: Any) -> Any:
 _load: Callable[[bytes, int], int] = intrinsic(_define_load)
 
 
-@inlined
+@part
 def byte_at(data: bytes, position: int) -> int:
     index = np.uint64(position)
     return int(np.int64(data[index])) if index < np.uint64(len(data)) else 0
 
 
-@inlined
+@part
 def word_at(data: bytes, position: int) -> int:
     if position < 0:
         return 0
@@ -65,7 +54,7 @@ def word_at(data: bytes, position: int) -> int:
     return word
 
 
-@inlined
+@part
 def word_between(data: bytes, start: int, end: int) -> int:
     """The first eight bytes of a stretch, or all of a shorter one."""
     if end <= start:
@@ -73,32 +62,32 @@ def word_between(data: bytes, start: int, end: int) -> int:
     return word_at(data, start) & (-1 if end - start >= 8 else (1 << 8 * (end - start)) - 1)
 
 
-@inlined
+@part
 def is_space(byte: int) -> bool:
     return byte <= SPACE and ((byte == SPACE) | (byte == _NEWLINE) | (byte == _RETURN) | (byte == _TAB))
 
 
-@inlined
+@part
 def skip_space(data: bytes, position: int) -> int:
     while is_space(byte_at(data, position)):
         position += 1
     return position
 
 
-@inlined
+@part
 def _at_least(word: int, bounds: int) -> int:
     """Sets the top bit of each byte that is at least its bound, of 1 to 127. No sum leaves its byte."""
     sums = np.uint64(word & ~_TOP_BITS) + np.uint64(_TOP_BITS) - np.uint64(bounds)
     return int(np.int64(sums)) | word
 
 
-@inlined
+@part
 def _bytes_before(marks: int) -> int:
     """How many bytes come before the first whose top bit is set."""
     return int(trailing_zeros(marks & _TOP_BITS)) >> 3
 
 
-@inlined
+@part
 def skip_string(data: bytes, position: int) -> int:
     """The position after a string of printable ASCII without escapes."""
     if byte_at(data, position) != QUOTE:
@@ -113,7 +102,7 @@ def skip_string(data: bytes, position: int) -> int:
     return position + 1 if byte_at(data, position) == QUOTE else NO
 
 
-@inlined
+@part
 def append_digits(data: bytes, position: int, value: int) -> tuple[int, int]:
     """The position after a run of digits, and `value` with them appended. Callers refuse a long run."""
     run = 8

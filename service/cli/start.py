@@ -63,7 +63,12 @@ def demo_command(
             launch.serve(keeper, clock, attend)
 
 
-def init_command(workspace: WorkspacePath) -> None:
+def init_command(
+    workspace: WorkspacePath,
+    simulated: Annotated[
+        bool, typer.Option("--simulated", help="Switch on a feed of made-up ticks.")
+    ] = False,
+) -> None:
     """Write a small workspace to edit: two indices on five made-up shares.
 
     Nothing that exists is overwritten.
@@ -75,7 +80,7 @@ def init_command(workspace: WorkspacePath) -> None:
     from tickdex.service.starter import write_starter
 
     now = instant(datetime.now(UTC))
-    opens, name = write_starter(workspace, now), shlex.quote(str(workspace))
+    opens, name = write_starter(workspace, now, simulated), shlex.quote(str(workspace))
     print(
         f"Wrote {workspace}, with made-up prices. Edit indices/, data/ and tickdex.toml there.\n\n"
         f"  tickdex check {name}\n"
@@ -83,6 +88,8 @@ def init_command(workspace: WorkspacePath) -> None:
         f"  tickdex replay {name} {shlex.quote(str(workspace / 'ticks.csv'))}\n"
         f"  tickdex run {name}"
     )
+    if not simulated:
+        print("\nIt takes ticks on the MQTT topic tickdex/ticks. For other feeds, see tickdex.toml.")
     if opens > now:
         print(
             "\nIts markets are shut now, so the levels will stand at their closes. To skip to the open:\n\n"

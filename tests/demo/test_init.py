@@ -45,7 +45,7 @@ def test_the_suggested_commands_work(tmp_path):
 
 
 async def test_it_runs_and_closes_days_after_it_was_written(tmp_path):
-    write_starter(tmp_path, at("2024-06-05T12:00:00Z"))
+    write_starter(tmp_path, at("2024-06-05T12:00:00Z"), simulated=True)
     async with serving(tmp_path, "2024-06-10T15:00:00Z") as service:
 
         def closed():
@@ -59,6 +59,7 @@ async def test_it_runs_and_closes_days_after_it_was_written(tmp_path):
 
 def test_the_settings_show_every_section_and_hold_when_uncommented(tmp_path):
     write_starter(tmp_path, at("2024-06-05T12:00:00Z"))
+    assert Workspace.open(tmp_path).settings.feeds == []  # made-up prices must be asked for
     text = (tmp_path / "tickdex.toml").read_text()
     assert all(f"[{section}]" in text for section in Settings.__struct_fields__)
     (tmp_path / "tickdex.toml").write_text(re.sub(r"^# (?=\w+ = |\[\[)", "", text, flags=re.M))
