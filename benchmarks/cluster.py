@@ -59,9 +59,7 @@ def main() -> None:
                 if standby.snapshot()[load.ids[0]]["high"] != node.snapshot()[load.ids[0]]["high"]:
                     raise SystemExit("the standby disagrees with the publisher")
     print(f"{indices:,} indices, {count} NATS server(s)")
-    print(
-        f"  ticks through the log   {TICKS / took:>10,.0f} /s, and {TICKS / cpu:,.0f} per CPU second of the node"
-    )
+    print(f"  ticks through the log   {TICKS / took:>10,.0f} /s, and {TICKS / cpu:,.0f} per CPU second")
     print(f"  levels published        {levels:>10,.0f} /s")
     print(f"  log                     {log / TICKS:>10,.1f} bytes a tick")
     print(f"  books                   {books / indices:>10,.0f} bytes a close")

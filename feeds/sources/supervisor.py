@@ -59,11 +59,16 @@ async def first_of(*jobs: Coroutine[Any, Any, object]) -> None:
 
 async def stop(tasks: Sequence[asyncio.Task[Any]]) -> None:
     """Cancel until it takes: a library may swallow a cancellation, or hang in its goodbye."""
-    ended = asyncio.gather(*tasks, return_exceptions=True)
+    ended, cancelled = asyncio.gather(*tasks, return_exceptions=True), False
     while not ended.done():
         for task in tasks:
             task.cancel()
-        await asyncio.wait([ended], timeout=GOODBYE)
+        try:
+            await asyncio.wait([ended], timeout=GOODBYE)
+        except asyncio.CancelledError:  # leaving now would leave them running
+            cancelled = True
+    if cancelled:
+        raise asyncio.CancelledError
 
 
 def pause(failures: int, longest: float) -> float:

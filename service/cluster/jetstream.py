@@ -20,7 +20,6 @@ from tickdex.engine.errors import TickdexError
 from tickdex.engine.times import instant
 from tickdex.feeds.sources.supervisor import plain
 from tickdex.service.broker import tls_context
-from tickdex.service.cluster.tasks import unless_cancelled
 from tickdex.service.settings import Cluster
 
 log = logging.getLogger(__name__)
@@ -100,7 +99,7 @@ class JetStream:
         timeout, cause = _ANSWERS_WITHIN + len(data) / _BYTES_PER_SECOND, "there is no connection to NATS"
         try:
             if self.client.is_connected:
-                return await unless_cancelled(self.client.request(subject, data, timeout, headers=headers))
+                return await _unless_cancelled(self.client.request(subject, data, timeout, headers=headers))
         except nats.errors.NoRespondersError:
             cause = "JetStream is not enabled, or has no quorum"
         except (nats.errors.Error, OSError):
@@ -192,6 +191,16 @@ async def patiently(attempt: Callable[[], Awaitable[_T]], patience: float = PATI
             if monotonic() > deadline:
                 raise
         await asyncio.sleep(PAUSE)
+
+
+async def _unless_cancelled(request: Awaitable[_T]) -> _T:
+    """Before Python 3.12, `wait_for` loses a cancellation that comes together with its result."""
+    task = asyncio.current_task()
+    assert task is not None
+    before, answer = task.cancelling(), await request
+    if task.cancelling() > before:
+        raise asyncio.CancelledError
+    return answer
 
 
 def _answer(message: Msg, *absent: int) -> dict[str, Any]:

@@ -14,7 +14,6 @@ from typing import Any
 from tickdex.feeds.sources.supervisor import first_of
 from tickdex.service.cluster.formats import Claim, Digest, pack, unpack
 from tickdex.service.cluster.jetstream import PAUSE, Fenced, JetStream, Unavailable
-from tickdex.service.cluster.tasks import cancellable
 
 log = logging.getLogger(__name__)
 
@@ -53,7 +52,7 @@ class Lease:
             await self._acquire(wanted)
             self.in_term, self.cut_off = True, False
             try:
-                await first_of(cancellable(self._renew()), cancellable(term()))
+                await first_of(self._renew(), term())
             except (Fenced, Unavailable) as error:
                 log.warning("the lease %s is given up: %s", self._key, error)
             finally:

@@ -42,7 +42,6 @@ from tickdex.service.cluster.overview import Role
 from tickdex.service.cluster.peers import EVERY, Peers
 from tickdex.service.cluster.sequencer import Sequencer
 from tickdex.service.cluster.shards import ShardKeeper
-from tickdex.service.cluster.tasks import cancellable
 from tickdex.service.end_of_day import EndOfDay
 from tickdex.service.restatement import Change, Request
 from tickdex.service.settings import period
@@ -131,7 +130,7 @@ class Node(Service):
         await self.duties.relay.listen(self.name)
 
     def _jobs(self) -> list[Coroutine[Any, Any, None]]:
-        jobs = [
+        return [
             self.office.publish(),
             self.office.sequence(),
             self._follow(),
@@ -145,7 +144,6 @@ class Node(Service):
             self.snapshot_files.run(),
             self.end_of_day.run(self.steward.read),
         ]
-        return [cancellable(job) for job in jobs]
 
     async def _await_connections(self) -> None:
         """Until this node publishes, or knows that it is not to. Days that are due are closed first."""

@@ -14,7 +14,6 @@ from tickdex.service.cluster.jetstream import PAUSE
 from tickdex.service.cluster.joining import check_layout
 from tickdex.service.cluster.lease import LONGEST_ELECTION
 from tickdex.service.cluster.peers import EVERY
-from tickdex.service.cluster.tasks import cancellable
 
 if TYPE_CHECKING:
     from tickdex.service.cluster.node import Node
@@ -53,9 +52,7 @@ class Office:
 
         await node.log_lease.run(
             lambda: node.publishing and node.lease.held,
-            lambda: first_of(
-                cancellable(node.sequencer.run(lambda: node.log_lease.in_term)), while_publishing()
-            ),
+            lambda: first_of(node.sequencer.run(lambda: node.log_lease.in_term), while_publishing()),
         )
 
     def _is_willing(self) -> bool:
@@ -83,9 +80,7 @@ class Office:
             node.publishing, self.terms = True, self.terms + 1
             log.info("%s publishes shard %s", node.name, node.keeper.shard)
             node.steward.look_again()
-            await first_of(
-                cancellable(node.mqtt.run()), self._tend(block), self._mind_broker(), self._plugins()
-            )
+            await first_of(node.mqtt.run(), self._tend(block), self._mind_broker(), self._plugins())
         finally:
             if node.publishing:
                 log.info("%s no longer publishes shard %s", node.name, node.keeper.shard)

@@ -20,7 +20,6 @@ from tickdex.service.cluster.formats import Columns, Step, pack
 from tickdex.service.cluster.inbox import Inbox
 from tickdex.service.cluster.jetstream import PAUSE, Fenced, JetStream
 from tickdex.service.cluster.stream import LOG, Writer
-from tickdex.service.cluster.tasks import cancellable
 from tickdex.service.desk import Desk
 from tickdex.store.entries import Decision
 
@@ -73,7 +72,7 @@ class Sequencer:
         self._clock.skip_to(self._time)
         self._follower.own_writer = writer.id
         try:
-            await first_of(*map(cancellable, (self._write_all(writer), self._read_inbox(), self._forward())))
+            await first_of(self._write_all(writer), self._read_inbox(), self._forward())
         finally:
             self.active = self._forwarding = False
             for each in (self._waiting, self._decisions, self._follower.arrivals, self._backlog_read):

@@ -8,7 +8,7 @@ from datetime import date
 import aiomqtt
 import pytest
 
-from tests.cluster.cast import INDICES, MORNING, TWIN, node, revisions, ticks, workspace
+from tests.cluster.cast import FILES, INDICES, MORNING, TWIN, node, revisions, ticks, workspace
 from tests.cluster.servers import Servers
 from tests.feeds.rig import certificate
 from tests.service.example import add_closes, alerts, berlin, recorded, shown
@@ -21,6 +21,8 @@ from tickdex.service.cluster.formats import Page
 from tickdex.service.cluster.jetstream import Fenced
 from tickdex.service.restatement import Request
 from tickdex.store.entries import Decision
+
+PAIR_ONLY = FILES["data/compositions.csv"].partition("2024-06-03,TWIN")[0]
 
 
 @pytest.fixture
@@ -285,3 +287,21 @@ async def test_a_server_without_tls_is_refused_if_tls_is_asked_for(tmp_path, ser
     monkeypatch.setattr("tickdex.service.cluster.jetstream._CONNECTS_WITHIN", 0.5)
     with pytest.raises(TickdexError, match="secure connection"):
         await start(node(workspace(tmp_path, "a"), servers, cluster=servers.url.replace("nats:", "tls:")))
+
+
+async def test_a_new_index_goes_to_one_shard_and_the_number_of_shards_can_change(tmp_path, servers, start):
+    paths = [
+        workspace(tmp_path, name, {"indices/twin.toml": None, "data/compositions.csv": PAIR_ONLY})
+        for name in "ab"
+    ]
+    one, two = await start(*(node(path, servers, shard=f"{n}/2") for n, path in enumerate(paths, 1)))
+    assert not two.keeper.accounts
+    await send(servers.mqtt_ports[0], ticks(C=11.5))
+    await send(servers.mqtt_ports[0], ticks(C=11))
+    for path in paths:
+        write(path, {name: FILES[name] for name in ("data/compositions.csv", "indices/twin.toml")})
+    await until(lambda: shown(two, "TWIN", level=51, high=51.5) and recorded(one, "TWIN") == ["50.00"])
+    assert list(one.keeper.accounts) == ["PAIR", "LESS"]
+    await asyncio.gather(one.stop(), two.stop())
+    (whole,) = await start(node(paths[0], servers))
+    assert shown(whole, "TWIN", level=51, high=51.5)["seq"] > shown(two, "TWIN")["seq"]
