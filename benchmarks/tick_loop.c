@@ -22,6 +22,9 @@ void run(int64_t count, const int32_t *restrict slots, const int64_t *restrict t
          Total *restrict totals) {
     for (int64_t tick = 0; tick < count; tick++) {
         int32_t slot = slots[tick];
+        if (tick + 2 < count && slots[tick + 2] < stocks)
+            for (int64_t e = first_entry[slots[tick + 2]]; e < first_entry[slots[tick + 2] + 1] + 3; e += 4)
+                __builtin_prefetch(&entries[e]);
         if (slot < stocks) {
             double price = rounded(prices[tick]), step = price - quotes[slot];
             quotes[slot] = price;

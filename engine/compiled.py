@@ -4,6 +4,8 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from llvmlite import ir
+from numba.extending import intrinsic
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 
@@ -25,3 +27,22 @@ def part(function: _F) -> _F:
     return cast(
         _F, numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
     )
+
+
+def _define_prefetch(_typing: Any, array: Any, _place: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        start = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        address, number = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address, number, number, number])
+        hint = builder.module.declare_intrinsic("llvm.prefetch", [address], kind)
+        read, keep_near, data = number(0), number(3), number(1)
+        builder.call(
+            hint, [builder.bitcast(builder.gep(start, [arguments[1]]), address), read, keep_near, data]
+        )
+        return context.get_dummy_value()
+
+    return numba.void(array, numba.int64), generate
+
+
+# Ask the processor to start loading array[place]. A place beyond the end does no harm.
+prefetch: Callable[[Any, int], None] = intrinsic(_define_prefetch)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from tickdex.engine.compiled import compiled, part
+from tickdex.engine.compiled import compiled, part, prefetch
 from tickdex.engine.live.layout import UNTRADED, State
 from tickdex.engine.live.rows import NO_LEVEL, Records, Status, Verdict
 from tickdex.engine.numbers import EXTRA_TERMS, TERM_ERROR, Ints
@@ -51,10 +51,25 @@ def run(state: State, ticks: Records, clocks: Ints, budget: int, notices: bool) 
         cursor.behind = not writing
         cursor.clock = clocks[cursor.row]
         tick = ticks[cursor.row]
+        _look_ahead(state, ticks, cursor.row)
         if tick.slot < len(state.slots) and not _take(state, tick, cursor.clock, writing, notices):
             return RATE_IN_DOUBT
         cursor.row += 1
         cursor.drift -= 1
+
+
+@part
+def _look_ahead(state: State, ticks: Records, row: int) -> None:
+    """The entries outgrow the processor's cache, so those of the coming ticks are sent for early."""
+    if row + 8 >= len(ticks):
+        return
+    later, soon = ticks[row + 8].slot, ticks[row + 2].slot
+    if later < len(state.slots):
+        prefetch(state.lines, state.slots[later].first)
+    if soon < len(state.slots) and state.slots[soon].first < state.slots[soon].end:
+        line = state.lines[state.slots[soon].first]
+        for entry in range(line.first, min(line.end, line.first + 128) + 3, 4):  # four to a cache line
+            prefetch(state.entries, entry)
 
 
 @part
