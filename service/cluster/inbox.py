@@ -205,9 +205,11 @@ class Inbox:
         """Whether a message sent to the broker arrives over NATS."""
         name = secrets.token_hex(8)
         probe = await self._jet.client.subscribe(f"tickdex.probe.{name}", max_msgs=1)
+        # Where other nodes have found that it does, a slow answer must not pass for none.
+        attempts = 20 if await self._jet.api(f"CONSUMER.INFO.{_STREAM}.{_CONSUMER}") else 2
         try:
             async with client:
-                for _ in range(4):
+                for _ in range(attempts):
                     await client.publish(f"tickdex/probe/{name}", qos=1)
                     with suppress(TimeoutError):
                         return bool(await probe.next_msg(0.4))

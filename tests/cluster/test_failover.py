@@ -69,6 +69,9 @@ class Feed:
             if client is None:
                 client = paho.Client(paho.CallbackAPIVersion.VERSION2)
                 client.connect("127.0.0.1", self._ports[0])
+                # During an election, a new attempt is quicker than the server's own timeout.
+                if client.loop(1) or not client.is_connected():
+                    return False
             message = client.publish("tickdex/ticks/a", orjson.dumps(ticks(A=price)), qos=1)
             while not message.is_published() and client.loop(0.1) == 0:
                 pass

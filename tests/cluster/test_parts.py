@@ -200,4 +200,5 @@ async def test_a_level_that_was_queued_before_a_pause_is_not_sent_after_it(tmp_p
                 asyncio.get_running_loop().call_soon(setattr, lease, "deadline", 0)
                 await client.publish("tickdex/index/X/level", "2")
         await until(lambda: subscriber.statuses() == ["gone"])
+        assert client._disconnected.exception()
         assert subscriber.on("X") == [1]
