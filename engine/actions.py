@@ -105,7 +105,9 @@ class Actions:
     """The `actions` table. A row that names an index replaces, for that index, the general one."""
 
     def __init__(self, actions: Iterable[Action] = ()) -> None:
-        self.all = sorted(actions, key=lambda action: (action.date, _RANK[action.type], action.id))
+        self.all = sorted(
+            actions, key=lambda action: (action.date, _RANK[action.type], action.id, TYPES.index(action.type))
+        )
         self._dates = [action.date for action in self.all]
         self._by_id: dict[str, list[Action]] = defaultdict(list)
         for action in self.all:

@@ -112,6 +112,10 @@ class Blame:
         return self
 
     def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+        if isinstance(error, ArithmeticError):
+            error = InputError(
+                "a number is too large or too small to calculate with", "Check the prices and sizes."
+            )
         if isinstance(error, InputError):
             subject = self.index if self.day is None else f"{self.index} on {self.day}"
             raise InputError(f"{subject}: {error.cause}", error.remedy, error.origin) from None

@@ -107,7 +107,7 @@ def table_ticks(rows: "pl.DataFrame", file: str, symbols: Symbols) -> Ticks:
     prices = rows["price"].to_numpy(writable=True)
     if rows["bid"].null_count() < len(rows):
         quoted = mids(rows["bid"].to_numpy(), rows["ask"].to_numpy())
-        wants_mid = np.isin(slots, list(symbols.pairs)) | rows["price"].is_null().to_numpy()
+        wants_mid = np.isin(slots, list(symbols.pairs))
         prices = np.where(wants_mid & ~np.isnan(quoted), quoted, prices)
     good = (slots >= 0) & np.isfinite(prices) & (times >= EARLIEST) & (times < LATEST)
     if good.all():

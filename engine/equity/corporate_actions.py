@@ -24,7 +24,7 @@ def apply(portfolio: Portfolio, holding: Holding, action: Action) -> str:
     if action.type in ("halt", "resume"):
         return _halt_or_resume(holding, action)
     if action.type == "insolvency" and (action.treatment or rules.insolvency) == "hold":
-        holding.standing = replace(holding.standing, insolvent=True)
+        holding.standing = Standing(insolvent=True)  # a halt ends here: any close counts
         return "held until the next composition"
     if action.type in (*EXITS, "insolvency"):
         return _exit(portfolio, holding, action)
@@ -102,7 +102,8 @@ def _withholding(portfolio: Portfolio, action: Action) -> Decimal:
     rulebook = portfolio.rulebook
     if rulebook.return_type == "gross":
         return ZERO
-    country = portfolio.market.instrument(action.id, action.origin).country
+    moved = portfolio.market.fundamentals.latest("country", action.id, action.date)
+    country = str(moved[1]) if moved else portfolio.market.instrument(action.id, action.origin).country
     rate = rulebook.withholding.get(country or "default", rulebook.withholding.get("default"))
     if rate is None and rulebook.return_type == "net":
         cause = f"needs a withholding rate for {country or 'an instrument with no country'}"
@@ -131,7 +132,7 @@ def _spin_off(portfolio: Portfolio, parent: Holding, action: Action, one_day: bo
         child = portfolio.holdings[name] = portfolio.entrant(name, price, action.date, action.origin)
         child.theoretical = True
         if one_day:
-            child.standing = Standing(one_day=True)
+            child.standing = Standing(one_day=action.date)
     new, old = action.terms
     child_price = portfolio.convert(child.price, child.currency, parent)
     _carry(parent, action, adjustments.other_stock(parent.price, new, old, child_price).price)
@@ -141,7 +142,7 @@ def _spin_off(portfolio: Portfolio, parent: Holding, action: Action, one_day: bo
 
 def _exit(portfolio: Portfolio, holding: Holding, action: Action) -> str:
     rules = portfolio.rulebook.actions
-    removal = {None: rules.removal, "freeze": "freeze"}.get(action.treatment, "reinvest")
+    removal = action.treatment if action.treatment in ("reinvest", "freeze") else rules.removal
     price = None if action.price is None else portfolio.convert(action.price, action.currency, holding)
     if removal == "freeze":
         deaf_after = min(action.date, holding.standing.deaf_after or date.max)

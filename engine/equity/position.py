@@ -21,7 +21,7 @@ class Standing(msgspec.Struct, frozen=True, omit_defaults=True):
     frozen: bool = False
     insolvent: bool = False
     halted: bool = False
-    one_day: bool = False  # a spin-off that leaves after its first close
+    one_day: date | None = None  # a spin-off that leaves after its first close from this day on
     target: Decimal | None = None  # the weight that a rebalance had to postpone
 
     @property

@@ -1,5 +1,6 @@
 """Changes of membership and weight after a close. None of them moves the level."""
 
+import logging
 from collections.abc import Mapping
 from datetime import timedelta
 from decimal import Decimal
@@ -12,6 +13,8 @@ from tickdex.engine.equity.position import ORDINARY
 from tickdex.engine.errors import InputError
 from tickdex.engine.market import Composition
 from tickdex.engine.numbers import ZERO
+
+log = logging.getLogger(__name__)
 
 
 def rebalance(portfolio: Portfolio, composition: Composition, level: Decimal) -> None:
@@ -94,6 +97,14 @@ def _entrant(portfolio: Portfolio, name: str, composition: Composition) -> Holdi
         portfolio.market.instrument(name, composition.origin)
         cause = f"{name} enters the index but has no close on or before {portfolio.day}"
         raise InputError(cause, "Add one to the prices table.", composition.origin)
+    if any(
+        latest[0] < each.date <= portfolio.day
+        for each in portfolio.market.actions.of(name, portfolio.rulebook.id)
+    ):
+        message = (
+            "%s: %s enters on %s at its close of %s, although it has had an action since. Add a later close."
+        )
+        log.warning(message, portfolio.rulebook.id, name, portfolio.day, latest[0])
     return portfolio.entrant(name, latest[1], latest[0], composition.origin)
 
 

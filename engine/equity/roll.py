@@ -1,6 +1,7 @@
 """The events between one close and the next open, in their order, each noted as a step."""
 
 from collections.abc import Sequence
+from datetime import date
 from decimal import Decimal
 from typing import Literal
 
@@ -20,7 +21,9 @@ def roll(
 ) -> list[Step]:
     steps = []
     for holding in list(portfolio.holdings.values()):
-        if holding.standing.one_day and not holding.theoretical:
+        if (ex_date := holding.standing.one_day) and (portfolio.latest_close(holding.id) or (date.min,))[
+            0
+        ] >= ex_date:
             steps.append(_drop(portfolio, holding.id, "a spin-off leaves after its first close"))
         elif change == "prune" and (holding.standing.frozen or holding.standing.insolvent):
             steps.append(_drop(portfolio, holding.id, "leaves on the adjustment day"))

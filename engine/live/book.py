@@ -6,6 +6,7 @@ from decimal import Decimal
 import numpy as np
 
 from tickdex.engine.decrement import Following
+from tickdex.engine.equity.position import Position
 from tickdex.engine.live import kernel
 from tickdex.engine.live.layout import UNTRADED, lay_out
 from tickdex.engine.live.rows import LEVEL, Records, Screened, Verdict, level_of, units
@@ -37,8 +38,8 @@ class Book:
                 full.append(self._drain())
             elif stop == kernel.LEVEL_IN_DOUBT:
                 number = int(self._state.due[self._cursor["head"]])
-                exact = units(self._exact_level(number), self.sessions[number].rulebook.rounding.level)
-                self._cursor["settled"] = min(exact, int(kernel.MOST_UNITS))
+                places = self.sessions[number].rulebook.rounding.level
+                self._cursor["settled"] = units(self._exact_level(number), places)
             else:
                 number = int(self._cursor["rate"])
                 self._state.rates["settled"][number] = float(self._exact_rate(number))
@@ -68,7 +69,9 @@ class Book:
 
     def carried(self) -> Screened:
         """The prices that the indices hold now, as ticks dated from when trades count for them."""
-        lines = self._state.lines[self._state.lines["until"] > self._state.lines["since"]]
+        lines = self._state.lines.copy()
+        lines["price"][self._written_down()] = 0  # no market price, so nothing to compare a trade with
+        lines = lines[lines["until"] > lines["since"]]
         legs = [
             (slot, rate.since, float(fixing))
             for rate in self._rates
@@ -120,6 +123,19 @@ class Book:
             (decimal_of(new) if traded else old, rates[rate], traded)
             for old, new, traded, rate in zip(*columns, strict=True)
         ]
+
+    def _written_down(self) -> list[int]:
+        """The lines of insolvent members that stand at the rulebook's price."""
+        lines = []
+        for first, session in zip(self.indices["first"].tolist(), self.sessions, strict=True):
+            if isinstance(position := session.opening.position, Position):
+                names = (
+                    n
+                    for n, each in position.standings.items()
+                    if each.insolvent and n in position.theoretical
+                )
+                lines += [int(self._state.members[first + position.ids.index(name), 1]) for name in names]
+        return lines
 
     @exactly
     def _exact_level(self, number: int) -> Decimal:

@@ -92,7 +92,9 @@ class Calculator:
             at_open = time == timetable.opens
             # A decrement index has no opening level, and one with a period resumes on a boundary.
             resumes = ~at_open & (timetable.periods == 0) & ~indices["follows"]
-            due |= changed & running & ((at_open & ~indices["needs_trade"]) | resumes)
+            # With a period of its own, though, it takes up its underlying's level at the open.
+            opens = at_open & (~indices["needs_trade"] | (indices["follows"] & (timetable.periods > 0)))
+            due |= changed & running & (opens | resumes)
             if self._notices:
                 stopped = changed & ~running & ((indices["level"] != NO_LEVEL) | (phases == DISRUPTED))
                 levels.append(self._repeated(np.flatnonzero(stopped), time))

@@ -6,7 +6,7 @@ import numpy as np
 
 from tickdex.engine.compiled import compiled, part, prefetch
 from tickdex.engine.live.layout import UNTRADED, State
-from tickdex.engine.live.rows import NO_LEVEL, Records, Status, Verdict
+from tickdex.engine.live.rows import MOST_UNITS, NO_LEVEL, Records, Status, Verdict
 from tickdex.engine.numbers import EXTRA_TERMS, TERM_ERROR, Ints
 
 DONE, FULL, LEVEL_IN_DOUBT, RATE_IN_DOUBT = range(4)
@@ -18,8 +18,6 @@ FIRM_SHARE = 0.75
 DRIFT = 1e-9
 _RESUM_AFTER = 1 << 21
 _STRAY = 2.0
-# No level is ever worth this many units; the cap keeps an absurd price from overflowing.
-MOST_UNITS = 9e18
 
 
 @compiled
@@ -262,7 +260,7 @@ def _work_out(state: State, number: int, writing: bool) -> bool:
 def _level(state: State, index: Any, value: float) -> int:
     scaled = value * index.scale
     if not scaled < MOST_UNITS:
-        return int(MOST_UNITS)
+        return MOST_UNITS
     if _near_tie(scaled - index.charge, scaled * DRIFT):
         if not index.follows:
             value = 0.0

@@ -49,6 +49,8 @@ TICK = np.dtype([("slot", "<i4"), ("verdict", "u1"), ("time", "<i8"), ("price", 
 
 # Levels are whole numbers of their last decimal place: 99.53 at two places is 9953.
 NO_LEVEL = -1
+# No level is ever this many units; the cap keeps an absurd price from overflowing.
+MOST_UNITS = 9 * 10**18
 LEVEL = np.dtype(
     [
         ("index", "i4"),
@@ -85,7 +87,7 @@ class Screened(NamedTuple):
 
 
 def units(level: Decimal | None, places: int) -> int:
-    return NO_LEVEL if level is None else int(f"{rounded(level, places):f}".replace(".", ""))
+    return NO_LEVEL if level is None else min(int(f"{rounded(level, places):f}".replace(".", "")), MOST_UNITS)
 
 
 def level_of(whole: int, places: int) -> Decimal | None:

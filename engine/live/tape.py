@@ -21,18 +21,21 @@ _SLOT = np.dtype(
     [
         ("price", "f8"),
         ("time", "i8"),
-        # The price that the index days in progress start from, and from when trades belong to them.
+        ("traded", "i8"),  # as `time`, but an operator's price makes no later tick too old
+        # The range of prices that the holders' days start from, and from when trades belong to them.
         # There are two while some holders have rolled into their next day and others have not.
-        ("early_price", "f8"),
+        ("early_low", "f8"),
+        ("early_high", "f8"),
         ("early_since", "i8"),
-        ("late_price", "f8"),
+        ("late_low", "f8"),
+        ("late_high", "f8"),
         ("late_since", "i8"),
         ("held_price", "f8"),  # 0: nothing is held
         ("held_time", "i8"),
         ("held_until", "i8"),
     ]
 )
-_BLANK = np.array((0, -NEVER, 0, NEVER, 0, NEVER, 0, 0, NEVER), _SLOT)
+_BLANK = np.array((0, -NEVER, -NEVER, 0, 0, NEVER, 0, 0, NEVER, 0, 0, NEVER), _SLOT)
 
 
 @dataclass(frozen=True)
@@ -65,7 +68,7 @@ class Tape:
         tape.make_room(1)
         ticks = Ticks.of([0], [0], [1.0])
         tape.restore(tape.screen(ticks, ticks.times))
-        _last_price(tape._slots, 0, 0)
+        _last_price(tape._slots, 0, 0, 1.0)
 
     @property
     def counts(self) -> dict[Verdict, int]:
@@ -77,11 +80,13 @@ class Tape:
 
     def expect(self, slots: NDArray[np.int32], prices: Floats, since: Ints) -> None:
         """Take the prices that the indices carry into their days. Other slots go unguarded."""
-        order = np.argsort(since, kind="stable")
-        for end, rows in (("early", order[::-1]), ("late", order)):
+        by_time, by_price = np.argsort(since), np.argsort(prices)
+        for end, rows in (("early", by_time[::-1]), ("late", by_time)):  # of several, the last assigned stays
             self._slots[f"{end}_since"] = NEVER
             self._slots[f"{end}_since"][slots[rows]] = since[rows]
-            self._slots[f"{end}_price"][slots[rows]] = prices[rows]
+            rising = by_price[since[by_price] == self._slots[f"{end}_since"][slots[by_price]]]
+            self._slots[f"{end}_high"][slots[rising]] = prices[rising]
+            self._slots[f"{end}_low"][slots[rising[::-1]]] = prices[rising[::-1]]
 
     def screen(self, ticks: Ticks, clocks: Ints) -> Screened:
         """Judge ticks that arrive at `clocks`. A hold that ends adds a row of its own."""
@@ -141,7 +146,7 @@ class Tape:
         for slot in np.flatnonzero(self._slots["held_price"]).tolist():
             state = self._slots[slot]
             time, until = int(state["held_time"]), int(state["held_until"])
-            last = _last_price(self._slots, slot, time)
+            last = _last_price(self._slots, slot, time, float(state["held_price"]))
             holds.append(
                 Hold(slot, float(state["held_price"]), time, last, None if until == NEVER else until)
             )
@@ -171,7 +176,7 @@ def _screen(
             verdict = Verdict.BAD_PRICE.value
         elif time - clock > ahead:
             verdict = Verdict.FUTURE.value
-        elif time < state.time:
+        elif time < state.traded:
             verdict = Verdict.OUT_OF_ORDER.value
         else:
             confirms = False
@@ -182,7 +187,7 @@ def _screen(
             verdict = (
                 Verdict.ACCEPTED.value
                 if confirms
-                else _judge(price, _last_price(slots, slot, time), max_jump)
+                else _judge(price, _last_price(slots, slot, time, price), max_jump)
             )
             _note(state, verdict, time, price, clock + hold)
             next_release = min(next_release, state.held_until)
@@ -201,13 +206,21 @@ def _follow(slots: Records, ticks: Records, clocks: Ints, hold: int) -> int:
 
 
 @compiled
-def _last_price(slots: Records, slot: int, time: int) -> float:
-    """What a trade at `time` is compared with; 0 where no index would take it."""
+def _last_price(slots: Records, slot: int, time: int, price: float) -> float:
+    """What a trade is compared with: the last, or the nearest that a holder carries; 0 for nothing."""
     state = slots[slot]
     if time >= state.late_since:
-        return float(state.price if state.time >= state.late_since else state.late_price)
+        return float(
+            state.price
+            if state.time >= state.late_since
+            else min(max(price, state.late_low), state.late_high)
+        )
     if time >= state.early_since:
-        return float(state.price if state.time >= state.early_since else state.early_price)
+        return float(
+            state.price
+            if state.time >= state.early_since
+            else min(max(price, state.early_low), state.early_high)
+        )
     return 0.0
 
 
@@ -228,6 +241,7 @@ def _judge(price: float, last: float, max_jump: float) -> int:
 def _note(state: Any, verdict: int, time: int, price: float, until: int) -> None:
     if verdict <= Verdict.OVERRIDE.value:
         state.price, state.time = price, time
+        state.traded = state.traded if verdict == Verdict.OVERRIDE.value else time
     if verdict == Verdict.HELD.value or verdict == Verdict.HELD_FOR_OPERATOR.value:
         state.held_price, state.held_time = price, time
         state.held_until = until if verdict == Verdict.HELD.value else NEVER

@@ -123,7 +123,7 @@ class MappedDecoder:
         if isinstance(name, str | int):
             name = self._ids.get(str(name), name)
         price, bid, ask = field(record, mapping.price), field(record, mapping.bid), field(record, mapping.ask)
-        verdict = judge(self._symbols, name, time, price, bid, ask)
+        verdict = judge(self._symbols, name, time, price, bid, ask, mids=not mapping.price)
         if mapping.currency and not isinstance(verdict, str):
             own, given = self._symbols.currencies.get(verdict[0]), field(record, mapping.currency)
             if own and isinstance(given, str) and major(given) != major(own):

@@ -25,9 +25,15 @@ def excerpt(what: object, longest: int = 200) -> str:
 
 
 def judge(
-    symbols: Symbols, name: object, time: int | None, price: object, bid: object = None, ask: object = None
+    symbols: Symbols,
+    name: object,
+    time: int | None,
+    price: object,
+    bid: object = None,
+    ask: object = None,
+    mids: bool = False,
 ) -> Tick | Reason:
-    """A tick from its fields, or the first thing that is wrong with it."""
+    """A tick from its fields, or the first thing wrong with it. With `mids`, shares take theirs too."""
     if isinstance(name, int) and not isinstance(name, bool) and abs(name) < 2**63:
         name = str(name)
     if not isinstance(name, str):
@@ -35,7 +41,7 @@ def judge(
     slot = symbols.slots.get(name)
     if slot is None and (slot := symbols.slots.get(normalize("NFC", name.strip()))) is None:
         return "unknown_id"
-    value = price_of(price, bid, ask, slot in symbols.pairs)
+    value = price_of(price, bid, ask, mids or slot in symbols.pairs)
     if value is None:
         return "bad_price"
     return "bad_time" if time is None else (slot, time, value)

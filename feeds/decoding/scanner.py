@@ -123,7 +123,7 @@ def _tick(data: bytes, position: int, table: IdTable) -> tuple[int, int, int, fl
         position = skip_space(data, position)
         if byte_at(data, position) != _COMMA:
             break
-    if bid > 0 and ask > 0 and (entry & 1 or isnan(price)):
+    if bid > 0 and ask > 0 and entry & 1:
         price = _mid(bid, ask)
     if byte_at(data, position) != _CLOSE or not named or isnan(price) or not EARLIEST <= time < LATEST:
         return NO, 0, 0, nan

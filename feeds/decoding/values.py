@@ -60,9 +60,9 @@ def mids(bids: Floats, asks: Floats) -> Floats:
     return snapped
 
 
-def price_of(price: object, bid: object, ask: object, is_pair: bool) -> float | None:
-    """A pair's mid, else its price; anything else's price, else its mid."""
-    if bid is not None and (is_pair or price is None or (isinstance(price, str) and not price)):
+def price_of(price: object, bid: object, ask: object, by_quotes: bool) -> float | None:
+    """With `by_quotes`, the mid if there is one. Otherwise a quote is no trade, and only the price counts."""
+    if by_quotes and bid is not None:
         low, high = number_of(bid), number_of(ask)
         # Vendors write an empty side as zero, and half of the other side is no price.
         if low is not None and high is not None and low > 0 and high > 0:

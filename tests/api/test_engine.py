@@ -112,7 +112,7 @@ TICKS = pd.DataFrame({"time": TIMES.dt.tz_convert("Asia/Tokyo"), "id": ["A", "B"
         TICKS,
         TICKS.set_index("time").rename_axis(None),
         TICKS.to_dict("records"),
-        TICKS.drop(columns="price").assign(bid=[50, 10], ask=[52, 12]),
+        TICKS.assign(bid=[40, 8], ask=[52, 12]),
         pl.DataFrame(TICKS.astype({"time": "int64"}).to_dict("list")).cast(
             {"time": pl.Datetime("ns", "UTC")}
         ),

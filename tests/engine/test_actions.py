@@ -1,5 +1,6 @@
 """A and B are each half of an index of 100, at 50 and 25. On Tuesday B stays, and A closes at 40."""
 
+from dataclasses import replace
 from decimal import Decimal
 from fractions import Fraction
 
@@ -7,6 +8,7 @@ import pytest
 
 from tests.building import MON, THU, TUE, WED, action, history, levels, market, rulebook, shares, weights
 from tickdex.engine.errors import InputError
+from tickdex.engine.market import Fundamentals
 
 HALVES = {MON: weights(A=0.5, B=0.5)}
 NET = {"return_type": "net", "withholding": {"DE": "0.25"}}
@@ -84,6 +86,8 @@ EVENTS = [
     ("delisting", {}, FREEZE, 40 + 50),  # the quote of the action's own day still counts
     ("merger", {"price": 55}, FREEZE, 55 + 50),
     ("delisting", {"treatment": "reinvest"}, FREEZE, 100),
+    ("merger", {"price": 55, "treatment": "freeze"}, {}, 55 + 50),
+    ("insolvency", {"treatment": "remove"}, FREEZE, 40 + 50),
     ("halt", {}, {}, 100),
 ]
 
@@ -183,3 +187,29 @@ def test_refusals(kind, terms, keys, message):
 def test_the_last_member_cannot_leave():
     with pytest.raises(InputError, match="nothing of value is left when A leaves"):
         levels(market({"A": [1, 1]}, {MON: weights(A=1)}, [action(TUE, "A", "delisting")]), rulebook())
+
+
+def test_a_merger_outranks_the_delisting_that_comes_with_it():
+    actions = [action(TUE, "A", "delisting"), action(TUE, "A", "merger", amount=65)]
+    assert levels(market({"A": [50], "B": [25, 25]}, HALVES, actions), rulebook())[1] == 65 + 50
+
+
+def test_withholding_follows_a_change_of_country():
+    tables = market({"A": [50, 40], "B": [25, 25]}, HALVES, [action(TUE, "A", "dividend", amount=10)])
+    tables = replace(tables, fundamentals=Fundamentals({"country": {"A": ([MON], ["GB"])}}))
+    assert levels(tables, rulebook(return_type="net", withholding={"DE": "0.25", "GB": 0}))[1] == 100
+
+
+def test_the_closes_of_a_halted_member_count_again_once_it_is_insolvent():
+    actions = [action(TUE, "A", "halt"), action(WED, "A", "insolvency")]
+    assert levels(market({"A": [50, 9, 5], "B": [25] * 3}, HALVES, actions), rulebook(**HOLD)) == [
+        100,
+        100,
+        55,
+    ]
+
+
+def test_an_entrant_whose_close_is_older_than_its_split_gets_a_warning(caplog):
+    actions = [action(TUE, "B", "split", new=2, old=1)]
+    levels(market({"A": [50] * 3, "B": [25]}, {MON: weights(A=1), TUE: weights(B=1)}, actions), rulebook())
+    assert "B enters on 2024-06-04 at its close of 2024-06-03" in caplog.text

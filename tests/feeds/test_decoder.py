@@ -84,8 +84,7 @@ def test_times(decode, time, nanoseconds_after):
         ({"price": -3}, -3),
         ({"price": 1e-7}, 1e-7),
         ({"bid": 1, "ask": 3}, 1.5),
-        ({"price": None, "bid": 1, "ask": 3}, 2),
-        ({"price": "", "bid": "1", "ask": "3"}, 2),
+        ({"id": "EURUSD", "price": "", "bid": "1", "ask": "3"}, 2),
         ({"id": "EURUSD", "bid": 0.1, "ask": 0.2}, 0.15),  # not 0.15000000000000002
         ({"id": "EURUSD", "bid": 1.38627, "ask": 1.38626}, 1.386265),
         ({"id": "EURUSD", "bid": 1.1}, 1.5),
@@ -107,6 +106,7 @@ def test_prices(decode, fields, price):
         (one(price=float("nan")), "bad_price"),
         (tick(price="1e999"), "bad_price"),
         (one(id="EURUSD", price=None, bid=0, ask=1.1), "bad_price"),
+        (one(price=None, bid=1, ask=3), "bad_price"),  # a share's quote is no trade
         (one(price="abc", bid=1, ask=2), "bad_price"),
         *(
             (one(time=time), "bad_time")

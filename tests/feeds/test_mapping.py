@@ -34,7 +34,7 @@ def decode(mapping, message):
         ),
         ({"timezone": "America/New_York"}, {"id": "AAPL", "price": 1.5, "time": "2024-01-02 05:00:00"}),
         ({"time_origin": "2024-01-02T00:00:00+01:00"}, {"id": "AAPL", "price": 1.5, "time": 11 * 3_600_000}),
-        ({"bid": "b", "ask": "a"}, {"id": "AAPL", "b": 1.4, "a": 1.6, "time": MS}),
+        ({"price": "", "bid": "b", "ask": "a"}, {"id": "AAPL", "b": 1.4, "a": 1.6, "time": MS}),
     ],
 )
 def test_shapes(mapping, message):

@@ -25,7 +25,7 @@ RECORDS = [
     {"time": MS + 2, "id": "EURUSD", "price": 9, "bid": 0.1, "ask": 0.2},
     {"time": MS + 3, "id": "MBGn.DE", "price": None},
     {"time": 5, "id": "AAPL", "price": 1},
-    {"time": MS + 4, "id": "MÜV", "bid": 1, "ask": 2},
+    {"time": MS + 4, "id": "MÜV", "price": 1.5, "bid": 1, "ask": 3},
     {"time": MS + 5, "id": "AAPL", "price": -3, "bid": 1, "ask": 2},
 ]
 LINES = "".join(json.dumps(record, ensure_ascii=False) + "\n" for record in RECORDS)

@@ -1,3 +1,5 @@
+from datetime import timedelta
+
 import pytest
 
 from tests.building import MON, TUE, action, market, rulebook, weights
@@ -78,3 +80,27 @@ def test_an_fx_quote_is_guarded_too():
     rig = Rig(tables, rulebook(hours=HOURS, rounding={"level": 0}))
     rig.send(("10:00:00", "USDEUR", 2), ("10:00:01", "A", 101), ("10:00:02", "USDEUR", 1.1))
     assert rig.of("X", "status")[1:] == [("held", "101"), ("firm", "111")]
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_price_that_any_holder_expects_is_no_jump(order):
+    tables = market({"A": [100]}, {MON: weights(A=1)}, [action(TUE, "A", "dividend", amount=25)])
+    indices = [rulebook(hours=HOURS), rulebook(id="G", hours=HOURS, return_type="gross")][::order]
+    assert [Rig(tables, *indices).send(("10:00:00", "A", price)) for price in (76, 119, 59)] == [
+        [V.ACCEPTED],
+        [V.ACCEPTED],
+        [V.HELD],
+    ]
+
+
+def test_a_written_down_member_trades_at_any_price():
+    friday = MON - timedelta(3)
+    prices, actions = {"A": [100], "B": [100, 100]}, [action(MON, "A", "insolvency")]
+    tables = market(prices, {friday: weights(A=0.5, B=0.5)}, actions, days=(friday, MON))
+    rules = rulebook(
+        hours=HOURS, start_date=friday, actions={"insolvency": "hold", "insolvent_price": "0.0001"}
+    )
+    assert Rig(tables, rules).send(("10:00:00", "A", 0.01), ("10:00:01", "A", 1)) == [
+        V.ACCEPTED,
+        V.HELD_FOR_OPERATOR,
+    ]

@@ -108,3 +108,11 @@ def test_a_disruption_stops_levels_of_the_index_and_its_follower_until_it_ends()
         ("closed", "101.0"),
     ]
     assert rig.rows[-2]["high"] == 1020
+
+
+def test_a_decrement_index_with_its_underlyings_period_has_each_of_its_levels():
+    hours = {"close": "09:00:30", "every": "15s"}
+    rig = Rig(market(PRICES, HALVES), index(hours=HOURS | hours), follower("X", **hours))
+    rig.send(("09:00:20", "A", 52))
+    rig.advance("10:00:00")
+    assert rig.of("D", "time") == [("09:00:00", "99.0"), ("09:00:15", "99.0"), ("09:00:30", "101.0")]

@@ -68,7 +68,7 @@ class Books:
         for symbol, time in moved.items():
             if len(top := self._tops[symbol]) == 2:
                 bid, ask = top[BID].price, top[OFFER].price
-                verdict = judge(self._symbols, self._ids.get(symbol, symbol), time, None, bid, ask)
+                verdict = judge(self._symbols, self._ids.get(symbol, symbol), time, None, bid, ask, mids=True)
                 gathered.add(verdict, f"{symbol} {bid} {ask}")
         return gathered.take()
 
