@@ -48,4 +48,6 @@ class FeedContext:
     emit: Callable[[Ticks], Awaitable[None]]  # waits while the bus is full
     broker: Callable[[], "aiomqtt.Client"]  # a new, unconnected client of the service's own broker
     wanted: Callable[[], frozenset[str]] = field(default=frozenset)  # the ids that indices listen to now
+    # By slot, the newest time that earlier runs received, and how many ticks bore it. Slow: use a thread.
+    received: Callable[[], dict[int, tuple[int, int]]] = field(default=dict)
     formats: "Formats | None" = None  # how to read dates and numbers in tick files

@@ -47,7 +47,7 @@ class MqttPublisher:
         self._outbox = outbox
         self._observe_delay = observe_delay
         self._notices: dict[str, bytes] = {}
-        self._unsent: dict[str, None] = {}
+        self._unsent: dict[str, bytes] = {}
         self._news = asyncio.Event()
 
     def wake(self) -> None:
@@ -58,8 +58,13 @@ class MqttPublisher:
         """Keep a message on a topic, through reconnections; `None` clears it."""
         payload = b"" if message is None else orjson.dumps(message)
         if self._notices.get(topic) != payload:
-            self._notices[topic], self._unsent[topic] = payload, None
+            self._notices[topic] = self._unsent[topic] = payload
             self._news.set()
+
+    def send_last(self, level: dict[str, Any]) -> None:
+        """The last level of an index that has left the board."""
+        self._unsent.update([_addressed("level", level)])
+        self._news.set()
 
     async def run(self) -> None:
         failures = 0
@@ -121,12 +126,12 @@ class MqttPublisher:
         await _deliver(
             client, [_addressed("close", c) for c in self._outbox.latest() if c["index"] not in sent]
         )
-        self._unsent = dict.fromkeys(self._notices)
+        self._unsent |= self._notices
         while True:
             self._news.clear()
             await self._empty_outbox(client)
-            topics, self._unsent = self._unsent, {}
-            await _deliver(client, [(topic, self._notices[topic]) for topic in topics])
+            unsent, self._unsent = self._unsent, {}
+            await _deliver(client, list(unsent.items()))
             await self._news.wait()
 
     async def _empty_outbox(self, client: aiomqtt.Client) -> set[str]:

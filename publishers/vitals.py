@@ -11,6 +11,7 @@ class Alert(Struct, frozen=True):
         "tables",
         "rulebook",
         "index",
+        "held",
         "close_overdue",
         "journal",
         "record",

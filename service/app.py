@@ -6,6 +6,7 @@ import logging
 import secrets
 from collections.abc import AsyncIterator, Callable, Coroutine, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from functools import partial
 from typing import Any
 
 from aiohttp import web
@@ -25,12 +26,13 @@ from tickdex.publishers.mqtt import MqttPublisher
 from tickdex.publishers.plugins import PublisherHost, parse_publishers
 from tickdex.publishers.snapshot import SnapshotFiles
 from tickdex.service import commands, state_folder
-from tickdex.service.broker import BrokerLink, EmbeddedBroker, unavailable
+from tickdex.service.broker import BrokerLink, unavailable
 from tickdex.service.bus import Bus
 from tickdex.service.clock import Clock
 from tickdex.service.closing import Trigger
 from tickdex.service.decisions import disruptions_of, still_disrupted
 from tickdex.service.desk import Desk
+from tickdex.service.embedded_broker import EmbeddedBroker
 from tickdex.service.end_of_day import EndOfDay
 from tickdex.service.keeper import Keeper
 from tickdex.service.outbox import RecordOutbox
@@ -39,8 +41,9 @@ from tickdex.service.settings import Address, period
 from tickdex.service.steward import Steward
 from tickdex.service.watch import Watch
 from tickdex.service.web import application
+from tickdex.store import journal_reader
 from tickdex.store.entries import Decision, Official
-from tickdex.store.journal import Journal
+from tickdex.store.journal import Journal, extents
 from tickdex.store.record import RecordError
 
 log = logging.getLogger(__name__)
@@ -71,7 +74,7 @@ class Service:
         self.journalled = _resumed(journal, clock)
         self.began = max(clock.now(), self.journalled or 0)
         self.desk = Desk(symbols, journal, self.board, settings.guards, self.began)
-        self.desk.disrupt(disruptions_of(keeper.record.decisions()))
+        self.desk.disrupt(disruptions_of(keeper.record.decisions(), self.began))
         self.steward = Steward(keeper, self.desk, clock)
         self.broker = self._broker_link(settings, workspace.path)
         self.watch = Watch(self)
@@ -89,6 +92,7 @@ class Service:
             emit=self.bus.put,
             broker=self.broker.client,
             wanted=self.desk.wanted,
+            received=partial(journal_reader.progress, extents(journal.folder)[-2:], symbols),
             formats=settings.tables,
         )
         self.feeds = Feeds(feeds, self.feed_context)
@@ -143,7 +147,7 @@ class Service:
         if decision.is_on_price:
             desk.decide(decision)
         else:
-            desk.disrupt(disruptions_of(self.keeper.record.decisions()))
+            desk.disrupt(disruptions_of(self.keeper.record.decisions(), decision.time))
             desk.advance(decision.time)
             self.steward.look_again()
         self._rearm.set()
@@ -200,6 +204,8 @@ class Service:
     def _books_changed(self, closes: Sequence[Official]) -> None:
         self._rearm.set()
         self.end_of_day.wake()
+        while self.steward.handover.farewells:
+            self.mqtt.send_last(self.steward.handover.farewells.pop())
         if closes:
             self.mqtt.wake()
             for host in self.plugins:
@@ -227,7 +233,7 @@ class Service:
         if workspace.settings.broker.url:
             await self.broker.probe()
             return None
-        embedded = EmbeddedBroker(workspace.settings, workspace.path / "state" / "broker")
+        embedded = EmbeddedBroker(workspace.settings, self.broker, workspace.path / "state" / "broker")
         stack.callback(embedded.stop)
         await embedded.start()
         return embedded

@@ -2,9 +2,9 @@
 
 import datetime
 import logging
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from datetime import date
+from datetime import date, timedelta
 from decimal import Decimal
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -15,7 +15,8 @@ from tickdex.engine.decrement import DecrementFormula
 from tickdex.engine.errors import InputError
 from tickdex.engine.formula import Close, Formula, Opening
 from tickdex.engine.formulas import Blame, lineage
-from tickdex.engine.times import MINUTE, NEVER, iso, local_date
+from tickdex.engine.rulebook import Rulebook
+from tickdex.engine.times import MINUTE, NEVER, iso, local_date, local_instant
 from tickdex.service.keeper import Account, Keeper
 from tickdex.service.readiness import Coverage, end_of_hours, zone_of
 from tickdex.service.settings import period
@@ -58,7 +59,7 @@ class ClosingJob:
     now: int
     trades: Callable[..., dict[str, float]]  # as `journal_reader.last_trades`, less the folder
     ranges: Ranges = field(default_factory=dict)
-    disrupted: Collection[str] = ()
+    disrupted: Mapping[str, int] = field(default_factory=dict)  # since when
     trigger: Trigger | None = None
     progress: Callable[[int, int], None] = lambda done, total: None
     waits: dict[str, Wait] = field(default_factory=dict)
@@ -122,7 +123,7 @@ class ClosingJob:
         late = self.now > ends + self._wait
         if problem := account.problem or self.keeper.tables_problem:
             return Wait(day, problem, NEVER if late else ends + self._wait + 1, overdue=late)
-        if not forced and {"", *lineage(rulebook.id, self.keeper.workspace.rulebooks)} & {*self.disrupted}:
+        if not forced and self._is_disrupted(rulebook, day):
             reason = "a market disruption is declared. End it with `tickdex resume`, or close with --force"
             return Wait(day, reason, self.now + _LOOK_AGAIN, overdue=late)
         if isinstance(formula, DecrementFormula) and formula.leader and formula.quote(day) is None:
@@ -132,6 +133,12 @@ class ClosingJob:
         return (
             early if in_hours and not coverage.is_complete else self._priced(account, moment, coverage, ends)
         )
+
+    def _is_disrupted(self, rulebook: Rulebook, day: date) -> bool:
+        """One that was declared on a later day has no bearing on this one."""
+        names = ("", *lineage(rulebook.id, self.keeper.workspace.rulebooks))
+        since = min(self.disrupted.get(name, NEVER) for name in names)
+        return since < local_instant(day + timedelta(1), zone_of(rulebook, self._settings))
 
     def _priced(
         self, account: Account, moment: Opening[Any] | Close[Any], coverage: Coverage, ends: int
@@ -190,13 +197,16 @@ class ClosingJob:
         rulebook, opening = account.rulebook, account.opening
         earlier = self.keeper.record.revisions(rulebook.id, close.day, close.day)  # a withdrawn day has some
         places, *live = self.ranges.get((rulebook.id, close.day), (0,))
+        opened, high, low = [Decimal(f"{whole}e-{places}") for whole in live] or (None, None, None)
         official = Official(
             rulebook.id,
             close.day,
             len(earlier) + 1,
             close.level,
             opening.previous_level if opening else None,
-            *spanning([Decimal(f"{whole}e-{places}") for whole in live], close.level),
+            opened,
+            high,
+            low,
             time=time,
             recorded=self.now,
             rulebook=rulebook.version,
@@ -214,10 +224,3 @@ class ClosingJob:
         self.keeper.commit(self._entries, self._accounts, self._announce[:sent])
         self.closed += [entry.official for entry in self._entries]
         self._entries, self._accounts, self._announce = [], {}, self._announce[sent:]
-
-
-def spanning(
-    live: Sequence[Decimal], close: Decimal
-) -> tuple[Decimal | None, Decimal | None, Decimal | None]:
-    """The day's open, high and low. The close is a published level too."""
-    return (live[0], max(live[1], close), min(live[2], close)) if live else (None, None, None)

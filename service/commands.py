@@ -1,6 +1,6 @@
 """What an operator can ask of the books, whether or not a service is running."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from datetime import date
 
 from msgspec import Struct
@@ -63,7 +63,7 @@ def restate(
     return restatement.changes
 
 
-def check_decision(decision: Decision, workspace: Workspace, disrupted: set[str]) -> None:
+def check_decision(decision: Decision, workspace: Workspace, disrupted: Collection[str]) -> None:
     if not (decision.operator.strip() and decision.reason.strip()):
         raise InputError("a decision needs an operator's name and a reason", "Give --by and --reason.")
     if decision.action == "override" and not (decision.price and 0 < decision.price < float("inf")):

@@ -106,8 +106,9 @@ class EndOfDay:
             try:
                 if account and account.close:
                     self._write(self._keeper.formulas[name], account, account.close)
-            except OSError as error:
-                self.error = f"the end-of-day files cannot be written: {error.strerror}"
+            except Exception as error:  # whatever fails here, the ticks go on
+                cause = error.strerror if isinstance(error, OSError) else repr(error)
+                self.error = f"the end-of-day files cannot be written: {cause}"
             if count == 100:
                 return True
         return False

@@ -1,7 +1,9 @@
 """Make the live state follow the books: new sessions for the desk, new closes for the board."""
 
 import asyncio
+import logging
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -16,11 +18,14 @@ from tickdex.service.outbox import closed_levels
 from tickdex.service.workspace import learn
 from tickdex.store.entries import Official
 
+log = logging.getLogger(__name__)
+
 
 class Handover:
     """All that can be is prepared in a thread, so that the ticks pause only for the switch itself."""
 
     def __init__(self, keeper: Keeper, desk: Desk) -> None:
+        self.farewells: list[dict[str, Any]] = []  # last levels, for whoever sends them to take
         self._keeper = keeper
         self._desk = desk
         self._market: Market | None = None
@@ -35,6 +40,7 @@ class Handover:
         live = closed[:0]
         if sessions != self._sessions or self._listings is not board.listings:
             recovery = await desk.prepare(sessions)
+            self._see_off()
             board.list_indices(self._listings)
             live, self._sessions = desk.switch(recovery), sessions
         # A corrected close of yesterday must not interrupt an index that is ticking today.
@@ -44,6 +50,14 @@ class Handover:
         # An index that has lost its session in mid-day must not be left looking firm.
         stranded = (board.levels["seq"] > 0) & (board.levels["status"] != Status.CLOSED) & ~showing
         board.repeat(np.flatnonzero(stranded), desk.now, Status.CLOSED)
+
+    def _see_off(self) -> None:
+        """The broker would otherwise retain a live level of an index that is no more."""
+        board, kept = self._desk.board, {listing.id for listing in self._listings}
+        gone = board.levels[[number for name, number in board.numbers.items() if name not in kept]]
+        for message in board.messages(gone[gone["seq"] > 0]):
+            log.warning("%s has no rulebook any more, and is no longer calculated", message["index"])
+            self.farewells.append(message | {"status": "closed", "seq": message["seq"] + 1})
 
     def _prepare(self) -> tuple[list[Session], Records]:
         workspace, accounts = self._keeper.workspace, self._keeper.accounts

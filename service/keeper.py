@@ -5,6 +5,7 @@ values are immutable and which is replaced whole.
 """
 
 import logging
+import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
@@ -14,9 +15,11 @@ from typing import Any
 from tickdex.engine.errors import InputError
 from tickdex.engine.formula import Close, Formula, Opening
 from tickdex.engine.formulas import Blame, bind
+from tickdex.engine.market import Market
 from tickdex.engine.rulebook import Rulebook
 from tickdex.feeds import tables
 from tickdex.feeds.rulebooks import Shelf, read_rulebooks
+from tickdex.feeds.tables.folder import is_being_written
 from tickdex.service.workspace import Fingerprints, Workspace, fingerprints, shelf_misfits
 from tickdex.store.entries import Entry, Official, same_position
 from tickdex.store.record import Record
@@ -24,6 +27,7 @@ from tickdex.store.record import Record
 log = logging.getLogger(__name__)
 
 _READINGS = 3
+_PATIENCE = 10.0  # seconds for each, with a file that keeps growing
 
 
 @dataclass(frozen=True)
@@ -69,6 +73,12 @@ class Keeper:
         workspace, seen = self.workspace, _fingerprints(self.workspace)
         if self._seen is None or seen == self._seen:
             return True
+        patience = time.monotonic() + _PATIENCE
+        while is_being_written(seen[1], time.time_ns()):
+            if self.interrupted or time.monotonic() > patience:
+                return False
+            time.sleep(0.1)
+            seen = _fingerprints(workspace)
         market, problem = workspace.market, self.tables_problem
         if seen[1] != self._marks or problem:
             try:
@@ -87,6 +97,7 @@ class Keeper:
             problem = str(error)
         self._seen, self.tables_problem = seen, problem
         self._marks = self._marks if problem else seen[1]
+        _note_late_closes(self.accounts.values(), workspace.market, market)
         return True
 
     def take_on(
@@ -179,6 +190,19 @@ class Keeper:
 def same_opening(rulebook: Rulebook, one: Opening[Any], other: Opening[Any]) -> bool:
     days = [(each.day, each.previous_day, each.previous_level) for each in (one, other)]
     return days[0] == days[1] and same_position(rulebook, one.position, other.position)
+
+
+def _note_late_closes(accounts: Iterable[Account], old: Market, new: Market) -> None:
+    late = []
+    for official in (account.official for account in accounts if account.official):
+        names = [name for name, source in official.fallbacks.items() if source != "last_fixing"]
+        if names and len(new.prices.lacking(names, official.day)) < len(
+            old.prices.lacking(names, official.day)
+        ):
+            late.append(official.index)
+    if late:
+        shown = ", ".join(late[:5]) + (" and others" if late[5:] else "")
+        log.warning("official closes have come after %s closed without them: see `tickdex restate`", shown)
 
 
 def _fingerprints(workspace: Workspace) -> Fingerprints:

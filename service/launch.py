@@ -29,6 +29,8 @@ def books(path: Path, flags: Mapping[str, str | None] | None = None) -> Iterator
     seen = fingerprints(existing(path))
     workspace = Workspace.open(path, flags)
     workspace.settings.check_cluster()
+    if not workspace.settings.broker.url:
+        workspace.settings.mqtt.check_logins()
     with locked(path, _LOCK_PATIENCE), closing(Record.of(path)) as record:
         yield _kinds(workspace)[0](workspace, record, seen)
 

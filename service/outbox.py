@@ -26,9 +26,7 @@ def close_message(
         "revision": official.revision,
         "currency": account and account.rulebook.currency,
         "previous_close": number(official.previous),
-        "open": number(official.open),
-        "high": number(official.high),
-        "low": number(official.low),
+        **dict(zip(("open", "high", "low"), map(number, official.span), strict=True)),
         "recorded": iso(official.recorded),
         "rulebook": official.rulebook,
         "fallbacks": official.fallbacks,
@@ -41,7 +39,7 @@ def closed_levels(officials: Sequence[tuple[int, Official]], listings: Sequence[
     """Each close comes with its index's place in `listings`."""
     rows = []
     for index, official in officials:
-        levels = (official.level, official.open, official.high, official.low, official.previous)
+        levels = (official.level, *official.span, official.previous)
         whole = (units(level, listings[index].places) for level in levels)
         rows.append((index, Status.CLOSED, official.day.toordinal(), official.time, *whole, 0))
     return np.array(rows, LEVEL)

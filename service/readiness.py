@@ -58,10 +58,10 @@ class Coverage:
 
     @property
     def is_past(self) -> bool:
-        """Whether the members have later closes, so that nothing more is to be expected for the day."""
+        """Whether most members have later closes, so that nothing more is to be expected for the day."""
         prices = self.formula.market.prices
         latest = prices.days[prices.latest_rows(prices.handles(self.awaited), date.max.toordinal())]
-        return bool(latest.max(initial=0) > self.day.toordinal())
+        return bool(2 * (latest > self.day.toordinal()).sum() > len(latest))
 
     @property
     def is_blank(self) -> bool:

@@ -12,9 +12,8 @@ from msgspec.structs import replace
 
 from tickdex.engine.errors import InputError
 from tickdex.engine.formula import Formula, LastTrades
-from tickdex.engine.formulas import bind
+from tickdex.engine.formulas import Blame, bind
 from tickdex.engine.history import Day, days
-from tickdex.service.closing import spanning
 from tickdex.service.keeper import changed_foundations, same_opening
 from tickdex.service.readiness import Coverage, end_of_hours
 from tickdex.service.workspace import Workspace
@@ -124,7 +123,7 @@ class Restatement:
             )
             raise InputError(cause, "Put its prices back, or add it to the calendars table as closed.")
         # Intraday levels stay as they were published; only a close is restated.
-        live = [level for level in (old.open, old.high, old.low) if level is not None] if old else []
+        live = (old.open, old.high, old.low) if old else (None, None, None)
         ends = old.time if old else end_of_hours(rulebook, close.day, self._workspace.settings.closing)
         official = Official(
             rulebook.id,
@@ -132,7 +131,7 @@ class Restatement:
             old.revision + 1 if old else 1,
             close.level,
             opening.previous_level if opening else None,
-            *spanning(live, close.level),
+            *live,
             time=ends,
             recorded=self._now,
             rulebook=rulebook.version,
@@ -140,7 +139,8 @@ class Restatement:
             operator=self._request.operator or None,
             fallbacks=coverage.fallbacks(),
         )
-        self._add(Entry(official, rulebook.text, pack(rulebook, opening, close)), old)
+        with Blame(rulebook.id, close.day):
+            self._add(Entry(official, rulebook.text, pack(rulebook, opening, close)), old)
         return official
 
     def _withdraw(self, formula: Formula[Any], old: Official) -> None:

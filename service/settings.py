@@ -2,8 +2,9 @@
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from datetime import time
+from ipaddress import ip_address
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 from urllib.parse import urlsplit
@@ -11,7 +12,7 @@ from urllib.parse import urlsplit
 import msgspec
 
 from tickdex.engine import times
-from tickdex.engine.errors import InputError, Origin
+from tickdex.engine.errors import InputError, Origin, refuse
 from tickdex.engine.schema import BadKey, KeyPath, Section, convert, dotted
 from tickdex.feeds.tables.formats import Formats
 from tickdex.feeds.toml_file import TomlFile, located
@@ -47,6 +48,13 @@ class Address(NamedTuple):
         """Where a client on this machine finds a listener that is bound here."""
         return self._replace(host={"0.0.0.0": "127.0.0.1", "::": "::1"}.get(self.host, self.host))
 
+    @property
+    def is_loopback(self) -> bool:
+        try:
+            return ip_address(self.host).is_loopback
+        except ValueError:
+            return self.host == "localhost"
+
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
@@ -73,11 +81,23 @@ class Mqtt(Section, frozen=True):
 
     listen: str = "127.0.0.1:1883"
     websocket: str | None = None
+    feeder_password: str | None = None
+    subscriber_password: str | None = None
 
     def __post_init__(self) -> None:
         Address.parse(self.listen, ("mqtt", "listen"))
         if self.websocket is not None:
             Address.parse(self.websocket, ("mqtt", "websocket"))
+
+    def check_logins(self) -> None:
+        remedy = "Set TICKDEX_MQTT_FEEDER_PASSWORD and TICKDEX_MQTT_SUBSCRIBER_PASSWORD, to different values."
+        passwords = {self.feeder_password, self.subscriber_password} - {None}
+        if len(passwords) == 1:
+            raise InputError("the embedded broker needs two passwords, or none", remedy)
+        for address in map(Address.parse, filter(None, (self.listen, self.websocket))):
+            if not (passwords or address.is_loopback):
+                cause = f"the embedded broker does not listen beyond loopback ({address}) without credentials"
+                raise InputError(cause, remedy)
 
 
 class Connection(Section, frozen=True):
@@ -222,6 +242,7 @@ def read_settings(workspace: Path, flags: Mapping[str, str | None] | None = None
     file = settings_file(workspace)
     with located(file):
         settings = convert(file.data, Settings)
+        refuse(_written_secrets(settings))
     for name, (section, key) in _variables().items():
         if value := os.environ.get(name):
             settings = _override(settings, section, key, value, name)
@@ -229,6 +250,17 @@ def read_settings(workspace: Path, flags: Mapping[str, str | None] | None = None
         if value is not None:
             settings = _override(settings, *_SHORT[flag], value, f"--{flag}")
     return settings
+
+
+def _written_secrets(settings: Settings) -> Iterator[BadKey]:
+    """The file is copied, backed up and committed, so secrets come from the environment."""
+    for section, key in dict.fromkeys(_variables().values()):
+        value = getattr(getattr(settings, section), key)
+        if value and (
+            key.endswith(("password", "token")) or (key == "url" and re.search(r":[^/@]*@", value))
+        ):
+            variable = f"TICKDEX_{section}_{'password' if key == 'url' else key}".upper()
+            yield BadKey((section, key), "a secret does not belong in this file", f"Set {variable} instead.")
 
 
 def _variables() -> dict[str, tuple[str, str]]:

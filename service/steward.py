@@ -47,7 +47,7 @@ class Steward:
         self._clock = clock
         self._lock = asyncio.Lock()
         self._due = 0
-        self._handover = Handover(keeper, desk)
+        self.handover = Handover(keeper, desk)
 
     async def start(self, progress: Callable[[int, int], None]) -> None:
         """The journal comes first, since a day that is closed now may have been calculated live."""
@@ -69,7 +69,9 @@ class Steward:
             try:
                 await self._close(None)
                 self.error = None
-            except (TickdexError, OSError) as error:
+            except Exception as error:  # whatever fails here, the ticks go on
+                if not isinstance(error, TickdexError | OSError) and self.error != str(error):
+                    log.exception("the closing job failed unexpectedly")
                 self.error, self._due = str(error), self._clock.now() + MINUTE // 6
                 await asyncio.sleep(_SHORTEST_LOOK)
 
@@ -85,6 +87,10 @@ class Steward:
             return await self.work(lambda: commands.restate(self.keeper, fresh, request, self._clock.now()))
         finally:
             self.look_again()
+
+    @property
+    def busy(self) -> bool:
+        return self._lock.locked()
 
     def look_again(self) -> None:
         """Something that a waiting close depends on has changed."""
@@ -167,7 +173,7 @@ class Steward:
         self.desk.journal.prune(min([local_date(self.desk.now, "UTC") - timedelta(days), *needed]))
 
     async def _go_live(self) -> None:
-        await self._handover.run()
+        await self.handover.run()
         stored, self.keeper.stored = self.keeper.stored, []
         self.closes_recorded += len(stored)
         self.closes_on_fallbacks += sum(bool(official.fallbacks) for official in stored)

@@ -54,6 +54,14 @@ class Watch:
                 yield Alert("index", name, f"{name} waits: {account.problem}")
         for name, problem in list(service.end_of_day.problems.items()):
             yield Alert("index", name, f"the coming review fails: {problem}")
+        for hold in service.desk.tape.holds():
+            if hold.until is None:
+                name = service.desk.symbols.names[hold.slot]
+                yield Alert(
+                    "held",
+                    name,
+                    f"{name} is quoted about 100 times off {hold.last_price}: accept or reject it",
+                )
         for name, wait in steward.waits.items():
             if wait.overdue:
                 yield Alert("close_overdue", name, f"{name} cannot close {wait.day}: {wait.reason}")

@@ -9,9 +9,12 @@ from typing import Any, Literal
 
 import msgspec
 
+from tickdex.engine.errors import InputError
 from tickdex.engine.formula import Close, Opening, Step
 from tickdex.engine.formulas import formula_class
 from tickdex.engine.rulebook import Rulebook
+
+_MOST_DIGITS = 15  # what a JSON number keeps exactly
 
 
 class Official(msgspec.Struct, frozen=True):
@@ -22,7 +25,7 @@ class Official(msgspec.Struct, frozen=True):
     revision: int
     level: Decimal | None
     previous: Decimal | None
-    open: Decimal | None  # these three where the day was calculated live
+    open: Decimal | None  # these three of the intraday levels, where the day was calculated live
     high: Decimal | None
     low: Decimal | None
     time: int  # when the day's hours ended
@@ -32,6 +35,13 @@ class Official(msgspec.Struct, frozen=True):
     operator: str | None = None  # who restated it, or triggered the close
     # What stood in for a missing official close or fixing, by instrument or pair.
     fallbacks: dict[str, Literal["last_trade", "carried", "last_fixing"]] = {}
+
+    @property
+    def span(self) -> tuple[Decimal | None, Decimal | None, Decimal | None]:
+        """Open, high and low as published: the close is one of the day's levels too."""
+        if self.high is None or self.low is None or self.level is None:
+            return self.open, self.high, self.low
+        return self.open, max(self.high, self.level), min(self.low, self.level)
 
 
 class Entry(msgspec.Struct, frozen=True):
@@ -85,6 +95,9 @@ def rulebook_of(rules: str) -> Rulebook:
 
 
 def pack(rulebook: Rulebook, opening: Opening[Any] | None, close: Close[Any]) -> bytes:
+    if len(close.level.as_tuple().digits) > _MOST_DIGITS:
+        cause = f"the level {close.level:f} has more than the {_MOST_DIGITS} digits that a message can carry"
+        raise InputError(cause, "Check the day's prices, or round the level to fewer places.")
     position = formula_class(rulebook).dump(close.position)
     return _packed(
         _Detail(_stored(rulebook, opening) if opening else None, position, dict(close.last_trades))

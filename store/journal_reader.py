@@ -10,7 +10,7 @@ import numpy as np
 import orjson
 from numpy.typing import NDArray
 
-from tickdex.engine.live.rows import TICK, Screened
+from tickdex.engine.live.rows import TICK, Screened, Verdict
 from tickdex.engine.ticks import Symbols
 from tickdex.engine.times import NEVER, local_instant
 from tickdex.store.frames import NAMES, TICKS, Damage, frames
@@ -18,6 +18,7 @@ from tickdex.store.journal import Extent, extents
 
 log = logging.getLogger(__name__)
 
+_ARRIVALS = (Verdict.ACCEPTED, Verdict.HELD, Verdict.HELD_FOR_OPERATOR, Verdict.BAD_PRICE)
 _BATCH_BYTES = 4 << 20
 
 
@@ -99,3 +100,18 @@ def _batch(payloads: list[bytes], clocks: list[int], slots: NDArray[np.int32]) -
     return Screened(
         ticks, np.repeat(np.array(clocks, np.int64), [len(each) // TICK.itemsize for each in payloads])
     )
+
+
+def progress(files: Iterable[Extent], symbols: Symbols) -> dict[int, tuple[int, int]]:
+    """How far each slot's ticks have got: the newest time that has arrived, and how many bore it."""
+    reached: dict[int, tuple[int, int]] = {}
+    for screened in read_journal(files, symbols, lambda damage: None):
+        ticks = screened.ticks[np.isin(screened.ticks["verdict"], _ARRIVALS)]
+        newest = np.full(len(symbols), -NEVER)
+        np.maximum.at(newest, ticks["slot"], ticks["time"])
+        counts = np.bincount(ticks["slot"][ticks["time"] == newest[ticks["slot"]]])
+        for slot in np.flatnonzero(counts).tolist():
+            time, count = reached.get(slot, (-NEVER, 0))
+            if newest[slot] >= time:
+                reached[slot] = int(newest[slot]), int(counts[slot]) + (count if newest[slot] == time else 0)
+    return reached

@@ -167,7 +167,7 @@ class Record:
             )
 
     def decisions(self) -> list[Decision]:
-        return [Decision(*row) for row in self._rows("SELECT * FROM decisions ORDER BY time, rowid")]
+        return [Decision(*row) for row in self._rows("SELECT * FROM decisions ORDER BY rowid")]
 
     def count(self, name: str, at_least: int = 0) -> int:
         """A number that is higher each time it is asked for, in any process."""

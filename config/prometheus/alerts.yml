@@ -61,7 +61,7 @@ groups:
           summary: The journal cannot be written, so a restart would lose ticks. Look at the disk.
 
       - alert: AlertStanding
-        expr: tickdex_alerts{kind!~"broker|journal|close_overdue"} > 0
+        expr: tickdex_alerts{kind!~"broker|journal|close_overdue|held"} > 0
         for: 1m
         labels: { severity: warning }
         annotations:

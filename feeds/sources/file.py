@@ -1,13 +1,14 @@
 """Recorded ticks, sent as the service's clock reaches their times."""
 
 import asyncio
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from tickdex.engine.errors import InputError
 from tickdex.engine.ticks import Ticks
-from tickdex.engine.times import HOUR
+from tickdex.engine.times import HOUR, NEVER
 from tickdex.feeds.decoding.mapping import TickMapping
 from tickdex.feeds.sources.base import VendorSettings, seconds
 from tickdex.feeds.sources.link import Link
@@ -27,6 +28,8 @@ class FileFeed(VendorSettings, frozen=True, kw_only=True):
     async def run(self, link: Link) -> None:
         if not self.watch and not self._files(link):
             raise InputError(f"no file matches {self.path}", "Correct path; it starts from the workspace.")
+        if "received" not in link.memory:
+            link.memory["received"] = await asyncio.to_thread(link.context.received)
         link.connected()
         played: set[Path] = link.memory.setdefault("played", set())
         while True:
@@ -57,7 +60,7 @@ class FileFeed(VendorSettings, frozen=True, kw_only=True):
         batches = read_ticks(file, link.context.symbols, link.context.formats, mapping, link.ids)
         try:
             while (ticks := await asyncio.to_thread(next, batches, None)) is not None:
-                await _pace(ticks, link)
+                await _pace(_unseen(ticks, link.memory["received"]), link)
         except InputError as error:
             link.complain(str(error))
 
@@ -67,6 +70,19 @@ def _size(file: Path) -> int:
         return file.stat().st_size
     except OSError:
         return -1
+
+
+def _unseen(ticks: Ticks, received: dict[int, tuple[int, int]]) -> Ticks:
+    """Leave out what an earlier run took from the file: judged again, a rejected tick could get through."""
+    if not received or not len(ticks):
+        return ticks
+    newest = np.full(max(*received, int(ticks.slots.max())) + 1, -NEVER)
+    newest[list(received)] = [time for time, _ in received.values()]
+    keep = ticks.times >= newest[ticks.slots]
+    for row in np.flatnonzero(ticks.times == newest[ticks.slots]).tolist():
+        time, left = received[slot := int(ticks.slots[row])]
+        keep[row], received[slot] = left <= 0, (time, left - 1)
+    return replace(ticks.take(keep), unreadable=ticks.unreadable)
 
 
 async def _pace(ticks: Ticks, link: Link) -> None:

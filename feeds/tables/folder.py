@@ -6,6 +6,7 @@ from pathlib import Path
 
 TABLES = ("instruments", "bonds", "prices", "fx", "compositions", "actions", "fundamentals", "calendars")
 Marks = tuple[tuple[str, str, int, int, int], ...]
+_PAUSE = 3 * 10**9  # nanoseconds
 _SUFFIXES = {"csv", "tsv", "txt", "gz", "zip", "xlsx", "xlsm", "xls", "ods", "parquet"}
 
 
@@ -43,3 +44,14 @@ def fingerprint(folder: Path) -> Marks:
                 status = path.stat()
                 marks.append((table, str(path), status.st_size, status.st_mtime_ns, status.st_ino))
     return tuple(marks)
+
+
+def is_being_written(marks: Marks, now: int) -> bool:
+    """Whether a CSV file stops in the middle of a line, and has grown only just now."""
+    for _, name, size, modified, _ in marks:
+        if name.casefold().endswith((".csv", ".tsv", ".txt")) and abs(now - modified) < _PAUSE:
+            with suppress(OSError), Path(name).open("rb") as file:
+                file.seek(max(0, size - 2))
+                if not file.read().rstrip(b"\0").endswith((b"\n", b"\r")):
+                    return True
+    return False

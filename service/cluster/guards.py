@@ -71,9 +71,10 @@ class SharedTape(Tape):
 
 
 def _ends(carried: Ticks) -> Ticks:
-    """Each slot's earliest and latest row, which are all that a tape uses."""
-    order = np.lexsort((carried.times, carried.slots))
-    edges = np.diff(carried.slots[order], prepend=-1, append=-1) != 0
-    first, last = order[edges[:-1]], order[edges[1:]]
-    differs = (carried.times[first] != carried.times[last]) | (carried.prices[first] != carried.prices[last])
-    return carried.take(np.concatenate([first, last[differs]]))
+    """Each slot's lowest and highest price of each time, which are all that a tape uses."""
+    rows = carried.take(np.lexsort((carried.prices, carried.times, carried.slots)))
+    edges = (np.diff(rows.slots, prepend=-1, append=-1) != 0) | (
+        np.diff(rows.times, prepend=-1, append=-1) != 0
+    )
+    first, last = np.flatnonzero(edges[:-1]), np.flatnonzero(edges[1:])
+    return rows.take(np.concatenate([first, last[rows.prices[first] != rows.prices[last]]]))

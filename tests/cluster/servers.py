@@ -6,7 +6,7 @@ from contextlib import suppress
 
 from tests.service.harness import fetch, wait_for
 from tests.support import free_port
-from tickdex.service.broker import nats_server
+from tickdex.service.embedded_broker import nats_server
 
 
 class Servers:

@@ -15,28 +15,34 @@ from tests.support import free_port
 from tests.web.rig import wednesday_noon, workspace
 
 TICK = json.dumps({"id": "A", "time": berlin(5, "11:59"), "price": 63})
-WITH_AND_WITHOUT = pytest.mark.parametrize("password", [None, "for the test"])
+
+
+@pytest.fixture(params=[None, "for the test"])
+def password(request, monkeypatch):
+    """The subscribers'."""
+    if request.param:
+        monkeypatch.setenv("TICKDEX_MQTT_SUBSCRIBER_PASSWORD", request.param)
+        monkeypatch.setenv("TICKDEX_MQTT_FEEDER_PASSWORD", "another")
+    return request.param
 
 
 @asynccontextmanager
-async def broker(tmp_path, password):
+async def broker(tmp_path):
     port = free_port()
-    settings = f'[mqtt]\nwebsocket = "127.0.0.1:{port}"\n' + (
-        f'[broker]\npassword = "{password}"\n' if password else ""
-    )
+    settings = f'[mqtt]\nwebsocket = "127.0.0.1:{port}"\n'
     async with wednesday_noon(workspace(tmp_path, {"tickdex.toml": settings})) as api:
         yield api.service, port
 
 
 def page(port, **options):
-    options = {"username": "listener"} | options
+    options = {"username": "subscriber"} | options
     return aiomqtt.Client("127.0.0.1", port, transport="websockets", websocket_path="/mqtt", **options)
 
 
-def publish_and_vanish(port, topics):
+def publish_and_vanish(port, password, topics):
     """At every QoS, and by a last will."""
     client = paho.Client(paho.CallbackAPIVersion.VERSION2, transport="websockets")
-    client.username_pw_set("listener")
+    client.username_pw_set("subscriber", password)
     client.will_set("tickdex/ticks", TICK, qos=1, retain=True)
     client.connect("127.0.0.1", port)
     sent = [client.publish(topic, TICK, qos, retain=True) for topic in topics for qos in (0, 1, 2)]
@@ -55,9 +61,8 @@ async def heard_until(client, topic, text):
     return heard
 
 
-@WITH_AND_WITHOUT
 async def test_a_page_hears_levels_and_closes_but_no_ticks(tmp_path, password):
-    async with broker(tmp_path, password) as (service, port), page(port) as listener:
+    async with broker(tmp_path) as (service, port), page(port, password=password) as listener:
         for topic in ("tickdex/ticks", "tickdex/ticks/#", "tickdex/#", "#", "$MQTT/sub/#"):
             for qos in (0, 1):
                 (answer,) = await listener.subscribe(topic, qos)
@@ -73,12 +78,11 @@ async def test_a_page_hears_levels_and_closes_but_no_ticks(tmp_path, password):
         assert [topic for topic, _ in heard if "ticks" in topic] == []
 
 
-@WITH_AND_WITHOUT
 async def test_nothing_that_a_page_publishes_arrives(tmp_path, password):
     topics = ("tickdex/ticks", "tickdex/index/PAIR/level", "tickdex/index/OTHER/close", "tickdex/status")
-    async with broker(tmp_path, password) as (service, port), service.broker.client() as witness:
+    async with broker(tmp_path) as (service, port), service.broker.client() as witness:
         await witness.subscribe("tickdex/#", qos=1)
-        await asyncio.to_thread(publish_and_vanish, port, topics)
+        await asyncio.to_thread(publish_and_vanish, port, password, topics)
         async with service.broker.client() as latecomer:
             await latecomer.subscribe("tickdex/#", qos=1)
             trade(service, B=41)
@@ -89,10 +93,9 @@ async def test_nothing_that_a_page_publishes_arrives(tmp_path, password):
         assert service.desk.accepted == 1
 
 
-@WITH_AND_WITHOUT
 async def test_the_port_takes_neither_the_feeds_login_nor_the_brokers_own_protocol(tmp_path, password):
-    async with broker(tmp_path, password) as (_, port), aiohttp.ClientSession() as session:
-        for login in ({"username": None}, {"username": "tickdex", "password": password}):
+    async with broker(tmp_path) as (_, port), aiohttp.ClientSession() as session:
+        for login in ({"username": None}, {"username": "feeder", "password": "another"}):
             with pytest.raises(aiomqtt.MqttError, match="uthorized"):
                 async with page(port, **login):
                     pass
@@ -100,11 +103,3 @@ async def test_the_port_takes_neither_the_feeds_login_nor_the_brokers_own_protoc
             assert (await socket.receive_bytes()).startswith(b"INFO")
             await socket.send_bytes(b"CONNECT {}\r\nPING\r\n")
             assert b"Authorization Violation" in await socket.receive_bytes()
-
-
-async def test_with_a_password_the_ordinary_port_still_wants_it(tmp_path):
-    async with broker(tmp_path, "for the test") as (service, _):
-        for login in ({}, {"username": "tickdex"}, {"username": "listener"}):
-            with pytest.raises(aiomqtt.MqttError, match="uthorized"):
-                async with aiomqtt.Client(*service.broker.address, **login):
-                    pass
