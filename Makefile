@@ -8,7 +8,8 @@ demo: .venv/.run
 	$(BIN)/tickdex demo
 
 test: .venv/.test
-	$(BIN)/pytest -q -n 2
+	@$(BIN)/python -m compileall -q api $(PARTS)
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: .venv/.lint typed
 	$(BIN)/ruff check .

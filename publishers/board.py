@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from time import perf_counter
 from typing import Any
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from tickdex.engine.compiled import compiled
-from tickdex.engine.live.rows import LEVEL, Records, Status
+from tickdex.engine.live.rows import LEVEL, Records, Status, joined
 from tickdex.engine.numbers import Floats, Ints
 from tickdex.engine.times import MINUTE
 from tickdex.publishers.messages import Listing, level_messages
@@ -191,7 +191,7 @@ class Reader:
             return None
         levels, self.arrived = self._queue.popleft()
         while self._queue and len(levels) < limit:
-            levels = _joined((levels, self._queue.popleft()[0]))
+            levels = joined((levels, self._queue.popleft()[0]))
         if len(levels) > limit:
             self._queue.appendleft((levels[limit:], self.arrived))
             levels = levels[:limit]
@@ -208,10 +208,6 @@ class Reader:
         if not len(self._round) and np.array_equal(self._board.levels["seq"], self._sent):
             self._behind, self.room = False, self._patience
         return levels if len(levels) else None
-
-
-def _joined(parts: Iterable[Records]) -> Records:
-    return np.frombuffer(b"".join(part.data for part in parts), LEVEL)
 
 
 @compiled

@@ -2,3 +2,8 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_make_parametrize_id(val, argname):
+    """An archive's bytes hold the time it was made, and all workers must name a test alike."""
+    return argname if isinstance(val, bytes) and not val.isascii() else None

@@ -1,17 +1,29 @@
 """Helpers that tests share."""
 
+import multiprocessing
 import os
 import shutil
 import socket
 import subprocess
 import sys
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from textwrap import dedent
 
 import pytest
 
 ROOT = Path(__file__).resolve().parent.parent
 TICKDEX = [sys.executable, "-m", "tickdex"]
+_FORKS = multiprocessing.get_context("forkserver")
+_FORKS.set_forkserver_preload(
+    [
+        __name__,
+        "exchange_calendars",
+        "tickdex.feeds.tables.market",
+        "tickdex.service.launch",
+        "tickdex.service.replay",
+    ]
+)
 
 
 def shared(path):
@@ -47,8 +59,30 @@ def write(folder, files):
 
 
 def tickdex(*arguments, expect=0):
-    """Run the command line in its own process."""
-    done = subprocess.run([*TICKDEX, *map(str, arguments)], capture_output=True, text=True, timeout=200)
+    """Run the command line in its own process, forked from one that has done the slow imports."""
+    line = list(map(str, arguments))
+    with TemporaryDirectory() as folder:
+        streams = [Path(folder, name) for name in ("stdout", "stderr")]
+        process = _FORKS.Process(target=_command, args=(line, streams, dict(os.environ)))
+        process.start()
+        try:
+            process.join(200)
+        finally:
+            process.kill()
+        done = subprocess.CompletedProcess(
+            line, process.exitcode, *(each.read_text("utf-8") for each in streams)
+        )
     assert done.returncode == expect, done.stderr
     assert "Traceback" not in done.stderr
     return done
+
+
+def _command(line, streams, environment):
+    from tickdex.service.cli import main
+
+    for number, path in enumerate(streams, 1):
+        os.dup2(os.open(path, os.O_WRONLY | os.O_CREAT), number)
+    os.environ.clear()
+    os.environ.update(environment)
+    sys.argv[1:] = line
+    main()

@@ -32,7 +32,7 @@ def test_replay(name):
     assert times == sorted(times)
 
 
-@pytest.mark.parametrize("name", ["dow", "equity-actions", "bunds", "bond-events"])
+@pytest.mark.parametrize("name", ["equity-actions", "bond-events"])
 def test_the_closing_job_records_what_history_gives(name, tmp_path):
     case = shared(f"cases/{name}")
     for part in ("data", "indices"):

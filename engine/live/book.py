@@ -9,7 +9,7 @@ from tickdex.engine.decrement import Following
 from tickdex.engine.equity.position import Position
 from tickdex.engine.live import kernel
 from tickdex.engine.live.layout import UNTRADED, lay_out
-from tickdex.engine.live.rows import LEVEL, Records, Screened, Verdict, level_of, units
+from tickdex.engine.live.rows import LEVEL, Records, Screened, Verdict, joined, level_of, units
 from tickdex.engine.live.session import Session
 from tickdex.engine.numbers import ZERO, Flags, Ints, decimal_of, exactly
 from tickdex.engine.times import NEVER
@@ -43,7 +43,7 @@ class Book:
             else:
                 number = int(self._cursor["rate"])
                 self._state.rates["settled"][number] = float(self._exact_rate(number))
-        return np.concatenate([*full, self._drain()]) if full else self._drain()
+        return joined([*full, self._drain()])
 
     def publish(self, numbers: Ints, time: int) -> Records:
         """The levels of these indices, in ascending order, as prices stand."""

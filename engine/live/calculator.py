@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from tickdex.engine.live.book import Book
-from tickdex.engine.live.rows import LEVEL, NO_LEVEL, Records, Screened, Status
+from tickdex.engine.live.rows import LEVEL, NO_LEVEL, Records, Screened, Status, joined
 from tickdex.engine.live.session import Session
 from tickdex.engine.live.tape import Tape
 from tickdex.engine.live.timetable import DISRUPTED, RUNNING, SHUT, Disruption, Timetable
@@ -41,7 +41,7 @@ class Calculator:
             levels += self._step(self.next_event)
             self.next_event = self._timetable.next_after(self.next_event)
         self.now = max(self.now, time)
-        return _joined(levels)
+        return joined(levels)
 
     def apply(self, screened: Screened, budget: int = NEVER) -> Records:
         """Take ticks in order of their clocks. `budget` is as for `kernel.run`."""
@@ -59,7 +59,7 @@ class Calculator:
             self.book.apply(screened.take(slice(first, None)) if first else screened, budget, self._notices)
         )
         self.now = max(self.now, last)
-        return _joined(levels)
+        return joined(levels)
 
     def take_over(self, old: "Calculator | None", tape: Tape, now: int) -> None:
         """Stand where the old calculator stood, with the tape's prices, and make the tape guard ours."""
@@ -114,7 +114,3 @@ class Calculator:
         stopped = phases != RUNNING
         levels["time"][stopped] = np.minimum(self._timetable.closes[numbers], time or self.now)[stopped]
         return levels
-
-
-def _joined(levels: list[Records]) -> Records:
-    return levels[0] if len(levels) == 1 else np.concatenate(levels) if levels else _NO_LEVELS

@@ -1,5 +1,6 @@
 """What flows through the live engine: screened ticks in, levels out."""
 
+from collections.abc import Sequence
 from decimal import Decimal
 from enum import IntEnum
 from typing import Any, NamedTuple, TypeAlias
@@ -92,3 +93,12 @@ def units(level: Decimal | None, places: int) -> int:
 
 def level_of(whole: int, places: int) -> Decimal | None:
     return None if whole == NO_LEVEL else Decimal(f"{whole}e-{places}")
+
+
+def joined(levels: Sequence[Records]) -> Records:
+    """Quicker than `np.concatenate`, which compares the fields of every part."""
+    return (
+        levels[0]
+        if len(levels) == 1
+        else np.frombuffer(bytearray().join(map(np.ndarray.tobytes, levels)), LEVEL)
+    )

@@ -1,5 +1,6 @@
 """The command line. Each command imports what it needs when it runs, so that --help stays quick."""
 
+import gc
 import logging
 import os
 import sys
@@ -36,6 +37,8 @@ _COMMANDS = {
     "explain": "reports",
     "reconcile": "reports",
 }
+# Imports and tables make many objects and little garbage, which Python would look for every 700.
+_YOUNG_OBJECTS = 20_000
 
 
 def build() -> typer.Typer:
@@ -55,6 +58,7 @@ def build() -> typer.Typer:
 
 
 def main() -> None:
+    gc.set_threshold(_YOUNG_OBJECTS)
     logging.basicConfig(format="%(levelname)s: %(message)s", level=logging.WARNING)
     logging.addLevelName(logging.WARNING, "warning")
     logging.addLevelName(logging.ERROR, "error")

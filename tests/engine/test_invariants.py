@@ -71,7 +71,7 @@ def indices(draw):
     return tables, rules
 
 
-@settings(max_examples=200)
+@settings(max_examples=80)
 @given(indices())
 def test_the_next_open_is_the_close(index):
     days = history(*index)

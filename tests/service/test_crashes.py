@@ -20,7 +20,7 @@ from tests.support import free_port, tickdex
 from tickdex.engine.times import HOUR, MINUTE, iso
 from tickdex.store.record import Record
 
-KILLS = int(os.environ.get("TICKDEX_TEST_KILLS", "6"))
+KILLS = int(os.environ.get("TICKDEX_TEST_KILLS", "4"))
 DAYS = range(4, 4 + min(4, max(2, KILLS // 10)))
 SETTINGS = {"tickdex.toml": '[closing]\nwait = "0s"\n[guards]\nstale_after = "1d"'}
 

@@ -87,7 +87,8 @@ async def test_every_topic_is_described_and_carries_what_is_described(tmp_path):
         with Client(api.service.broker.address.port, ["tickdex/#"]) as client:
             await asyncio.to_thread(client.send, {"id": "A", "time": berlin(5, "11:59"), "price": 63})
             await asyncio.to_thread(
-                client.send, [{"id": "B", "time": at(berlin(5, "11:59")) // 10**6, "bid": 40, "ask": 42}]
+                client.send,
+                [{"id": "B", "time": at(berlin(5, "11:59")) // 10**6, "price": 41, "bid": 40, "ask": 42}],
             )
             await until(lambda: shown(api.service, level=round(104 * 0.999**2, 2)))
             correct_tuesday(path)
