@@ -17,9 +17,9 @@ from tickdex.engine.ticks import Symbols, Ticks
 from tickdex.service.bus import LARGEST_BATCH
 from tickdex.service.workspace import Workspace, learn
 
-TICKS = 2_000_000
-SLOW_TICKS = 50_000
-ROUNDS = 3
+STRETCH = 2**18
+SLOW_STRETCH = 4000
+TICKS = 12 * STRETCH
 
 
 def main(sizes: Sequence[int] = (USUAL // 10, USUAL, USUAL * 10)) -> None:
@@ -34,65 +34,68 @@ def main(sizes: Sequence[int] = (USUAL // 10, USUAL, USUAL * 10)) -> None:
         maker = Sessions(workspace.market, symbols)
         sessions = [maker.of(rulebook, opening, ()) for rulebook, opening in rolled]
         for label, fx_share in (("shares only", 0), ("2% FX quotes", 0.02)):
-            ticks = load.ticks(TICKS // 4 if fx_share and size > USUAL else TICKS, fx_share)
+            ticks = load.ticks(TICKS // 6 if fx_share and size > USUAL else TICKS, fx_share)
             show(f"tick loop: {size:,} indices, {label}", _race(load, sessions, symbols, ticks), "ticks/s")
 
 
 def _race(
     load: Workload, sessions: list[Session], symbols: Symbols, ticks: tuple[Any, ...]
 ) -> dict[str, float]:
-    """The best of a few rounds, taken in turn so that all see the same machine."""
-    few = tuple(column[:SLOW_TICKS] for column in ticks)
-    rates: dict[str, float] = {}
-    for turn in range(ROUNDS):
-        contenders = {
-            "tickdex": (ticks, *_ours(load, sessions, symbols, ticks, guards=False)),
-            "tickdex, with its guards": (ticks, *_ours(load, sessions, symbols, ticks, guards=True)),
-            "C, -O3 -march=native": (ticks, *_c(load, ticks)),
-        }
-        if not turn:
-            contenders["numpy for each tick"] = (
-                few,
-                *_numpy(load, few, lambda items, step: [*map(step, items)]),
-            )
-            contenders["csp, one node"] = (few, *_numpy(load, few, through_csp))
-        for name, (sent, run, levels) in contenders.items():
+    """The contenders take turns at stretches of the ticks, so that all see the same machine."""
+    contenders = {
+        "tickdex": (STRETCH, *_ours(load, sessions, symbols, ticks, guards=False)),
+        "tickdex, with its guards": (STRETCH, *_ours(load, sessions, symbols, ticks, guards=True)),
+        "C, -O3 -march=native": (STRETCH, *_c(load, ticks)),
+        "numpy for each tick": (SLOW_STRETCH, *_numpy(load, ticks, lambda items, step: [*map(step, items)])),
+        "csp, one node": (SLOW_STRETCH, *_numpy(load, ticks, through_csp)),
+    }
+    turns, seconds = len(ticks[0]) // STRETCH, dict.fromkeys(contenders, 0.0)
+    for turn in range(turns):
+        for name, (size, run, _) in contenders.items():
             started = perf_counter()
-            run()
-            rates[name] = max(rates.get(name, 0), len(sent[0]) / (perf_counter() - started))
-            check(name, levels(), load.after(sent[0], sent[2]))
-    return rates
+            run(slice(turn * size, (turn + 1) * size))
+            seconds[name] += perf_counter() - started
+    for name, (size, _, levels) in contenders.items():
+        check(name, levels(), load.after(ticks[0][: turns * size], ticks[2][: turns * size]))
+    return {name: turns * size / seconds[name] for name, (size, *_) in contenders.items()}
 
 
 def _ours(
     load: Workload, sessions: list[Session], symbols: Symbols, ticks: tuple[Any, ...], guards: bool
 ) -> Any:
     whole = Ticks(np.array([symbols.slots[name] for name in load.names], np.int32)[ticks[0]], *ticks[1:])
-    batches = [
-        whole.take(slice(first, first + LARGEST_BATCH)) for first in range(0, len(whole), LARGEST_BATCH)
-    ]
     tape, calculator = Tape(Limits()), Calculator(sessions)
     tape.make_room(len(symbols))
     tape.warm_up()
     calculator.take_over(None, tape, OPEN - 1)
     calculator.advance(OPEN)
-    screened = (tape.screen(batch, batch.times) for batch in batches)
-    ready = screened if guards else list(screened)
-    return lambda: [
-        calculator.apply(batch, budget=0) for batch in ready
-    ], lambda: calculator.current()["level"] / 100
+    screened = None if guards else tape.screen(whole, whole.times)
+
+    def run(rows: slice) -> None:
+        for first in range(rows.start, rows.stop, LARGEST_BATCH):
+            batch = slice(first, first + LARGEST_BATCH)
+            ready = screened.take(batch) if screened else tape.screen(whole.take(batch), whole.times[batch])
+            calculator.apply(ready, budget=0)
+
+    return run, lambda: calculator.current()["level"] / 100
 
 
 def _c(load: Workload, ticks: tuple[Any, ...]) -> Any:
     peer = PerTick(load)
     run = peer.in_c()
-    return lambda: run(*ticks), peer.levels
+    return lambda rows: run(*(column[rows] for column in ticks)), peer.levels
 
 
 def _numpy(load: Workload, ticks: tuple[Any, ...], drive: Callable[[Any, Any], object]) -> Any:
-    peer, items = PerTick(load), list(zip(ticks[0].tolist(), ticks[2].tolist(), strict=True))
-    drive(items[:1], lambda tick: None)
-    return lambda: drive(items, lambda tick: peer.step(*tick)), peer.levels
+    peer = PerTick(load)
+    drive([], print)  # imports
+
+    def run(rows: slice) -> None:
+        drive(
+            zip(ticks[0][rows].tolist(), ticks[2][rows].tolist(), strict=True), lambda tick: peer.step(*tick)
+        )
+
+    return run, peer.levels
 
 
 if __name__ == "__main__":

@@ -52,6 +52,16 @@ class Series:
         rows = self._keys.searchsorted(handles | ordinals, "right") - 1
         return np.where(self._keys[rows] >= handles, rows, 0)
 
+    def latest_rows_by_day(self, handles: Ints, first: int, count: int) -> Ints:
+        """`latest_rows` for `count` days from the ordinal `first` on, for far less than asking day by day."""
+        rows = np.zeros((count, len(handles)), np.int64)
+        rows[0] = self.latest_rows(handles, first)
+        starts, ends = (self._keys.searchsorted(handles | day, "right") for day in (first, first + count - 1))
+        owners = np.repeat(np.arange(len(handles)), ends - starts)
+        later = np.arange(len(owners)) + np.repeat(ends - np.cumsum(ends - starts), ends - starts)
+        rows[self.days[later] - first, owners] = later
+        return np.maximum.accumulate(rows)
+
     def lacking(self, ids: Sequence[str], day: date) -> list[str]:
         """Those with no row on exactly this day."""
         days = self.days[self.latest_rows(self.handles(ids), day.toordinal())]

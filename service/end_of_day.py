@@ -23,6 +23,7 @@ ACTIONS_AHEAD = timedelta(days=30)
 ACTION_COLUMNS = ("date", "id", "type", "amount", "currency", "new", "old", "price", "other", "treatment")
 # A supplied composition has no selection day, so it is announced this long before it applies.
 _NOTICE = timedelta(days=7)
+_KINDS = ("closing", "opening", "proforma", "actions")  # the last is always written
 
 
 def coming_actions(formula: Formula[Any], close: Close[Any], members: set[str]) -> list[Row]:
@@ -113,6 +114,14 @@ class EndOfDay:
                 return True
         return False
 
+    def _is_on_disk(self, account: Account) -> bool:
+        """Whether an earlier run wrote the files, after the last change to anything in them."""
+        official, keeper = account.official, self._keeper
+        if official is None or official.revision > 1:
+            return False
+        path = _path(keeper.workspace.path, official.index, official.day, _KINDS[-1])
+        return path.exists() and path.stat().st_mtime_ns > keeper.changed
+
     def _write(self, formula: Formula[Any], account: Account, close: Close[Any]) -> None:
         name, opening = account.rulebook.id, account.opening
         try:
@@ -129,6 +138,8 @@ class EndOfDay:
         actions = coming_actions(formula, close, members)
         # The opening is kept as well as its identity, so that no other can take that over.
         state = (account.official, id(opening), actions, proposal, opening)
+        if name not in self._written and self._is_on_disk(account):
+            self._written[name] = state
         if self._written.get(name, ())[:-1] == state[:-1]:
             return
         files = {
@@ -168,9 +179,13 @@ def composition_text(
 
 
 def write_files(workspace: Path, index: str, day: date, files: Mapping[str, str]) -> None:
-    for kind in ("closing", "opening", "actions", "proforma"):
-        path = workspace / "state" / "eod" / str(day) / f"{index}-{kind}.csv"
+    for kind in _KINDS:
+        path = _path(workspace, index, day, kind)
         if kind in files:
             replace_file(path, files[kind])
         else:
             path.unlink(missing_ok=True)
+
+
+def _path(workspace: Path, index: str, day: date, kind: str) -> Path:
+    return workspace / "state" / "eod" / str(day) / f"{index}-{kind}.csv"

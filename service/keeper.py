@@ -17,10 +17,11 @@ from tickdex.engine.formula import Close, Formula, Opening
 from tickdex.engine.formulas import Blame, bind
 from tickdex.engine.market import Market
 from tickdex.engine.rulebook import Rulebook
+from tickdex.engine.times import NEVER
 from tickdex.feeds import tables
 from tickdex.feeds.rulebooks import Shelf, read_rulebooks
 from tickdex.feeds.tables.folder import is_being_written
-from tickdex.service.workspace import Fingerprints, Workspace, fingerprints, shelf_misfits
+from tickdex.service.workspace import Fingerprints, Workspace, fingerprints, last_change, shelf_misfits
 from tickdex.store.entries import Entry, Official, same_position
 from tickdex.store.record import Record
 
@@ -55,6 +56,7 @@ class Keeper:
         # Called with closes, and those to announce, before they are stored; by raising, it refuses them.
         self.witness: Callable[[Sequence[Entry], Sequence[Official]], None] = lambda entries, news: None
         self.interrupted = False  # asks a long closing job to store what it has, and stop
+        self.changed = last_change(workspace.path) if seen else NEVER  # before this reading
         self._seen = seen
         self._shelf = workspace.shelf
         self._marks = seen[1] if seen else ()  # of the tables as last read without fault
@@ -95,7 +97,7 @@ class Keeper:
             self._take_on_shelf(self._shelf, replace(workspace, market=market))
         except InputError as error:
             problem = str(error)
-        self._seen, self.tables_problem = seen, problem
+        self._seen, self.tables_problem, self.changed = seen, problem, NEVER
         self._marks = self._marks if problem else seen[1]
         _note_late_closes(self.accounts.values(), workspace.market, market)
         return True

@@ -103,3 +103,9 @@ def fingerprints(path: Path) -> Fingerprints:
     return tuple((name, stat.st_size, stat.st_mtime_ns) for name, stat in stats), tables.fingerprint(
         path / "data"
     )
+
+
+def last_change(path: Path) -> int:
+    """When a rulebook or a table was last written, moved or removed."""
+    found = (file for folder in ("indices", "data") for file in (path / folder, *(path / folder).rglob("*")))
+    return max((file.stat().st_ctime_ns for file in found if file.exists()), default=0)

@@ -12,6 +12,8 @@ from tickdex.engine.market import Market
 from tickdex.engine.numbers import Flags, Floats, Ints, rounded, rounded_if_safe, rounded_quotes
 from tickdex.engine.rulebook import Rulebook
 
+_AHEAD = 48  # days
+
 
 class Marker:
     """Keeps the arrays of the last members and shares it saw, which seldom change from day to day."""
@@ -21,13 +23,13 @@ class Marker:
         self._market = market
         self._ids: tuple[str, ...] = ()
         self._shares: tuple[Decimal, ...] = ()
+        self._streak = self._first = 0  # how often these members were marked; the first day of `_ahead`
 
     def mark(self, position: Position, day: date, last_trades: LastTrades) -> Position:
         self._resolve(position)
-        rulebook, table = self._rulebook, self._market.prices
+        rulebook = self._rulebook
         until = self._hearing(position, day)
-        rows = table.latest_rows(self._handles, until)
-        dated, quotes = table.days[rows], table.close[rows]
+        dated, quotes = self._latest(until)
         traded = self._fill_in(position, day, last_trades, until, dated, quotes)
         fresh = dated >= position.dated
         marked = Position(
@@ -69,13 +71,24 @@ class Marker:
 
     def _resolve(self, position: Position) -> None:
         if position.ids is not self._ids:
-            self._ids = position.ids
+            self._ids, self._streak, self._first = position.ids, 0, 0
             self._member = {name: member for member, name in enumerate(position.ids)}
             self._handles = self._market.prices.handles(position.ids)
             self._currencies = list(position.fx)
             self._currency = np.array(
                 [self._currencies.index(code) for code in position.currencies], np.int32
             )
+
+    def _latest(self, until: int | Ints) -> tuple[Ints, Floats]:
+        """Each member's latest close, with its day. A run over history looks some weeks up at once."""
+        table, self._streak = self._market.prices, self._streak + 1
+        if not isinstance(until, int) or self._streak < 3:
+            rows = table.latest_rows(self._handles, until)
+            return table.days[rows], table.close[rows]
+        if not 0 <= until - self._first < _AHEAD:
+            rows = table.latest_rows_by_day(self._handles, until, _AHEAD)
+            self._first, self._ahead = until, (table.days[rows], table.close[rows])
+        return self._ahead[0][until - self._first].copy(), self._ahead[1][until - self._first].copy()
 
     def _hearing(self, position: Position, day: date) -> int | Ints:
         """The last day whose quotes each member takes."""

@@ -59,8 +59,9 @@ def run(state: State, ticks: Records, clocks: Ints, budget: int, notices: bool) 
 @part
 def _look_ahead(state: State, ticks: Records, row: int) -> None:
     """The entries outgrow the processor's cache, so those of the coming ticks are sent for early."""
-    if row + 8 >= len(ticks):
+    if row + 16 >= len(ticks):
         return
+    prefetch(state.slots, ticks[row + 16].slot)
     later, soon = ticks[row + 8].slot, ticks[row + 2].slot
     if later < len(state.slots):
         prefetch(state.lines, state.slots[later].first)

@@ -98,6 +98,7 @@ CURSOR = _record(
     behind="?",  # some index has moved without a level being written
 )
 
+_CACHE_LINE = 64
 UNTRADED = np.iinfo(np.int64).min
 
 
@@ -141,7 +142,7 @@ def lay_out(sessions: Sequence[Session]) -> Layout:
     scales = np.array([_scale(session.price_places) for session in sessions])[owner]
     by_line, lines = _lines(members, scales)
     bucket = np.argsort(by_rate)[_starts(rate_counts)[owner] + members["rate"]]
-    entries = np.empty(len(members), ENTRY)
+    entries = _aligned(len(members), ENTRY)
     entries["shares"], entries["bucket"], entries["index"] = (
         members["shares"][by_line],
         bucket[by_line],
@@ -158,7 +159,7 @@ def lay_out(sessions: Sequence[Session]) -> Layout:
     tradable = np.bincount(owner, values, len(sessions))
     indices = _indices(sessions, counts)
     indices["traded"] = (tradable == 0) & ~indices["needs_trade"]
-    totals = np.zeros(len(sessions), TOTAL)
+    totals = _aligned(len(sessions), TOTAL)
     totals["floor"], totals["ceiling"], totals["moved"] = -np.inf, np.inf, UNTRADED
     slots, legs = _slots(lines, list(numbers))
     state = State(
@@ -172,6 +173,13 @@ def lay_out(sessions: Sequence[Session]) -> Layout:
     )
     state.cursor["settled"] = NO_LEVEL
     return Layout(state, list(numbers), rates_of)
+
+
+def _aligned(count: int, kind: np.dtype[np.void]) -> Records:
+    """Zeros that begin on a cache line, so that no record of the hot loop lies across two."""
+    raw = np.zeros(count * kind.itemsize + _CACHE_LINE, np.uint8)
+    start = -raw.ctypes.data % _CACHE_LINE
+    return raw[start : start + count * kind.itemsize].view(kind)
 
 
 def _scale(places: int | None) -> float:
@@ -199,7 +207,7 @@ def _lines(members: Records, scales: Floats) -> tuple[Ints, Records]:
         ordered = key[order]
         begins[1:] |= ordered[1:] != ordered[:-1]
     firsts = np.flatnonzero(begins)
-    lines = np.zeros(len(firsts), LINE)
+    lines = _aligned(len(firsts), LINE)
     for name, key in keys.items():
         lines[name] = key[order[firsts]]
     lines["first"], lines["end"] = firsts, np.append(firsts[1:], len(members))[: len(firsts)]
