@@ -40,7 +40,13 @@ def local_date(nanoseconds: int, zone: str) -> date:
 @lru_cache(maxsize=256)
 def iso(nanoseconds: int) -> str:
     """The published form: 2013-10-07T13:30:15.000Z."""
-    return moment(nanoseconds).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+    seconds, fraction = divmod(nanoseconds, SECOND)
+    return f"{_iso_second(seconds)}.{fraction // MILLISECOND:03}Z"
+
+
+@lru_cache(maxsize=256)
+def _iso_second(seconds: int) -> str:
+    return moment(seconds * SECOND).isoformat().removesuffix("+00:00")
 
 
 def duration(text: str) -> int | None:

@@ -18,6 +18,8 @@ LAST_WILL = aiomqtt.Will(STATUS_TOPIC, "offline", qos=1, retain=True)
 
 # aiomqtt is quickest with about this many publishes in flight, and slows badly with thousands.
 _IN_FLIGHT = 96
+# Under full load the ticks and the levels take turns, and this is the levels' share of one.
+_LEVELS_PER_TURN = 320
 _PAUSES = (0.1, 0.25, 0.5, 1.0, 2.0)
 
 
@@ -113,12 +115,14 @@ class MqttPublisher:
 
     async def _levels(self, client: aiomqtt.Client, reader: Reader) -> None:
         while True:
-            messages = self._board.messages(await reader.take(_IN_FLIGHT))
+            messages = self._board.messages(await reader.take(_LEVELS_PER_TURN))
             for message in messages:
                 await client.publish(*_addressed("level", message), retain=True)
             self.published += len(messages)
             if (delay := reader.delay()) is not None:
                 self._observe_delay(delay)
+            if not reader.idle:
+                await asyncio.sleep(0)
 
     async def _closes(self, client: aiomqtt.Client) -> None:
         # A restarted broker may have lost what it retained.

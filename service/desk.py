@@ -84,7 +84,7 @@ class Desk:
         self.advance(now)
         self.tape.make_room(len(self.symbols))
         screened = self.tape.screen(ticks, np.full(len(ticks), self.now))
-        irregular = screened.ticks["verdict"].any()
+        irregular = np.count_nonzero(screened.ticks["verdict"])
         # Garbage is no sign of life.
         heard = len(ticks) and (not irregular or screened.ticks["verdict"].min() < Verdict.BAD_PRICE)
         was_stale = self.board.stale
