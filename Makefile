@@ -15,7 +15,7 @@ lint: .venv/.lint typed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy -p tickdex
-	cd build/typed && ../../$(BIN)/lint-imports --no-cache --config ../../pyproject.toml
+	cd build/typed && ../../$(BIN)/lint-imports --no-cache ../../pyproject.toml
 
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks

@@ -15,6 +15,7 @@ BENCHMARKS = {
     "tables": [],
     "selection": [],
     "bonds": [],
+    "cluster": [],
 }
 
 for name in sys.argv[1:] or BENCHMARKS:

@@ -15,7 +15,7 @@ from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.series import Series
 
 NAMES = [f"S{number:03}" for number in range(500)]
-ROUNDS = 3
+ROUNDS = 2
 
 
 def main() -> None:

@@ -17,7 +17,7 @@ from tickdex.service.replay import Replayer
 from tickdex.service.workspace import Workspace
 
 TICKS = 4_000_000
-ROUNDS = 3
+ROUNDS = 2
 
 _PANDAS = """
 import sys, pandas as pd

@@ -9,6 +9,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import psutil
+
 from benchmarks.workload import OPEN, TICKS_SPAN
 from tests.service.harness import Process, mosquitto, wait_for
 from tests.support import free_port
@@ -31,6 +33,13 @@ def service(path: Path, port: int, clock: int = OPEN + TICKS_SPAN) -> Iterator[P
     with Process(path, "--broker", f"mqtt://127.0.0.1:{port}", "--clock", iso(clock), wait=False) as running:
         wait_for(running.is_ready, LONG)
         yield running
+
+
+def settle(service: Process) -> psutil.Process:
+    """Wait for the end-of-day files, which are written in the background."""
+    process = psutil.Process(service.process.pid)
+    wait_for(lambda: process.cpu_percent(1) < 15, LONG)
+    return process
 
 
 @contextmanager

@@ -8,11 +8,10 @@ from pathlib import Path
 from time import perf_counter
 
 import orjson
-import psutil
 
 from benchmarks import rig
 from benchmarks.workload import DAY, OPEN, USUAL, Workload
-from tests.service.harness import Process, wait_for
+from tests.service.harness import Process
 from tickdex.engine.times import HOUR, MILLISECOND, SECOND
 
 CLOSE = OPEN + 8 * HOUR
@@ -41,11 +40,11 @@ def _measure(load: Workload) -> dict[str, float]:
         started = perf_counter()
         with rig.service(path, port) as service:
             figures["first start, recording a day (s)"] = perf_counter() - started
-            _settle(service)
+            rig.settle(service)
         started = perf_counter()
         with rig.service(path, port, CLOSE + SECOND) as service:
             figures["restart (s)"] = perf_counter() - started
-            process = _settle(service)
+            process = rig.settle(service)
             figures["memory (MB)"] = process.memory_info().rss / 1e6
             process.cpu_percent()
             time.sleep(10)
@@ -56,13 +55,6 @@ def _measure(load: Workload) -> dict[str, float]:
                 int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e6
             )
     return figures
-
-
-def _settle(service: Process) -> psutil.Process:
-    """Wait for the end-of-day files, which are written in the background."""
-    process = psutil.Process(service.process.pid)
-    wait_for(lambda: process.cpu_percent(1) < 15, rig.LONG)
-    return process
 
 
 def _close(load: Workload, path: Path, port: int, service: Process) -> dict[str, float]:
@@ -89,7 +81,7 @@ def _close(load: Workload, path: Path, port: int, service: Process) -> dict[str,
         while not any(str(DAY).encode() in payload for payload in closes.receive()):
             pass
         seconds = perf_counter() - started
-        _settle(service)
+        rig.settle(service)
     finally:
         done.set()
         pinger.join()

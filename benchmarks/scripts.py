@@ -1,6 +1,7 @@
 """The live peers, on aiomqtt and uvloop: `python -m benchmarks.scripts NAME PORT`."""
 
 import asyncio
+import gc
 import logging
 import socket
 import sys
@@ -70,6 +71,7 @@ async def summing(client: aiomqtt.Client) -> None:
 
 async def main(name: str, port: str) -> None:
     logging.disable(logging.WARNING)
+    gc.freeze()  # as the service does: looking through the imports would stall it
     options = [(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)]
     async with aiomqtt.Client("127.0.0.1", int(port), socket_options=options) as client:
         await client.subscribe("tickdex/ticks")

@@ -13,7 +13,7 @@ import orjson
 from benchmarks import rig
 from benchmarks.workload import Workload, check, show
 
-TICKS = 12_000_000
+TICKS = 8_000_000
 AHEAD = 600_000  # the sender keeps this far ahead, so the engine never idles and nothing overflows
 
 
@@ -47,8 +47,8 @@ def main() -> None:
     messages = [rig.Wire.message(part.write_json().encode()) for part in frame.iter_slices(1000)]
     rates, published = {}, {}
     with load.workspace() as path, rig.broker() as port, rig.service(path, port) as service:
-        time.sleep(10)  # the first end-of-day files are start-up
-        done = lambda: (time.sleep(0.05), service.metric("tickdex_ticks_total"))[1]  # noqa: E731
+        rig.settle(service)
+        done = lambda: (time.sleep(0.2), service.metric("tickdex_ticks_total"))[1]  # noqa: E731
         rates["tickdex"], published["tickdex"], gap = _drive(load, port, messages, ticks, done)
     few = tuple(column[: TICKS // 4] for column in ticks)
     with rig.broker() as port, rig.script("summing", port) as peer:

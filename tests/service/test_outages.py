@@ -43,14 +43,13 @@ async def ten_minutes_of_ticks(service):
     try:
         for second in range(600):
             service.clock.skip_to(service.clock.now() + SECOND)
-            for tick in range(10):
+            for tick in range(4):
                 trade(service, A=60 + tick / 100, B=40)
             await asyncio.sleep(0)
             if second == 100:
                 early = tracemalloc.get_traced_memory()[0]
-        assert (
-            tracemalloc.get_traced_memory()[0] - early < 1_500_000
-        )  # 20,000 queued levels would be far more
+        # Queued, the 8,000 levels since then would take over a megabyte.
+        assert tracemalloc.get_traced_memory()[0] - early < 600_000
     finally:
         tracemalloc.stop()
 
