@@ -25,7 +25,10 @@ close = "22:00"
 
 
 def main(sizes: Sequence[int] = (USUAL // 10, USUAL, USUAL * 10)) -> None:
-    figures = {size: _measure(Workload(size)) for size in sizes}
+    figures = {}
+    for size in sizes:
+        figures[size] = _measure(Workload(size))
+        print(f"{size:,} indices: {figures[size]}", file=sys.stderr)  # the largest takes half an hour
     print(f"\n{'indices':<44}" + "".join(f"{size:>12,}" for size in sizes) + "    last over the one before")
     for name in figures[sizes[0]]:
         values = [figures[size][name] for size in sizes]

@@ -1,5 +1,6 @@
 """Which days count: weekdays, European banking days and exchanges, with the user's overrides."""
 
+import warnings
 from collections.abc import Iterator, Mapping
 from datetime import date, time, timedelta
 from functools import cache
@@ -139,6 +140,8 @@ def _definitions() -> dict[str, Any]:
     # Imported late: it brings pandas, half a second that many commands never need.
     from exchange_calendars import calendar_utils
 
+    # What pandas thinks of how that library uses it is nothing that our users can act on.
+    warnings.filterwarnings("ignore", module=r"exchange_calendars\.")
     definitions = dict(calendar_utils._default_calendar_factories)
     aliases = calendar_utils._default_calendar_aliases
     return definitions | {alias: definitions[name] for alias, name in aliases.items() if name in definitions}

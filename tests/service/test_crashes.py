@@ -21,14 +21,14 @@ from tickdex.engine.times import HOUR, MINUTE, iso
 from tickdex.store.record import Record
 
 KILLS = int(os.environ.get("TICKDEX_TEST_KILLS", "4"))
-DAYS = range(4, 4 + min(4, max(2, KILLS // 10)))
+DAYS = range(4, 4 + min(3, max(2, KILLS // 10)))
 SETTINGS = {"tickdex.toml": '[closing]\nwait = "0s"\n[guards]\nstale_after = "1d"'}
 
 
 @pytest.mark.timeout(240 + 30 * KILLS)
 def test_the_record_and_the_levels_are_those_of_an_undisturbed_run(tmp_path):
     draw, path, port = random.Random(KILLS), example(tmp_path, SETTINGS), free_port()
-    broker_flag, runs = ("--broker", f"mqtt://127.0.0.1:{port}"), max(2, KILLS // len(DAYS))
+    broker_flag, runs = ("--broker", f"mqtt://127.0.0.1:{port}"), max(2, -(-KILLS // len(DAYS)))
     seen = []
 
     def send(now):
