@@ -26,7 +26,7 @@ class Client(aiomqtt.Client):
     ) -> None:
         """Messages of QoS 0 that come together leave in one write, and are not waited for.
 
-        paho takes ten times as long over one as it takes to encode it here, and a system call besides.
+        paho would make a system call and several objects for each.
         """
         if qos or more or options or not isinstance(payload, bytes) or self._unwritten > _WINDOW:
             await super().publish(topic, payload, qos, retain, *more, **options)
@@ -50,7 +50,8 @@ class Client(aiomqtt.Client):
         if not self._client._registered_write:
             self._joined = None
             self._client.loop_write()
-            self._unwritten *= self._client.want_write()
+            if not self._client.want_write():
+                self._unwritten = 0
 
     async def _wait_for(self, fut: Awaitable[_T], timeout: float | None) -> _T:
         """Python 3.11's `wait_for` swallows a cancellation that comes together with the answer."""
