@@ -109,6 +109,11 @@ class Formula(ABC, Generic[P]):
         """Numbers that belong to the index as a whole, such as its divisor or its yield."""
 
     @staticmethod
+    def plainly_same(one: P, other: P, but_for_figures: bool = False) -> bool:
+        """A quick test that saves work where it says yes. Positions that fail it may yet be equal."""
+        return one is other
+
+    @staticmethod
     @abstractmethod
     def dump(position: P) -> dict[str, Any]:
         """The position as JSON values, losing no digit. This is a stored format."""

@@ -28,6 +28,8 @@ class Series:
         self.columns = {name: np.concatenate([[np.nan], values[order]]) for name, values in columns.items()}
         self.close: Floats = self.columns["close"]
         self.last_day = date.fromordinal(int(days.max())) if len(days) else None
+        # Of `latest`, for one day: thousands of indices ask about the same names.
+        self._answers: tuple[date, dict[str, tuple[date, Decimal] | None]] = (date.min, {})
 
     @classmethod
     def of(cls, rows: Iterable[tuple[date, str, float]] = ()) -> "Series":
@@ -74,8 +76,15 @@ class Series:
 
     def latest(self, name: str, day: date) -> tuple[date, Decimal] | None:
         """The last close on or before a day, with its date."""
-        row = self.latest_row(name, day)
-        return (date.fromordinal(int(self.days[row])), decimal_of(self.close[row])) if row else None
+        asked, answers = self._answers
+        if asked != day:
+            _, answers = self._answers = day, {}
+        if name not in answers:
+            row = self.latest_row(name, day)
+            answers[name] = (
+                (date.fromordinal(int(self.days[row])), decimal_of(self.close[row])) if row else None
+            )
+        return answers[name]
 
     def rows(self, name: str, until: date = date.max) -> slice:
         """One id's rows up to and including a day, oldest first."""

@@ -1,5 +1,6 @@
 """Read a folder of rulebooks, following `extends`."""
 
+import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cache
@@ -10,6 +11,7 @@ from typing import Any
 from tickdex.engine.errors import InputError, Origin, suggest
 from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.schema import BadKey, convert
+from tickdex.feeds.tables.folder import entries_of
 from tickdex.feeds.toml_file import TomlFile, locate, located
 
 
@@ -30,17 +32,16 @@ def shipped() -> dict[str, TomlFile]:
     return {file.data["id"]: file for file in files}
 
 
-def rulebook_paths(folder: Path) -> list[Path]:
+def rulebook_entries(folder: Path) -> list[os.DirEntry[str]]:
     # Editors and macOS leave hidden companions beside a file.
-    found = folder.iterdir() if folder.is_dir() else ()
-    return sorted(path for path in found if path.suffix.lower() == ".toml" and path.name[0] not in ".#~")
+    return [e for e in entries_of(folder) if e.name.lower().endswith(".toml") and e.name[0] not in ".#~"]
 
 
 def read_rulebooks(folder: Path) -> Shelf:
     files, problems = [], []
-    for path in rulebook_paths(folder):
+    for entry in rulebook_entries(folder):
         try:
-            files.append(TomlFile.read(path))
+            files.append(TomlFile.read(Path(entry)))
         except InputError as error:
             problems.append(error)
     shelf = resolve(files)

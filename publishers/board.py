@@ -200,7 +200,7 @@ class Reader:
 
     def _newest(self, limit: int) -> Records | None:
         if not len(self._round):
-            self._round = np.flatnonzero(self._board.levels["seq"] > self._sent)
+            self._round = self._next_round(limit)
             self._round_arrived, self._waiting_since = self._waiting_since, None
         numbers, self._round, self.arrived = self._round[:limit], self._round[limit:], self._round_arrived
         levels = self._board.levels[numbers]
@@ -208,6 +208,13 @@ class Reader:
         if not len(self._round) and np.array_equal(self._board.levels["seq"], self._sent):
             self._behind, self.room = False, self._patience
         return levels if len(levels) else None
+
+    def _next_round(self, limit: int) -> Ints:
+        """Thousands of indices close at one instant. They share the rounds with those that go on."""
+        waiting = np.flatnonzero(self._board.levels["seq"] > self._sent)
+        closed = self._board.levels["status"][waiting] == Status.CLOSED
+        live = waiting[~closed]
+        return np.concatenate([live, waiting[closed][: max(len(live), limit - len(live))]])
 
 
 @compiled

@@ -2,8 +2,11 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from datetime import date
 from decimal import ROUND_HALF_UP, Context, Decimal
 from functools import lru_cache
+from types import NoneType
+from typing import Any
 
 _DIGITS = Context(20, ROUND_HALF_UP)
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
@@ -27,11 +30,30 @@ def csv_line(values: Iterable[object]) -> str:
     return ",".join([_field(value) if isinstance(value, str) else cell(value) for value in values])
 
 
+def csv_lines(columns: Iterable[Sequence[object]]) -> list[str]:
+    """`csv_line` of each row of some columns, several times as fast."""
+    return list(map(",".join, zip(*map(_fields, columns), strict=True)))
+
+
 def csv_text(rows: Iterable[Mapping[str, object]], columns: Sequence[str] | None = None) -> str:
     """`columns` defaults to every key, in order of first appearance."""
     listed = list(rows)
     names = columns or list(dict.fromkeys(name for row in listed for name in row))
     return "".join([f"{csv_line(names)}\n", *(f"{csv_line(map(row.get, names))}\n" for row in listed)])
+
+
+def _fields(column: Sequence[Any]) -> Iterable[str]:
+    kinds = set(map(type, column))
+    if kinds == {str}:
+        return map(_field, column)
+    if kinds == {Decimal}:
+        texts = list(map(str, column))
+        return (
+            texts if max(map(len, texts)) <= _DIGITS.prec and "E" not in "".join(texts) else map(cell, column)
+        )
+    if kinds <= {date, NoneType}:
+        return map({value: cell(value) for value in set(column)}.__getitem__, column)
+    return [_field(value) if isinstance(value, str) else cell(value) for value in column]
 
 
 @lru_cache(maxsize=1 << 17)

@@ -1,7 +1,6 @@
 """The live service: feeds ▸ bus ▸ desk ▸ board ▸ publishers, with the steward beside them."""
 
 import asyncio
-import gc
 import logging
 import secrets
 from collections.abc import AsyncIterator, Callable, Coroutine, Sequence
@@ -36,6 +35,7 @@ from tickdex.service.embedded_broker import EmbeddedBroker
 from tickdex.service.end_of_day import EndOfDay
 from tickdex.service.keeper import Keeper
 from tickdex.service.outbox import RecordOutbox
+from tickdex.service.pacing import tidy_up
 from tickdex.service.restatement import Change, Request
 from tickdex.service.settings import Address, period
 from tickdex.service.steward import Steward
@@ -114,7 +114,6 @@ class Service:
             embedded = await self._reach_broker(stack)
             await asyncio.gather(self.steward.start(progress), asyncio.to_thread(_warm_up))
             self._refuse_if_nothing_runs()
-            gc.freeze()
             group = await stack.enter_async_context(asyncio.TaskGroup())
             jobs = (*self._jobs(), *([embedded.keep_running()] if embedded else []))
             stack.push_async_callback(stop, [group.create_task(job) for job in jobs])
@@ -191,6 +190,8 @@ class Service:
         while True:
             self.watch.log_news()
             await asyncio.sleep(min(max(every, 0.01), 1))
+            if not self.desk.calculator.in_hours:
+                tidy_up()
             if journal.error:
                 journal.retry()
             if journal.unsynced:

@@ -18,6 +18,7 @@ from tickdex.engine.formulas import Blame, lineage
 from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.times import MINUTE, NEVER, iso, local_date, local_instant
 from tickdex.service.keeper import Account, Keeper
+from tickdex.service.pacing import give_way
 from tickdex.service.readiness import Coverage, end_of_hours, zone_of
 from tickdex.service.settings import period
 from tickdex.store.entries import Entry, Official, pack
@@ -92,6 +93,7 @@ class ClosingJob:
     def _catch_up(self, formula: Formula[Any], account: Account) -> None:
         name, first_fill = account.rulebook.id, account.close is None
         while (account.opening or account.close is None) and not self.keeper.interrupted:
+            give_way()
             day = account.opening.day if account.opening else account.rulebook.start_date
             try:
                 with Blame(name, day):

@@ -1,7 +1,7 @@
 """The files that index clients expect each evening, and the pro-forma of a coming rebalance."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
 from datetime import date, timedelta
 from functools import partial
 from pathlib import Path
@@ -10,12 +10,13 @@ from typing import Any
 import msgspec
 
 from tickdex.engine.errors import InputError
-from tickdex.engine.formula import Cell, Close, Formula
+from tickdex.engine.formula import Cell, Close, Formula, Opening
 from tickdex.engine.formulas import Blame
 from tickdex.engine.selection.rebalancer import Rebalancer
-from tickdex.publishers.csv_text import csv_line, csv_text
+from tickdex.publishers.csv_text import csv_line, csv_lines, csv_text
 from tickdex.publishers.files import replace_file
 from tickdex.service.keeper import Account, Keeper
+from tickdex.service.pacing import paced
 
 Row = dict[str, Cell]
 
@@ -102,7 +103,7 @@ class EndOfDay:
 
     def _write_some(self, names: Iterator[str]) -> bool:
         """A few at a time, so that a close or a command never waits for thousands of files."""
-        for count, name in enumerate(names):
+        for count, name in enumerate(paced(names)):
             account = self._keeper.accounts.get(name)
             try:
                 if account and account.close:
@@ -142,13 +143,7 @@ class EndOfDay:
             self._written[name] = state
         if self._written.get(name, ())[:-1] == state[:-1]:
             return
-        files = {
-            "closing": composition_text(formula, close.position, close.day, close.day, {"level": close.level})
-        }
-        if opening:
-            files["opening"] = composition_text(
-                formula, opening.position, opening.day, close.day, {"previous_close": close.level}
-            )
+        files = _compositions(formula, close, opening)
         files["actions"] = csv_text(({"index": name} | row for row in actions), ("index", *ACTION_COLUMNS))
         if proposal:
             days = {key: proposal[key] for key in ("index", "selection_day", "rebalance_day")}
@@ -160,22 +155,41 @@ class EndOfDay:
 _NUMBERS = msgspec.json.Encoder(decimal_format="number")
 
 
-def composition_text(
-    formula: Formula[Any], position: Any, day: date, priced: date, figures: Mapping[str, Cell]
-) -> str:
-    """One row for each member, each with the figures of the index as a whole."""
-    whole = dict(figures)
-    for key, value in formula.figures(position, priced).items():
-        whole[key if key == "divisor" else f"index_{key}"] = value
+def _compositions(formula: Formula[Any], close: Close[Any], opening: Opening[Any] | None) -> dict[str, str]:
+    members = _member_lines(formula, close.position, close.day)
+    figures = {"level": close.level, **_figures(formula, close.position, close.day)}
+    files = {"closing": _composition(formula.rulebook.id, close.day, members, figures)}
+    if opening:
+        if not formula.plainly_same(opening.position, close.position, but_for_figures=True):
+            members = _member_lines(formula, opening.position, close.day)
+        figures = {"previous_close": close.level, **_figures(formula, opening.position, close.day)}
+        files["opening"] = _composition(formula.rulebook.id, opening.day, members, figures)
+    return files
+
+
+def _figures(formula: Formula[Any], position: Any, priced: date) -> Row:
+    figures = formula.figures(position, priced)
+    return {key if key == "divisor" else f"index_{key}": value for key, value in figures.items()}
+
+
+def _member_lines(formula: Formula[Any], position: Any, priced: date) -> list[str]:
+    """The headings, then a line for each member."""
     members, instruments = formula.constituents(position, priced), formula.market.instruments
-    columns = [column for column in (members[0] if members else ()) if column != "id"]
-    before, after = csv_line((day, formula.rulebook.id)), csv_line(whole.values())
-    lines = [csv_line(("date", "index", "id", "name", *columns, *whole))]
-    for member in members:
-        known = instruments.get(str(member["id"]))
-        own = csv_line((member["id"], known.name if known else None, *map(member.get, columns)))
-        lines.append(f"{before},{own},{after}")
-    return "\n".join([*lines, ""])
+    ids = [str(member["id"]) for member in members]
+    columns: dict[str, Sequence[Cell]] = {
+        "id": ids,
+        "name": [instruments[name].name if name in instruments else None for name in ids],
+    }
+    for key in members[0] if members else ():
+        columns[key] = [member.get(key) for member in members]
+    return [csv_line(columns), *csv_lines(columns.values())]
+
+
+def _composition(index: str, day: date, lines: Sequence[str], figures: Mapping[str, Cell]) -> str:
+    """Each member's row has the figures of the index as a whole too."""
+    before, after = csv_line((day, index)), csv_line(figures.values())
+    rows = [f"{before},{line},{after}\n" for line in lines[1:]]
+    return "".join([f"date,index,{lines[0]},{csv_line(figures)}\n", *rows])
 
 
 def write_files(workspace: Path, index: str, day: date, files: Mapping[str, str]) -> None:

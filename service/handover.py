@@ -1,6 +1,5 @@
 """Make the live state follow the books: new sessions for the desk, new closes for the board."""
 
-import asyncio
 import logging
 from collections.abc import Mapping
 from typing import Any
@@ -15,6 +14,7 @@ from tickdex.publishers.messages import Listing
 from tickdex.service.desk import Desk
 from tickdex.service.keeper import Keeper
 from tickdex.service.outbox import closed_levels
+from tickdex.service.pacing import in_background, paced
 from tickdex.service.workspace import learn
 from tickdex.store.entries import Official
 
@@ -36,7 +36,7 @@ class Handover:
 
     async def run(self) -> None:
         desk, board = self._desk, self._desk.board
-        sessions, closed = await asyncio.to_thread(self._prepare)
+        sessions, closed = await in_background(self._prepare)
         live = closed[:0]
         if sessions != self._sessions or self._listings is not board.listings:
             recovery = await desk.prepare(sessions)
@@ -72,7 +72,7 @@ class Handover:
         # A session that has not changed stays the same object, and so keeps its day so far.
         maker, sessions = Sessions(workspace.market, self._desk.symbols), []
         running = {session.rulebook.id: session for session in self._sessions or ()}
-        for name, account in accounts.items():
+        for name, account in paced(accounts.items()):
             if account.opening and account.rulebook.is_intraday:
                 old = running.get(name)
                 if not (old and old.opening is account.opening and old.rulebook == account.rulebook):

@@ -21,7 +21,16 @@ from tickdex.engine.times import NEVER
 from tickdex.feeds import tables
 from tickdex.feeds.rulebooks import Shelf, read_rulebooks
 from tickdex.feeds.tables.folder import is_being_written
-from tickdex.service.workspace import Fingerprints, Workspace, fingerprints, last_change, shelf_misfits
+from tickdex.service.pacing import paced
+from tickdex.service.workspace import (
+    Fingerprints,
+    Workspace,
+    fingerprints,
+    last_change,
+    rulebooks_fingerprint,
+    shelf_misfits,
+    tables_fingerprint,
+)
 from tickdex.store.entries import Entry, Official, same_position
 from tickdex.store.record import Record
 
@@ -62,8 +71,11 @@ class Keeper:
         self._marks = seen[1] if seen else ()  # of the tables as last read without fault
         self.take_on(workspace)
 
-    def is_outdated(self) -> bool:
-        return self._seen is not None and _fingerprints(self.workspace) != self._seen
+    def rulebooks_changed(self) -> bool:
+        return self._seen is not None and rulebooks_fingerprint(self.workspace.path) != self._seen[0]
+
+    def tables_changed(self) -> bool:
+        return self._seen is not None and tables_fingerprint(self.workspace.path) != self._seen[1]
 
     def refresh(self) -> None:
         """Reread what has changed. What is broken is reported, and leaves in place what ran before."""
@@ -72,7 +84,7 @@ class Keeper:
 
     def _reread(self) -> bool:
         """Whether the files kept still meanwhile. One that is half written can look whole."""
-        workspace, seen = self.workspace, _fingerprints(self.workspace)
+        workspace, seen = self.workspace, fingerprints(self.workspace.path)
         if self._seen is None or seen == self._seen:
             return True
         patience = time.monotonic() + _PATIENCE
@@ -80,7 +92,7 @@ class Keeper:
             if self.interrupted or time.monotonic() > patience:
                 return False
             time.sleep(0.1)
-            seen = _fingerprints(workspace)
+            seen = fingerprints(workspace.path)
         market, problem = workspace.market, self.tables_problem
         if seen[1] != self._marks or problem:
             try:
@@ -90,7 +102,7 @@ class Keeper:
                 problem = str(error)
         if self._shelf is None or seen[0] != self._seen[0]:
             self._shelf = read_rulebooks(workspace.path / "indices")
-        if _fingerprints(workspace) != seen:
+        if fingerprints(workspace.path) != seen:
             self._seen = (None, ())
             return False
         try:
@@ -106,7 +118,7 @@ class Keeper:
         self, workspace: Workspace, problems: Mapping[str, str] | None = None, reread: bool = False
     ) -> None:
         """Roll every index anew from its last close; with `reread`, from the one in the record."""
-        accounts = {name: self._account(rulebook, reread) for name, rulebook in workspace.rulebooks.items()}
+        accounts = {name: self._account(rules, reread) for name, rules in paced(workspace.rulebooks.items())}
         conflicts = []
         for name, rulebook in workspace.rulebooks.items():
             if accounts[name].close and (keys := changed_foundations(accounts[name].rulebook, rulebook)):
@@ -114,11 +126,11 @@ class Keeper:
                     f"{name}: {' and '.join(keys)} changed, but it has recorded closes, so it keeps its old"
                     " rules. Recalculate them with `tickdex restate`, or give the new index another id."
                 )
-            else:
+            elif accounts[name].rulebook is not rulebook:
                 accounts[name] = replace(accounts[name], rulebook=rulebook)
         rulebooks = {name: account.rulebook for name, account in accounts.items()}
         formulas = bind(rulebooks, workspace.market, self.level)
-        rolled = {name: self.rolled(accounts[name], formula) for name, formula in formulas.items()}
+        rolled = {name: self.rolled(accounts[name], formula) for name, formula in paced(formulas.items())}
         for name, problem in (problems or {}).items():
             rolled[name] = replace(rolled[name], problem=problem)
         self.commit([], rolled)
@@ -156,7 +168,7 @@ class Keeper:
         if entries or announced:
             self.witness(entries, announced)
         if entries or openings or announced:
-            self.record.store(entries, openings, announced)
+            self.record.store(entries, paced(openings), announced)
         self.accounts = {**self.accounts, **accounts}
         self.stored += announced
 
@@ -170,7 +182,7 @@ class Keeper:
         recorded = rulebook if entry.rules == rulebook.text else entry.rulebook
         comparable = known and known.rulebook.formula == recorded.formula
         return Account(
-            recorded, entry.official, entry.unpack()[1], known.opening if known and comparable else None
+            recorded, entry.official, entry.close(), known.opening if known and comparable else None
         )
 
     def _take_on_shelf(self, shelf: Shelf, workspace: Workspace) -> None:
@@ -196,7 +208,7 @@ def same_opening(rulebook: Rulebook, one: Opening[Any], other: Opening[Any]) -> 
 
 def _note_late_closes(accounts: Iterable[Account], old: Market, new: Market) -> None:
     late = []
-    for official in (account.official for account in accounts if account.official):
+    for official in (account.official for account in paced(accounts) if account.official):
         names = [name for name, source in official.fallbacks.items() if source != "last_fixing"]
         if names and len(new.prices.lacking(names, official.day)) < len(
             old.prices.lacking(names, official.day)
@@ -205,13 +217,6 @@ def _note_late_closes(accounts: Iterable[Account], old: Market, new: Market) -> 
     if late:
         shown = ", ".join(late[:5]) + (" and others" if late[5:] else "")
         log.warning("official closes have come after %s closed without them: see `tickdex restate`", shown)
-
-
-def _fingerprints(workspace: Workspace) -> Fingerprints:
-    try:
-        return fingerprints(workspace.path)
-    except OSError as error:  # a file went away between the listing and the look
-        return str(error), ()
 
 
 def changed_foundations(old: Rulebook, new: Rulebook) -> list[str]:

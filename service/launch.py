@@ -13,14 +13,13 @@ from tickdex.service.cli.common import progress
 from tickdex.service.clock import Clock
 from tickdex.service.folders import existing
 from tickdex.service.keeper import Keeper
+from tickdex.service.pacing import favour_ticks
 from tickdex.service.state_folder import locked
 from tickdex.service.workspace import Workspace, fingerprints
 from tickdex.store.record import Record
 
 # A command that is closing by itself, or a service on its way out, soon lets go of the state folder.
 _LOCK_PATIENCE = 2.0
-# The closing job shares the interpreter with the ticks, and has to yield to them often.
-_SWITCH_INTERVAL = 0.0005
 
 
 @contextmanager
@@ -53,9 +52,9 @@ def serve(keeper: Keeper, clock: Clock, attend: Callable[[Service], Awaitable[No
             label = "Closing past days (a first start also compiles)"
             async with service.running(bar.enter_context(progress(label))):
                 bar.close()
+                favour_ticks()
                 await attend(service)
 
-    sys.setswitchinterval(_SWITCH_INTERVAL)
     run_until_signal(main())
 
 

@@ -79,7 +79,7 @@ class Restatement:
             """Those that the day closed on, where the table still has nothing better."""
             if not (day in latest and "last_trade" in latest[day].fallbacks.values() and (old := entry(day))):
                 return {}
-            trades = old.unpack()[1].last_trades
+            trades = old.close().last_trades
             return {id_: trades[id_] for id_ in formula.market.prices.lacking(list(trades), day)}
 
         for day in self._days(formula, recorded[-1], last_trades):
@@ -109,7 +109,7 @@ class Restatement:
         )
         if before and (keys := changed_foundations(before.rulebook, rulebook)):
             raise InputError(f"{rulebook.id}: {' and '.join(keys)} changed", "Restate without --from.")
-        return days(formula, last, before.unpack()[1] if before else None, last_trades)
+        return days(formula, last, before.close() if before else None, last_trades)
 
     def _revise(self, day: Day, old: Official | None) -> Official:
         rulebook, opening, close = day.formula.rulebook, day.opening, day.close

@@ -5,7 +5,6 @@ import logging
 from collections.abc import Callable, Sequence
 from datetime import timedelta
 from functools import partial
-from time import thread_time
 from typing import TypeVar
 
 from tickdex.engine.errors import TickdexError
@@ -17,6 +16,8 @@ from tickdex.service.decisions import still_disrupted
 from tickdex.service.desk import Desk
 from tickdex.service.handover import Handover
 from tickdex.service.keeper import Keeper
+from tickdex.service.lookout import Lookout
+from tickdex.service.pacing import in_background
 from tickdex.service.recovery import ranges_of
 from tickdex.service.restatement import Change, Request
 from tickdex.service.workspace import Workspace
@@ -27,7 +28,6 @@ log = logging.getLogger(__name__)
 
 _T = TypeVar("_T")
 _SHORTEST_LOOK = 0.25  # seconds between looks at the files
-_PAUSE_PER_SECOND_OF_LOOKING = 200
 _SETTLE = 0.1  # for a file that is still being written
 
 
@@ -55,15 +55,13 @@ class Steward:
         await self._close(None, progress)
 
     async def run(self) -> None:
-        pause = _SHORTEST_LOOK
+        lookout = Lookout(self.keeper.tables_changed, self.keeper.rulebooks_changed)
         while True:
             try:
-                async with asyncio.timeout(pause):
+                async with asyncio.timeout(_SHORTEST_LOOK):
                     await self._clock.sleep_until(self._due)
             except TimeoutError:
-                outdated, cost = await asyncio.to_thread(self._look)
-                pause = max(_SHORTEST_LOOK, cost * _PAUSE_PER_SECOND_OF_LOOKING)
-                if not outdated:
+                if not await in_background(lookout.sees_change):
                     continue
                 await asyncio.sleep(_SETTLE)
             try:
@@ -115,7 +113,7 @@ class Steward:
 
     async def _in_thread(self, job: Callable[[], _T]) -> _T:
         """A thread cannot be cancelled, so the lock is kept until it has ended."""
-        work = asyncio.ensure_future(asyncio.to_thread(job))
+        work = asyncio.ensure_future(in_background(job))
         try:
             return await asyncio.shield(work)
         except asyncio.CancelledError:
@@ -123,10 +121,6 @@ class Steward:
             await asyncio.gather(work, return_exceptions=True)
             self.keeper.interrupted = False
             raise
-
-    def _look(self) -> tuple[bool, float]:
-        started = thread_time()
-        return self.keeper.is_outdated(), thread_time() - started
 
     async def _close(
         self, trigger: Trigger | None, progress: Callable[[int, int], None] = lambda done, total: None

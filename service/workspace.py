@@ -10,12 +10,13 @@ from tickdex.engine.market import Market
 from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.ticks import Symbols
 from tickdex.feeds import tables
-from tickdex.feeds.rulebooks import Shelf, read_rulebooks, rulebook_paths
+from tickdex.feeds.rulebooks import Shelf, read_rulebooks, rulebook_entries
 from tickdex.feeds.sources.settings import parse_feeds
 from tickdex.feeds.tables.folder import Marks
 from tickdex.feeds.toml_file import located
 from tickdex.publishers.plugins import parse_publishers
 from tickdex.service.folders import existing
+from tickdex.service.pacing import paced
 from tickdex.service.settings import Settings, read_settings, settings_file
 
 Fingerprints = tuple[Hashable, Marks]
@@ -89,7 +90,7 @@ def learn(symbols: Symbols, rulebooks: Mapping[str, Rulebook], market: Market) -
 
 
 def shelf_misfits(shelf: Shelf, market: Market) -> Iterator[tuple[str, InputError]]:
-    for name, files in shelf.files.items():
+    for name, files in paced(shelf.files.items()):
         try:
             with located(*files):
                 refuse(misfits(shelf.rulebooks[name], shelf.rulebooks, market))
@@ -99,10 +100,22 @@ def shelf_misfits(shelf: Shelf, market: Market) -> Iterator[tuple[str, InputErro
 
 def fingerprints(path: Path) -> Fingerprints:
     """Two values that change when the rulebooks do, and when the tables do."""
-    stats = [(file.name, file.stat()) for file in rulebook_paths(path / "indices")]
-    return tuple((name, stat.st_size, stat.st_mtime_ns) for name, stat in stats), tables.fingerprint(
-        path / "data"
-    )
+    return rulebooks_fingerprint(path), tables_fingerprint(path)
+
+
+def rulebooks_fingerprint(path: Path) -> Hashable:
+    try:
+        stats = ((entry.name, entry.stat()) for entry in paced(rulebook_entries(path / "indices")))
+        return tuple((name, stat.st_size, stat.st_mtime_ns) for name, stat in stats)
+    except OSError as error:  # a file went away between the listing and the look
+        return str(error)
+
+
+def tables_fingerprint(path: Path) -> Marks:
+    try:
+        return tables.fingerprint(path / "data")
+    except OSError:  # whoever reads the tables says why
+        return ()
 
 
 def last_change(path: Path) -> int:

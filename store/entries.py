@@ -54,10 +54,16 @@ class Entry(msgspec.Struct, frozen=True):
         return rulebook_of(self.rules)
 
     def unpack(self) -> tuple[Opening[Any] | None, Close[Any]]:
-        detail = msgspec.json.decode(zlib.decompress(self.detail), type=_Detail)
-        position = formula_class(self.rulebook).load(detail.position)
-        close = Close(self.official.day, self.official.level or Decimal(0), position, detail.last_trades)
-        return _opening(self.rulebook, detail.opening) if detail.opening else None, close
+        rulebook, detail = self.rulebook, msgspec.json.decode(zlib.decompress(self.detail), type=_Detail)
+        return _opening(rulebook, detail.opening) if detail.opening else None, self._close(detail)
+
+    def close(self) -> Close[Any]:
+        """Half the work of `unpack`."""
+        return self._close(msgspec.json.decode(zlib.decompress(self.detail), type=_StoredClose))
+
+    def _close(self, stored: "_Detail | _StoredClose") -> Close[Any]:
+        position = formula_class(self.rulebook).load(stored.position)
+        return Close(self.official.day, self.official.level or Decimal(0), position, stored.last_trades)
 
 
 class Decision(msgspec.Struct, frozen=True):
@@ -81,6 +87,11 @@ class _StoredOpening(msgspec.Struct):
     previous_level: Decimal
     position: dict[str, Any]
     steps: tuple[Step, ...]
+
+
+class _StoredClose(msgspec.Struct):
+    position: dict[str, Any]
+    last_trades: dict[str, float]
 
 
 class _Detail(msgspec.Struct):
@@ -113,8 +124,8 @@ def unpack_opening(rulebook: Rulebook, packed: bytes) -> Opening[Any]:
 
 
 def same_position(rulebook: Rulebook, one: Any, other: Any) -> bool:
-    dump = formula_class(rulebook).dump
-    return one is other or _text(dump(one)) == _text(dump(other))
+    formula = formula_class(rulebook)
+    return formula.plainly_same(one, other) or _text(formula.dump(one)) == _text(formula.dump(other))
 
 
 def _text(value: Mapping[str, Any]) -> bytes:

@@ -90,11 +90,11 @@ class EquityFormula(Formula[Position]):
     def moves(self, opening: Opening[Position], close: Close[Position]) -> list[Step]:
         """Prices move at yesterday's FX, then FX at today's prices."""
         old, new = opening.position, close.position
-        steps = []
+        steps, sources = [], new.sources(close.day)
         for member, (before, after) in enumerate(zip(old.exact_prices(), new.exact_prices(), strict=True)):
             name, currency, units = old.ids[member], old.currencies[member], old.shares[member] / old.divisor
             old_rate, new_rate = old.fx[currency].rate, new.fx[currency].rate
-            points, source = units * (after - before) * old_rate, new.source(member, close.day)
+            points, source = units * (after - before) * old_rate, sources[member]
             steps.append(Step("price", points, name, source, {"price": before}, {"price": after}))
             if new.fx[currency].route.legs:
                 fixed = min(day for day, _ in new.fx[currency].fixings)
@@ -107,23 +107,29 @@ class EquityFormula(Formula[Position]):
         prices = position.exact_prices()
         values = position.values(prices)
         total = sum(values, ZERO)
+        dates = map(date.fromordinal, position.dated.tolist())
+        columns = (position.ids, position.currencies, position.shares, prices, position.sources(day), dates)
         return [
             {
                 "id": name,
-                "currency": position.currencies[member],
-                "shares": position.shares[member],
-                "price": prices[member],
-                "source": position.source(member, day),
-                "price_date": date.fromordinal(int(position.dated[member])),
-                "fx": position.fx[position.currencies[member]].rate,
-                "weight": values[member] / total if total else ZERO,
+                "currency": currency,
+                "shares": shares,
+                "price": price,
+                "source": source,
+                "price_date": dated,
+                "fx": position.fx[currency].rate,
+                "weight": value / total if total else ZERO,
                 "standing": position.standings[name].label if name in position.standings else None,
             }
-            for member, name in enumerate(position.ids)
+            for name, currency, shares, price, source, dated, value in zip(*columns, values, strict=True)
         ]
 
     def figures(self, position: Position, day: date) -> dict[str, Cell]:
         return {"divisor": position.divisor} if self.rulebook.formula == "divisor" else {}
+
+    @staticmethod
+    def plainly_same(one: Position, other: Position, but_for_figures: bool = False) -> bool:
+        return one.shares_members_with(other) and (but_for_figures or str(one.divisor) == str(other.divisor))
 
     @staticmethod
     def dump(position: Position) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from datetime import date
 from decimal import Decimal
 from typing import Any
@@ -69,13 +69,20 @@ class Position:
     def level(self) -> Decimal:
         return sum(self.values(), ZERO) / self.divisor
 
-    def source(self, member: int, day: date) -> str:
-        name = self.ids[member]
-        if name in self.theoretical:
-            return "theoretical"
-        if name in self.last_traded:
-            return "last_trade"
-        return "close" if self.dated[member] == day.toordinal() else "carried"
+    def sources(self, day: date) -> list[str]:
+        """Where each member's price of that day came from."""
+        unusual = dict.fromkeys(self.last_traded, "last_trade") | dict.fromkeys(
+            self.theoretical, "theoretical"
+        )
+        quoted = zip(self.ids, (self.dated == day.toordinal()).tolist(), strict=True)
+        return [unusual.get(name, "close" if today else "carried") for name, today in quoted]
+
+    def shares_members_with(self, other: "Position") -> bool:
+        """Whether all but the divisor is the very same objects, as after a roll without events."""
+        return all(getattr(self, name) is getattr(other, name) for name in _OF_MEMBERS)
+
+
+_OF_MEMBERS = [each.name for each in fields(Position) if each.name != "divisor"]
 
 
 class _Stored(msgspec.Struct, omit_defaults=True):

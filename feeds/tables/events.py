@@ -2,11 +2,12 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import date
 from decimal import Decimal
 from difflib import get_close_matches
+from itertools import groupby
 from typing import Any, Literal
 
 import numpy as np
@@ -109,7 +110,8 @@ class _Draft:
     by: Literal["weight", "shares", "amount"]
     origin: Origin
     members: dict[str, Decimal] = field(default_factory=dict)
-    origins: dict[str, Origin] = field(default_factory=dict)
+    lines: Sequence[int] = ()  # of the members that it began with, in the file of `origin`
+    origins: dict[str, Origin] = field(default_factory=dict)  # of those added one by one
 
     def add(self, name: str, by: str, size: Decimal, origin: Origin) -> None:
         if by != self.by:
@@ -118,9 +120,9 @@ class _Draft:
         if size < 0:
             raise InputError(f"the {by} of {name} is negative", "Correct it, or remove the row.", origin)
         if name in self.members and self.members[name] != size:
-            raise conflict(f"the {by} of {name}", size, self.members[name], origin, self.origins[name])
+            raise conflict(f"the {by} of {name}", size, self.members[name], origin, self._origin_of(name))
         if name in self.members and by != "weight":  # a sum of weights shows whether both were meant
-            _log.warning("%s: this row repeats %s and counts once.", origin, self.origins[name])
+            _log.warning("%s: this row repeats %s and counts once.", origin, self._origin_of(name))
         self.members[name], self.origins[name] = size, origin
 
     def finished(self) -> Composition:
@@ -132,6 +134,9 @@ class _Draft:
             )
         return Composition(self.by, self.members, self.origin)
 
+    def _origin_of(self, name: str) -> Origin:
+        return self.origins.get(name) or Origin(self.origin.file, self.lines[list(self.members).index(name)])
+
 
 def read_compositions(
     tables: Iterable[Table], names: Names, problems: Problems
@@ -140,7 +145,8 @@ def read_compositions(
     before = len(problems)
     for table in tables:
         with problems.caught():
-            for origin, cells in _members(table, names):
+            columns = _member_columns(table, names)
+            for origin, cells in table.rows(columns, _draft_plain_runs(table, columns, drafts)):
                 try:  # not `problems.caught`, which would double the cost of a row
                     by, key = _measure(cells, origin), (cells["index"], cells["date"])
                     draft = drafts.get(key) or drafts.setdefault(key, _Draft(by, origin))
@@ -157,7 +163,7 @@ def read_compositions(
     return dict(compositions)
 
 
-def _members(table: Table, names: Names) -> Iterator[tuple[Origin, dict[str, Any]]]:
+def _member_columns(table: Table, names: Names) -> dict[str, Any]:
     if not any(name in table for name in _MEASURES):
         remedy = "Add one: weight or shares or, for bonds, amount."
         raise InputError("there is no column for the size of each member", remedy, table.sheet.origin)
@@ -170,9 +176,30 @@ def _members(table: Table, names: Names) -> Iterator[tuple[Origin, dict[str, Any
             remedy = "Add it to instruments or bonds." + (f" Or did you mean {near[0]!r}?" if near else "")
             origin = table.origin(int((ids.codes == code).argmax()))
             table.problems.add(InputError(f"unknown instrument {name!r}", remedy, origin))
-    columns: dict[str, Any] = {name: table.decimals(name) for name in _MEASURES}
+    columns: dict[str, Any] = {name: table.decimals(name) for name in _MEASURES if name in table}
     columns |= {"date": table.dates("date", True).tolist(), "index": table.texts("index", True).tolist()}
-    return table.rows(columns | {"id": ids.tolist()})
+    return columns | {"id": ids.tolist()}
+
+
+def _draft_plain_runs(
+    table: Table, columns: dict[str, Any], drafts: dict[tuple[str, date], _Draft]
+) -> Iterator[int]:
+    """Take at once each run of rows that begins a composition and raises no doubt. Gives the other rows."""
+    first, lines, spoilt = 0, table.lines.tolist(), table.spoilt.tolist()
+    for key, run in groupby(zip(columns["index"], columns["date"], strict=True)):
+        rows = slice(first, first := first + len(list(run)))
+        given = [by for by in _MEASURES if by in columns and columns[by][rows.start] is not None]
+        if key not in drafts and len(given) == 1 and not any(spoilt[rows]):
+            sizes, others = columns[given[0]][rows], (columns.keys() & _MEASURES) - {given[0]}
+            members = dict(zip(columns["id"][rows], sizes, strict=True))
+            if (
+                len(members) == len(sizes)
+                and all(size is not None and size >= 0 for size in sizes)
+                and all(size is None for by in others for size in columns[by][rows])
+            ):
+                drafts[key] = _Draft(given[0], table.origin(rows.start), members, lines[rows])
+                continue
+        yield from range(rows.start, rows.stop)
 
 
 def _measure(cells: Container[str], origin: Origin) -> Literal["weight", "shares", "amount"]:

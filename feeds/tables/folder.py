@@ -1,7 +1,9 @@
 """Which files of a data folder make up which table."""
 
+import os
 from collections.abc import Iterator
 from contextlib import suppress
+from operator import attrgetter
 from pathlib import Path
 
 TABLES = ("instruments", "bonds", "prices", "fx", "compositions", "actions", "fundamentals", "calendars")
@@ -10,15 +12,28 @@ _PAUSE = 3 * 10**9  # nanoseconds
 _SUFFIXES = {"csv", "tsv", "txt", "gz", "zip", "xlsx", "xlsm", "xls", "ods", "parquet"}
 
 
+def entries_of(folder: Path | str) -> list[os.DirEntry[str]]:
+    """By name; none if there is no such folder. Far cheaper than paths, for what is looked at often."""
+    try:
+        with os.scandir(folder) as entries:
+            return sorted(entries, key=attrgetter("name"))
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+
+
 def files_in(folder: Path) -> Iterator[Path]:
     """Every file below a folder, less the hidden ones and those that editors leave."""
-    for path in sorted(folder.iterdir()) if folder.is_dir() else ():
-        if is_hidden(path.name):
+    return (Path(entry) for _, entry in _files_below(folder))
+
+
+def _files_below(folder: Path | str, prefix: str = "") -> Iterator[tuple[str, os.DirEntry[str]]]:
+    for entry in entries_of(folder):
+        if is_hidden(entry.name):
             continue
-        if path.is_dir():
-            yield from files_in(path)
+        if entry.is_dir():
+            yield from _files_below(entry.path, f"{prefix}{entry.name}/")
         else:
-            yield path
+            yield prefix + entry.name, entry
 
 
 def is_hidden(name: str) -> bool:
@@ -28,7 +43,11 @@ def is_hidden(name: str) -> bool:
 
 def table_of(path: Path, folder: Path) -> str | None:
     """The table that a file belongs to: NAME.csv and the like, or any such file in NAME/."""
-    first, *below = path.relative_to(folder).as_posix().casefold().split("/")
+    return _table_at(path.relative_to(folder).as_posix())
+
+
+def _table_at(place: str) -> str | None:
+    first, *below = place.casefold().split("/")
     if below:
         return first if first in TABLES and below[-1].rpartition(".")[2] in _SUFFIXES else None
     name, *suffixes = first.split(".")
@@ -38,11 +57,11 @@ def table_of(path: Path, folder: Path) -> str | None:
 def fingerprint(folder: Path) -> Marks:
     """A value that changes whenever a file of the folder does."""
     marks = []
-    with suppress(FileNotFoundError):  # a file went while we looked; the next look will differ
-        for path in files_in(folder):
-            if table := table_of(path, folder):
-                status = path.stat()
-                marks.append((table, str(path), status.st_size, status.st_mtime_ns, status.st_ino))
+    for place, entry in _files_below(folder):
+        if table := _table_at(place):
+            with suppress(FileNotFoundError):  # it went while we looked, or is a link to nothing
+                status = os.stat(entry)  # noqa: PTH116 (on Windows the entry's own may be old)
+                marks.append((table, entry.path, status.st_size, status.st_mtime_ns, status.st_ino))
     return tuple(marks)
 
 

@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Container, Mapping
 from dataclasses import replace
 from decimal import Decimal
+from sys import intern
 from typing import Any
 
 from tickdex.engine.errors import InputError, Origin
@@ -69,7 +70,11 @@ class Listings:
 
 
 def _identities(table: Table) -> dict[str, Any]:
-    return {"id": table.texts("id", True).tolist(), "currency": table.currencies("currency", True).tolist()}
+    # Interned, as in `Names.ids`: looking up the very same string is several times as fast.
+    return {
+        "id": table.texts("id", True, intern).tolist(),
+        "currency": table.currencies("currency", True).tolist(),
+    }
 
 
 def _bond_terms(table: Table) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
+from sys import intern
 
 import numpy as np
 import polars as pl
@@ -26,7 +27,7 @@ class Names:
         texts, codes = table.texts(column, required)
         if table.is_wide:  # its ids are headings, and those may be in any case
             texts = [text and self._recased(text) for text in texts]
-        return Coded([text and self._ids.get(text, text) for text in texts], codes)
+        return Coded([text and intern(self._ids.get(text, text)) for text in texts], codes)
 
     def warn_of_strangers(
         self, table: Table, ids: Coded[str], spared: Callable[[str], bool], effect: str

@@ -1,7 +1,7 @@
 """One file's columns, read as text, dates or numbers. A cell that cannot be read becomes a problem."""
 
 import logging
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from datetime import date
 from decimal import Decimal
 from functools import cached_property
@@ -74,14 +74,15 @@ class Table:
     def origin(self, row: int) -> Origin:
         return Origin(self.file, int(self.lines[row]))
 
-    def rows(self, columns: Mapping[str, Sequence[Any]]) -> Iterator[tuple[Origin, dict[str, Any]]]:
+    def rows(
+        self, columns: Mapping[str, Sequence[Any]], only: Iterable[int] | None = None
+    ) -> Iterator[tuple[Origin, dict[str, Any]]]:
         """The filled cells of each row in which all were readable."""
-        for line, spoilt, *cells in zip(
-            self.lines.tolist(), self.spoilt.tolist(), *columns.values(), strict=True
-        ):
-            if not spoilt:
-                filled = {name: cell for name, cell in zip(columns, cells, strict=True) if cell is not None}
-                yield Origin(self.file, line), filled
+        lines, spoilt = self.lines.tolist(), self.spoilt.tolist()
+        for row in range(len(lines)) if only is None else only:
+            if not spoilt[row]:
+                filled = {name: cell for name, cells in columns.items() if (cell := cells[row]) is not None}
+                yield Origin(self.file, lines[row]), filled
 
     def refuse(self, rows: Flags, name: str, cause: str, remedy: str) -> None:
         """Report rows for their cell in one column, which stands for {} in `cause`."""
@@ -215,6 +216,8 @@ class Table:
         if name not in self:
             return [None] * len(self.lines)
         numbers = self._readable(name)
+        if not (numbers["value"].has_nulls() or numbers["percent"].any()):
+            return list(map(Decimal, numbers["text"].to_list()))
         return [
             None
             if value is None

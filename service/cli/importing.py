@@ -108,11 +108,11 @@ def _is_index_id(name: str) -> bool:
 
 def _start_rulebooks(folder: Path, startable: dict[str, tuple[date, str]]) -> list[Path]:
     """A plain rulebook to edit, for each imported index that has none and can be calculated."""
-    from tickdex.feeds.rulebooks import read_rulebooks, rulebook_paths
+    from tickdex.feeds.rulebooks import read_rulebooks, rulebook_entries
 
     folder.mkdir(exist_ok=True)
     shelf = read_rulebooks(folder)
-    if shelf.problems and rulebook_paths(folder):
+    if shelf.problems and rulebook_entries(folder):
         return []  # the index may be in a rulebook that cannot be read
     written = []
     for index, (day, currency) in startable.items():
