@@ -11,7 +11,6 @@ from tickdex.service.cluster.formats import Key, Page, pack, unpack
 from tickdex.service.cluster.jetstream import Fenced, JetStream, patiently
 from tickdex.service.cluster.shards import ShardKeeper
 from tickdex.service.cluster.stream import BOOKS, Reader, Value, Writer
-from tickdex.service.decisions import disruptions_of
 from tickdex.service.steward import Steward
 from tickdex.store.entries import Decision, Entry, Official
 from tickdex.store.record import Record, RecordError
@@ -95,12 +94,13 @@ class Books:
                 await self._take(values, asyncio.to_thread)
         self._keeper.stored.clear()
 
-    async def run(self) -> None:
+    async def run(self, decided: Callable[[], Awaitable[None]]) -> None:
         while True:
             async with self.reader.values() as values:
                 while True:
                     try:
-                        await self._take(values, self._steward.work)
+                        if await self._take(values, self._steward.work):
+                            await decided()
                         break
                     except RecordError as error:
                         self.error = str(error)
@@ -142,7 +142,8 @@ class Books:
 
     async def _take(
         self, values: Sequence[Value], work: Callable[[Callable[[], None]], Awaitable[None]]
-    ) -> None:
+    ) -> bool:
+        """Gives whether there were decisions."""
         pages = await asyncio.to_thread(
             lambda: [(unpack(v.data, Page), v.writer in self._own) for v in values]
         )
@@ -150,10 +151,9 @@ class Books:
             await work(lambda: self._store(pages))
         else:
             await asyncio.to_thread(self._store, pages)
-        if any(page.decisions for page, _ in pages):
-            self._steward.desk.disrupt(disruptions_of(self.record.decisions()))
         if self.reader.between_values and not (self._unshared or self._undecided or self.conflict):
             await asyncio.to_thread(self.record.level_with, self._cluster, self.reader.reading)
+        return any(page.decisions for page, _ in pages)
 
     def _store(self, pages: Sequence[tuple[Page, bool]]) -> None:
         """Reading a page again changes nothing."""

@@ -12,7 +12,7 @@ from tickdex.engine.times import SECOND, iso
 from tickdex.service.clock import Clock
 from tickdex.service.cluster.echoes import Echoes
 from tickdex.service.cluster.formats import Step, pack, unpack
-from tickdex.service.cluster.jetstream import Fenced, JetStream, Stored, patiently
+from tickdex.service.cluster.jetstream import Fenced, JetStream, Stored, Unavailable, patiently
 from tickdex.service.cluster.stream import LOG, Reader, Value, Writer
 from tickdex.service.desk import Desk
 from tickdex.store.entries import Decision
@@ -58,6 +58,12 @@ class Follower:
         """Seconds of the service's clock that are in the log, and not yet calculated here."""
         newest = self.reader.newest
         return max(time_of(newest) - self._now, 0) / SECOND if newest else 0.0
+
+    async def end(self) -> int:
+        """The time of the log's last entry, calculated here or not; the clock's, if NATS does not say."""
+        with suppress(Unavailable):
+            return await self._time((await patiently(lambda: LOG.extent(self._jet)))[1])
+        return self._clock.now()
 
     async def seek(self, journalled: int | None, needed: int) -> None:
         """Go on after the journal's last tick; with no journal, from the time that the open days need."""

@@ -29,6 +29,7 @@ from tickdex.service.closing import Trigger
 from tickdex.service.cluster import joining
 from tickdex.service.cluster.books import Books
 from tickdex.service.cluster.brokers import Brokers, fenced
+from tickdex.service.cluster.disruptions import Disruptions
 from tickdex.service.cluster.duties import Duties
 from tickdex.service.cluster.follower import Follower
 from tickdex.service.cluster.guards import SharedTape
@@ -73,6 +74,7 @@ class Node(Service):
         self.tape = SharedTape(settings.guards.limits(), jet, desk.symbols, keeper.shard)
         desk.tape = self.tape if keeper.shard.of > 1 else desk.tape
         self.follower = Follower(jet, desk, clock, self._carry_out)
+        self.disruptions = Disruptions(desk, self.follower, keeper.record)
         self.steward = Steward(keeper, desk, self.follower)
         self.steward.may_close = lambda: self.office.claimed
         self.steward.listeners.append(self._books_changed)
@@ -125,6 +127,7 @@ class Node(Service):
         first_day = min((opening.previous_day for opening in openings), default=None)
         needed = local_instant(first_day - timedelta(1), "UTC") if first_day else 0
         await self.follower.seek(self.journalled, needed)
+        await self.disruptions.learn(calculating=False)
         for shard in range(1, self.keeper.shard.of + 1):
             await patiently(partial(self.tape.learn, shard))
         await self.duties.relay.listen(self.name)
@@ -135,7 +138,7 @@ class Node(Service):
             self.office.sequence(),
             self._follow(),
             self._keep_in_touch(),
-            self.books.run(),
+            self.books.run(self.disruptions.learn),
             self.broker.keep_warm(),
             self.sequencer.listen(self.bus),
             self._keep_house(),
@@ -186,7 +189,14 @@ class Node(Service):
 
     def _carry_out(self, decision: Decision) -> None:
         self.books.note(decision)
-        super()._carry_out(decision)
+        if decision.is_on_price:
+            super()._carry_out(decision)
+            return
+        # Unlike a single node's, this record may have later decisions, which must keep their times.
+        self.disruptions.follow(decision)
+        self.desk.advance(decision.time)
+        self.steward.look_again()
+        log.info("%s: %s %s (%s)", decision.operator, decision.action, decision.subject, decision.reason)
 
     def _books_changed(self, closes: Sequence[Official]) -> None:
         super()._books_changed(closes if self.office.claimed else ())

@@ -2,7 +2,7 @@
 
 import asyncio
 import json
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, closing
 from datetime import date
 
 import aiomqtt
@@ -21,6 +21,7 @@ from tickdex.service.cluster.formats import Page
 from tickdex.service.cluster.jetstream import Fenced
 from tickdex.service.restatement import Request
 from tickdex.store.entries import Decision
+from tickdex.store.record import Record
 
 PAIR_ONLY = FILES["data/compositions.csv"].partition("2024-06-03,TWIN")[0]
 
@@ -216,6 +217,32 @@ async def test_commands_on_a_standby_reach_every_record_and_a_single_node_s_past
     assert two.keeper.accounts["PAIR"].official.revision == 2
     assert [each.action for each in two.keeper.record.decisions()] == ["disrupt", "resume", "override"]
     assert one.keeper.record.decisions() == two.keeper.record.decisions()
+
+
+async def test_a_disruption_holds_on_every_node_although_the_clock_was_set_back(tmp_path, servers, start):
+    paths = [workspace(tmp_path, name) for name in "ab"]
+    with closing(Record.of(paths[0])) as record:
+        record.note(Decision(at(berlin(4, "13:00:00")), "disrupt", "TWIN", "Ann", "the exchange is down"))
+    nodes = await start(*(node(path, servers) for path in paths))
+    await until(lambda: all(shown(each, "TWIN", status="disrupted") for each in nodes))
+    await send(servers.mqtt_ports[0], ticks(B=41))
+    await until(lambda: all(shown(each, level=100.9) for each in nodes))  # 101 × 0.999
+    assert all(shown(each, "TWIN", status="disrupted", level=50) for each in nodes)
+    await nodes[1].decide(Decision(0, "resume", "TWIN", "Ann", "it is back"))
+    await until(lambda: all(shown(each, "TWIN", status="firm", level=41 + 10) for each in nodes))
+
+
+async def test_a_node_that_joins_later_leaves_out_the_levels_of_a_past_disruption(tmp_path, servers, start):
+    (one,) = await start(node(workspace(tmp_path, "a"), servers))
+    await one.decide(Decision(0, "disrupt", "TWIN", "Ann", "the exchange is down"))
+    for count, price in enumerate((45, 41), 1):
+        await send(servers.mqtt_ports[0], ticks(B=price))
+        await until(lambda count=count: one.desk.accepted == count)
+    await one.decide(Decision(0, "resume", "TWIN", "Ann", "it is back"))
+    await one.books.tend()
+    (two,) = await start(node(workspace(tmp_path, "b"), servers, berlin(4, "09:30:00")))
+    await until(lambda: shown(two, "TWIN", level=41 + 10))
+    assert shown(one, "TWIN")["high"] == shown(two, "TWIN")["high"] == 41 + 10
 
 
 async def test_a_revision_check_stops_a_node_that_believes_it_still_leads(tmp_path, servers, start):
