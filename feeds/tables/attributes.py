@@ -10,6 +10,7 @@ import polars as pl
 
 from tickdex.engine.errors import Origin
 from tickdex.engine.market import Attribute, Fundamentals
+from tickdex.feeds.tables.faults import refuse_faults
 from tickdex.feeds.tables.names import Names
 from tickdex.feeds.tables.numbers import is_missing, read_numbers
 from tickdex.feeds.tables.problems import conflict, shown
@@ -48,6 +49,7 @@ def _column(table: Table, name: str) -> Sequence[Attribute | None]:
         return _numbers(table, name)
     if _spells(table, name, _TRUTH):
         return [_TRUTH.get(text.casefold()) if text else None for text in table.texts(name).tolist()]
+    refuse_faults(table, name)
     return table.texts(name).tolist()
 
 

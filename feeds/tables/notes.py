@@ -11,7 +11,7 @@ from tickdex.feeds.tables.codes import currency_of
 from tickdex.feeds.tables.dates import readings
 from tickdex.feeds.tables.numbers import is_unquoted_number
 from tickdex.feeds.tables.problems import shown
-from tickdex.feeds.tables.sheet import LINE, TOP_ROWS, Sheet
+from tickdex.feeds.tables.sheet import FAULT, LINE, TOP_ROWS, Sheet
 
 _log = logging.getLogger(__name__)
 
@@ -51,7 +51,8 @@ def without_notes(sheet: Sheet, date_at: int | None, currency_at: int | None, le
         notes |= dict(cells.filter(pl.col("0").str.contains(r"^#(\s|$)")).select(LINE, "0").iter_rows())
     for line, *row in cells.head(1).select(LINE, pl.exclude(LINE)).rows() if date_at is not None else ():
         units = " ".join(str(cell) for cell in row if cell is not None)
-        if not any(map(str.isdigit, units)) and len(cells) > 1:  # a second row of headings
+        is_faulty = re.match(FAULT, str(row[date_at or 0]))
+        if not (is_faulty or any(map(str.isdigit, units))) and len(cells) > 1:  # a second row of headings
             notes[line] = units
     for line, *row in reversed(cells.tail(TOP_ROWS).select(LINE, pl.exclude(LINE)).rows()):
         filled = [str(cell) for cell in row if cell is not None]
@@ -72,6 +73,6 @@ def _is_note(filled: Sequence[str], least: int, dated: bool) -> bool:
     """Whether a last row that is not sound data is a remark, and not data with a mistake in it."""
     if _LABEL.match(filled[0]):
         return True
-    if len(filled) >= least and any(map(is_unquoted_number, filled)):
+    if re.match(FAULT, filled[0]) or (len(filled) >= least and any(map(is_unquoted_number, filled))):
         return False
     return bool(_PROSE.match(filled[0])) or (dated and len(filled) == 1 and not filled[0][0].isdigit())

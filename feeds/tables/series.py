@@ -57,7 +57,8 @@ def clean_series(path: Path, layout: Layout, form: Format, problems: Problems) -
         cells = cells.filter(pl.any_horizontal(pl.col(frame.columns).is_not_null()))
     table = Table(Sheet(Origin(str(path), 1), (), frame.columns, cells, "."), cells, form, problems)
     days, ids = (filter(None, table.distinct(name).values) for name in keys)
-    plain = all(name == name.strip(' \t"') and name.isprintable() for name in ids) and all(
+    # An id that begins with # may be a spreadsheet's error.
+    plain = all(name == name.strip(' \t"').lstrip("#") and name.isprintable() for name in ids) and all(
         map(readings, days)
     )
     return table if plain and not cells["date"].has_nulls() else None

@@ -11,6 +11,7 @@ import polars as pl
 
 from tickdex.engine.errors import InputError, Origin
 from tickdex.feeds.tables.dates import readings
+from tickdex.feeds.tables.faults import refuse_faults
 from tickdex.feeds.tables.files import frame_sheet, read_sheets
 from tickdex.feeds.tables.formats import Format, setting
 from tickdex.feeds.tables.layouts import Layout, key_of
@@ -18,7 +19,7 @@ from tickdex.feeds.tables.notes import without_notes
 from tickdex.feeds.tables.numbers import is_missing
 from tickdex.feeds.tables.problems import Problems, shown
 from tickdex.feeds.tables.sheet import BEYOND, LINE, Rows, Sheet
-from tickdex.feeds.tables.table import Table
+from tickdex.feeds.tables.table import TEXT_COLUMNS, Table
 
 _log = logging.getLogger(__name__)
 
@@ -118,7 +119,7 @@ def shaped(sheet: Sheet, layout: Layout, form: Format, problems: Problems) -> Ta
             LINE, **{n: str(at) for n, at in columns.items()}
         )
         headings = {name: sheet.headings[at] for name, at in columns.items()}
-        return Table(sheet, frame, form, problems, headings)
+        return _checked(Table(sheet, frame, form, problems, headings))
     assert layout.wide
     across, value = layout.wide
     if _dates_across(layout, sheet.headings, form.columns):
@@ -129,6 +130,14 @@ def shaped(sheet: Sheet, layout: Layout, form: Format, problems: Problems) -> Ta
         frame = _long(cells, sheet, at, ("date", across, value))
     table = Table(sheet, frame, form, problems)
     table.is_wide = True
+    return _checked(table)
+
+
+def _checked(table: Table) -> Table:
+    for name in table.frame.columns:
+        # Reading a currency or a pair refuses whatever is none.
+        if (name in TEXT_COLUMNS or name.endswith("_id")) and name not in ("currency", "pair"):
+            refuse_faults(table, name)
     return table
 
 

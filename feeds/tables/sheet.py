@@ -16,6 +16,8 @@ TOP_ROWS = 200
 # Columns of our own. No heading's key starts with an underscore.
 LINE = "_line"
 BEYOND = "_beyond"
+# What a spreadsheet shows for a formula that failed, in any language. #N/A is a gap instead.
+FAULT = r"^(?:#[¡¿]?[A-ZÀ-ÞА-Я][A-ZÀ-ÞА-Я/0_]+[!?]|#GETTING_DATA|Err:[0-9]{3})$"
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,10 @@
 """Excel and OpenDocument workbooks."""
 
+import io
+import logging
+import re
+import zipfile
+import zlib
 from collections.abc import Iterator
 
 import fastexcel
@@ -10,20 +15,56 @@ from tickdex.feeds.tables.formats import Format
 from tickdex.feeds.tables.numbers import Evidence, ambiguous_number
 from tickdex.feeds.tables.sheet import TOP_ROWS, HeadingFinder, Sheet, numbered, trimmed
 
+_log = logging.getLogger(__name__)
+
+# By part of the archive: a sign of error cells, and how to make them text. Each keeps its first group.
+_AS_TEXT = (
+    (r"xl/.*\.xml", rb"""t=["']e["']""", rb"""(<(?:\w+:)?c\s[^>]*?)\bt=["']e["']""", rb'\1t="str"'),
+    (
+        r"content\.xml",
+        rb'value-type="error"',
+        rb'( )office:string-value=""(?=[^>]*value-type="error")',
+        rb"\1",
+    ),
+)
+
 
 def workbook_sheets(file: str, data: bytes, find: HeadingFinder, form: Format) -> list[Sheet]:
     try:
-        book = fastexcel.read_excel(data)
+        readable = _with_errors_as_text(data)
+        book = fastexcel.read_excel(readable or data)
         names = book.sheet_names
         if form.sheet and form.sheet not in names:
             raise InputError(f"there is no sheet {form.sheet!r}", suggest(form.sheet, names), Origin(file))
-        return [
+        sheets = [
             _sheet(f"{file} ({name})" if len(names) > 1 else file, book, name, find, form)
             for name in ([form.sheet] if form.sheet else names)
         ]
-    except fastexcel.FastExcelError as error:
-        cause = f"cannot be read as a workbook ({str(error).splitlines()[0]})"
+    except (fastexcel.FastExcelError, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
+        cause = f"cannot be read as a workbook ({(str(error) or repr(error)).splitlines()[0]})"
         raise InputError(cause, "Save it again as .xlsx, without a password.", Origin(file)) from None
+    if readable is None and any(column.has_nulls() for sheet in sheets for column in sheet.cells):
+        _log.warning("%s: in this format, an error such as #REF! reads as empty. Save it as .xlsx.", file)
+    return sheets
+
+
+def _with_errors_as_text(data: bytes) -> bytes | None:
+    """fastexcel reads an error as empty, so it is made the text that CSV has. `None` for a binary format."""
+    if not data.startswith(b"PK"):
+        return None
+    archive, changed = zipfile.ZipFile(io.BytesIO(data)), {}
+    if "xl/workbook.bin" in (names := dict.fromkeys(archive.namelist())):
+        return None
+    for parts, sign, cell, as_text in _AS_TEXT:
+        for name in names:
+            if re.fullmatch(parts, name) and re.search(sign, xml := archive.read(name)):
+                changed[name] = re.sub(cell, as_text, xml)
+    if not changed:
+        return data
+    with zipfile.ZipFile(copy := io.BytesIO(), "w") as patched:
+        for name in names:
+            patched.writestr(name, changed.get(name) or archive.read(name))
+    return copy.getvalue()
 
 
 def _sheet(file: str, book: fastexcel.ExcelReader, name: str, find: HeadingFinder, form: Format) -> Sheet:
@@ -51,7 +92,8 @@ def _load(book: fastexcel.ExcelReader, name: str) -> tuple[pl.DataFrame, pl.Data
         pl.when(flag.is_not_null() & ~text.is_in(["true", "false"])).then(number).alias(str(at))
         for at, (text, number, flag) in enumerate(zip(texts, floats, flags, strict=True))
     )
-    return texts.select(trimmed(pl.nth(at)).alias(str(at)) for at in range(texts.width)), numbers
+    cells = (trimmed(pl.nth(at)).replace("#N/A", None).alias(str(at)) for at in range(texts.width))
+    return texts.select(cells), numbers
 
 
 def _mark(typed: pl.DataFrame, file: str, first_line: int) -> str:

@@ -1,6 +1,7 @@
 """One table in many forms gives one result."""
 
 import gzip
+import re
 import zipfile
 from datetime import date, datetime
 from decimal import Decimal
@@ -13,7 +14,7 @@ from hypothesis import strategies as st
 
 from tests.support import write
 from tests.tables.helpers import closes, read, refused
-from tests.tables.workbooks import write_workbook
+from tests.tables.workbooks import write_opendocument, write_workbook
 from tickdex.engine.errors import InputError
 from tickdex.feeds.tables import Formats, fingerprint, market_from_frames, read_market
 from tickdex.feeds.tables.dates import readings
@@ -90,6 +91,42 @@ def test_a_workbook_is_refused_by_its_row(tmp_path, cell, message):
     write_workbook(tmp_path / "prices.xlsx", Data=rows)
     with pytest.raises(InputError, match=rf"prices.xlsx:4: .*{message}"):
         read_market(tmp_path)
+
+
+@pytest.mark.parametrize("error", ["#REF!", "#DIV/0!", "#NAME?", "#SPILL!"])
+@pytest.mark.parametrize(
+    ("table", "text", "column"),
+    [
+        ("prices", "date,id,close 2024-01-02,A,2 2024-01-03,A,?", "close"),
+        ("prices", "date,id,close 2024-01-02,A,2 2024-01-03,?,3", "id"),
+        ("prices", "date,id,close 2024-01-02,A,2 ?,A,3", "date"),
+        ("prices", "date,id,close 2024-01-02,A,2 ?,?,?", "(date|id|close)"),
+        ("prices", "date,A,B 2024-01-02,1,2 2024-01-03,?,2", "close"),
+        ("actions", "date,id,type,price 2024-01-02,A,halt, 2024-01-03,A,delisting,?", "price"),
+        ("actions", "date,id,type,index 2024-01-02,A,halt, 2024-01-03,A,delisting,?", "index"),
+        ("instruments", "id,currency,country A,EUR,DE B,EUR,?", "country"),
+        ("instruments", "id,currency A,EUR ?,EUR", "id"),
+        ("fundamentals", "date,id,sector 2024-01-02,A,Banks 2024-01-03,A,?", "sector"),
+    ],
+)
+def test_a_spreadsheet_s_error_is_refused_alike_in_a_workbook_and_in_csv(
+    tmp_path, error, table, text, column
+):
+    lines = text.replace("?", error).split()
+    in_csv = refused(tmp_path / "a", **{table: "\n".join(lines)})
+    assert re.match(rf"{table}.csv:3: the {column} '{re.escape(error)}' is ", in_csv[0])
+    write_workbook(tmp_path / f"{table}.xlsx", Data=[line.split(",") for line in lines])
+    assert refused(tmp_path) == [message.replace(".csv", ".xlsx") for message in in_csv]
+
+
+def test_not_available_is_a_gap_in_a_workbook(tmp_path):
+    write_workbook(tmp_path / "prices.xlsx", Data=[["date", "A", "B"], [date(2024, 1, 2), "#N/A", 2]])
+    assert closes(read_market(tmp_path).prices) == {("B", "2024-01-02"): 2}
+
+
+def test_an_error_in_an_opendocument_sheet_is_refused(tmp_path):
+    write_opendocument(tmp_path / "prices.ods", [["date", "A", "B"], ["2024-01-02", "#DIV/0!", "2"]])
+    assert refused(tmp_path)[0].startswith("prices.ods:2: the close '#DIV/0!' is not a number")
 
 
 def test_parquet_and_frames_keep_their_types(tmp_path):

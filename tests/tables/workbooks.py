@@ -50,3 +50,20 @@ def write_workbook(path, **sheets):
         for n, name in numbered:
             file.writestr(f"xl/worksheets/sheet{n}.xml", _sheet(sheets[name]))
     return path
+
+
+def write_opendocument(path, rows):
+    """One sheet of text. An error is spelt as LibreOffice does: an empty value, shown as the error."""
+
+    def cell(text):
+        error = ' office:string-value="" calcext:value-type="error"' if text.startswith("#") else ""
+        return (
+            f'<table:table-cell office:value-type="string"{error}><text:p>{text}</text:p></table:table-cell>'
+        )
+
+    body = "".join(f"<table:table-row>{''.join(map(cell, row))}</table:table-row>" for row in rows)
+    sheet = f'<office:spreadsheet><table:table table:name="Data">{body}</table:table></office:spreadsheet>'
+    with zipfile.ZipFile(path, "w") as file:
+        file.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        file.writestr("META-INF/manifest.xml", "<manifest:manifest/>")
+        file.writestr("content.xml", f"<office:document-content>{sheet}</office:document-content>")

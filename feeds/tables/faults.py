@@ -1,0 +1,13 @@
+"""A spreadsheet's errors where text is wanted. As numbers or dates, they are unreadable anyway."""
+
+import polars as pl
+
+from tickdex.feeds.tables.sheet import FAULT
+from tickdex.feeds.tables.table import Table
+
+
+def refuse_faults(table: Table, name: str) -> None:
+    cells = table.column(name)
+    if cells.dtype == pl.String and (rows := cells.str.contains(FAULT).fill_null(False)).any():
+        remedy = "Mend the formula in that cell, or type its value."
+        table.refuse(rows.to_numpy(), name, "{} is a spreadsheet's error", remedy)
