@@ -51,7 +51,7 @@ class ImportedFiles:
             for table, partial in partials.items():
                 partial.parent.mkdir(parents=True, exist_ok=True)
                 with partial.open("wb") as file:
-                    self._merged(table).write_csv(file)
+                    _quoted(self._merged(table)).write_csv(file, quote_style="never")
                     file.flush()
                     os.fsync(file.fileno())
             return [partial.replace(self.path(table)) for table, partial in partials.items()]
@@ -96,3 +96,14 @@ def _as_text(frame: pl.DataFrame) -> pl.DataFrame:
     guarded = pl.col(pl.String).str.replace(r"^([=+@-])", "'${1}")
     whole = pl.col(pl.Float64).cast(pl.String).str.strip_suffix(".0")
     return frame.with_columns(guarded, whole).cast(pl.String)
+
+
+def _quoted(frame: pl.DataFrame) -> pl.DataFrame:
+    """polars leaves a semicolon bare, and where that is the separator, a formula could begin after it."""
+
+    def quoted(text: pl.Expr) -> pl.Expr:
+        wrapped = '"' + text.str.replace_all('"', '""', literal=True) + '"'
+        return pl.when(text.str.contains(r'^$|[",;\t\r\n]')).then(wrapped).otherwise(text)
+
+    headings = pl.DataFrame({"name": frame.columns}).select(quoted(pl.col("name"))).to_series()
+    return frame.select(quoted(pl.nth(at)).alias(heading) for at, heading in enumerate(headings))

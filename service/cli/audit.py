@@ -1,6 +1,5 @@
 """What came in, what was disregarded, and who decided what."""
 
-import csv
 from collections.abc import Iterator
 from contextlib import closing
 from datetime import date
@@ -11,7 +10,7 @@ import typer
 
 from tickdex.engine.errors import InputError, Origin
 from tickdex.engine.times import iso
-from tickdex.publishers.csv_text import cell, csv_text
+from tickdex.publishers.csv_text import csv_line, csv_text
 from tickdex.service.cli.common import OutFile, WorkspacePath, date_option, output
 from tickdex.service.folders import existing
 
@@ -62,9 +61,10 @@ def ticks_command(
         remedy = f"It goes from {days[0]} to {days[-1]}." if days else "`tickdex run` writes it."
         raise InputError(f"the journal has nothing of {day}", remedy, Origin(str(folder)))
     with output(out) as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(("arrived", "time", "id", "price", "verdict", "text"))
-        writer.writerows(_rows(journal_path(folder, day), instrument, irregular))
+        file.write("arrived,time,id,price,verdict,text\n")
+        file.writelines(
+            f"{csv_line(row)}\n" for row in _rows(journal_path(folder, day), instrument, irregular)
+        )
 
 
 def _rows(path: Path, instrument: str | None, irregular: bool) -> Iterator[tuple[object, ...]]:
@@ -79,9 +79,7 @@ def _rows(path: Path, instrument: str | None, irregular: bool) -> Iterator[tuple
     notes: list[Note] = []
 
     def unreadable() -> list[tuple[str, ...]]:
-        rows = [
-            (iso(n.clock), "", "", "", n.reason, cell(n.text)) for n in notes if (instrument or "") in n.text
-        ]
+        rows = [(iso(n.clock), "", "", "", n.reason, n.text) for n in notes if (instrument or "") in n.text]
         notes.clear()
         return [tuple(row) for row in rows]
 
@@ -91,7 +89,7 @@ def _rows(path: Path, instrument: str | None, irregular: bool) -> Iterator[tuple
         if irregular:
             screened = screened.take(screened.ticks["verdict"] != Verdict.ACCEPTED)
         ticks = (
-            (iso(clock), iso(time), cell(symbols.names[slot]), price, Verdict(verdict).label, "")
+            (iso(clock), iso(time), symbols.names[slot], price, Verdict(verdict).label, "")
             for clock, (slot, verdict, time, price) in zip(
                 screened.clocks.tolist(), screened.ticks.tolist(), strict=True
             )

@@ -12,6 +12,7 @@ from tickdex.engine.data_checks import suspicions
 from tickdex.engine.errors import InputError
 from tickdex.feeds.tables import Formats, fingerprint, read_market
 from tickdex.feeds.vendors import Choices, import_files
+from tickdex.feeds.vendors.imported import ImportedFiles
 from tickdex.feeds.vendors.symbols import name_in
 
 YAHOO = "Date,Open,High,Low,Close,Adj Close,Volume\n"
@@ -270,3 +271,12 @@ def test_real_rates_and_holdings(tmp_path):
     assert (len(us), len(europe)) == (503, 600)
     assert float(us["AAPL"] / us["MSFT"]) == pytest.approx(21_749_937_094.76 / 19_278_123_897.60)
     assert float(europe["NESN.SW"] / europe["ROG.SW"]) == pytest.approx(203_266_903.35 / 149_822_986.98)
+
+
+def test_a_vendor_s_semicolon_is_quoted_so_that_no_formula_begins_after_it(tmp_path):
+    files = ImportedFiles(tmp_path)
+    names = {"A": "One;=1+1", "B": 'Two, "2"', "C": "Three"}
+    files.add("instruments", [{"id": key, "currency": "EUR", "name": name} for key, name in names.items()])
+    (written,) = files.write()
+    assert written.read_text() == 'id,currency,name\nA,EUR,"One;=1+1"\nB,EUR,"Two, ""2"""\nC,EUR,Three\n'
+    assert {key: each.name for key, each in read_market(tmp_path).instruments.items()} == names
