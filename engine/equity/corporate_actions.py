@@ -145,6 +145,8 @@ def _exit(portfolio: Portfolio, holding: Holding, action: Action) -> str:
     removal = action.treatment if action.treatment in ("reinvest", "freeze") else rules.removal
     price = None if action.price is None else portfolio.convert(action.price, action.currency, holding)
     if removal == "freeze":
+        if not portfolio.market.actions.is_halted(holding.id, action.date, portfolio.rulebook.id):
+            _resume(holding, action.date)  # a resumption of this date would come too late to be heard
         deaf_after = min(action.date, holding.standing.deaf_after or date.max)
         holding.standing = Standing(frozen=True, deaf_after=deaf_after if price is None else date.min)
         if price is not None:
@@ -177,7 +179,11 @@ def _halt_or_resume(holding: Holding, action: Action) -> str:
     if action.type == "halt":
         holding.standing = halted(holding.standing, action.date)
         return "price carried until trading resumes"
+    _resume(holding, action.date)
+    return "quotes count again"
+
+
+def _resume(holding: Holding, day: date) -> None:
     if holding.standing.halted:
         holding.standing = replace(holding.standing, halted=False, deaf_after=None)
-        holding.carry(holding.price, action.date)
-    return "quotes count again"
+        holding.carry(holding.price, day)

@@ -4,7 +4,7 @@ from decimal import Decimal
 
 import pytest
 
-from tests.building import MON, THU, TUE, action, history, market, rulebook, weights
+from tests.building import MON, THU, TUE, action, history, levels, market, rulebook, shares, weights
 
 pytestmark = pytest.mark.parametrize("formula", ["divisor", "units"])
 
@@ -40,3 +40,20 @@ def test_a_halted_leaver_stays_until_it_can_be_sold(formula):
     assert levels == [100, 100, 100, 150, 150]
     assert points[1] == {"A": 50, "C": 50}
     assert points[3] == {"C": 150}
+
+
+def test_a_halted_name_s_stated_shares_are_a_weight_at_the_rebalance_s_prices(formula):
+    _, points = run(formula, weights(A=0.5, B=0.5), shares(A=1, B=3))
+    assert points[3]["A"] / (points[3]["A"] + points[3]["B"]) == Decimal(1 * 10) / (1 * 10 + 3 * 10)
+
+
+@pytest.mark.parametrize(
+    ("resumes", "close", "level"),
+    [(True, 20, 5 * 20 + 50), (True, None, 5 * 10 + 50), (False, 20, 5 * 10 + 50)],
+)
+def test_a_name_that_resumes_on_the_day_it_is_frozen_takes_that_day_s_close(formula, resumes, close, level):
+    prices = {"A": [10, 99, 99, close, 77], "B": [10] * 5}
+    actions = [action(TUE, "A", "halt"), action(THU, "A", "delisting", treatment="freeze")]
+    actions += [action(THU, "A", "resume")] * resumes
+    found = levels(market(prices, {MON: weights(A=0.5, B=0.5)}, actions), rulebook(formula=formula))
+    assert found == [100, 100, 100, level, level]
