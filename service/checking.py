@@ -1,6 +1,7 @@
 """Find all that is wrong with a workspace, including what shows only when its history is calculated."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,6 +10,8 @@ from tickdex.engine.data_checks import Holdings, suspicions
 from tickdex.engine.errors import InputError, suggest
 from tickdex.engine.formulas import Blame
 from tickdex.engine.history import closes
+from tickdex.feeds.sources.secrets import unmet_needs
+from tickdex.feeds.sources.settings import parse_feeds
 from tickdex.service.workspace import Workspace
 
 
@@ -16,6 +19,7 @@ class Report(NamedTuple):
     indices: int
     problems: list[InputError]
     doubts: list[str]
+    reminders: list[str]  # of what this machine lacks, which need not be the one that runs the service
 
 
 def check(path: Path, progress: Callable[[int, int], None]) -> Report:
@@ -33,7 +37,15 @@ def check(path: Path, progress: Callable[[int, int], None]) -> Report:
         *(_loose_ends(workspace) if readable else ()),
         *map(str, suspicions(workspace.market, holdings)),
     ]
-    return Report(len(workspace.rulebooks), list(problems.values()), doubts)
+    return Report(len(workspace.rulebooks), list(problems.values()), doubts, list(_unset(workspace)))
+
+
+def _unset(workspace: Workspace) -> Iterator[str]:
+    tables = workspace.settings.feeds
+    with suppress(InputError):  # it is among the problems
+        for feed in parse_feeds(tables) if tables else ():
+            for need in unmet_needs(feed.name, repr(feed)):
+                yield f"{need}, which is not set here. Set it where the service runs."
 
 
 def _run(workspace: Workspace, name: str, holdings: Holdings) -> None:

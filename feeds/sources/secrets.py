@@ -13,16 +13,19 @@ _URL_USER = re.compile(r"(?<=://)[^/\s]*@")
 _URL_QUERY = re.compile(r"(://[^\s?]*)\?[^\s'\"]*")
 
 
+def unmet_needs(feed: str, settings: str) -> list[str]:
+    """A few words on each variable that a feed's settings name, and that is unset or empty."""
+    unset = (name for name in dict.fromkeys(VARIABLE.findall(settings)) if not os.environ.get(name))
+    return [f"the feed {feed!r} needs the environment variable {name}" for name in unset]
+
+
 class Secrets:
     """The values of the variables that one feed's settings name."""
 
     def __init__(self, feed: str, settings: str) -> None:
-        self._values: dict[str, str] = {}
-        for name in VARIABLE.findall(settings):
-            if not (value := os.environ.get(name)):
-                cause = f"the feed {feed!r} needs the environment variable {name}"
-                raise InputError(cause, "Set it before starting tickdex.")
-            self._values[name] = value
+        if needs := unmet_needs(feed, settings):
+            raise InputError(needs[0], "Set it before starting tickdex.")
+        self._values: dict[str, str] = {name: os.environ[name] for name in VARIABLE.findall(settings)}
         forms = {
             form
             for value in self._values.values()

@@ -38,9 +38,10 @@ def check_command(
         report = check(workspace, advance)
     for problem in report.problems:
         log.error("%s", problem)
-    for doubt in report.doubts:
-        print(f"warning: {doubt}")
-    print(f"indices: {report.indices}, errors: {len(report.problems)}, warnings: {len(report.doubts)}")
+    warnings = report.doubts + report.reminders
+    for warning in warnings:
+        print(f"warning: {warning}")
+    print(f"indices: {report.indices}, errors: {len(report.problems)}, warnings: {len(warnings)}")
     if report.problems or (strict and report.doubts):
         raise typer.Exit(2)
 

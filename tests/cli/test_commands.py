@@ -1,15 +1,20 @@
 import re
 import subprocess
 import sys
+from contextlib import closing
 
 import pytest
 from typer.main import get_command
 
 from tests.service.example import PAIR, add_closes, berlin, example
+from tests.service.harness import at
 from tests.support import tickdex, write
 from tickdex.engine.errors import InputError
+from tickdex.engine.live.rows import Screened, Verdict
+from tickdex.engine.ticks import Symbols, Unreadable
 from tickdex.service.cli import build
 from tickdex.service.settings import read_settings
+from tickdex.store.journal import Journal
 
 
 def test_help_imports_nothing_heavy_and_every_command_has_an_example():
@@ -72,6 +77,44 @@ def test_check_reports_every_problem_at_once(tmp_path):
         "actions.csv:2",
     ]
     assert tickdex("check", example(tmp_path / "sound")).stdout == "indices: 2, errors: 0, warnings: 0\n"
+
+
+def test_check_warns_of_unset_secrets_and_never_fails_for_them(tmp_path, monkeypatch):
+    feed = '[[feeds]]\ntype = "websocket"\nurl = "ws://127.0.0.1/${%s}?key=${%s}"\nenabled = %s\n'
+    feeds = feed % ("KEY_SET", "KEY_UNSET", "true") + feed % ("KEY_UNUSED", "KEY_UNUSED", "false")
+    monkeypatch.setenv("KEY_SET", "s3cret")
+    assert tickdex("check", example(tmp_path, {"tickdex.toml": feeds}), "--strict").stdout.splitlines() == [
+        "warning: the feed 'websocket' needs the environment variable KEY_UNSET, which is not set here."
+        " Set it where the service runs.",
+        "indices: 2, errors: 0, warnings: 1",
+    ]
+
+
+def test_ticks_quotes_a_semicolon_after_which_a_formula_could_begin(tmp_path):
+    path, symbols, now = example(tmp_path), Symbols(), at(berlin(4, "12:00"))
+    with closing(Journal(path / "state/journal", symbols)) as journal:
+        tick = Screened.of([symbols.slot("A;=1")], Verdict.ACCEPTED, now, 60.5, now)
+        journal.write(tick, [Unreadable("malformed", "=a;=1+1")], now)
+    noon = "2024-06-04T10:00:00.000Z"
+    assert tickdex("ticks", path, "--date", "2024-06-04").stdout.splitlines() == [
+        "arrived,time,id,price,verdict,text",
+        f'{noon},{noon},"A;=1",60.5,accepted,',
+        f'''{noon},,,,malformed,"'=a;=1+1"''',
+    ]
+
+
+def test_replay_of_one_index_guards_from_its_own_prices_alone(tmp_path):
+    gross = PAIR.replace('id = "PAIR"', 'id = "GROSS"\nreturn_type = "gross"')
+    files = {
+        "indices/gross.toml": gross,
+        "data/compositions.csv": "date,index,id,weight\n2024-06-03,PAIR,A,1\n2024-06-03,GROSS,A,1\n",
+        "data/actions.csv": "date,id,type,amount\n2024-06-04,A,dividend,15\n",
+        "ticks.csv": f"time,id,price\n{berlin(4, '12:00')},A,45\n",
+    }
+    path = example(tmp_path, files)
+    at_once = "2024-06-04T10:00:00.000Z,PAIR,74.9"  # 100 × 45/60 × 0.999
+    assert at_once in tickdex("replay", path, path / "ticks.csv").stdout
+    assert at_once not in tickdex("replay", path, path / "ticks.csv", "--index", "PAIR").stdout
 
 
 def test_a_composition_on_no_calculation_day_is_refused(tmp_path):
