@@ -1,22 +1,19 @@
 """Which days count: weekdays, European banking days and exchanges, with the user's overrides."""
 
-import warnings
 from collections.abc import Iterator, Mapping
-from datetime import date, time, timedelta
+from datetime import date, datetime, time, timedelta
 from functools import cache
-from typing import Any, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
 from tickdex.engine.errors import InputError, suggest
-from tickdex.engine.times import instant, local_instant
+from tickdex.engine.exchanges import SPAN, Exchanges, TradingDay
+from tickdex.engine.times import local_instant
 
 DayKind: TypeAlias = Literal["open", "half", "closed"]
 
 _ONE_DAY = timedelta(days=1)
 _GENERIC = ("weekdays", "european-banking")
-# exchange_calendars has Stuttgart open on days when it was shut, such as 2017-10-31.
-_STAND_INS = {"XSTU": "XETR"}
-# Explicit, since the library's own default range moves with today's date.
-_FIRST_YEAR, _LAST_YEAR = 1900, 2199
+_EXCHANGES = Exchanges()
 
 
 class Calendar:
@@ -71,21 +68,21 @@ class _EuropeanBanking(Calendar):
 
 
 class _Exchange(Calendar):
-    def __init__(self, name: str, overrides: Mapping[date, DayKind], definition: Any) -> None:
+    def __init__(self, name: str, overrides: Mapping[date, DayKind], exchanges: Exchanges) -> None:
         super().__init__(name, overrides)
-        self._definition = definition
-        self.timezone = str(definition.tz)
+        self._exchanges, self._exchange = exchanges, exchanges.all()[name]
+        self.timezone = self._exchange.timezone
 
     def closing_time(self, day: date) -> int | None:
-        session = self._session(day)
-        return session[1] if session else local_instant(day, self.timezone or "UTC", time(17))
+        closes = found.closes if (found := self._trading_day(day)) else datetime.combine(day, time(17))
+        return local_instant(closes.date(), self._exchange.timezone, closes.time())
 
     def _usual(self, day: date) -> DayKind:
-        session = self._session(day)
-        return session[0] if session else "closed"
+        found = self._trading_day(day)
+        return "closed" if found is None else "half" if found.half else "open"
 
-    def _session(self, day: date) -> tuple[DayKind, int] | None:
-        first, last = _known_days(self._definition)
+    def _trading_day(self, day: date) -> TradingDay | None:
+        first, last = self._exchange.first, self._exchange.last
         if not first <= day <= last:
             if day in self._overrides or day.weekday() >= 5:
                 return None
@@ -93,20 +90,23 @@ class _Exchange(Calendar):
                 f"the calendar {self.name} is known from {first} to {last}, and {day} is needed",
                 "Upgrade exchange_calendars, or give the days in the calendars table.",
             )
-        return _sessions(self._definition, day.year // 20).get(day)
+        return self._exchanges.trading_days(self._exchange, day.year // SPAN).get(day)
 
 
 class Calendars:
     """Calendars by name. A name that only the overrides know is weekdays with those changes."""
 
-    def __init__(self, overrides: Mapping[str, Mapping[date, DayKind]] | None = None) -> None:
+    def __init__(
+        self, overrides: Mapping[str, Mapping[date, DayKind]] | None = None, exchanges: Exchanges = _EXCHANGES
+    ) -> None:
         self.overrides = overrides or {}
+        self._exchanges = exchanges
         self._made: dict[str, Calendar | None] = {}
 
     def __getitem__(self, name: str) -> Calendar:
         calendar = self.get(name)
         if calendar is None:
-            known = [*_GENERIC, *self.overrides, *_definitions()]
+            known = [*_GENERIC, *self.overrides, *self._exchanges.all()]
             raise InputError(f"unknown calendar {name!r}", suggest(name, known))
         return calendar
 
@@ -121,8 +121,8 @@ class Calendars:
         overrides = self.overrides.get(name, {})
         if name in _GENERIC:
             return (Calendar if name == "weekdays" else _EuropeanBanking)(name, overrides)
-        if definition := _definitions().get(_STAND_INS.get(name, name)):
-            return _Exchange(name, overrides, definition)
+        if name in self._exchanges.all():
+            return _Exchange(name, overrides, self._exchanges)
         return Calendar(name, overrides) if overrides else None
 
 
@@ -133,39 +133,3 @@ def _banking_holidays(year: int) -> frozenset[date]:
     sunday = easter(year)
     fixed = (date(year, 1, 1), date(year, 12, 25), date(year, 12, 26))
     return frozenset((*fixed, sunday - 2 * _ONE_DAY, sunday + _ONE_DAY))
-
-
-@cache
-def _definitions() -> dict[str, Any]:
-    # Imported late: it brings pandas, half a second that many commands never need.
-    from exchange_calendars import calendar_utils
-
-    # What pandas thinks of how that library uses it is nothing that our users can act on.
-    warnings.filterwarnings("ignore", module=r"exchange_calendars\.")
-    definitions = dict(calendar_utils._default_calendar_factories)
-    aliases = calendar_utils._default_calendar_aliases
-    return definitions | {alias: definitions[name] for alias, name in aliases.items() if name in definitions}
-
-
-@cache
-def _known_days(definition: Any) -> tuple[date, date]:
-    first, last = definition.bound_min(), definition.bound_max()
-    return (
-        first.date() if first else date(_FIRST_YEAR, 1, 1),
-        last.date() if last else date(_LAST_YEAR, 12, 31),
-    )
-
-
-@cache
-def _sessions(definition: Any, span: int) -> dict[date, tuple[DayKind, int]]:
-    """An exchange's sessions in one span of twenty years, each with its closing time."""
-    first, last = _known_days(definition)
-    exchange = definition(
-        start=max(first, date(span * 20, 1, 1)), end=min(last, date(span * 20 + 19, 12, 31))
-    )
-    early = set(exchange.early_closes.date)
-    closes = exchange.closes.dt.to_pydatetime()
-    return {
-        day: ("half" if day in early else "open", instant(close))
-        for day, close in zip(exchange.sessions.date, closes, strict=True)
-    }

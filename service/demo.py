@@ -13,6 +13,7 @@ from tickdex.engine.calendars import Calendars
 from tickdex.engine.errors import InputError, Origin
 from tickdex.engine.ticks import Symbols
 from tickdex.engine.times import MINUTE, SECOND, local_date, local_instant
+from tickdex.feeds.exchange_cache import KEPT_EXCHANGES
 from tickdex.feeds.simulation.fiction import SHARES, month_after
 from tickdex.feeds.simulation.world import Vendor, write_history
 from tickdex.publishers.files import replace_file
@@ -93,7 +94,7 @@ def _read_plan(marker: Path, seed: int | None) -> Plan:
 
 def _open_everywhere(day: date) -> date:
     """The last day up to `day` with a full session on every exchange."""
-    calendars = Calendars()
+    calendars = Calendars(exchanges=KEPT_EXCHANGES)
     while not all(calendars[exchange].is_full(day) for exchange in {share.exchange for share in SHARES}):
         day -= timedelta(days=1)
     return day

@@ -11,6 +11,7 @@ from tickdex.engine.formula import Close, Formula, Opening
 from tickdex.engine.formulas import Blame, bind, with_underlyings
 from tickdex.engine.history import closes
 from tickdex.engine.rulebook import Rulebook
+from tickdex.feeds.exchange_cache import KEPT_EXCHANGES
 from tickdex.service.workspace import Workspace
 from tickdex.store.entries import Official
 from tickdex.store.record import Record
@@ -91,7 +92,9 @@ def _reader(rulebook: Rulebook, workspace: Workspace) -> Formula[Any]:
     names = (rulebook.calendar, rulebook.schedule and rulebook.schedule.calendar)
     # A calendar that the tables no longer define becomes weekdays; no stored number depends on it.
     if gone := [name for name in names if name and market.calendars.get(name) is None]:
-        weekdays = Calendars({**market.calendars.overrides, **{name: {date.min: "closed"} for name in gone}})
+        weekdays = Calendars(
+            {**market.calendars.overrides, **{name: {date.min: "closed"} for name in gone}}, KEPT_EXCHANGES
+        )
         market = replace(market, calendars=weekdays)
     rulebooks = with_underlyings([rulebook.id], {**workspace.rulebooks, rulebook.id: rulebook})
     return bind(rulebooks, market, lambda index, day: None)[rulebook.id]

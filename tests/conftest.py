@@ -1,4 +1,10 @@
+import os
+from pathlib import Path
+
 from hypothesis import settings
+
+# The tests keep their calendars out of the home folder.
+os.environ["XDG_CACHE_HOME"] = str(Path(__file__).parents[1] / "build" / "cache")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("seeded")

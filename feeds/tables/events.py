@@ -17,6 +17,7 @@ from tickdex.engine.calendars import Calendars, DayKind
 from tickdex.engine.errors import InputError, Origin
 from tickdex.engine.market import Composition
 from tickdex.engine.series import Series
+from tickdex.feeds.exchange_cache import KEPT_EXCHANGES
 from tickdex.feeds.tables.attributes import exchange_code
 from tickdex.feeds.tables.layouts import key_of
 from tickdex.feeds.tables.names import Names, warn_of_units
@@ -228,4 +229,4 @@ def read_calendars(tables: Iterable[Table], problems: Problems) -> Calendars:
                 first = origins.setdefault((name, day), origin)
                 if days[name].setdefault(day, status) != status:
                     problems.add(conflict(f"{name} on {day}", status, days[name][day], origin, first))
-    return Calendars(dict(days))
+    return Calendars(dict(days), KEPT_EXCHANGES)

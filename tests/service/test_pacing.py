@@ -15,7 +15,11 @@ def hasty(monkeypatch):
 
 async def test_the_loop_has_its_turns_between_any_two_pieces_of_work(hasty):
     turns = 0
-    work = asyncio.create_task(pacing.in_background(lambda: [turns for _ in pacing.paced(range(20))]))
+
+    def note_turns():
+        return [turns for _ in pacing.paced(range(20))]
+
+    work = asyncio.create_task(pacing.in_background(note_turns))
     while not work.done():
         turns += 1
         await asyncio.sleep(0)

@@ -135,6 +135,16 @@ def test_bonds(tmp_path):
     assert market.instruments["X"].attributes["coupon"] == 5.125
 
 
+def test_a_composition_may_be_scattered_over_rows_and_files(tmp_path):
+    rows = "date,index,id,shares\n2024-01-02,I,B,1\n2024-01-02,J,A,2\n2024-01-02,J,B,3\n02.01.2024,I,A,4\n"
+    market = read(tmp_path / "one", instruments=LISTED, compositions=rows)
+    held = {index: list(days[DAY].members.items()) for index, days in market.compositions.items()}
+    assert held == {"I": [("B", 1), ("A", 4)], "J": [("A", 2), ("B", 3)]}
+    files = {"compositions/a": rows, "compositions/b": "date,index,id,shares\n2024-01-02,J,B,5\n"}
+    (message,) = refused(tmp_path / "two", instruments=LISTED, **files)
+    assert message.startswith("compositions/b.csv:2: the shares of B is 5 here and 3 at compositions/a.csv:4")
+
+
 def test_decimals_never_pass_through_floats(tmp_path):
     third = "0.33333333333333333333"
     market = read(

@@ -1,0 +1,66 @@
+"""Exchanges' calendars take seconds to work out, so they are kept in the user's cache folder."""
+
+import os
+import zlib
+from collections.abc import Callable
+from contextlib import suppress
+from datetime import date
+from functools import cached_property, partial
+from hashlib import sha256
+from importlib import metadata
+from pathlib import Path
+from typing import TypeVar
+from uuid import uuid4
+
+import msgspec
+
+from tickdex.engine import exchanges
+from tickdex.engine.exchanges import Exchange, Exchanges, TradingDay
+
+_T = TypeVar("_T")
+
+# A new version of any of these may move a holiday, and so gets files of its own.
+_AUTHORITIES = ("exchange_calendars", "pandas", "korean_lunar_calendar", "pyluach")
+
+
+class KeptExchanges(Exchanges):
+    """A file that is missing or damaged is made again. One that cannot be written costs only time."""
+
+    def _all(self) -> dict[str, Exchange]:
+        return self._kept("exchanges", dict[str, Exchange], super()._all)
+
+    def _trading_days(self, exchange: Exchange, span: int) -> dict[date, TradingDay]:
+        name = f"{exchange.code.replace('/', '-')}-{span}"
+        return self._kept(name, dict[date, TradingDay], partial(super()._trading_days, exchange, span))
+
+    def _kept(self, name: str, kind: type[_T], work_out: Callable[[], _T]) -> _T:
+        if self._folder is None:
+            return work_out()
+        path = self._folder / name
+        with suppress(OSError, zlib.error, msgspec.DecodeError):
+            return msgspec.json.decode(zlib.decompress(path.read_bytes()), type=kind)
+        value = work_out()
+        with suppress(OSError):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            draft = path.with_name(uuid4().hex)
+            try:
+                draft.write_bytes(zlib.compress(msgspec.json.encode(value)))
+                draft.replace(path)
+            finally:
+                draft.unlink(missing_ok=True)
+        return value
+
+    @cached_property
+    def _folder(self) -> Path | None:
+        try:
+            base = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+            edition = sha256(Path(exchanges.__file__).read_bytes())
+        except (OSError, RuntimeError):  # no home folder, or no source file
+            return None
+        for name in _AUTHORITIES:
+            with suppress(metadata.PackageNotFoundError):
+                edition.update(f"{name} {metadata.version(name)}".encode())
+        return base / "tickdex" / f"calendars-{edition.hexdigest()[:16]}"
+
+
+KEPT_EXCHANGES = KeptExchanges()
