@@ -29,6 +29,16 @@ def part(function: _F) -> _F:
     )
 
 
+@intrinsic  # type: ignore[untyped-decorator]
+def _multiply_add(_typing: Any, _one: Any, _other: Any, _base: Any) -> Any:
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        number = ir.DoubleType()
+        kind = ir.FunctionType(number, [number] * 3)
+        return builder.call(builder.module.declare_intrinsic("llvm.fmuladd", [number], kind), arguments)
+
+    return numba.float64(*[numba.float64] * 3), generate
+
+
 def _define_prefetch(_typing: Any, array: Any, _place: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         start = context.make_array(signature.args[0])(context, builder, arguments[0]).data
@@ -46,3 +56,5 @@ def _define_prefetch(_typing: Any, array: Any, _place: Any) -> Any:
 
 # Ask the processor to start loading array[place]. A place beyond the end does no harm.
 prefetch: Callable[[Any, int], None] = intrinsic(_define_prefetch)
+# a·b + c, in one step where the processor has it. Only for sums whose last bit does not matter.
+multiply_add: Callable[[float, float, float], float] = _multiply_add

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from tickdex.engine.compiled import compiled, part, prefetch
+from tickdex.engine.compiled import compiled, multiply_add, part, prefetch
 from tickdex.engine.live.layout import UNTRADED, State
 from tickdex.engine.live.rows import MOST_UNITS, NO_LEVEL, Records, Status, Verdict
 from tickdex.engine.numbers import EXTRA_TERMS, TERM_ERROR, Ints
@@ -18,6 +18,8 @@ FIRM_SHARE = 0.75
 DRIFT = 1e-9
 _RESUM_AFTER = 1 << 21
 _STRAY = 2.0
+# Steps ahead among the ticks. Unsigned, to spare each use a test for a negative place.
+_NEXT, _SOON, _LATER, _FAR = map(np.uint64, (1, 2, 8, 16))
 
 
 @compiled
@@ -47,33 +49,46 @@ def run(state: State, ticks: Records, clocks: Ints, budget: int, notices: bool) 
             continue
         cursor.writing = writing = cursor.written < budget and not cursor.behind
         cursor.behind = not writing
-        cursor.clock = clocks[cursor.row]
-        tick = ticks[cursor.row]
-        _look_ahead(state, ticks, cursor.row)
-        if tick.slot < len(state.slots) and not _take(state, tick, cursor.clock, writing, notices):
+        if not _take_ticks(state, ticks, clocks, writing, notices):
             return RATE_IN_DOUBT
-        cursor.row += 1
-        cursor.drift -= 1
 
 
 @part
-def _look_ahead(state: State, ticks: Records, row: int) -> None:
+def _take_ticks(state: State, ticks: Records, clocks: Ints, everyone: bool, notices: bool) -> bool:
+    """Up to the first that makes a level due, or a resum."""
+    cursor = state.cursor[0]
+    row, end = np.uint64(cursor.row), np.uint64(len(ticks))
+    while True:
+        tick, clock = ticks[row], clocks[row]
+        if row + _FAR < end:
+            _look_ahead(state, ticks, row)
+        if tick.slot < len(state.slots) and not _take(state, tick, clock, everyone, notices):
+            cursor.row = row
+            return False
+        row += _NEXT
+        cursor.drift -= 1
+        if row == end or cursor.tail or cursor.drift <= 0:
+            cursor.row, cursor.clock = row, clock
+            return True
+
+
+@part
+def _look_ahead(state: State, ticks: Records, row: Any) -> None:
     """The entries outgrow the processor's cache, so those of the coming ticks are sent for early."""
-    if row + 16 >= len(ticks):
-        return
-    prefetch(state.slots, ticks[row + 16].slot)
-    later, soon = ticks[row + 8].slot, ticks[row + 2].slot
+    prefetch(state.slots, ticks[row + _FAR].slot)
+    later, soon = np.uint32(ticks[row + _LATER].slot), np.uint32(ticks[row + _SOON].slot)
     if later < len(state.slots):
         prefetch(state.lines, state.slots[later].first)
     if soon < len(state.slots) and state.slots[soon].first < state.slots[soon].end:
         line = state.lines[state.slots[soon].first]
-        for entry in range(line.first, min(line.end, line.first + 128) + 3, 4):  # four to a cache line
-            prefetch(state.entries, entry)
+        # Four to a cache line. A fixed count has no branch to mispredict.
+        for entry in range(0, 64, 4):
+            prefetch(state.entries, min(line.first + entry, line.end))
 
 
 @part
 def _take(state: State, tick: Any, clock: int, everyone: bool, notices: bool) -> bool:
-    slot, verdict = state.slots[tick.slot], tick.verdict
+    slot, verdict = state.slots[np.uint32(tick.slot)], tick.verdict
     if verdict <= Verdict.OVERRIDE.value:
         if slot.first_leg < slot.end_leg and not _quote(state, slot, tick.time, tick.price, clock, everyone):
             return False
@@ -101,7 +116,7 @@ def _trade(state: State, line: Any, time: int, price: float, clock: int, everyon
         entry = entries[number]
         bucket, change = buckets[entry.bucket], entry.shares * step
         bucket.subtotal += change
-        if _moves(totals[entry.index], change * bucket.rate, clock, everyone):
+        if _moves(totals[entry.index], change, bucket.rate, clock, everyone):
             _queue(state, entry.index)
 
 
@@ -130,15 +145,15 @@ def _quote(state: State, slot: Any, time: int, price: float, clock: int, everyon
             for place in range(rate.first, rate.end):
                 bucket = buckets[place]
                 bucket.rate = value
-                if _moves(totals[owners[place]], bucket.subtotal * step, clock, all_due):
+                if _moves(totals[owners[place]], bucket.subtotal, step, clock, all_due):
                     _queue(state, owners[place])
     return True
 
 
 @part
-def _moves(total: Any, change: float, clock: int, everyone: bool) -> bool:
+def _moves(total: Any, amount: float, rate: float, clock: int, everyone: bool) -> bool:
     """Whether the index needs its level now. One that is not ticking has no ceiling."""
-    value = total.value + change
+    value = multiply_add(amount, rate, total.value)
     total.value, total.moved = value, clock
     return bool(total.ceiling < np.inf if everyone else (value > total.ceiling) | (value < total.floor))
 
