@@ -10,7 +10,7 @@ import orjson
 from benchmarks import rig
 from benchmarks.workload import Workload, show
 
-TICKS = 5000
+TICKS = 15_000
 ROUNDS = 4
 
 

@@ -1,10 +1,12 @@
 """Everything that the tables say, checked and ready to calculate from."""
 
 from bisect import bisect_right
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date
 from decimal import Decimal
+from functools import cached_property
+from sys import intern
 from typing import Literal, TypeAlias
 
 from tickdex.engine.actions import Actions
@@ -105,5 +107,12 @@ class Market:
 
     def exchange_of(self, name: str) -> Calendar | None:
         """The calendar of an instrument's exchange, if it names one that is known."""
-        instrument = self.instruments.get(name)
-        return self.calendars.get(instrument.exchange) if instrument else None
+        return self.calendars.get(self._exchanges.get(name))
+
+    def exchanges_of(self, names: Iterable[str]) -> list[Calendar | None]:
+        codes = list(map(self._exchanges.get, names))
+        return list(map({code: self.calendars.get(code) for code in set(codes)}.__getitem__, codes))
+
+    @cached_property
+    def _exchanges(self) -> dict[str, str]:
+        return {name: intern(each.exchange) for name, each in self.instruments.items() if each.exchange}

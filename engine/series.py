@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import date
 from decimal import Decimal
+from functools import cached_property
+from itertools import repeat
 
 import numpy as np
 
@@ -27,7 +29,8 @@ class Series:
         self.days: Ints = self._keys & (1 << _DAY_BITS) - 1
         self.columns = {name: np.concatenate([[np.nan], values[order]]) for name, values in columns.items()}
         self.close: Floats = self.columns["close"]
-        self.last_day = date.fromordinal(int(days.max())) if len(days) else None
+        self._last_ordinal = int(days.max(initial=0))
+        self.last_day = date.fromordinal(self._last_ordinal) if len(days) else None
         # Of `latest`, for one day: thousands of indices ask about the same names.
         self._answers: tuple[date, dict[str, tuple[date, Decimal] | None]] = (date.min, {})
 
@@ -42,15 +45,22 @@ class Series:
             {"close": np.array([row[2] for row in listed], np.float64)},
         )
 
+    @cached_property
+    def _last_rows(self) -> Ints:
+        handles = np.arange(len(self.ids) + 1) << _DAY_BITS
+        return self.latest_rows(handles, np.full(len(handles), self._last_ordinal))
+
     def __contains__(self, name: str) -> bool:
         return name in self._codes
 
     def handles(self, ids: Iterable[str]) -> Ints:
         """Resolve ids once, for many calls of `latest_rows`."""
-        return np.array([self._codes.get(name, 0) for name in ids], np.int64) << _DAY_BITS
+        return np.fromiter(map(self._codes.get, ids, repeat(0)), np.int64) << _DAY_BITS
 
     def latest_rows(self, handles: Ints, ordinals: int | Ints) -> Ints:
         """Each id's last row on or before a day, or row 0."""
+        if isinstance(ordinals, int) and ordinals >= self._last_ordinal:  # as every evening
+            return self._last_rows.take(handles >> _DAY_BITS)
         rows = self._keys.searchsorted(handles | ordinals, "right") - 1
         return np.where(self._keys[rows] >= handles, rows, 0)
 

@@ -76,6 +76,12 @@ class Symbols:
             self.names.append(name)
         return self._own[name]
 
+    def slots_of(self, names: Sequence[str]) -> list[int]:
+        try:
+            return list(map(self._own.__getitem__, names))
+        except KeyError:
+            return list(map(self.slot, names))
+
     def learn(self, market: Market, underlyings: Sequence[str] = ()) -> None:
         """Make the tables' instruments, aliases and pairs the ones that ticks may name."""
         pairs = {pair: self.slot(pair) for pair in market.fx.series.ids}

@@ -11,11 +11,6 @@ from tickdex.engine.live.rows import NO_LEVEL, STATUS_LABELS, Records
 from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.times import iso
 
-SNAPSHOT_COLUMNS = (
-    *("index", "name", "isin", "ric", "ticker", "currency", "last", "change", "change_percent"),
-    *("open", "high", "low", "previous_close", "status", "time"),
-)
-
 
 class Listing(NamedTuple):
     id: str

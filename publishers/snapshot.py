@@ -3,7 +3,7 @@
 import asyncio
 import sys
 from collections.abc import Callable
-from decimal import Decimal
+from functools import lru_cache
 from pathlib import Path
 from time import thread_time
 from typing import Any
@@ -11,13 +11,16 @@ from typing import Any
 import orjson
 
 from tickdex.publishers.board import Board
-from tickdex.publishers.csv_text import csv_line, csv_lines
+from tickdex.publishers.csv_text import cell, csv_line
 from tickdex.publishers.files import replace_file
-from tickdex.publishers.messages import SNAPSHOT_COLUMNS, snapshot
+from tickdex.publishers.messages import Listing, snapshot
 
-_SHORTEST_PAUSE = 0.5  # seconds
+_SHORTEST_PAUSE = 1.0  # seconds
 _PAUSE_PER_SECOND_OF_WORK = 30
 _ROWS_PER_TURN = 100
+_HEADER = (
+    "index,name,isin,ric,ticker,currency,last,change,change_percent,open,high,low,previous_close,status,time"
+)
 _IN_POINTS = ("last", "change", "open", "high", "low", "previous_close")
 
 
@@ -43,14 +46,13 @@ class SnapshotFiles:
         """
         board, work = self._board, 0.0
         levels, listings, now = board.newest(), board.listings, self._now()
-        columns = (*SNAPSHOT_COLUMNS, "simulated") if board.simulated else SNAPSHOT_COLUMNS
-        objects, lines = [], [csv_line(columns)]
+        objects, lines = [], [f"{_HEADER},simulated" if board.simulated else _HEADER]
         for first in range(0, len(levels), _ROWS_PER_TURN):
             await asyncio.sleep(0)
-            started = thread_time()
-            rows = snapshot(levels[first : first + _ROWS_PER_TURN], listings, board.simulated, now)["indices"]
+            started, part = thread_time(), levels[first : first + _ROWS_PER_TURN]
+            rows = snapshot(part, listings, board.simulated, now)["indices"]
             objects.append(orjson.dumps(rows)[1:-1])
-            lines += csv_lines([_column(rows, name) for name in columns])
+            lines += [_csv_row(listings[n], row) for n, row in zip(part["index"].tolist(), rows, strict=True)]
             work += thread_time() - started
         empty = snapshot(levels[:0], listings, board.simulated, now)
         content = orjson.dumps(empty | {"indices": orjson.Fragment(b"[%b]" % b",".join(objects))})
@@ -66,8 +68,15 @@ class SnapshotFiles:
             self.error = f"the snapshot files cannot be written: {error.strerror}"
 
 
-def _column(rows: list[dict[str, Any]], name: str) -> list[object]:
+def _csv_row(listing: Listing, row: dict[str, Any]) -> str:
     """Points have every published place, trailing zeros too."""
-    if name not in _IN_POINTS:
-        return [row.get(name) for row in rows]
-    return [None if row[name] is None else Decimal(f"{row[name]:.{row['decimals']}f}") for row in rows]
+    last, change, *span = ("" if row[key] is None else f"{row[key]:.{listing.places}f}" for key in _IN_POINTS)
+    line = ",".join(
+        (_names(listing), last, change, cell(row["change_percent"]), *span, row["status"], row["time"])
+    )
+    return f"{line},True" if "simulated" in row else line
+
+
+@lru_cache(maxsize=1 << 16)
+def _names(listing: Listing) -> str:
+    return csv_line((listing.id, listing.name, listing.isin, listing.ric, listing.ticker, listing.currency))

@@ -45,9 +45,9 @@ class Coverage:
         )
         market, day, awaited = formula.market, opening.day, formula.awaited(opening)
         lacking = market.prices.lacking(awaited, day)
-        late = [
-            name for name in lacking if not (exchange := market.exchange_of(name)) or exchange.is_open(day)
-        ]
+        exchanges = market.exchanges_of(lacking)
+        shut = {exchange for exchange in set(exchanges) if exchange and not exchange.is_open(day)}
+        late = [name for name, exchange in zip(lacking, exchanges, strict=True) if exchange not in shut]
         return cls(
             formula, day, awaited, lacking, late, market.fx.series.lacking(formula.pairs(opening), day)
         )
@@ -60,6 +60,8 @@ class Coverage:
     def is_past(self) -> bool:
         """Whether most members have later closes, so that nothing more is to be expected for the day."""
         prices = self.formula.market.prices
+        if (prices.last_day or self.day) <= self.day:
+            return False
         latest = prices.days[prices.latest_rows(prices.handles(self.awaited), date.max.toordinal())]
         return bool(2 * (latest > self.day.toordinal()).sum() > len(latest))
 
@@ -69,12 +71,12 @@ class Coverage:
         if not self.late or self.last_trades or len(self.lacking) < len(self.awaited):
             return False
         # Where no exchange's calendar says otherwise, a day that the prices pass over was a holiday.
-        known = self.formula.calendar.timezone or any(map(self.formula.market.exchange_of, self.late))
+        known = self.formula.calendar.timezone or any(self.formula.market.exchanges_of(self.late))
         return bool(known) or not self.is_past
 
     def trading_ends(self) -> int:
         """When the last of the late members' exchanges shut, or 0."""
-        exchanges = set(map(self.formula.market.exchange_of, self.late))
+        exchanges = set(self.formula.market.exchanges_of(self.late))
         return max((exchange.closing_time(self.day) or 0 for exchange in exchanges if exchange), default=0)
 
     def fall_back(self, trades: Trades, own_zone: str) -> None:

@@ -8,8 +8,9 @@ from functools import partial
 from typing import TypeVar
 
 from tickdex.engine.errors import TickdexError
-from tickdex.engine.times import MINUTE, local_date
+from tickdex.engine.times import MINUTE, NEVER, local_date
 from tickdex.feeds.source import Clock
+from tickdex.feeds.sources.supervisor import first_of
 from tickdex.service import commands
 from tickdex.service.closing import ClosingJob, Trigger, Wait
 from tickdex.service.decisions import still_disrupted
@@ -27,8 +28,7 @@ from tickdex.store.journal_reader import last_prices, last_trades
 log = logging.getLogger(__name__)
 
 _T = TypeVar("_T")
-_SHORTEST_LOOK = 0.25  # seconds between looks at the files
-_SETTLE = 0.1  # for a file that is still being written
+_REST_AFTER_FAILURE = 0.25  # seconds
 
 
 class Steward:
@@ -47,6 +47,7 @@ class Steward:
         self._clock = clock
         self._lock = asyncio.Lock()
         self._due = 0
+        self._replanned = asyncio.Event()
         self.handover = Handover(keeper, desk)
 
     async def start(self, progress: Callable[[int, int], None]) -> None:
@@ -57,21 +58,22 @@ class Steward:
     async def run(self) -> None:
         lookout = Lookout(self.keeper.tables_changed, self.keeper.rulebooks_changed)
         while True:
-            try:
-                async with asyncio.timeout(_SHORTEST_LOOK):
-                    await self._clock.sleep_until(self._due)
-            except TimeoutError:
-                if not await in_background(lookout.sees_change):
+            self._replanned.clear()
+            if self._due > self._clock.now():
+                await first_of(
+                    self._clock.sleep_until(self._due), self._replanned.wait(), lookout.until_change()
+                )
+                if self._replanned.is_set():
                     continue
-                await asyncio.sleep(_SETTLE)
             try:
                 await self._close(None)
                 self.error = None
             except Exception as error:  # whatever fails here, the ticks go on
                 if not isinstance(error, TickdexError | OSError) and self.error != str(error):
                     log.exception("the closing job failed unexpectedly")
-                self.error, self._due = str(error), self._clock.now() + MINUTE // 6
-                await asyncio.sleep(_SHORTEST_LOOK)
+                self.error = str(error)
+                self._due_by(self._clock.now() + MINUTE // 6)
+                await asyncio.sleep(_REST_AFTER_FAILURE)
 
     async def close(self, trigger: Trigger) -> commands.Closed:
         try:
@@ -92,7 +94,11 @@ class Steward:
 
     def look_again(self) -> None:
         """Something that a waiting close depends on has changed."""
-        self._due = 0
+        self._due_by(0)
+
+    def _due_by(self, instant: int) -> None:
+        self._due = min(self._due, instant)
+        self._replanned.set()
 
     async def work(self, job: Callable[[], _T]) -> _T:
         """Change the books, then make the live state follow, even if the job got only part of the way."""
@@ -127,6 +133,8 @@ class Steward:
     ) -> ClosingJob:
         async with self._lock:
             desk = self.desk
+            if trigger is None:
+                self._due = NEVER  # what asks for another look from here on gets one
             # A late action changes the day's high and low too, so it goes live before the close is taken.
             await self._work(self.keeper.refresh)
             desk.advance(self._clock.now())
@@ -140,11 +148,12 @@ class Steward:
                 progress,
             )
             if not self.may_close():
-                self._due = desk.now + MINUTE
+                self._due_by(desk.now + MINUTE)
                 return job
             await self._work(job.run)
             if trigger is None:
-                self.waits, self._due = job.waits, job.next_due
+                self.waits = job.waits
+                self._due_by(job.next_due)
             if (days := self.keeper.workspace.settings.journal.retention_days) and job.closed:
                 await asyncio.to_thread(self._prune, days)
             return job

@@ -58,12 +58,17 @@ class Journal:
         self.error: str | None = None
         self.bytes_written = 0
         self.ticks_lost = 0
-        self.unsynced = False
+        self._unsynced: set[Path] = set()
         self._symbols = symbols
         self._backlog: deque[tuple[int, int, bytes]] = deque()
         self._backlog_bytes = self._gap = 0
         self._file: int | None = None
+        self._path = folder
         self._day = self._size = self._named = self._names = 0
+
+    @property
+    def unsynced(self) -> bool:
+        return bool(self._unsynced)
 
     def repair(self) -> tuple[list[Damage], int | None]:
         """Cut a torn tail off the newest file. Gives the damage found there, and the last clock."""
@@ -106,13 +111,13 @@ class Journal:
 
     def sync(self) -> None:
         """May be called from another thread."""
-        self.unsynced = False
         try:
-            for day in journal_days(self.folder)[-2:]:
-                _sync(journal_path(self.folder, day), os.O_RDWR)
-            if os.name == "posix":
-                _sync(self.folder, os.O_RDONLY)
+            for path in list(self._unsynced):
+                self._unsynced.discard(path)  # first, so that a write meanwhile puts it back
+                _sync(path, os.O_RDONLY if path == self.folder else os.O_RDWR)
         except OSError as error:
+            if not isinstance(error, FileNotFoundError):
+                self._unsynced.add(path)
             self._failed(error)
 
     def prune(self, before: date) -> None:
@@ -168,13 +173,15 @@ class Journal:
             raise
         self._size += written
         self.bytes_written += written
-        self.unsynced = True
+        self._unsynced.add(self._path)
 
     def _open(self, day: int) -> None:
         self._close_file()
-        path = journal_path(self.folder, date.fromordinal(EPOCH_ORDINAL + day))
+        self._path = path = journal_path(self.folder, date.fromordinal(EPOCH_ORDINAL + day))
         self._file = os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT | getattr(os, "O_BINARY", 0), 0o644)
         self._day, self._size, self._named = day, os.fstat(self._file).st_size, -1
+        if os.name == "posix":  # a new file lasts only if its folder does
+            self._unsynced.add(self.folder)
 
     def _close_file(self) -> None:
         if self._file is not None:

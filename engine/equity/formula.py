@@ -43,10 +43,12 @@ class EquityFormula(Formula[Position]):
         return Close(day, rounded(rulebook.start_level, rulebook.rounding.level), position)
 
     def roll(self, close: Close[Position], day: date) -> Opening[Position]:
-        members = self._marker.members(close.position)
+        members = close.position.ids
         change = None if close.day == self.rulebook.start_date else self._rebalancer.after(close.day, members)
         actions = self.market.actions.between(close.day, day, self.rulebook.id)
-        eventful = change is not None or any(action.id in members for action in actions)
+        eventful = change is not None or bool(
+            actions and {action.id for action in actions}.intersection(members)
+        )
         eventful |= any(s.one_day or s.target is not None for s in close.position.standings.values())
         if not eventful and self.rulebook.fee is None:
             return Opening(day, close.day, close.level, close.position)
@@ -72,11 +74,12 @@ class EquityFormula(Formula[Position]):
     def awaited(self, opening: Opening[Position]) -> Sequence[str]:
         position, day = opening.position, opening.day
         deaf = {name for name, standing in position.standings.items() if (standing.deaf_after or day) < day}
-        names = dict.fromkeys(position.ids)
+        names = position.ids
         with suppress(InputError):  # a review that fails holds up the roll, not the close
             change = self._rebalancer.after(day, names) if day > self.rulebook.start_date else None
-            names |= dict.fromkeys(change.members if isinstance(change, Composition) else ())
-        return [name for name in names if name not in deaf]
+            if isinstance(change, Composition):
+                names = tuple(dict.fromkeys((*names, *change.members)))
+        return [name for name in names if name not in deaf] if deaf else names
 
     def pairs(self, opening: Opening[Position]) -> Sequence[str]:
         return sorted(

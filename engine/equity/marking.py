@@ -43,7 +43,11 @@ class Marker:
                 c: self._market.fx.conversion(c, rulebook.currency, day, rulebook.rounding.fx)
                 for c in position.fx
             },
-            {name: price for name, price in position.theoretical.items() if not fresh[self._member[name]]},
+            {
+                name: price
+                for name, price in position.theoretical.items()
+                if not fresh[position.ids.index(name)]
+            },
             position.standings,
             traded,
         )
@@ -65,23 +69,18 @@ class Marker:
         safe = rounded_if_safe(self.estimate(position), places, len(position.ids))
         return rounded(position.level(), places) if safe is None else safe
 
-    def members(self, position: Position) -> dict[str, int]:
-        self._resolve(position)
-        return self._member
-
     def _resolve(self, position: Position) -> None:
         if position.ids is not self._ids:
             self._ids, self._streak, self._first = position.ids, 0, 0
-            self._member = {name: member for member, name in enumerate(position.ids)}
-            self._handles = self._market.prices.handles(position.ids)
+            self._handles: Ints | None = None  # a roll alone needs none
             self._currencies = list(position.fx)
-            self._currency = np.array(
-                [self._currencies.index(code) for code in position.currencies], np.int32
-            )
+            self._currency = np.fromiter(map(self._currencies.index, position.currencies), np.int32)
 
     def _latest(self, until: int | Ints) -> tuple[Ints, Floats]:
         """Each member's latest close, with its day. A run over history looks some weeks up at once."""
         table, self._streak = self._market.prices, self._streak + 1
+        if self._handles is None:
+            self._handles = table.handles(self._ids)
         if not isinstance(until, int) or self._streak < 3:
             rows = table.latest_rows(self._handles, until)
             return table.days[rows], table.close[rows]
@@ -96,7 +95,7 @@ class Marker:
             return day.toordinal()
         until = np.full(len(position.ids), day.toordinal())
         for name, standing in position.standings.items():
-            until[self._member[name]] = min(day, standing.deaf_after or day).toordinal()
+            until[position.ids.index(name)] = min(day, standing.deaf_after or day).toordinal()
         return until
 
     def _fill_in(
@@ -121,7 +120,7 @@ class Marker:
         price = self._rulebook.actions.insolvent_price
         theoretical = dict(position.theoretical)
         for name, standing in position.standings.items():
-            member = self._member[name]
+            member = position.ids.index(name)
             if standing.insolvent and not quoted[member]:
                 theoretical[name] = price
                 position.prices[member], position.dated[member] = float(price), day.toordinal()

@@ -57,7 +57,6 @@ class Sessions:
     def __init__(self, market: Market, symbols: Symbols) -> None:
         self._market = market
         self._symbols = symbols
-        self._zones: dict[str, str | None] = {}
 
     @exactly
     def of(self, rulebook: Rulebook, opening: Opening[Any], indices: Container[str]) -> Session:
@@ -89,21 +88,19 @@ class Sessions:
 
     def zone(self, name: str) -> str | None:
         """The time zone in which an instrument's trades are dated, if its exchange is known."""
-        if name not in self._zones:
-            exchange = self._market.exchange_of(name)
-            self._zones[name] = exchange.timezone if exchange else None
-        return self._zones[name]
+        exchange = self._market.exchange_of(name)
+        return exchange.timezone if exchange else None
 
     def _rate(self, conversion: Conversion, places: int | None, since: int) -> Rate:
         slots = tuple(self._symbols.slot(leg.pair) for leg in conversion.route.legs)
         return Rate(conversion, slots, places, since) if slots else Rate(conversion, (), None, 0)
 
     def _members(self, position: Position, first_day: date, own_zone: str) -> Records:
-        zones = [self.zone(name) or own_zone for name in position.ids]
+        zones = [(each and each.timezone) or own_zone for each in self._market.exchanges_of(position.ids)]
         starts = {zone: local_instant(first_day, zone) for zone in set(zones)}
         rates = {currency: number for number, currency in enumerate(position.fx)}
         members = np.empty(len(zones), MEMBER)
-        members["slot"] = list(map(self._symbols.slot, position.ids))
+        members["slot"] = self._symbols.slots_of(position.ids)
         members["rate"] = [rates[currency] for currency in position.currencies]
         members["shares"] = list(map(float, position.shares))
         members["price"] = position.prices

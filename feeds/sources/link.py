@@ -87,6 +87,7 @@ class Link:
         renames = isinstance(settings, VendorSettings) and (settings.names or settings.symbol_column)
         if not mapping and not renames:
             plain = Decoder(symbols)
+            plain.decode(b"[]")  # learns the ids now, rather than at the first tick
             return lambda payload, topic="": plain.decode(payload)
         mapped = MappedDecoder(symbols, mapping or TickMapping(), self.context.clock.now, self.ids)
         self.learn_names()

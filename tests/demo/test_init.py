@@ -28,7 +28,7 @@ from tickdex.service.workspace import Workspace
 )
 def test_it_is_clean_and_up_to_date_on_any_day(tmp_path, caplog, now, last, opens):
     assert write_starter(tmp_path, at(now)) == at(opens)
-    assert check(tmp_path, lambda done, total: None) == (2, [], []) and not caplog.records
+    assert check(tmp_path, lambda done, total: None) == (2, [], [], []) and not caplog.records
     assert Workspace.open(tmp_path).market.prices.last_day == last
 
 
