@@ -2,8 +2,9 @@
 
 import asyncio
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from contextlib import suppress
+from itertools import islice
 from typing import Any, Protocol
 
 import aiomqtt
@@ -16,8 +17,9 @@ log = logging.getLogger(__name__)
 STATUS_TOPIC = "tickdex/status"
 LAST_WILL = aiomqtt.Will(STATUS_TOPIC, "offline", qos=1, retain=True)
 
-# aiomqtt is quickest with about this many publishes in flight, and slows badly with thousands.
-_IN_FLIGHT = 96
+# Closes that await the broker's answer together. Their turns of the loop hold up the ticks.
+_IN_FLIGHT = 24
+_CLOSES_PER_TRANSACTION = 4 * _IN_FLIGHT
 # Under full load the ticks and the levels take turns, and this is the levels' share of one.
 _LEVELS_PER_TURN = 320
 _PAUSES = (0.1, 0.25, 0.5, 1.0, 2.0)
@@ -30,7 +32,7 @@ class Outbox(Protocol):
 
     async def acknowledge(self, number: int) -> None: ...
 
-    def latest(self) -> list[dict[str, Any]]: ...
+    def latest(self) -> Iterable[dict[str, Any]]: ...
 
 
 class MqttPublisher:
@@ -128,19 +130,21 @@ class MqttPublisher:
         # A restarted broker may have lost what it retained.
         sent = await self._empty_outbox(client)
         await _deliver(
-            client, [_addressed("close", c) for c in self._outbox.latest() if c["index"] not in sent]
+            client, (_addressed("close", c) for c in self._outbox.latest() if c["index"] not in sent)
         )
         self._unsent |= self._notices
         while True:
             self._news.clear()
             await self._empty_outbox(client)
             unsent, self._unsent = self._unsent, {}
-            await _deliver(client, list(unsent.items()))
+            await _deliver(client, unsent.items())
             await self._news.wait()
 
     async def _empty_outbox(self, client: aiomqtt.Client) -> set[str]:
         sent, last = set(), 0
-        while closes := [(n, close) for n, close in await self._outbox.waiting(_IN_FLIGHT) if n > last]:
+        while closes := [
+            (n, close) for n, close in await self._outbox.waiting(_CLOSES_PER_TRANSACTION) if n > last
+        ]:
             await _deliver(client, [_addressed("close", close) for _, close in closes])
             await self._outbox.acknowledge(last := closes[-1][0])
             sent |= {close["index"] for _, close in closes}
@@ -151,10 +155,10 @@ def _addressed(kind: str, message: dict[str, Any]) -> tuple[str, bytes]:
     return f"tickdex/index/{message['index']}/{kind}", orjson.dumps(message)
 
 
-async def _deliver(client: aiomqtt.Client, messages: Sequence[tuple[str, bytes]]) -> None:
+async def _deliver(client: aiomqtt.Client, messages: Iterable[tuple[str, bytes]]) -> None:
     """Returns once the broker has acknowledged them all."""
-    for first in range(0, len(messages), _IN_FLIGHT):
-        sends = (client.publish(*each, qos=1, retain=True) for each in messages[first : first + _IN_FLIGHT])
+    rest = iter(messages)
+    while sends := [client.publish(*each, qos=1, retain=True) for each in islice(rest, _IN_FLIGHT)]:
         for outcome in await asyncio.gather(*sends, return_exceptions=True):
             if outcome is not None:
                 raise outcome

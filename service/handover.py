@@ -14,7 +14,7 @@ from tickdex.publishers.messages import Listing
 from tickdex.service.desk import Desk
 from tickdex.service.keeper import Keeper
 from tickdex.service.outbox import closed_levels
-from tickdex.service.pacing import in_background, paced
+from tickdex.service.pacing import give_way, in_background, paced
 from tickdex.service.workspace import learn
 from tickdex.store.entries import Official
 
@@ -32,6 +32,7 @@ class Handover:
         self._rulebooks: Mapping[str, Rulebook] = {}
         self._listings: list[Listing] = []
         self._sessions: list[Session] | None = None
+        self._spent: list[Session] = []
         self._shown: dict[str, Official | None] = {}
 
     async def run(self) -> None:
@@ -42,6 +43,7 @@ class Handover:
             recovery = await desk.prepare(sessions)
             self._see_off()
             board.list_indices(self._listings)
+            self._spent += self._sessions or ()
             live, self._sessions = desk.switch(recovery), sessions
         # A corrected close of yesterday must not interrupt an index that is ticking today.
         showing = desk.showing()
@@ -50,6 +52,12 @@ class Handover:
         # An index that has lost its session in mid-day must not be left looking firm.
         stranded = (board.levels["seq"] > 0) & (board.levels["status"] != Status.CLOSED) & ~showing
         board.repeat(np.flatnonzero(stranded), desk.now, Status.CLOSED)
+
+    async def let_go(self) -> None:
+        """Of the sessions that were replaced: freeing thousands at once would hold up the ticks."""
+        if spent := self._spent:
+            self._spent = []
+            await in_background(lambda: _empty(spent))
 
     def _see_off(self) -> None:
         """The broker would otherwise retain a live level of an index that is no more."""
@@ -88,3 +96,9 @@ class Handover:
         self._market, self._rulebooks = workspace.market, workspace.rulebooks
         self._shown = {name: account.official for name, account in accounts.items()}
         return sessions, closed_levels(news, self._listings)
+
+
+def _empty(sessions: list[Session]) -> None:
+    while sessions:
+        give_way()
+        sessions.pop()

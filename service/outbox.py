@@ -1,7 +1,7 @@
 """Recorded closes as messages, and as rows for the board."""
 
 import asyncio
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -61,10 +61,10 @@ class RecordOutbox:
         with suppress(RecordError):
             await asyncio.to_thread(self._keeper.record.acknowledge, number)
 
-    def latest(self) -> list[dict[str, Any]]:
-        return [
+    def latest(self) -> Iterable[dict[str, Any]]:
+        return (
             self.message(account.official) for account in self._keeper.accounts.values() if account.official
-        ]
+        )
 
     def message(self, official: Official) -> dict[str, Any]:
         return close_message(official, self._keeper.accounts, self._simulated)

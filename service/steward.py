@@ -183,6 +183,7 @@ class Steward:
         self.last_recorded = self.desk.now if stored else self.last_recorded
         for listener in self.listeners:
             listener(stored)
+        await self.handover.let_go()
 
 
 def _is_cancelled() -> bool:

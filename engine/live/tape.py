@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from tickdex.engine.compiled import compiled, part
+from tickdex.engine.compiled import compiled, part, prefetch
 from tickdex.engine.live.rows import TICK, Records, Screened, Verdict
 from tickdex.engine.numbers import Floats, Ints
 from tickdex.engine.ticks import Ticks
@@ -171,6 +171,9 @@ def _screen(
             first, next_release = _first_release(slots)
             if next_release <= clock:
                 count = _end_hold(slots, first, Verdict.TIMED_OUT.value, next_release, out, out_clocks, count)
+        coming = tick_slots[min(row + 8, len(tick_slots) - 1)]
+        prefetch(slots, coming)
+        prefetch(slots, coming + 1)  # a record lies across two cache lines, the second shared with the next
         state = slots[slot]
         if not 0.0 < price < np.inf:
             verdict = Verdict.BAD_PRICE.value
