@@ -18,7 +18,7 @@ lint: .venv/.lint typed
 	cd build/typed && ../../$(BIN)/lint-imports --no-cache ../../pyproject.toml
 
 bench: .venv/.bench
-	$(BIN)/python -m benchmarks
+	$(BIN)/python -m benchmarks $(ONLY)
 
 # mypy, import-linter and editors do not read package-dir, so they get the package as a folder of links.
 typed:

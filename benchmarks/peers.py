@@ -68,17 +68,23 @@ class PerBatch:
     def __init__(self, load: Workload) -> None:
         from scipy.sparse import csr_array
 
-        rates = load.rates(load.opening)[load.index_currency[:, None], load.currency[load.members]]
-        weights = (load.shares * rates / load.divisors[:, None]).ravel()
-        self._matrix = csr_array((weights, load.members.ravel(), np.arange(load.indices + 1) * MEMBERS))
+        # A column for each instrument in each index currency, so that an FX quote leaves the matrix alone.
+        count = len(load.prices)
+        columns = (load.members + count * load.index_currency[:, None]).ravel().astype(np.int32)
+        starts = np.arange(load.indices + 1, dtype=np.int32) * MEMBERS
+        weights = (load.shares / load.divisors[:, None]).ravel()
+        self._matrix = csr_array((weights, columns, starts), (load.indices, 2 * count))
+        self._load, self._quotes = load, load.opening.copy()
         self._slots = {name: slot for slot, name in enumerate(load.names)}
-        self._prices = load.prices.copy()[: self._matrix.shape[1]]
-        self.levels = self._matrix @ self._prices
+        self._fx = None
+        self.step([])
 
     def step(self, ticks: list[dict[str, Any]]) -> None:
-        slots = self._slots
-        self._prices[[slots[tick["id"]] for tick in ticks]] = [tick["price"] for tick in ticks]
-        self.levels = self._matrix @ self._prices
+        slots, quotes, count = self._slots, self._quotes, len(self._load.prices)
+        quotes[[slots[tick["id"]] for tick in ticks]] = [tick["price"] for tick in ticks]
+        if (fx := quotes[count:].tolist()) != self._fx:
+            self._fx, self._rates = fx, self._load.rates(quotes).take(self._load.currency, axis=1)
+        self.levels = self._matrix @ (self._rates * quotes[:count]).ravel()
 
 
 def through_csp(items: Iterable[Any], step: Callable[[Any], None]) -> None:

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from collections import defaultdict
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
@@ -12,13 +13,18 @@ import orjson
 import polars as pl
 
 from benchmarks.peers import PerBatch, through_bytewax, through_csp
-from benchmarks.workload import Workload, check, show
+from benchmarks.workload import STREAMS, USUAL, Workload, check, show, sizes
 from tickdex.service.replay import Replayer
 from tickdex.service.workspace import Workspace
 
-TICKS = 4_000_000
+TICKS = 3_000_000
 ROUNDS = 2
 
+_DRIVERS = {
+    "orjson and numpy": lambda items, step: [*map(step, items)],
+    "csp": through_csp,
+    "bytewax": through_bytewax,
+}
 _PANDAS = """
 import sys, pandas as pd
 ticks = pd.read_csv(sys.argv[1])
@@ -32,9 +38,11 @@ class _Timed(Replayer):
     """Notes the time spent on rolling the indices into the day, which is start-up."""
 
     start_up = 0.0
+    openings = None  # the same in every round
 
     def _rolled(self, *arguments: Any) -> Any:
-        return self._noted(super()._rolled, arguments)
+        _Timed.openings = self.openings or self._noted(super()._rolled, arguments)
+        return self.openings
 
     def _replay(self, *arguments: Any) -> Any:
         return self._noted(super()._replay, arguments)
@@ -47,32 +55,36 @@ class _Timed(Replayer):
 
 
 def main() -> None:
-    load = Workload(every="15s", close="09:10")
-    ticks = load.ticks(TICKS)
-    expected, rates = load.after(ticks[0], ticks[2]), {}
-    with load.workspace() as path:
-        file, out = path / "ticks.jsonl", path / "levels.csv"
-        load.frame(*ticks).write_ndjson(file)
-        workspace = Workspace.open(path)
-        for _ in range(ROUNDS):
-            with out.open("wb") as levels:
-                replayer, started = _Timed(workspace, None, levels.write), perf_counter()
-                replayer.run([file])
-                seconds = perf_counter() - started - replayer.start_up
-            rates["tickdex"] = max(rates.get("tickdex", 0), TICKS / seconds)
-            check("tickdex", pl.read_csv(out, has_header=False).tail(load.indices).to_series(2), expected)
-            drivers = {
-                "orjson and numpy": lambda items, step: [*map(step, items)],
-                "csp": through_csp,
-                "bytewax": through_bytewax,
-            }
-            for name, drive in drivers.items():
-                drive([], print)  # imports
-                peer, started = PerBatch(load), perf_counter()
-                drive(_thousands(file), peer.step)
-                rates[name] = max(rates.get(name, 0), TICKS / (perf_counter() - started))
-                check(name, peer.levels, expected)
-    show("JSON Lines to levels: 5,000 indices at 15 s, shares only, net of start-up", rates, "ticks/s")
+    for size in sizes():
+        load = Workload(size, every="15s", close="09:10")
+        with load.workspace() as path:
+            workspace, _Timed.openings = Workspace.open(path), None
+            for label, fx_share in STREAMS.items():
+                rates = _race(load, workspace, load.ticks(TICKS // 4 if size > USUAL else TICKS, fx_share))
+                show(
+                    f"JSON Lines to levels at 15 s, net of start-up: {size:,} indices, {label}",
+                    rates,
+                    "ticks/s",
+                )
+
+
+def _race(load: Workload, workspace: Workspace, ticks: tuple[Any, ...]) -> dict[str, float]:
+    file, out = workspace.path / "ticks.jsonl", workspace.path / "levels.csv"
+    load.frame(*ticks).write_ndjson(file)
+    expected, seconds = load.after(ticks[0], ticks[2]), defaultdict(list)
+    for _ in range(ROUNDS):
+        with out.open("wb") as levels:
+            replayer, started = _Timed(workspace, None, levels.write), perf_counter()
+            replayer.run([file])
+            seconds["tickdex"].append(perf_counter() - started - replayer.start_up)
+        check("tickdex", pl.read_csv(out, has_header=False).tail(load.indices).to_series(2), expected)
+        for name, drive in _DRIVERS.items():
+            drive([], print)  # imports
+            peer, started = PerBatch(load), perf_counter()
+            drive(_thousands(file), peer.step)
+            seconds[name].append(perf_counter() - started)
+            check(name, peer.levels, expected)
+    return {name: len(ticks[0]) / min(times) for name, times in seconds.items()}
 
 
 def _thousands(file: Path) -> Iterator[list[dict[str, Any]]]:
@@ -90,7 +102,7 @@ def real_trades(workspace: Path) -> None:
         "pandas, reading and resampling": ["-c", _PANDAS, file, "/dev/null"],
     }
     seconds = dict.fromkeys(commands, float("inf"))
-    for name, command in list(commands.items()) * ROUNDS:
+    for name, command in list(commands.items()) * 3:
         started = perf_counter()
         subprocess.run([sys.executable, *command], check=True)
         seconds[name] = min(seconds[name], perf_counter() - started)
@@ -98,4 +110,4 @@ def real_trades(workspace: Path) -> None:
 
 
 if __name__ == "__main__":
-    real_trades(Path(sys.argv[1])) if sys.argv[1:] else main()
+    real_trades(Path(sys.argv[1])) if sys.argv[1:] and not sys.argv[1].isdigit() else main()

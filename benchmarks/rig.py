@@ -38,7 +38,7 @@ def service(path: Path, port: int, clock: int = OPEN + TICKS_SPAN) -> Iterator[P
 def settle(service: Process) -> psutil.Process:
     """Wait for the end-of-day files, which are written in the background."""
     process = psutil.Process(service.process.pid)
-    wait_for(lambda: process.cpu_percent(1) < 15, LONG)
+    wait_for(lambda: process.cpu_percent(1) < 25, LONG)
     return process
 
 

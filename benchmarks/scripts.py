@@ -1,4 +1,4 @@
-"""The live peers, on aiomqtt and uvloop: `python -m benchmarks.scripts NAME PORT`."""
+"""The live peers, on aiomqtt and uvloop: `python -m benchmarks.scripts NAME PORT [INDICES]`."""
 
 import asyncio
 import gc
@@ -47,9 +47,9 @@ async def ceiling(client: aiomqtt.Client) -> None:
         await send(client, levels)
 
 
-async def summing(client: aiomqtt.Client) -> None:
+async def summing(client: aiomqtt.Client, size: str) -> None:
     """One sum for each message, and every index's level once a second."""
-    load = Workload()
+    load = Workload(int(size))
     peer, received = PerBatch(load), count(1)
 
     async def publish() -> None:
@@ -69,13 +69,13 @@ async def summing(client: aiomqtt.Client) -> None:
             await asyncio.sleep(0)
 
 
-async def main(name: str, port: str) -> None:
+async def main(name: str, port: str, *more: str) -> None:
     logging.disable(logging.WARNING)
     gc.freeze()  # as the service does: looking through the imports would stall it
     options = [(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)]
     async with aiomqtt.Client("127.0.0.1", int(port), socket_options=options) as client:
         await client.subscribe("tickdex/ticks")
-        await {"echo": echo, "ceiling": ceiling, "summing": summing}[name](client)
+        await {"echo": echo, "ceiling": ceiling, "summing": summing}[name](client, *more)
 
 
 if __name__ == "__main__":

@@ -1,19 +1,21 @@
 """MQTT in to MQTT out under full load, journal on, beside the same script behind aiomqtt."""
 
+import socket
 import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
 from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import orjson
 
 from benchmarks import rig
-from benchmarks.workload import Workload, check, show
+from benchmarks.workload import OPEN, STREAMS, TICKS_SPAN, USUAL, Workload, check, show, sizes
+from tickdex.engine.times import HOUR
 
-TICKS = 8_000_000
+TICKS = 6_400_000
 AHEAD = 600_000  # the sender keeps this far ahead, so the engine never idles and nothing overflows
 
 
@@ -27,9 +29,14 @@ class Listener(threading.Thread):
 
     def run(self) -> None:
         with suppress(OSError):
-            while self._wire.socket.recv(1, 2):  # peeks, to end with the broker
+            while self._wire.socket.recv(1, socket.MSG_PEEK):
                 self.reads.append((perf_counter(), self._wire.receive()))
                 time.sleep(0.01)
+
+    def stop(self) -> None:
+        self._wire.socket.shutdown(socket.SHUT_RDWR)
+        self.join()
+        self._wire.socket.close()
 
     def between(self, start: float, end: float) -> list[tuple[float, dict[str, Any]]]:
         return [
@@ -40,34 +47,60 @@ class Listener(threading.Thread):
         ]
 
 
+class Outcome(NamedTuple):
+    ticks: float  # a second
+    levels: float  # a second
+    gap: float  # the longest that any index went without a level
+
+
 def main() -> None:
-    load = Workload()
-    ticks = load.ticks(TICKS)
-    frame = load.frame(*ticks)
-    messages = [rig.Wire.message(part.write_json().encode()) for part in frame.iter_slices(1000)]
-    rates, published = {}, {}
-    with load.workspace() as path, rig.broker() as port, rig.service(path, port) as service:
+    for size in sizes():
+        load, count = Workload(size), TICKS // 4 if size > USUAL else TICKS
+        ours, ceiling = _ours(load, count), _ceiling()
+        for label, fx_share in STREAMS.items():
+            peer = _script(load, load.ticks(count // 4, fx_share))
+            rates = {"tickdex": ours[label].ticks, "the script behind aiomqtt": peer.ticks}
+            show(f"MQTT in (arrays of 1,000) to MQTT out: {size:,} indices, {label}", rates, "ticks/s")
+            rates = {"tickdex": ours[label].levels, "aiomqtt, with nothing else to do": ceiling}
+            show("levels published under that load", rates, "levels/s")
+            gaps = {"tickdex": ours[label].gap, "the script behind aiomqtt": peer.gap}
+            show("longest that any index went without a level", gaps, "s", lower_is_better=True)
+
+
+def _ours(load: Workload, count: int) -> dict[str, Outcome]:
+    """One service takes the streams one after the other."""
+    outcomes, sent = {}, []
+    with load.workspace() as path, rig.broker() as port, rig.service(path, port, OPEN + HOUR) as service:
         rig.settle(service)
-        done = lambda: (time.sleep(0.2), service.metric("tickdex_ticks_total"))[1]  # noqa: E731
-        rates["tickdex"], published["tickdex"], gap = _drive(load, port, messages, ticks, done)
-    few = tuple(column[: TICKS // 4] for column in ticks)
-    with rig.broker() as port, rig.script("summing", port) as peer:
-        name = "the script behind aiomqtt"
-        rates[name], _, peer_gap = _drive(
-            load, port, messages[: len(messages) // 4], few, lambda: int(peer.stdout.readline())
-        )
+
+        def done() -> float:
+            time.sleep(0.2)
+            return service.metric("tickdex_ticks_total") - count * len(outcomes)
+
+        for label, fx_share in STREAMS.items():
+            numbers, times, prices = load.ticks(count, fx_share)
+            sent.append((numbers, prices))
+            expected = load.after(*map(np.concatenate, zip(*sent, strict=True)))
+            outcomes[label] = _drive(
+                load, port, (numbers, times + len(outcomes) * TICKS_SPAN, prices), expected, done
+            )
+    return outcomes
+
+
+def _script(load: Workload, ticks: Any) -> Outcome:
+    with rig.broker() as port, rig.script("summing", port, load.indices) as peer:
+        return _drive(load, port, ticks, load.after(ticks[0], ticks[2]), lambda: int(peer.stdout.readline()))
+
+
+def _ceiling() -> float:
     with rig.broker() as port, rig.script("ceiling", port):
         listener, started = Listener(port), perf_counter()
         time.sleep(5)
-        published["aiomqtt, with nothing else to do"] = len(listener.between(started + 1, started + 5)) / 4
-    show("MQTT in (arrays of 1,000) to MQTT out, 5,000 indices, nothing lost", rates, "ticks/s")
-    show("levels published, tickdex being under that load", published, "levels/s")
-    print(f"  longest that any index went without a level: {gap:.2f} s (the script: {peer_gap:.2f} s)")
+        return len(listener.between(started + 1, started + 5)) / 4
 
 
-def _drive(
-    load: Workload, port: int, messages: list[bytes], ticks: Any, done: Callable[[], float]
-) -> tuple[float, ...]:
+def _drive(load: Workload, port: int, ticks: Any, expected: Any, done: Callable[[], float]) -> Outcome:
+    messages = [rig.Wire.message(part.write_json().encode()) for part in load.frame(*ticks).iter_slices(1000)]
     listener, sender = Listener(port), rig.Wire(port)
     started, sent, taken = perf_counter(), 0, 0.0
     while taken < 1000 * len(messages):
@@ -78,14 +111,15 @@ def _drive(
         if perf_counter() - started > 300:
             raise SystemExit(f"only {taken:.0f} ticks were taken")
     ended = perf_counter()
-    time.sleep(3)
-    last = {level["index"]: level["level"] for _, level in listener.between(started, ended + 3)}
-    check("the last levels", [last[name] for name in load.ids], load.after(ticks[0], ticks[2]))
+    time.sleep(3 + load.indices / 2000)  # for two more rounds of levels
+    listener.stop()
+    last = {level["index"]: level["level"] for _, level in listener.between(started, perf_counter())}
+    check("the last levels", [last[name] for name in load.ids], expected)
     arrivals: dict[str, list[float]] = {name: [started] for name in load.ids}
     for at, level in (levels := listener.between(started, ended)):
         arrivals[level["index"]].append(at)
     gap = max(np.diff([*times, ended]).max() for times in arrivals.values())
-    return taken / (ended - started), len(levels) / (ended - started), gap
+    return Outcome(taken / (ended - started), len(levels) / (ended - started), gap)
 
 
 if __name__ == "__main__":

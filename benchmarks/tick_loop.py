@@ -1,14 +1,13 @@
 """Every level, high and low after every tick, beside C, numpy and csp."""
 
-import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 
 from benchmarks.peers import PerTick, through_csp
-from benchmarks.workload import DAY, OPEN, USUAL, Workload, check, show
+from benchmarks.workload import DAY, OPEN, STREAMS, USUAL, Workload, check, show, sizes
 from tickdex.engine.live.calculator import Calculator
 from tickdex.engine.live.replay import openings
 from tickdex.engine.live.session import Session, Sessions
@@ -18,12 +17,12 @@ from tickdex.service.bus import LARGEST_BATCH
 from tickdex.service.workspace import Workspace, learn
 
 STRETCH = 2**18
-SLOW_STRETCH = 4000
-TICKS = 12 * STRETCH
+SLOW_STRETCH = 3000
+TICKS = 16 * STRETCH
 
 
-def main(sizes: Sequence[int] = (USUAL // 10, USUAL, USUAL * 10)) -> None:
-    for size in sizes:
+def main() -> None:
+    for size in sizes():
         load = Workload(size)
         with load.workspace() as path:
             workspace = Workspace.open(path)
@@ -33,8 +32,8 @@ def main(sizes: Sequence[int] = (USUAL // 10, USUAL, USUAL * 10)) -> None:
         )
         maker = Sessions(workspace.market, symbols)
         sessions = [maker.of(rulebook, opening, ()) for rulebook, opening in rolled]
-        for label, fx_share in (("shares only", 0), ("2% FX quotes", 0.02)):
-            ticks = load.ticks(TICKS // 6 if fx_share and size > USUAL else TICKS, fx_share)
+        for label, fx_share in STREAMS.items():
+            ticks = load.ticks(TICKS // 8 if fx_share and size > USUAL else TICKS, fx_share)
             show(f"tick loop: {size:,} indices, {label}", _race(load, sessions, symbols, ticks), "ticks/s")
 
 
@@ -99,4 +98,4 @@ def _numpy(load: Workload, ticks: tuple[Any, ...], drive: Callable[[Any, Any], o
 
 
 if __name__ == "__main__":
-    main([int(size) for size in sys.argv[1:]] or (USUAL,))
+    main()

@@ -3,6 +3,7 @@
 The peers get plain arrays worked out here, so that agreeing with them checks tickdex.
 """
 
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -18,6 +19,8 @@ import polars as pl
 from tickdex.engine.times import MILLISECOND, MINUTE, local_instant
 
 USUAL = 5000
+SIZES = (USUAL // 10, USUAL, USUAL * 10)
+STREAMS = {"shares only": 0, "2% FX quotes": 0.02}
 MEMBERS = 100
 CURRENCIES = ("USD", "EUR", "GBP", "CHF", "AUD")
 PAIRS = [f"{currency}USD" for currency in CURRENCIES[1:]]
@@ -133,6 +136,11 @@ class Workload:
         partial.rename(partial.with_name(f"{day}.csv"))
 
 
+def sizes() -> list[int]:
+    """The numbers of indices on the command line, or the usual one."""
+    return [int(size) for size in sys.argv[1:]] or [USUAL]
+
+
 def check(name: str, levels: Any, expected: Any, places: int = 2) -> None:
     """Equal but for the rounding of the level, and for an FX tie that a peer rounds to even."""
     worst = float(np.abs(np.asarray(levels) - expected).max())
@@ -146,8 +154,13 @@ def show(
     print(f"\n{title}")
     for name, value in rows.items():
         ratio = value / rows[ours] if lower_is_better else rows[ours] / value
+        verdict = (
+            f"is {ratio:.2f}× as fast"
+            if ratio >= 1 or not lower_is_better
+            else f"takes {1 / ratio:.2f}× as long"
+        )
         print(
             f"  {name:<42}{value:>14,.{3 if value < 100 else 0}f} {unit}"
-            + (f"   {ours} is {ratio:.2f}×" if name != ours else ""),
+            + (f"   {ours} {verdict}" if name != ours else ""),
             flush=True,
         )
