@@ -56,7 +56,10 @@ def without_notes(sheet: Sheet, date_at: int | None, currency_at: int | None, le
             notes[line] = units
     for line, *row in reversed(cells.tail(TOP_ROWS).select(LINE, pl.exclude(LINE)).rows()):
         filled = [str(cell) for cell in row if cell is not None]
-        if line not in notes and (is_data(row) or not _is_note(filled, least, date_at is not None)):
+        # A formula that was dragged below the data fails in rows that name nothing.
+        is_overhang = row[date_at or 0] is None and all(re.match(FAULT, cell) for cell in filled)
+        is_note = is_overhang or (not is_data(row) and _is_note(filled, least, date_at is not None))
+        if not (is_note or line in notes):
             break
         notes[line] = filled[0]
     if not notes:

@@ -119,6 +119,13 @@ def test_a_spreadsheet_s_error_is_refused_alike_in_a_workbook_and_in_csv(
     assert refused(tmp_path) == [message.replace(".csv", ".xlsx") for message in in_csv]
 
 
+def test_a_formula_that_fails_below_the_data_is_skipped_with_a_warning(tmp_path, caplog):
+    rows = [["date", "id", "close", "change"], ["2024-01-02", "A", "2", "0.1"], [None, None, None, "#DIV/0!"]]
+    write_workbook(tmp_path / "prices.xlsx", Data=rows)
+    assert closes(read_market(tmp_path).prices) == {("A", "2024-01-02"): 2}
+    assert "prices.xlsx:3: skipped as a note: '#DIV/0!'" in caplog.text
+
+
 def test_not_available_is_a_gap_in_a_workbook(tmp_path):
     write_workbook(tmp_path / "prices.xlsx", Data=[["date", "A", "B"], [date(2024, 1, 2), "#N/A", 2]])
     assert closes(read_market(tmp_path).prices) == {("B", "2024-01-02"): 2}
