@@ -111,14 +111,14 @@ class Journal:
 
     def sync(self) -> None:
         """May be called from another thread."""
-        try:
-            for path in list(self._unsynced):
-                self._unsynced.discard(path)  # first, so that a write meanwhile puts it back
+        for path in list(self._unsynced):
+            self._unsynced.discard(path)  # first, so that a write meanwhile puts it back
+            try:
                 _sync(path, os.O_RDONLY if path == self.folder else os.O_RDWR)
-        except OSError as error:
-            if not isinstance(error, FileNotFoundError):
-                self._unsynced.add(path)
-            self._failed(error)
+            except OSError as error:
+                if not isinstance(error, FileNotFoundError):
+                    self._unsynced.add(path)
+                self._failed(error)
 
     def prune(self, before: date) -> None:
         for day in journal_days(self.folder):

@@ -157,6 +157,10 @@ class Node(Service):
             await self.steward.start(lambda done, total: None)
             self._refuse_if_nothing_runs()
 
+    def _is_quiet(self) -> bool:
+        """The sequencer serves the other shards too, whose hours may differ."""
+        return super()._is_quiet() and not (self.sequencer.active and self.keeper.shard.of > 1)
+
     def _is_served(self) -> bool:
         in_time = self.sequencer.active or any(state.sequencer for state in self.peers.alive())
         return self.feeds.ready and in_time and (self.mqtt.connected or self.beside("publisher"))

@@ -113,3 +113,17 @@ def test_a_newer_format_is_refused(tmp_path):
     (tmp_path / "2024-06-04.ticks").write_bytes(b"tickdex journal 002\n")
     with pytest.raises(InputError, match=r"has format 2\. Upgrade"):
         Journal(tmp_path, Symbols()).repair()
+
+
+def test_every_file_written_is_synced_even_where_a_folder_cannot_be(tmp_path, monkeypatch):
+    synced = []
+
+    def sync(path, flags):
+        if path == tmp_path:
+            raise OSError(22, "Invalid argument")
+        synced.append(path.name)
+
+    monkeypatch.setattr(writing, "_sync", sync)
+    journal = put(tmp_path, *(("A", 1.0, NOON + day * DAY) for day in range(9)))
+    assert sorted(synced) == [f"2024-06-{day:02}.ticks" for day in range(4, 13)]
+    assert journal.error == "Invalid argument" and journal.unsynced
