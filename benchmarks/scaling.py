@@ -12,7 +12,7 @@ import orjson
 
 from benchmarks import rig, workload
 from benchmarks.workload import DAY, OPEN, Workload, check
-from tests.service.harness import Process
+from tests.service.harness import Process, wait_for
 from tickdex.engine.times import HOUR, MILLISECOND, SECOND
 
 CLOSE = OPEN + 8 * HOUR
@@ -103,7 +103,7 @@ def _close(load: Workload, path: Path, port: int, service: Process, hours_end: f
         if found[0]["open"] is None:
             raise SystemExit("the day's trades did not arrive")
         check("the last close", found[0]["level"], load.after(np.arange(len(official)), official)[-1])
-        rig.settle(service)
+        wait_for((path / "state" / "eod" / str(DAY) / f"{load.ids[-1]}-actions.csv").exists, rig.LONG)
         with_files = perf_counter() - started
     finally:
         done.set()

@@ -55,7 +55,7 @@ class Outcome(NamedTuple):
 
 def main() -> None:
     for size in sizes():
-        load, count = Workload(size), TICKS // 4 if size > USUAL else TICKS
+        load, count = Workload(size), TICKS // 2 if size > USUAL else TICKS
         ours, ceiling = _ours(load, count), _ceiling()
         for label, fx_share in STREAMS.items():
             peer = _script(load, load.ticks(count // 4, fx_share))
@@ -118,7 +118,8 @@ def _drive(load: Workload, port: int, ticks: Any, expected: Any, done: Callable[
     arrivals: dict[str, list[float]] = {name: [started] for name in load.ids}
     for at, level in (levels := listener.between(started, ended)):
         arrivals[level["index"]].append(at)
-    gap = max(np.diff([*times, ended]).max() for times in arrivals.values())
+    # An index that got no level at all could have waited far longer than the run.
+    gap = max(np.diff([*times, ended]).max() if times[1:] else np.inf for times in arrivals.values())
     return Outcome(taken / (ended - started), len(levels) / (ended - started), gap)
 
 

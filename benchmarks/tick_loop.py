@@ -43,7 +43,10 @@ def _race(
     """The contenders take turns at stretches of the ticks, so that all see the same machine."""
     contenders = {
         "tickdex": (STRETCH, *_ours(load, sessions, symbols, ticks, guards=False)),
-        "tickdex, with its guards": (STRETCH, *_ours(load, sessions, symbols, ticks, guards=True)),
+        "tickdex, guarded and in the bus's batches": (
+            STRETCH,
+            *_ours(load, sessions, symbols, ticks, guards=True),
+        ),
         "C, -O3 -march=native": (STRETCH, *_c(load, ticks)),
         "numpy for each tick": (SLOW_STRETCH, *_numpy(load, ticks, lambda items, step: [*map(step, items)])),
         "csp, one node": (SLOW_STRETCH, *_numpy(load, ticks, through_csp)),
@@ -71,10 +74,12 @@ def _ours(
     screened = None if guards else tape.screen(whole, whole.times)
 
     def run(rows: slice) -> None:
+        if screened:  # in one call, as C gets them
+            calculator.apply(screened.take(rows), budget=0)
+            return
         for first in range(rows.start, rows.stop, LARGEST_BATCH):
             batch = slice(first, first + LARGEST_BATCH)
-            ready = screened.take(batch) if screened else tape.screen(whole.take(batch), whole.times[batch])
-            calculator.apply(ready, budget=0)
+            calculator.apply(tape.screen(whole.take(batch), whole.times[batch]), budget=0)
 
     return run, lambda: calculator.current()["level"] / 100
 

@@ -6,6 +6,7 @@ import secrets
 from collections.abc import AsyncIterator, Callable, Coroutine, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from functools import partial
+from time import perf_counter
 from typing import Any
 
 from aiohttp import web
@@ -170,7 +171,9 @@ class Service:
         try:
             while True:
                 ticks, arrived = await self.bus.take()
+                started = perf_counter()
                 desk.ingest(ticks, self.clock.now(), arrived)
+                self.bus.note_pace(len(ticks), perf_counter() - started)
                 if desk.next_due < self._armed:
                     self._rearm.set()
         except asyncio.CancelledError:
@@ -190,7 +193,7 @@ class Service:
         while True:
             self.watch.log_news()
             await asyncio.sleep(min(max(every, 0.01), 1))
-            if not self.desk.calculator.in_hours:
+            if self._is_quiet():
                 tidy_up()
             if journal.error:
                 journal.retry()
@@ -201,6 +204,9 @@ class Service:
                     self.board.first_seq = (
                         await asyncio.to_thread(self.keeper.record.count, "runs") * SEQ_BLOCK
                     )
+
+    def _is_quiet(self) -> bool:
+        return not (self.desk.calculator.in_hours or self.steward.busy)
 
     def _books_changed(self, closes: Sequence[Official]) -> None:
         self._rearm.set()
