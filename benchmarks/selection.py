@@ -98,7 +98,7 @@ def main() -> None:
         rounds = [(seconds(lambda: pd.read_csv(prices)), seconds(history)) for _ in range(ROUNDS)]
         print(f"{len(pd.read_csv(prices)):,} price rows; the target is {TARGET} times pandas or less")
         for number, (reading, whole) in enumerate(rounds):
-            note = "" if number else " (builds the exchange calendars too)"
+            note = "" if number else " (loads the exchange calendars too)"
             print(f"pandas {reading:.2f} s, history {whole:.2f} s: {whole / reading:.1f} times{note}")
         print(f"a day without a review: {quiet_day(workspace):.2f} µs")
         if options.profile:
