@@ -135,12 +135,14 @@ class Steward:
             desk = self.desk
             if trigger is None:
                 self._due = NEVER  # what asks for another look from here on gets one
+            # From before the reading, so that a wait never runs out on tables older than its end.
+            now = max(desk.now, self._clock.now())
             # A late action changes the day's high and low too, so it goes live before the close is taken.
             await self._work(self.keeper.refresh)
             desk.advance(self._clock.now())
             job = ClosingJob(
                 self.keeper,
-                desk.now,
+                now,
                 self._trades(),
                 ranges_of(desk.calculator),
                 still_disrupted(desk.disruptions),

@@ -16,7 +16,7 @@ from tests.service.example import (
     shown,
     trade,
 )
-from tests.service.harness import Client, serving, until
+from tests.service.harness import Client, at, serving, until
 from tests.support import write
 from tickdex.engine.history import closes
 from tickdex.service.closing import Trigger
@@ -108,6 +108,25 @@ async def test_a_decrement_index_passes_over_a_weekday_without_its_underlying(tm
         assert shown(service, "LESS", level=1098)  # 1100, less two days
         service.clock.set(berlin(5, "19:00"))
         await until(lambda: recorded(service, "LESS") == ["1000.00", "1098.00"])
+
+
+async def test_closes_that_come_in_time_count_however_long_the_rereading_takes(tmp_path):
+    path = example(tmp_path)
+    async with serving(path, berlin(4, "12:00")) as service:
+        trade(service, A=70, B=41)
+        service.clock.set(berlin(4, "18:05"))
+        await until(lambda: waiting(service))
+
+        def slow_refresh():
+            del service.keeper.refresh
+            service.keeper.refresh()
+            add_closes(path, "2024-06-04", A=75, B=40)
+            service.clock.skip_to(at(berlin(4, "18:31")))  # the wait ended at 18:30
+
+        service.keeper.refresh = slow_refresh
+        service.steward.look_again()
+        await until(lambda: recorded(service)[1:])
+        assert recorded(service) == ["100.00", "114.89"]  # (75 + 40) × 0.999
 
 
 async def test_what_arrives_overnight_is_applied_before_the_open(tmp_path):
