@@ -243,7 +243,7 @@ def read_settings(workspace: Path, flags: Mapping[str, str | None] | None = None
     with located(file):
         settings = convert(file.data, Settings)
         refuse(_written_secrets(settings))
-    for name, (section, key) in _variables().items():
+    for name, (section, key) in environment_variables().items():
         if value := os.environ.get(name):
             settings = _override(settings, section, key, value, name)
     for flag, value in (flags or {}).items():
@@ -254,7 +254,7 @@ def read_settings(workspace: Path, flags: Mapping[str, str | None] | None = None
 
 def _written_secrets(settings: Settings) -> Iterator[BadKey]:
     """The file is copied, backed up and committed, so secrets come from the environment."""
-    for section, key in dict.fromkeys(_variables().values()):
+    for section, key in dict.fromkeys(environment_variables().values()):
         value = getattr(getattr(settings, section), key)
         if value and (
             key.endswith(("password", "token")) or (key == "url" and re.search(r":[^/@]*@", value))
@@ -263,7 +263,7 @@ def _written_secrets(settings: Settings) -> Iterator[BadKey]:
             yield BadKey((section, key), "a secret does not belong in this file", f"Set {variable} instead.")
 
 
-def _variables() -> dict[str, tuple[str, str]]:
+def environment_variables() -> dict[str, tuple[str, str]]:
     sections = ("http", "mqtt", "broker", "cluster", "closing", "guards", "journal")
     defaults = Settings()
     paths = {f"{s}_{key}": (s, key) for s in sections for key in getattr(defaults, s).__struct_fields__}

@@ -15,7 +15,7 @@ __all__ = ["FeedSettings", "parse_feeds"]
 
 ENTRY_POINTS = "tickdex.feeds"
 
-_TYPES = {
+BUILT_IN_TYPES = {
     "mqtt": "tickdex.feeds.sources.mqtt:MqttFeed",
     "file": "tickdex.feeds.sources.file:FileFeed",
     "websocket": "tickdex.feeds.sources.web:WebSocketFeed",
@@ -66,11 +66,11 @@ def _over(preset: Mapping[str, Any], table: dict[str, Any]) -> dict[str, Any]:
 
 
 def _type(name: str, path: KeyPath) -> type[FeedSettings]:
-    targets = _TYPES
+    targets = BUILT_IN_TYPES
     if name not in targets:
         from importlib.metadata import entry_points
 
-        targets = {point.name: point.value for point in entry_points(group=ENTRY_POINTS)} | _TYPES
+        targets = {point.name: point.value for point in entry_points(group=ENTRY_POINTS)} | BUILT_IN_TYPES
     if name not in targets:
         raise BadKey(
             path, f"unknown feed type {name!r}" if name else "a feed needs a type", suggest(name, targets)
