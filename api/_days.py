@@ -7,18 +7,18 @@ from decimal import Decimal
 from functools import partial
 from typing import Any
 
-from tickdex.engine.formula import Close, Formula, LastTrades
-from tickdex.engine.formulas import bind, with_underlyings
+from tickdex.engine.formulas.base import Close, Formula, LastTrades
+from tickdex.engine.formulas.registry import bind, with_underlyings
 from tickdex.engine.history import days
 from tickdex.engine.live.calculator import Calculator
+from tickdex.engine.live.dtypes import Records, Screened
 from tickdex.engine.live.replay import rolled_into
-from tickdex.engine.live.rows import Records, Screened
 from tickdex.engine.live.session import Session, Sessions
-from tickdex.engine.live.tape import Tape
+from tickdex.engine.live.tick_filter import Tape
 from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.ticks import Symbols, Ticks
 from tickdex.engine.times import NEVER, local_date, local_instant
-from tickdex.service.workspace import Workspace
+from tickdex.service.workspace.loader import Workspace
 from tickdex.store.journal_reader import last_prices
 
 log = logging.getLogger(__name__)

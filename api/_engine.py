@@ -15,14 +15,14 @@ from tickdex._days import Days
 from tickdex._frames import Frame, no_time_zone, ticks_in
 from tickdex._workspace import Workspace
 from tickdex.engine.errors import InputError
+from tickdex.engine.live.dtypes import LEVEL, STATUS_LABELS, Records, Screened, Status, Verdict, level_of
 from tickdex.engine.live.replay import in_time_order
-from tickdex.engine.live.rows import LEVEL, STATUS_LABELS, Records, Screened, Status, Verdict, level_of
 from tickdex.engine.live.session import Session
 from tickdex.engine.ticks import Symbols, Ticks
 from tickdex.engine.times import iso, moment
 from tickdex.feeds.decoding import ticks_of
 from tickdex.feeds.decoding.values import time_of
-from tickdex.service.workspace import learn
+from tickdex.service.workspace.loader import learn
 
 log = logging.getLogger(__name__)
 

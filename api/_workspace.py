@@ -17,9 +17,10 @@ from tickdex.engine.data_checks import Holdings, suspicions
 from tickdex.engine.errors import InputError, refuse
 from tickdex.engine.history import closes
 from tickdex.feeds.tables import market_from_frames
-from tickdex.service import reports, workspace
-from tickdex.service.proposals import proposal_for
-from tickdex.service.settings import Settings
+from tickdex.service.reports import day_reports
+from tickdex.service.reports.rebalance_preview import proposal_for
+from tickdex.service.workspace import loader
+from tickdex.service.workspace.settings import Settings
 from tickdex.store.record import Record
 
 log = logging.getLogger(__name__)
@@ -63,16 +64,16 @@ class Workspace:
         market = market_from_frames(
             {n: table_of(n, frame) for n, frame in frames.items() if frame is not None}
         )
-        refuse(problem for _, problem in workspace.shelf_misfits(shelf, market))
+        refuse(problem for _, problem in loader.shelf_misfits(shelf, market))
         # With no folder, the path only appears in messages.
-        self._inner = workspace.Workspace(Path("this workspace"), Settings(), shelf.rulebooks, market)
+        self._inner = loader.Workspace(Path("this workspace"), Settings(), shelf.rulebooks, market)
         self._folder: Path | None = None
 
     @classmethod
     def open(cls, path: str | PathLike[str]) -> Self:
         """Read a workspace folder. A service may be running on it."""
         opened = cls.__new__(cls)
-        opened._inner, opened._folder = workspace.Workspace.open(Path(path)), Path(path).absolute()
+        opened._inner, opened._folder = loader.Workspace.open(Path(path)), Path(path).absolute()
         return opened
 
     def __repr__(self) -> str:
@@ -107,7 +108,7 @@ class Workspace:
         `attrs` has the level, the divisor or a bond index's figures, and where the day comes from.
         """
         with self._record() as record:
-            found = reports.composition(
+            found = day_reports.composition(
                 self._inner, index, _day(date), record, revision=revision, opening=opening
             )
         frame = frame_of(found.members, dates=["price_date"])
@@ -136,7 +137,7 @@ class Workspace:
         `attrs` has both levels, and where the day comes from.
         """
         with self._record() as record:
-            found = reports.explanation(self._inner, index, _day(date), record, revision=revision)
+            found = day_reports.explanation(self._inner, index, _day(date), record, revision=revision)
         frame = frame_of(found.rows(), found.columns(), ["price_date"])
         frame.attrs = _attributes(found, "lines", "totals")
         return frame
@@ -159,5 +160,5 @@ def _day(day: Day) -> datetime.date:
         raise InputError(f"{day!r} is not a date", "Give a date, or text like 2024-01-31.") from None
 
 
-def _attributes(report: reports.Report, *left_out: str) -> dict[str, object]:
+def _attributes(report: day_reports.Report, *left_out: str) -> dict[str, object]:
     return plain({name: value for name, value in asdict(report).items() if name not in left_out})

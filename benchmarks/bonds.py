@@ -12,8 +12,8 @@ from random import Random
 import numpy as np
 
 from tickdex.engine.actions import Action, Actions
-from tickdex.engine.bonds.formula import BondFormula
 from tickdex.engine.calendars import Calendars
+from tickdex.engine.formulas.bonds.formula import BondFormula
 from tickdex.engine.history import days
 from tickdex.engine.market import BondTerms, Composition, Market
 from tickdex.engine.rulebook import Rulebook

@@ -12,13 +12,13 @@ from time import perf_counter, sleep
 import orjson
 
 from benchmarks.workload import FIXINGS, OPEN, PAIRS, TICKS_SPAN, Workload
-from tests.cluster.cast import NodeProcess
-from tests.cluster.servers import Servers
-from tests.service.harness import Client, wait_for
+from tests.service.cluster.fixtures import NodeProcess
+from tests.support.nats import Servers
+from tests.support.service import Client, wait_for
 from tickdex.engine.times import iso
 from tickdex.service.cluster.jetstream import JetStream
-from tickdex.service.cluster.stream import BOOKS, LOG
-from tickdex.service.settings import Cluster
+from tickdex.service.cluster.log_stream import BOOKS, LOG
+from tickdex.service.workspace.settings import Cluster
 
 TICKS, PER_MESSAGE = 500_000, 500
 CPU, PUBLISHED = "process_cpu_seconds_total", "tickdex_levels_published_total"

@@ -14,8 +14,8 @@ import polars as pl
 
 from benchmarks.peers import PerBatch, through_bytewax, through_csp
 from benchmarks.workload import STREAMS, USUAL, Workload, check, show, sizes
-from tickdex.service.replay import Replayer
-from tickdex.service.workspace import Workspace
+from tickdex.service.intraday.file_replay import Replayer
+from tickdex.service.workspace.loader import Workspace
 
 TICKS = 3_000_000
 ROUNDS = 2

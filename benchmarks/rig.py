@@ -12,8 +12,8 @@ from tempfile import TemporaryDirectory
 import psutil
 
 from benchmarks.workload import OPEN, TICKS_SPAN
-from tests.service.harness import Process, mosquitto, wait_for
-from tests.support import free_port
+from tests.support.common import free_port
+from tests.support.service import Process, mosquitto, wait_for
 from tickdex.engine.times import iso
 
 LONG = 1800  # seconds; the largest workspace takes minutes to start

@@ -12,7 +12,7 @@ import orjson
 
 from benchmarks import rig, workload
 from benchmarks.workload import DAY, OPEN, Workload, check
-from tests.service.harness import Process, wait_for
+from tests.support.service import Process, wait_for
 from tickdex.engine.times import HOUR, MILLISECOND, SECOND
 
 CLOSE = OPEN + 8 * HOUR

@@ -21,7 +21,7 @@ import pandas as pd
 
 from tickdex.engine.selection.rebalancer import Rebalancer
 from tickdex.service.cli.calculate import history_command
-from tickdex.service.workspace import Workspace
+from tickdex.service.workspace.loader import Workspace
 
 TARGET = 10
 SHARES = 500

@@ -11,10 +11,10 @@ from benchmarks.workload import DAY, OPEN, STREAMS, USUAL, Workload, check, show
 from tickdex.engine.live.calculator import Calculator
 from tickdex.engine.live.replay import openings
 from tickdex.engine.live.session import Session, Sessions
-from tickdex.engine.live.tape import Limits, Tape
+from tickdex.engine.live.tick_filter import Limits, Tape
 from tickdex.engine.ticks import Symbols, Ticks
-from tickdex.service.bus import LARGEST_BATCH
-from tickdex.service.workspace import Workspace, learn
+from tickdex.service.intraday.bus import LARGEST_BATCH
+from tickdex.service.workspace.loader import Workspace, learn
 
 STRETCH = 2**18
 SLOW_STRETCH = 3000

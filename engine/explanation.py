@@ -8,7 +8,7 @@ from typing import Any
 import msgspec
 from msgspec.structs import replace
 
-from tickdex.engine.formula import Cell, Close, Formula, Opening, Step
+from tickdex.engine.formulas.base import Cell, Close, Formula, Opening, Step
 from tickdex.engine.numbers import ZERO, exactly, rounded
 
 # Two more than a level can have. On this grid, points add up exactly in a reader's own decimals.

@@ -6,9 +6,9 @@ from datetime import date, timedelta
 from decimal import Decimal
 from typing import Any
 
-from tickdex.engine.decrement import DecrementFormula
-from tickdex.engine.formula import Close, Formula, LastTrades, Opening
-from tickdex.engine.formulas import Blame, bind
+from tickdex.engine.formulas.base import Close, Formula, LastTrades, Opening
+from tickdex.engine.formulas.decrement import DecrementFormula
+from tickdex.engine.formulas.registry import Blame, bind
 from tickdex.engine.market import Market
 from tickdex.engine.rulebook import Rulebook
 

@@ -13,8 +13,8 @@ from tickdex.engine import times
 from tickdex.engine.errors import InputError
 from tickdex.engine.market import Composition
 from tickdex.engine.numbers import ONE, ZERO
+from tickdex.engine.review_rules import Schedule, Selection, Weighting, check_review
 from tickdex.engine.schema import BadKey, Section
-from tickdex.engine.selection.rules import Schedule, Selection, Weighting, check_review
 
 Places = Annotated[int, msgspec.Meta(ge=0, le=12)]
 Basis = Annotated[int, msgspec.Meta(gt=0)]

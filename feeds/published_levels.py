@@ -14,14 +14,14 @@ from msgspec import structs
 
 from tickdex.engine.errors import InputError, Origin, suggest
 from tickdex.engine.numbers import decimal_of
+from tickdex.feeds.importers.downloads import Choices, Quotes
+from tickdex.feeds.importers.quotes import is_stacked, read_quotes
 from tickdex.feeds.tables.dates import readings
 from tickdex.feeds.tables.files import read_sheets
 from tickdex.feeds.tables.formats import Format
-from tickdex.feeds.tables.layouts import Layout, key_of
 from tickdex.feeds.tables.problems import Problems, conflict
+from tickdex.feeds.tables.schemas import Layout, key_of
 from tickdex.feeds.tables.sheet import LINE, Rows, Sheet
-from tickdex.feeds.vendors.downloads import Choices, Quotes
-from tickdex.feeds.vendors.quotes import is_stacked, read_quotes
 
 _log = logging.getLogger(__name__)
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from tickdex.engine.compiled import compiled, part
-from tickdex.engine.live.rows import STATUS_LABELS, Records
+from tickdex.engine.jit import compiled, part
+from tickdex.engine.live.dtypes import STATUS_LABELS, Records
 from tickdex.engine.numbers import Ints
 from tickdex.engine.times import DAY, MILLISECOND
 

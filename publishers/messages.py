@@ -6,8 +6,8 @@ from decimal import Decimal
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-from tickdex.engine.formulas import lineage
-from tickdex.engine.live.rows import NO_LEVEL, STATUS_LABELS, Records
+from tickdex.engine.formulas.registry import lineage
+from tickdex.engine.live.dtypes import NO_LEVEL, STATUS_LABELS, Records
 from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.times import iso
 

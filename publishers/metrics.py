@@ -7,8 +7,8 @@ from typing import get_args, get_type_hints
 from prometheus_client import CollectorRegistry, Histogram, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
-from tickdex.publishers.board import Board
-from tickdex.publishers.vitals import Alert, Vitals
+from tickdex.publishers.health import Alert, Vitals
+from tickdex.publishers.level_cache import Board
 
 # Only so many indices get series of their own, so that thousands cost no more than a few.
 LABELLED_INDICES = 50

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 import aiomqtt
 import orjson
 
-from tickdex.publishers.board import Board, Reader
+from tickdex.publishers.level_cache import Board, Reader
 
 log = logging.getLogger(__name__)
 

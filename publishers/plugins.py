@@ -11,7 +11,7 @@ from tickdex.engine.errors import suggest
 from tickdex.engine.schema import BadKey, Section, convert
 
 if TYPE_CHECKING:
-    from tickdex.publishers.board import Board, Reader
+    from tickdex.publishers.level_cache import Board, Reader
 
 log = logging.getLogger(__name__)
 

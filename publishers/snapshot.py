@@ -10,9 +10,9 @@ from typing import Any
 
 import orjson
 
-from tickdex.publishers.board import Board
+from tickdex.publishers.atomic_write import replace_file
 from tickdex.publishers.csv_text import cell, csv_line
-from tickdex.publishers.files import replace_file
+from tickdex.publishers.level_cache import Board
 from tickdex.publishers.messages import Listing, snapshot
 
 _SHORTEST_PAUSE = 1.0  # seconds

@@ -12,39 +12,40 @@ from typing import Any
 from aiohttp import web
 from msgspec.structs import replace
 
-from tickdex.engine.live.tape import Tape
+from tickdex.engine.live.tick_filter import Tape
 from tickdex.engine.ticks import Symbols
 from tickdex.engine.times import SECOND, iso
 from tickdex.feeds import decoding
-from tickdex.feeds.source import FeedContext
 from tickdex.feeds.sources import Feeds
+from tickdex.feeds.sources.context import FeedContext
 from tickdex.feeds.sources.settings import parse_feeds
 from tickdex.feeds.sources.supervisor import first_of, stop
-from tickdex.publishers.board import Board
+from tickdex.publishers.level_cache import Board
 from tickdex.publishers.metrics import Metrics
 from tickdex.publishers.mqtt import MqttPublisher
 from tickdex.publishers.plugins import PublisherHost, parse_publishers
 from tickdex.publishers.snapshot import SnapshotFiles
-from tickdex.service import commands, state_folder
-from tickdex.service.broker import BrokerLink, unavailable
-from tickdex.service.bus import Bus
 from tickdex.service.clock import Clock
-from tickdex.service.closing import Trigger
-from tickdex.service.decisions import disruptions_of, still_disrupted
-from tickdex.service.desk import Desk
-from tickdex.service.embedded_broker import EmbeddedBroker
-from tickdex.service.end_of_day import EndOfDay
-from tickdex.service.keeper import Keeper
-from tickdex.service.outbox import RecordOutbox
+from tickdex.service.closing import commands
+from tickdex.service.closing.eod_files import EndOfDay
+from tickdex.service.closing.index_store import Keeper
+from tickdex.service.closing.job import Trigger
+from tickdex.service.closing.outbox import RecordOutbox
+from tickdex.service.closing.restatement import Change, Request
+from tickdex.service.closing.scheduler import Steward
+from tickdex.service.intraday.bus import Bus
+from tickdex.service.intraday.disruptions import disruptions_of, still_disrupted
+from tickdex.service.intraday.tick_processor import Desk
+from tickdex.service.monitoring.health import Watch
+from tickdex.service.mqtt.connection import BrokerLink, unavailable
+from tickdex.service.mqtt.embedded_broker import EmbeddedBroker
 from tickdex.service.pacing import tidy_up
-from tickdex.service.restatement import Change, Request
-from tickdex.service.settings import Address, period
-from tickdex.service.steward import Steward
-from tickdex.service.watch import Watch
 from tickdex.service.web import application
+from tickdex.service.workspace import lock
+from tickdex.service.workspace.settings import Address, period
 from tickdex.store import journal_reader
-from tickdex.store.entries import Decision, Official
 from tickdex.store.journal import Journal, extents
+from tickdex.store.models import Decision, Official
 from tickdex.store.record import RecordError
 
 log = logging.getLogger(__name__)
@@ -233,7 +234,7 @@ class Service:
         except OSError as error:
             raise unavailable(address, "HTTP", "--http", error) from None
         self.url = f"http://{address._replace(port=runner.addresses[0][1]).reachable}"
-        state_folder.announce(workspace.path, self.url, self.token)
+        lock.announce(workspace.path, self.url, self.token)
 
     async def _reach_broker(self, stack: AsyncExitStack) -> EmbeddedBroker | None:
         workspace = self.keeper.workspace

@@ -14,12 +14,12 @@ from tickdex.engine.errors import InputError, Origin
 from tickdex.engine.ticks import Symbols
 from tickdex.engine.times import MINUTE, SECOND, local_date, local_instant
 from tickdex.feeds.exchange_cache import KEPT_EXCHANGES
-from tickdex.feeds.simulation.fiction import SHARES, month_after
-from tickdex.feeds.simulation.world import Vendor, write_history
-from tickdex.publishers.files import replace_file
+from tickdex.feeds.simulation.demo_universe import SHARES, month_after
+from tickdex.feeds.simulation.demo_vendor import Vendor, write_history
+from tickdex.publishers.atomic_write import replace_file
 from tickdex.service.app import Service
 from tickdex.service.clock import Clock
-from tickdex.service.readiness import end_of_hours
+from tickdex.service.closing.price_coverage import end_of_hours
 from tickdex.store.journal import Journal
 
 _ZONE = "Europe/Berlin"

@@ -11,11 +11,11 @@ from typing import Any
 from tickdex.service.app import Service
 from tickdex.service.cli.common import progress
 from tickdex.service.clock import Clock
-from tickdex.service.folders import existing
-from tickdex.service.keeper import Keeper
+from tickdex.service.closing.index_store import Keeper
 from tickdex.service.pacing import favour_ticks
-from tickdex.service.state_folder import locked
-from tickdex.service.workspace import Workspace, fingerprints
+from tickdex.service.workspace.loader import Workspace, fingerprints
+from tickdex.service.workspace.lock import locked
+from tickdex.service.workspace.paths import existing
 from tickdex.store.record import Record
 
 # A command that is closing by itself, or a service on its way out, soon lets go of the state folder.

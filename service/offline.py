@@ -9,16 +9,16 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from tickdex.engine.errors import TickdexError
-from tickdex.service import commands
-from tickdex.service.closing import ClosingJob, Ranges, Trigger
-from tickdex.service.decisions import disruptions_of, still_disrupted
-from tickdex.service.end_of_day import EndOfDay
-from tickdex.service.keeper import Keeper
-from tickdex.service.restatement import Change, Request
-from tickdex.service.workspace import Workspace
-from tickdex.store.entries import Decision
+from tickdex.service.closing import commands
+from tickdex.service.closing.eod_files import EndOfDay
+from tickdex.service.closing.index_store import Keeper
+from tickdex.service.closing.job import ClosingJob, Ranges, Trigger
+from tickdex.service.closing.restatement import Change, Request
+from tickdex.service.intraday.disruptions import disruptions_of, still_disrupted
+from tickdex.service.workspace.loader import Workspace
 from tickdex.store.journal import journal_days
 from tickdex.store.journal_reader import last_trades
+from tickdex.store.models import Decision
 from tickdex.store.record import Record
 
 Progress = Callable[[int, int], None]
@@ -67,7 +67,7 @@ def _ranges(keeper: Keeper, journal: Path, now: int) -> Ranges:
     """The open, high and low of days that a service calculated, but did not live to close."""
     from tickdex.engine.live.session import Sessions
     from tickdex.engine.ticks import Symbols
-    from tickdex.service.recovery import Recovery, files_for, ranges_of
+    from tickdex.service.intraday.recovery import Recovery, files_for, ranges_of
 
     symbols, workspace = Symbols(), keeper.workspace
     maker = Sessions(workspace.market, symbols)

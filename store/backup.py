@@ -5,8 +5,8 @@ from contextlib import closing
 from pathlib import Path
 
 from tickdex.engine.errors import InputError, Origin
-from tickdex.store.frames import Damage, frames
 from tickdex.store.journal import extents
+from tickdex.store.journal_format import Damage, frames
 from tickdex.store.record import Record
 
 

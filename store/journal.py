@@ -13,10 +13,10 @@ from zlib import crc32
 import numpy as np
 import orjson
 
-from tickdex.engine.live.rows import TICK, Screened
+from tickdex.engine.live.dtypes import TICK, Screened
 from tickdex.engine.ticks import Symbols, Unreadable
 from tickdex.engine.times import DAY, EPOCH_ORDINAL
-from tickdex.store.frames import FILE_HEADER, NAMES, TICKS, UNREADABLE, Damage, encode, frames
+from tickdex.store.journal_format import FILE_HEADER, NAMES, TICKS, UNREADABLE, Damage, encode, frames
 
 log = logging.getLogger(__name__)
 

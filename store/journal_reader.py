@@ -10,11 +10,11 @@ import numpy as np
 import orjson
 from numpy.typing import NDArray
 
-from tickdex.engine.live.rows import TICK, Screened, Verdict
+from tickdex.engine.live.dtypes import TICK, Screened, Verdict
 from tickdex.engine.ticks import Symbols
 from tickdex.engine.times import NEVER, local_instant
-from tickdex.store.frames import NAMES, TICKS, Damage, frames
 from tickdex.store.journal import Extent, extents
+from tickdex.store.journal_format import NAMES, TICKS, Damage, frames
 
 log = logging.getLogger(__name__)
 

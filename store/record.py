@@ -12,9 +12,9 @@ from typing import Any
 import msgspec
 
 from tickdex.engine.errors import InputError, Origin, TickdexError
-from tickdex.engine.formula import Opening
+from tickdex.engine.formulas.base import Opening
 from tickdex.engine.rulebook import Rulebook
-from tickdex.store.entries import Decision, Entry, Official, pack_opening, rulebook_of, unpack_opening
+from tickdex.store.models import Decision, Entry, Official, pack_opening, rulebook_of, unpack_opening
 
 _APPLICATION = int.from_bytes(b"tdex")
 

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tickdex.engine.live.book import Book
-from tickdex.engine.live.rows import LEVEL, NO_LEVEL, Records, Screened, Status, joined
+from tickdex.engine.live.dtypes import LEVEL, NO_LEVEL, Records, Screened, Status, joined
 from tickdex.engine.live.session import Session
-from tickdex.engine.live.tape import Tape
-from tickdex.engine.live.timetable import DISRUPTED, RUNNING, SHUT, Disruption, Timetable
+from tickdex.engine.live.state import Book
+from tickdex.engine.live.tick_filter import Tape
+from tickdex.engine.live.trading_hours import DISRUPTED, RUNNING, SHUT, Disruption, Timetable
 from tickdex.engine.numbers import Ints
 from tickdex.engine.times import NEVER
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from tickdex.engine.compiled import compiled, multiply_add, part, prefetch
+from tickdex.engine.jit import compiled, multiply_add, part, prefetch
+from tickdex.engine.live.dtypes import MOST_UNITS, NO_LEVEL, Records, Status, Verdict
 from tickdex.engine.live.layout import UNTRADED, State
-from tickdex.engine.live.rows import MOST_UNITS, NO_LEVEL, Records, Status, Verdict
 from tickdex.engine.numbers import EXTRA_TERMS, TERM_ERROR, Ints
 
 DONE, FULL, LEVEL_IN_DOUBT, RATE_IN_DOUBT = range(4)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from tickdex.engine.live.rows import LEVEL, NO_LEVEL, Records, units
+from tickdex.engine.live.dtypes import LEVEL, NO_LEVEL, Records, units
 from tickdex.engine.live.session import MEMBER, Rate, Session
 from tickdex.engine.numbers import Floats, Ints
 

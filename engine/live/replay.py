@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from tickdex.engine.decrement import DecrementFormula
-from tickdex.engine.formula import Close, Formula, LastTrades, Opening
-from tickdex.engine.formulas import Blame, bind
+from tickdex.engine.formulas.base import Close, Formula, LastTrades, Opening
+from tickdex.engine.formulas.decrement import DecrementFormula
+from tickdex.engine.formulas.registry import Blame, bind
 from tickdex.engine.history import days
 from tickdex.engine.live.calculator import Calculator
-from tickdex.engine.live.rows import Records, Screened, Verdict
+from tickdex.engine.live.dtypes import Records, Screened, Verdict
 from tickdex.engine.live.session import Session
-from tickdex.engine.live.tape import Limits, Tape
-from tickdex.engine.live.timetable import Disruption
+from tickdex.engine.live.tick_filter import Limits, Tape
+from tickdex.engine.live.trading_hours import Disruption
 from tickdex.engine.market import Market
 from tickdex.engine.numbers import Ints
 from tickdex.engine.rulebook import Rulebook

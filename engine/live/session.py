@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tickdex.engine.decrement import Following
-from tickdex.engine.equity.position import Position
-from tickdex.engine.formula import Opening
+from tickdex.engine.formulas.base import Opening
+from tickdex.engine.formulas.decrement import Following
+from tickdex.engine.formulas.equity.position import Position
 from tickdex.engine.fx import AT_PAR, Conversion
-from tickdex.engine.live.rows import Records
+from tickdex.engine.live.dtypes import Records
 from tickdex.engine.market import Market
 from tickdex.engine.numbers import exactly
 from tickdex.engine.rulebook import Rulebook

@@ -11,9 +11,9 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from tickdex.engine import adjustments
 from tickdex.engine.actions import Action
 from tickdex.engine.calendars import Calendar
-from tickdex.engine.equity import adjustments
 from tickdex.engine.fx import major
 from tickdex.engine.market import Market
 from tickdex.engine.numbers import ZERO, Floats, Ints, decimal_of, exactly

@@ -7,7 +7,7 @@ from itertools import count, takewhile
 
 from tickdex.engine.calendars import Calendar
 from tickdex.engine.errors import InputError
-from tickdex.engine.selection.rules import WEEKDAYS, Schedule
+from tickdex.engine.review_rules import WEEKDAYS, Schedule
 
 
 def add_months(day: date, months: int) -> date:

@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 from tickdex.engine.market import Composition, Market
 from tickdex.engine.numbers import exactly
+from tickdex.engine.review_rules import Selection, Weighting
 from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.selection import weights
 from tickdex.engine.selection.adjusted import History
 from tickdex.engine.selection.candidates import Candidates
-from tickdex.engine.selection.facts import Facts
-from tickdex.engine.selection.rules import Selection, Weighting
+from tickdex.engine.selection.fields import Facts
+from tickdex.engine.selection.pending_actions import Window
 from tickdex.engine.selection.steps import Pool, Removal
-from tickdex.engine.selection.window import Window
 
 log = logging.getLogger(__name__)
 

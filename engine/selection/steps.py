@@ -3,11 +3,9 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from tickdex.engine.conditions import Rank
 from tickdex.engine.errors import InputError
-from tickdex.engine.selection.comparing import misses, plain, ranked
-from tickdex.engine.selection.conditions import Rank
-from tickdex.engine.selection.facts import Facts, Value, shown
-from tickdex.engine.selection.rules import (
+from tickdex.engine.review_rules import (
     Fallback,
     Filter,
     Merge,
@@ -18,6 +16,8 @@ from tickdex.engine.selection.rules import (
     Top,
     TopUp,
 )
+from tickdex.engine.selection.fields import Facts, Value, shown
+from tickdex.engine.selection.ranking import misses, plain, ranked
 
 
 class Removal(NamedTuple):

@@ -5,7 +5,7 @@ from decimal import Decimal
 
 from tickdex.engine.errors import InputError
 from tickdex.engine.numbers import ONE, ZERO, exactly
-from tickdex.engine.selection.rules import Weighting
+from tickdex.engine.review_rules import Weighting
 from tickdex.engine.selection.steps import Pool, Removal
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tickdex.engine.ticks import Symbols, Ticks, Unreadable
-from tickdex.feeds.decoding.pieces import LARGEST_MESSAGE, MOST_DAMAGE, next_piece
+from tickdex.feeds.decoding.json_split import LARGEST_MESSAGE, MOST_DAMAGE, next_piece
 from tickdex.feeds.decoding.records import Reason, excerpt, judge_record
 
 _ROOM = 4096  # ticks, to begin with

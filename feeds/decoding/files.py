@@ -13,8 +13,8 @@ import numpy as np
 from tickdex.engine.errors import InputError, Origin
 from tickdex.engine.ticks import Symbols, Ticks, Unreadable
 from tickdex.feeds.decoding.decoder import Decoder
+from tickdex.feeds.decoding.json_split import BOM, LARGEST_TICK, parsed, text_of
 from tickdex.feeds.decoding.mapping import MappedDecoder
-from tickdex.feeds.decoding.pieces import BOM, LARGEST_TICK, parsed, text_of
 from tickdex.feeds.decoding.records import Gathered, excerpt
 
 BLOCK = 2**20

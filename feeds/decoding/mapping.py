@@ -10,7 +10,7 @@ from tickdex.engine.schema import BadKey, Section
 from tickdex.engine.ticks import Symbols, Ticks
 from tickdex.engine.times import MILLISECOND, SECOND, instant, is_zone
 from tickdex.feeds.decoding.decoder import refusal
-from tickdex.feeds.decoding.pieces import BOM, LARGEST_MESSAGE, MOST_DAMAGE, next_piece, parsed
+from tickdex.feeds.decoding.json_split import BOM, LARGEST_MESSAGE, MOST_DAMAGE, next_piece, parsed
 from tickdex.feeds.decoding.records import Gathered, Reason, Tick, judge
 from tickdex.feeds.decoding.values import time_of
 

@@ -6,8 +6,8 @@ from datetime import datetime
 from typing import Any
 
 from tickdex.engine.schema import convert
+from tickdex.feeds.decoding.json_split import next_piece
 from tickdex.feeds.decoding.mapping import TickMapping
-from tickdex.feeds.decoding.pieces import next_piece
 
 _log = logging.getLogger(__name__)
 

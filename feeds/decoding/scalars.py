@@ -4,10 +4,9 @@ from math import frexp, isnan, ldexp, nan
 
 import numpy as np
 
-from tickdex.engine.compiled import part
+from tickdex.engine.jit import part
 from tickdex.engine.times import MILLISECOND, SECOND
-from tickdex.feeds.decoding.values import LATEST, POWERS_OF_TEN
-from tickdex.feeds.decoding.words import (
+from tickdex.feeds.decoding.byte_scan import (
     NO,
     QUOTE,
     SPACE,
@@ -17,6 +16,7 @@ from tickdex.feeds.decoding.words import (
     skip_string,
     word_between,
 )
+from tickdex.feeds.decoding.values import LATEST, POWERS_OF_TEN
 
 _MOST_DIGITS = 18  # fit in 63 bits
 _POWERS_OF_FIVE = np.array([5**power for power in range(len(POWERS_OF_TEN))])

@@ -13,12 +13,9 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from tickdex.engine.compiled import compiled, part
+from tickdex.engine.jit import compiled, part
 from tickdex.engine.numbers import Floats, Ints
-from tickdex.feeds.decoding.pieces import LARGEST_TICK
-from tickdex.feeds.decoding.scalars import scan_price, scan_time, skip_scalar
-from tickdex.feeds.decoding.values import EARLIEST, LATEST, mid
-from tickdex.feeds.decoding.words import (
+from tickdex.feeds.decoding.byte_scan import (
     NO,
     SPACE,
     byte_at,
@@ -28,6 +25,9 @@ from tickdex.feeds.decoding.words import (
     word_at,
     word_between,
 )
+from tickdex.feeds.decoding.json_split import LARGEST_TICK
+from tickdex.feeds.decoding.scalars import scan_price, scan_time, skip_scalar
+from tickdex.feeds.decoding.values import EARLIEST, LATEST, mid
 
 # A hash table with a row per id: its bytes in three words, then 2 × slot + (1 for a pair), or -1 if free.
 IdTable: TypeAlias = Ints

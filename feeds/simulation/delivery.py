@@ -8,7 +8,7 @@ from itertools import compress, repeat
 from pathlib import Path
 from secrets import token_hex
 
-from tickdex.feeds.simulation.sessions import Session
+from tickdex.feeds.simulation.venue_days import Session
 from tickdex.feeds.simulation.venues import BONDS, FX
 
 Row = Sequence[object]

@@ -8,8 +8,8 @@ from msgspec import Meta
 
 from tickdex.engine.ticks import Ticks
 from tickdex.feeds.simulation.delivery import deliver
-from tickdex.feeds.simulation.sessions import Session
 from tickdex.feeds.simulation.simulation import Simulation
+from tickdex.feeds.simulation.venue_days import Session
 from tickdex.feeds.simulation.walk import Walk
 from tickdex.feeds.sources.base import FeedSettings
 

@@ -4,7 +4,7 @@ from datetime import date, timedelta
 
 from tickdex.engine.market import Market
 from tickdex.engine.times import local_date
-from tickdex.feeds.simulation.sessions import Session, session_of
+from tickdex.feeds.simulation.venue_days import Session, session_of
 from tickdex.feeds.simulation.venues import Venue, venues_of
 
 _ONE_DAY = timedelta(days=1)

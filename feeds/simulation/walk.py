@@ -7,7 +7,7 @@ import numpy as np
 from tickdex.engine.numbers import Floats, Ints
 from tickdex.engine.ticks import Symbols, Ticks
 from tickdex.engine.times import HOUR
-from tickdex.feeds.simulation.sessions import Session, aligned, correlated
+from tickdex.feeds.simulation.venue_days import Session, aligned, correlated
 from tickdex.feeds.simulation.venues import BONDS, FX
 
 # The night moves a price as much as this long a stretch of trading.

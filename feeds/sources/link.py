@@ -16,8 +16,8 @@ from tickdex.engine.ticks import Ticks, Unreadable
 from tickdex.feeds.decoding import Decoder
 from tickdex.feeds.decoding.mapping import MappedDecoder, TickMapping
 from tickdex.feeds.decoding.records import excerpt
-from tickdex.feeds.source import FeedContext, FeedHealth
 from tickdex.feeds.sources.base import FeedSettings, VendorSettings, seconds
+from tickdex.feeds.sources.context import FeedContext, FeedHealth
 from tickdex.feeds.sources.secrets import Secrets
 
 _log = logging.getLogger(__name__)

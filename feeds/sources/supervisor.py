@@ -9,8 +9,8 @@ from time import monotonic
 from typing import Any
 
 from tickdex.feeds.decoding.records import excerpt
-from tickdex.feeds.source import FeedContext
 from tickdex.feeds.sources.base import FeedSettings
+from tickdex.feeds.sources.context import FeedContext
 from tickdex.feeds.sources.link import Link
 
 FIRST_PAUSE = 0.25  # seconds

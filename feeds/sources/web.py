@@ -11,8 +11,8 @@ import numpy as np
 
 from tickdex.engine.ticks import Ticks
 from tickdex.engine.times import MINUTE
+from tickdex.feeds.decoding.json_split import LARGEST_MESSAGE
 from tickdex.feeds.decoding.mapping import TickMapping
-from tickdex.feeds.decoding.pieces import LARGEST_MESSAGE
 from tickdex.feeds.sources.base import VendorSettings, check_url, seconds
 from tickdex.feeds.sources.link import Link
 from tickdex.feeds.sources.supervisor import first_of

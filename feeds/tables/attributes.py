@@ -10,7 +10,7 @@ import polars as pl
 
 from tickdex.engine.errors import Origin
 from tickdex.engine.market import Attribute, Fundamentals
-from tickdex.feeds.tables.faults import refuse_faults
+from tickdex.feeds.tables.cell_errors import refuse_faults
 from tickdex.feeds.tables.names import Names
 from tickdex.feeds.tables.numbers import is_missing, read_numbers
 from tickdex.feeds.tables.problems import conflict, shown

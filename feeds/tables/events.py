@@ -19,9 +19,9 @@ from tickdex.engine.market import Composition
 from tickdex.engine.series import Series
 from tickdex.feeds.exchange_cache import KEPT_EXCHANGES
 from tickdex.feeds.tables.attributes import exchange_code
-from tickdex.feeds.tables.layouts import key_of
 from tickdex.feeds.tables.names import Names, warn_of_units
 from tickdex.feeds.tables.problems import MOST_PER_FILE, Problems, conflict
+from tickdex.feeds.tables.schemas import key_of
 from tickdex.feeds.tables.table import Table
 
 _log = logging.getLogger(__name__)

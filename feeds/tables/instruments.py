@@ -12,8 +12,8 @@ from typing import Any
 from tickdex.engine.errors import InputError, Origin
 from tickdex.engine.market import Attribute, BondTerms, Instrument
 from tickdex.feeds.tables.attributes import attribute_columns
-from tickdex.feeds.tables.layouts import key_of
 from tickdex.feeds.tables.problems import Problems, conflict
+from tickdex.feeds.tables.schemas import key_of
 from tickdex.feeds.tables.table import Table
 
 _log = logging.getLogger(__name__)

@@ -16,9 +16,9 @@ from tickdex.feeds.tables.events import read_actions, read_calendars, read_compo
 from tickdex.feeds.tables.folder import TABLES, Marks, files_in, fingerprint, table_of
 from tickdex.feeds.tables.formats import Formats
 from tickdex.feeds.tables.instruments import Listings
-from tickdex.feeds.tables.layouts import LAYOUTS
 from tickdex.feeds.tables.names import Names
 from tickdex.feeds.tables.problems import Problems
+from tickdex.feeds.tables.schemas import LAYOUTS
 from tickdex.feeds.tables.series import clean_series, read_fixings, read_prices
 from tickdex.feeds.tables.shaping import frame_table, read_tables
 from tickdex.feeds.tables.table import Table

@@ -9,9 +9,9 @@ import numpy as np
 import polars as pl
 
 from tickdex.engine.market import Instrument
-from tickdex.feeds.tables.coded import Coded
+from tickdex.feeds.tables.categorical import Coded
 from tickdex.feeds.tables.codes import contradicts
-from tickdex.feeds.tables.layouts import key_of
+from tickdex.feeds.tables.schemas import key_of
 from tickdex.feeds.tables.table import Table
 
 

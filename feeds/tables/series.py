@@ -12,14 +12,14 @@ import polars as pl
 from tickdex.engine.errors import InputError, Origin
 from tickdex.engine.numbers import Floats, Ints
 from tickdex.engine.series import Series
-from tickdex.feeds.tables.coded import Coded
+from tickdex.feeds.tables.categorical import Coded
 from tickdex.feeds.tables.codes import currency_of, pair_of
 from tickdex.feeds.tables.dates import readings
 from tickdex.feeds.tables.files import read_clean
 from tickdex.feeds.tables.formats import Format, setting
-from tickdex.feeds.tables.layouts import Layout
 from tickdex.feeds.tables.names import Names, warn_of_units
 from tickdex.feeds.tables.problems import MOST_PER_FILE, Problems, conflict
+from tickdex.feeds.tables.schemas import Layout
 from tickdex.feeds.tables.sheet import Sheet, numbered
 from tickdex.feeds.tables.table import Table
 

@@ -10,14 +10,14 @@ from pathlib import Path
 import polars as pl
 
 from tickdex.engine.errors import InputError, Origin
+from tickdex.feeds.tables.cell_errors import refuse_faults
 from tickdex.feeds.tables.dates import readings
-from tickdex.feeds.tables.faults import refuse_faults
 from tickdex.feeds.tables.files import frame_sheet, read_sheets
 from tickdex.feeds.tables.formats import Format, setting
-from tickdex.feeds.tables.layouts import Layout, key_of
-from tickdex.feeds.tables.notes import without_notes
+from tickdex.feeds.tables.non_data_rows import without_notes
 from tickdex.feeds.tables.numbers import is_missing
 from tickdex.feeds.tables.problems import Problems, shown
+from tickdex.feeds.tables.schemas import Layout, key_of
 from tickdex.feeds.tables.sheet import BEYOND, LINE, Rows, Sheet
 from tickdex.feeds.tables.table import TEXT_COLUMNS, Table
 

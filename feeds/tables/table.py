@@ -12,7 +12,7 @@ import polars as pl
 
 from tickdex.engine.errors import InputError, Origin
 from tickdex.engine.numbers import Flags, Floats, Ints
-from tickdex.feeds.tables.coded import Coded, coded_text
+from tickdex.feeds.tables.categorical import Coded, coded_text
 from tickdex.feeds.tables.codes import currency_of
 from tickdex.feeds.tables.dates import ambiguous_date, day_of, order_of, readings, shifted_instant
 from tickdex.feeds.tables.formats import Format, setting

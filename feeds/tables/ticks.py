@@ -11,9 +11,9 @@ from tickdex.feeds.tables.codes import tidy
 from tickdex.feeds.tables.files import frame_sheet, read_clean, read_sheets
 from tickdex.feeds.tables.formats import Format, Formats
 from tickdex.feeds.tables.instants import epoch_instants, iso_instants, read_instants
-from tickdex.feeds.tables.layouts import Layout
-from tickdex.feeds.tables.notes import without_blanks
+from tickdex.feeds.tables.non_data_rows import without_blanks
 from tickdex.feeds.tables.problems import Problems
+from tickdex.feeds.tables.schemas import Layout
 from tickdex.feeds.tables.shaping import recognised
 from tickdex.feeds.tables.sheet import BEYOND, LINE, Rows, Sheet, numbered
 from tickdex.feeds.tables.table import Table

@@ -12,7 +12,7 @@ from tickdex.engine.errors import InputError, Origin
 from tickdex.engine.times import iso
 from tickdex.publishers.csv_text import csv_line, csv_text
 from tickdex.service.cli.common import OutFile, WorkspacePath, date_option, output
-from tickdex.service.folders import existing
+from tickdex.service.workspace.paths import existing
 
 
 def decisions_command(workspace: WorkspacePath, out: OutFile = None) -> None:
@@ -24,7 +24,7 @@ def decisions_command(workspace: WorkspacePath, out: OutFile = None) -> None:
     """
     from msgspec.structs import asdict
 
-    from tickdex.store.entries import Decision
+    from tickdex.store.models import Decision
     from tickdex.store.record import Record
 
     decisions = []
@@ -70,7 +70,7 @@ def ticks_command(
 def _rows(path: Path, instrument: str | None, irregular: bool) -> Iterator[tuple[object, ...]]:
     from heapq import merge
 
-    from tickdex.engine.live.rows import Verdict
+    from tickdex.engine.live.dtypes import Verdict
     from tickdex.engine.ticks import Symbols
     from tickdex.store.journal import Extent
     from tickdex.store.journal_reader import Note, read_journal

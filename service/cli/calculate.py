@@ -32,7 +32,7 @@ def check_command(
     Example:
       tickdex check my-indices
     """
-    from tickdex.service.checking import check
+    from tickdex.service.workspace.validation import check
 
     with progress("Checking") as advance:
         report = check(workspace, advance)
@@ -60,7 +60,7 @@ def history_command(
     """
     from tickdex.engine.data_checks import Holdings, suspicions
     from tickdex.engine.history import closes
-    from tickdex.service.workspace import Workspace
+    from tickdex.service.workspace.loader import Workspace
 
     opened = Workspace.open(workspace)
     rulebooks = opened.pick(index)
@@ -101,8 +101,8 @@ def replay_command(
       tickdex replay my-indices my-indices/state/journal/2024-06-03.ticks
     """
     from tickdex.publishers.level_csv import HEADER
-    from tickdex.service.replay import Replayer
-    from tickdex.service.workspace import Workspace
+    from tickdex.service.intraday.file_replay import Replayer
+    from tickdex.service.workspace.loader import Workspace
 
     opened = Workspace.open(workspace)
     with output(out) as file, progress("Replaying") as advance:

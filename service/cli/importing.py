@@ -70,9 +70,9 @@ def import_command(
     Example:
       tickdex import my-indices IVV_holdings.csv AAPL.csv MSFT.csv --priced-only
     """
+    from tickdex.feeds.importers import Choices, import_files
     from tickdex.feeds.tables.codes import currency_of
-    from tickdex.feeds.vendors import Choices, import_files
-    from tickdex.service.settings import read_settings
+    from tickdex.service.workspace.settings import read_settings
 
     if workspace.is_file():
         raise InputError(

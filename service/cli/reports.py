@@ -18,7 +18,7 @@ from tickdex.publishers.csv_text import csv_text
 from tickdex.service.cli.common import AsJson, OneIndex, OutFile, WorkspacePath, date_option, output
 
 if TYPE_CHECKING:
-    from tickdex.service.workspace import Workspace
+    from tickdex.service.workspace.loader import Workspace
     from tickdex.store.record import Record
 
 log = logging.getLogger(__name__)
@@ -55,11 +55,11 @@ def explain_command(
     Example:
       tickdex explain my-indices --index MYIDX --date 2024-06-04
     """
-    from tickdex.service import reports
-    from tickdex.service.report_text import explanation_text
+    from tickdex.service.reports import day_reports
+    from tickdex.service.reports.text import explanation_text
 
     with _opened(workspace, lambda record: record.entry(index, day, revision)) as (opened, record):
-        found = reports.explanation(opened, index, day, record, revision=revision)
+        found = day_reports.explanation(opened, index, day, record, revision=revision)
     if as_json or form is Form.JSON:
         _write(_json(found), out)
     elif form is Form.CSV:
@@ -85,11 +85,11 @@ def composition_command(
     Example:
       tickdex composition my-indices --index MYIDX --date 2024-06-04 --out members.csv
     """
-    from tickdex.service import reports
-    from tickdex.service.report_text import figures_text, provenance
+    from tickdex.service.reports import day_reports
+    from tickdex.service.reports.text import figures_text, provenance
 
     with _opened(workspace, lambda record: record.entry(index, day, revision)) as (opened, record):
-        found = reports.composition(opened, index, day, record, revision=revision, opening=opening)
+        found = day_reports.composition(opened, index, day, record, revision=revision, opening=opening)
     _write(_json(found) if as_json else csv_text(found.members, [] if found.members else ["id"]), out)
     moment = f"into {found.opens}, at the prices of {day}" if opening else f"at the close of {day}"
     print(f"{index} {moment}: {figures_text(found)}; {provenance(found)}", file=sys.stderr)
@@ -118,8 +118,8 @@ def reconcile_command(
       tickdex reconcile my-indices --index MYIDX published.csv
       tickdex reconcile my-indices --index MYIDX published.csv --format csv --out every-day.csv
     """
-    from tickdex.service.reconciling import reconciliation
-    from tickdex.service.report_text import reconciliation_text
+    from tickdex.service.reports.reconciliation import reconciliation
+    from tickdex.service.reports.text import reconciliation_text
 
     if not (isfinite(tolerance) and tolerance >= 0):
         raise InputError(f"--tolerance cannot be {tolerance:g}", "Give basis points, 0 or more.")
@@ -137,7 +137,7 @@ def _opened(
     path: Path, is_recorded: Callable[["Record"], object]
 ) -> Iterator[tuple["Workspace", "Record | None"]]:
     """What is recorded can be shown even if the rulebooks or tables have since broken or gone."""
-    from tickdex.service.workspace import Workspace
+    from tickdex.service.workspace.loader import Workspace
     from tickdex.store.record import Record
 
     workspace, problems = Workspace.survey(path)

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from tickdex.service.cli.common import AsJson
-from tickdex.service.cli.serve import Cluster
+from tickdex.service.cli.run import Cluster
 
 
 def status_command(
@@ -27,10 +27,10 @@ def status_command(
     """
     import msgspec
 
-    from tickdex.service import status
-    from tickdex.service.folders import existing
+    from tickdex.service.cli import status_client
+    from tickdex.service.workspace.paths import existing
 
-    found = status.find(existing(workspace) if workspace else Path(), cluster)
-    print(msgspec.json.encode(found).decode() if as_json else status.described(found))
-    if not status.is_served(found):
+    found = status_client.find(existing(workspace) if workspace else Path(), cluster)
+    print(msgspec.json.encode(found).decode() if as_json else status_client.described(found))
+    if not status_client.is_served(found):
         raise typer.Exit(1)

@@ -2,10 +2,10 @@
 
 from msgspec.structs import replace
 
-from tickdex.service.cluster.follower import Follower
-from tickdex.service.decisions import disruptions_of
-from tickdex.service.desk import Desk
-from tickdex.store.entries import Decision
+from tickdex.service.cluster.log_consumer import Follower
+from tickdex.service.intraday.disruptions import disruptions_of
+from tickdex.service.intraday.tick_processor import Desk
+from tickdex.store.models import Decision
 from tickdex.store.record import Record
 
 

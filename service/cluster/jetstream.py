@@ -19,8 +19,8 @@ from nats.aio.msg import Msg
 from tickdex.engine.errors import TickdexError
 from tickdex.engine.times import instant
 from tickdex.feeds.sources.supervisor import plain
-from tickdex.service.broker import tls_context
-from tickdex.service.settings import Cluster
+from tickdex.service.mqtt.connection import tls_context
+from tickdex.service.workspace.settings import Cluster
 
 log = logging.getLogger(__name__)
 

@@ -12,8 +12,8 @@ from time import monotonic
 from typing import Any
 
 from tickdex.feeds.sources.supervisor import first_of
-from tickdex.service.cluster.formats import Claim, Digest, pack, unpack
 from tickdex.service.cluster.jetstream import PAUSE, Fenced, JetStream, Unavailable
+from tickdex.service.cluster.wire import Claim, Digest, pack, unpack
 
 log = logging.getLogger(__name__)
 

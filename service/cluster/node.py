@@ -22,33 +22,33 @@ from tickdex.engine.times import SECOND, local_instant
 from tickdex.feeds.sources import Feeds
 from tickdex.feeds.sources.settings import parse_feeds
 from tickdex.publishers.mqtt import MqttPublisher
-from tickdex.service import commands
 from tickdex.service.app import Service
 from tickdex.service.clock import Clock
-from tickdex.service.closing import Trigger
-from tickdex.service.cluster import joining
-from tickdex.service.cluster.books import Books
-from tickdex.service.cluster.brokers import Brokers, fenced
+from tickdex.service.closing import commands
+from tickdex.service.closing.eod_files import EndOfDay
+from tickdex.service.closing.job import Trigger
+from tickdex.service.closing.restatement import Change, Request
+from tickdex.service.closing.scheduler import Steward
+from tickdex.service.cluster import bootstrap
+from tickdex.service.cluster.commands import Duties
 from tickdex.service.cluster.disruptions import Disruptions
-from tickdex.service.cluster.duties import Duties
-from tickdex.service.cluster.follower import Follower
-from tickdex.service.cluster.guards import SharedTape
-from tickdex.service.cluster.inbox import Inbox
+from tickdex.service.cluster.health import Lookout
 from tickdex.service.cluster.jetstream import JetStream, Unavailable, patiently
+from tickdex.service.cluster.leadership import Office
 from tickdex.service.cluster.lease import Lease
-from tickdex.service.cluster.lookout import Lookout
-from tickdex.service.cluster.office import Office
+from tickdex.service.cluster.log_consumer import Follower
+from tickdex.service.cluster.mqtt_failover import Brokers, fenced
+from tickdex.service.cluster.mqtt_ingest import Inbox
 from tickdex.service.cluster.outbox import SharedOutbox
-from tickdex.service.cluster.overview import Role
 from tickdex.service.cluster.peers import EVERY, Peers
+from tickdex.service.cluster.replicated_record import Books
 from tickdex.service.cluster.sequencer import Sequencer
 from tickdex.service.cluster.shards import ShardKeeper
-from tickdex.service.end_of_day import EndOfDay
-from tickdex.service.restatement import Change, Request
-from tickdex.service.settings import period
-from tickdex.service.steward import Steward
-from tickdex.service.web.replies import reply
-from tickdex.store.entries import Decision, Official
+from tickdex.service.cluster.shared_filter import SharedTape
+from tickdex.service.cluster.status import Role
+from tickdex.service.web.responses import reply
+from tickdex.service.workspace.settings import period
+from tickdex.store.models import Decision, Official
 
 log = logging.getLogger(__name__)
 
@@ -69,7 +69,7 @@ class Node(Service):
         seconds = period(settings.cluster.lease) / SECOND
         self.lease, self.log_lease = (
             Lease(jet, key, self.name, seconds, lambda: keeper.digest)
-            for key in (joining.lease_of(keeper.shard.number), joining.LOG_LEASE)
+            for key in (bootstrap.lease_of(keeper.shard.number), bootstrap.LOG_LEASE)
         )
         self.tape = SharedTape(settings.guards.limits(), jet, desk.symbols, keeper.shard)
         desk.tape = self.tape if keeper.shard.of > 1 else desk.tape
@@ -118,7 +118,7 @@ class Node(Service):
         stack.callback(self.books.record.close)
         await stack.enter_async_context(self.jet.connected())
         await self.peers.listen(self.name)
-        await joining.join(self.jet, self.keeper, self.peers, self.clock)
+        await bootstrap.join(self.jet, self.keeper, self.peers, self.clock)
         await self.inbox.open(self.broker.next_client)
         if not self.inbox.is_ours:
             log.warning("the broker is not the cluster's own, so ticks sent while no node runs are lost")

@@ -8,11 +8,11 @@ from typing import Any
 import aiomqtt
 import orjson
 
-from tickdex.service.cluster.books import Books, key_of
-from tickdex.service.cluster.formats import Key, Page
+from tickdex.service.closing.index_store import Keeper
+from tickdex.service.closing.outbox import RecordOutbox
 from tickdex.service.cluster.jetstream import Fenced
-from tickdex.service.keeper import Keeper
-from tickdex.service.outbox import RecordOutbox
+from tickdex.service.cluster.replicated_record import Books, key_of
+from tickdex.service.cluster.wire import Key, Page
 from tickdex.store.record import RecordError
 
 _CLOSES = "tickdex/index/+/close"

@@ -7,9 +7,9 @@ from time import monotonic
 
 from nats.aio.msg import Msg
 
-from tickdex.service.cluster.formats import Claim, Digest, pack, unpack
 from tickdex.service.cluster.jetstream import ROOT, JetStream
-from tickdex.service.cluster.overview import NodeState
+from tickdex.service.cluster.status import NodeState
+from tickdex.service.cluster.wire import Claim, Digest, pack, unpack
 
 EVERY = 0.5  # seconds
 # A file reaches the nodes a moment apart, and that is no difference.

@@ -13,15 +13,15 @@ from msgspec.structs import replace
 from tickdex.engine.ticks import Ticks
 from tickdex.engine.times import SECOND
 from tickdex.feeds.sources.supervisor import first_of
-from tickdex.service.bus import LARGEST_BATCH, Bus
 from tickdex.service.clock import Clock
-from tickdex.service.cluster.follower import TIME, Follower, time_of
-from tickdex.service.cluster.formats import Columns, Step, pack
-from tickdex.service.cluster.inbox import Inbox
 from tickdex.service.cluster.jetstream import PAUSE, Fenced, JetStream
-from tickdex.service.cluster.stream import LOG, Writer
-from tickdex.service.desk import Desk
-from tickdex.store.entries import Decision
+from tickdex.service.cluster.log_consumer import TIME, Follower, time_of
+from tickdex.service.cluster.log_stream import LOG, Writer
+from tickdex.service.cluster.mqtt_ingest import Inbox
+from tickdex.service.cluster.wire import Columns, Step, pack
+from tickdex.service.intraday.bus import LARGEST_BATCH, Bus
+from tickdex.service.intraday.tick_processor import Desk
+from tickdex.store.models import Decision
 
 _CURSOR = "Tickdex-Cursor"
 _MOST_BEATS = 20  # in a real second, on a clock that runs fast

@@ -9,12 +9,12 @@ from pathlib import Path
 
 import msgspec
 
-from tickdex.engine.formulas import lineage
+from tickdex.engine.formulas.registry import lineage
 from tickdex.engine.rulebook import Rulebook
 from tickdex.feeds.tables.folder import files_in, table_of
-from tickdex.service.cluster.formats import Digest, pack, unpack
-from tickdex.service.keeper import Keeper
-from tickdex.service.workspace import Fingerprints, Workspace
+from tickdex.service.closing.index_store import Keeper
+from tickdex.service.cluster.wire import Digest, pack, unpack
+from tickdex.service.workspace.loader import Fingerprints, Workspace
 from tickdex.store.record import Record
 
 # The shard of each index that follows no other, and how many indices each such family has.

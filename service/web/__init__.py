@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 from aiohttp import web
 
 from tickdex.service.web.indices import IndexRoutes
-from tickdex.service.web.replies import add_safety_headers, plain_errors
-from tickdex.service.web.routes import Routes
+from tickdex.service.web.operations import Routes
+from tickdex.service.web.responses import add_safety_headers, plain_errors
+from tickdex.service.web.sse import LevelStream
 from tickdex.service.web.static import static_routes
-from tickdex.service.web.stream import LevelStream
 
 if TYPE_CHECKING:
     from tickdex.service.app import Service

@@ -13,12 +13,12 @@ from aiohttp import web
 from tickdex.engine.errors import InputError, suggest
 from tickdex.engine.times import iso
 from tickdex.publishers.messages import snapshot
-from tickdex.service import reports
-from tickdex.service.keeper import Account
-from tickdex.service.web import descriptions
-from tickdex.service.web.descriptions import close_row, summary
+from tickdex.service.closing.index_store import Account
+from tickdex.service.reports import day_reports
+from tickdex.service.web import serializers
 from tickdex.service.web.members import closed_members, live_members
-from tickdex.service.web.replies import NotFound, attachment, download, query, reply
+from tickdex.service.web.responses import NotFound, attachment, download, query, reply
+from tickdex.service.web.serializers import close_row, summary
 
 if TYPE_CHECKING:
     from tickdex.service.app import Service
@@ -108,7 +108,7 @@ class IndexRoutes:
             "quote": next(iter(shown["indices"]), None),
         }
         pro_forma = service.end_of_day.pro_formas.get(name)
-        return await self._aside(lambda: reply(head | descriptions.details(self._keeper, account, pro_forma)))
+        return await self._aside(lambda: reply(head | serializers.details(self._keeper, account, pro_forma)))
 
     async def _closes(self, request: web.Request) -> web.Response:
         name, span, record = self._index(request), query(request, _Span), self._keeper.record
@@ -120,7 +120,7 @@ class IndexRoutes:
                 officials = record.closes(name, span.first, span.last, span.limit or -1)
             rows = list(map(close_row, officials))
             if span.format == "csv":
-                return download(f"{name}-closes", rows, descriptions.CLOSE_COLUMNS)
+                return download(f"{name}-closes", rows, serializers.CLOSE_COLUMNS)
             return reply({"index": name, "closes": rows})
 
         return await self._aside(answer)
@@ -152,7 +152,7 @@ class IndexRoutes:
 
         def answer() -> web.Response:
             day = self._recorded(name, wanted)
-            report = reports.composition(
+            report = day_reports.composition(
                 keeper.workspace, name, day, keeper.record, revision=wanted.revision, opening=wanted.opening
             )
             if wanted.format == "csv":
@@ -166,7 +166,9 @@ class IndexRoutes:
 
         def answer() -> web.Response:
             day = self._recorded(name, wanted)
-            report = reports.explanation(keeper.workspace, name, day, keeper.record, revision=wanted.revision)
+            report = day_reports.explanation(
+                keeper.workspace, name, day, keeper.record, revision=wanted.revision
+            )
             if wanted.format == "csv":
                 columns = ("kind", "id", "points", "note", "source", "price_date")
                 return download(
@@ -178,13 +180,13 @@ class IndexRoutes:
 
     async def _file(self, request: web.Request) -> web.Response:
         name, kind, wanted = self._index(request), request.match_info["kind"], query(request, _File)
-        if kind not in descriptions.FILE_KINDS:
-            raise NotFound(f"there is no kind of file {kind!r}", suggest(kind, descriptions.FILE_KINDS))
+        if kind not in serializers.FILE_KINDS:
+            raise NotFound(f"there is no kind of file {kind!r}", suggest(kind, serializers.FILE_KINDS))
 
         def answer() -> web.Response:
             day = self._recorded(name, _Day(date=wanted.date))
             try:
-                text = descriptions.end_of_day_file(self._keeper.workspace.path, name, day, kind).read_bytes()
+                text = serializers.end_of_day_file(self._keeper.workspace.path, name, day, kind).read_bytes()
             except FileNotFoundError:
                 remedy = "The composition route has the members of every recorded day."
                 raise NotFound(f"no {kind} file of {name} was written for {day}", remedy) from None

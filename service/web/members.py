@@ -6,13 +6,13 @@ from datetime import date
 from decimal import Decimal
 from typing import Any
 
-from tickdex.engine.decrement import Following
 from tickdex.engine.explanation import PLACES
+from tickdex.engine.formulas.decrement import Following
 from tickdex.engine.live.session import Session
 from tickdex.engine.numbers import ONE, ZERO, exactly, rounded
-from tickdex.service import reports
-from tickdex.service.keeper import Keeper
-from tickdex.service.web.descriptions import own_formula
+from tickdex.service.closing.index_store import Keeper
+from tickdex.service.reports import day_reports
+from tickdex.service.web.serializers import own_formula
 
 
 @exactly
@@ -32,7 +32,7 @@ def live_members(
         points = [(new - old) / position.divisor for new, old in zip(values, position.values(), strict=True)]
     total = sum(values, ZERO)
     rows = [
-        reports.named(member, keeper.workspace)
+        day_reports.named(member, keeper.workspace)
         | {
             "previous_price": member["price"],
             "price": price,
@@ -49,14 +49,14 @@ def live_members(
 
 @exactly
 def closed_members(keeper: Keeper, index: str, day: date) -> dict[str, Any]:
-    explanation = reports.explanation(keeper.workspace, index, day, keeper.record)
+    explanation = day_reports.explanation(keeper.workspace, index, day, keeper.record)
     points: dict[str | None, Decimal] = defaultdict(Decimal)
     for line in explanation.lines:
         points[line.id] += line.points
     before = {line.id: line.before["price"] for line in explanation.lines if line.source}
     rows = [
         member | {"previous_price": before.get(member["id"]), "points": points.pop(member["id"], ZERO)}
-        for member in reports.composition(keeper.workspace, index, day, keeper.record).members
+        for member in day_reports.composition(keeper.workspace, index, day, keeper.record).members
     ]
     return _members(index, day, False, rows, sum(points.values(), ZERO))
 

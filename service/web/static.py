@@ -7,7 +7,7 @@ from importlib.resources.abc import Traversable
 
 from aiohttp import web
 
-from tickdex.service.web.replies import Handler
+from tickdex.service.web.responses import Handler
 
 # Not left to `mimetypes`, which on Windows takes the registry's word that a script is plain text.
 _TYPES = {

@@ -10,8 +10,8 @@ import polars as pl
 import pytest
 
 import tickdex
-from tests.reports.helpers import edit, example, run
-from tests.support import shared, write
+from tests.service.reports.fixtures import edit, example, run
+from tests.support.common import shared, write
 
 RULES = {
     "id": "X",

@@ -8,9 +8,9 @@ import runpy
 import sys
 from contextlib import asynccontextmanager
 
-from tests.reports.helpers import example
-from tests.service.harness import PATIENCE, serving, until
-from tests.support import ROOT, free_port, write
+from tests.service.reports.fixtures import example
+from tests.support.common import ROOT, free_port, write
+from tests.support.service import PATIENCE, serving, until
 
 EXAMPLES, MANUAL = ROOT / "examples", ROOT / "docs" / "python.md"
 BLOCKS = re.findall(r"```(\w+)\n(.*?)```", MANUAL.read_text(encoding="utf-8"), re.DOTALL)

@@ -12,8 +12,8 @@ import pytest
 from pytest import approx
 
 import tickdex
-from tests.reports.helpers import EXAMPLE, edit, example, record_until
-from tests.support import shared
+from tests.service.reports.fixtures import EXAMPLE, edit, example, record_until
+from tests.support.common import shared
 
 RULES = {
     "id": "X",

@@ -16,21 +16,21 @@ from prometheus_client.parser import text_string_to_metric_families
 
 import tickdex
 import tickdex.plugins
-from tests.cluster.cast import node
-from tests.cluster.cast import workspace as cluster_workspace
-from tests.cluster.servers import Servers
-from tests.service.example import berlin, trade
-from tests.service.harness import fetch, until
-from tests.support import tickdex as run_command
-from tests.support import write
-from tests.web.rig import ASYNCAPI, OPENAPI, correct_tuesday, wednesday_noon, workspace
+from tests.service.cluster.fixtures import node
+from tests.service.cluster.fixtures import workspace as cluster_workspace
+from tests.service.web.fixtures import ASYNCAPI, OPENAPI, correct_tuesday, wednesday_noon, workspace
+from tests.support.common import tickdex as run_command
+from tests.support.common import write
+from tests.support.example import berlin, trade
+from tests.support.nats import Servers
+from tests.support.service import fetch, until
 from tickdex.engine.rulebook import Rulebook
 from tickdex.feeds.decoding.presets import PRESETS
-from tickdex.feeds.source import FeedContext
+from tickdex.feeds.sources.context import FeedContext
 from tickdex.feeds.sources.settings import BUILT_IN_TYPES
-from tickdex.feeds.tables.layouts import LAYOUTS
+from tickdex.feeds.tables.schemas import LAYOUTS
 from tickdex.service.cli import build
-from tickdex.service.settings import Settings, environment_variables
+from tickdex.service.workspace.settings import Settings, environment_variables
 
 
 def commands():

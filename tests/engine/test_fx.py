@@ -2,7 +2,7 @@ from decimal import Decimal
 
 import pytest
 
-from tests.building import MON, TUE, by_day
+from tests.support.markets import MON, TUE, by_day
 from tickdex.engine.errors import InputError
 from tickdex.engine.fx import Fixings
 

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.building import MON, levels, market, rulebook, weights
+from tests.support.markets import MON, levels, market, rulebook, weights
 from tickdex.engine.numbers import rounded_quotes
 
 

@@ -3,9 +3,9 @@ from decimal import Decimal
 
 import pytest
 
-from tests.support import write
+from tests.support.common import write
 from tickdex.feeds.rulebooks import read_rulebooks, resolve, shipped
-from tickdex.store.entries import rulebook_of
+from tickdex.store.models import rulebook_of
 
 SOUND = """\
 id = "X"

@@ -8,7 +8,7 @@ import random
 import sys
 from datetime import datetime, timedelta, timezone
 
-from tests.feeds.rig import MS, SYMBOLS
+from tests.feeds.fixtures import MS, SYMBOLS
 from tickdex.feeds.decoding import Decoder
 
 NAMES = [*SYMBOLS.slots, "UNKNOWN", ""]

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from tests.feeds.vendors import listening
-from tests.support import missing, program
+from tests.support.common import missing, program
 
 _FIELDS = {
     "STRING": (8, 10, 35, 49, 55, 56, 58, 112, 262, 553, 554),

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.feeds.rig import LONG_ID, MARKET, MS, NS, SYMBOLS, reasons, rows, tick
+from tests.feeds.fixtures import LONG_ID, MARKET, MS, NS, SYMBOLS, reasons, rows, tick
 from tickdex.engine.market import Instrument, Market
 from tickdex.engine.ticks import Symbols
 from tickdex.feeds.decoding import Decoder, ticks_of
-from tickdex.feeds.decoding.pieces import LARGEST_MESSAGE, MOST_DAMAGE
+from tickdex.feeds.decoding.json_split import LARGEST_MESSAGE, MOST_DAMAGE
 
 A, B = tick("AAPL", 1.5), tick("MBG", 2.5, after=1)
 BOTH = [("AAPL", 0, 1.5), ("MBG", 1, 2.5)]

@@ -12,13 +12,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.feeds import damage
-from tests.feeds.rig import MS, SYMBOLS, tick
+from tests.feeds.fixtures import MS, SYMBOLS, tick
 from tickdex.engine.ticks import Symbols
 from tickdex.feeds.decoding import Decoder, ticks_of
 from tickdex.feeds.decoding import decoder as decoder_module
+from tickdex.feeds.decoding.byte_scan import byte_at, word_at
 from tickdex.feeds.decoding.mapping import MappedDecoder, TickMapping
 from tickdex.feeds.decoding.values import mids
-from tickdex.feeds.decoding.words import byte_at, word_at
 
 MAPPINGS = [
     TickMapping(),

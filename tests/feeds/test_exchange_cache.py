@@ -2,7 +2,7 @@ from datetime import date
 
 import pytest
 
-from tests.service.harness import at
+from tests.support.service import at
 from tickdex.engine.calendars import Calendars
 from tickdex.engine.exchanges import Exchanges
 from tickdex.feeds import exchange_cache

@@ -9,8 +9,8 @@ import pytest
 
 from tests.feeds import quickfix
 from tests.feeds.damage import damaged
-from tests.feeds.rig import SYMBOLS, certificate, reasons, rows, running, until
-from tests.support import free_port
+from tests.feeds.fixtures import SYMBOLS, certificate, reasons, rows, running, until
+from tests.support.common import free_port
 from tickdex.feeds.sources.fix.book import Books
 from tickdex.feeds.sources.fix.session import Message, Session
 

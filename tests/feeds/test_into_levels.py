@@ -7,10 +7,10 @@ import aiomqtt
 from aiohttp import web
 
 from tests.feeds import quickfix
-from tests.feeds.rig import MS, tick
+from tests.feeds.fixtures import MS, tick
 from tests.feeds.vendors import Stream, web_server
-from tests.service.harness import Client, mosquitto, serving, until
-from tests.support import free_port, write
+from tests.support.common import free_port, write
+from tests.support.service import Client, mosquitto, serving, until
 
 # Ten shares at 100 start the index at 1000, so the level is ten times the price.
 WORKSPACE = {

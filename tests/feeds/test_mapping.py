@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from tests.feeds.rig import MS, NS, SYMBOLS, reasons, rows
+from tests.feeds.fixtures import MS, NS, SYMBOLS, reasons, rows
 from tickdex.engine.schema import convert
 from tickdex.feeds.decoding.mapping import MappedDecoder, TickMapping
 from tickdex.feeds.decoding.presets import PRESETS

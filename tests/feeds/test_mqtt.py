@@ -6,10 +6,10 @@ import subprocess
 import aiomqtt
 import pytest
 
-from tests.feeds.rig import MS, certificate, reasons, running, tick, until
+from tests.feeds.fixtures import MS, certificate, reasons, running, tick, until
 from tests.feeds.vendors import nats
-from tests.service.harness import mosquitto
-from tests.support import free_port, program
+from tests.support.common import free_port, program
+from tests.support.service import mosquitto
 from tickdex.feeds.sources import mqtt
 
 brokers = pytest.mark.parametrize("broker", [mosquitto, nats])

@@ -5,8 +5,8 @@ import tomllib
 
 import pytest
 
-from tests.feeds.rig import running
-from tests.support import ROOT, write
+from tests.feeds.fixtures import running
+from tests.support.common import ROOT, write
 from tickdex.engine.errors import InputError
 from tickdex.engine.schema import BadKey
 from tickdex.feeds.sources.secrets import Secrets

@@ -11,8 +11,8 @@ from collections import Counter
 
 import pytest
 
-from tests.feeds.rig import MS, SYMBOLS, reasons, rows, running, tick, until
-from tests.support import ROOT, shared, write
+from tests.feeds.fixtures import MS, SYMBOLS, reasons, rows, running, tick, until
+from tests.support.common import ROOT, shared, write
 from tickdex.engine.errors import InputError
 from tickdex.engine.ticks import Ticks
 from tickdex.engine.times import HOUR, SECOND, iso
@@ -97,7 +97,7 @@ def test_a_missing_file_is_refused(tmp_path):
 def test_json_needs_no_polars(tmp_path):
     write(tmp_path, {"day": LINES})
     code = (
-        "import sys, pathlib, tests.feeds.rig as rig, tickdex.feeds.tick_files as files;"
+        "import sys, pathlib, tests.feeds.fixtures as rig, tickdex.feeds.tick_files as files;"
         "[ticks] = files.read_ticks(pathlib.Path(sys.argv[1]), rig.SYMBOLS);"
         "print(len(ticks), {'polars', 'numba', 'aiohttp'} & {*sys.modules})"
     )

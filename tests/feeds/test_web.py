@@ -7,9 +7,9 @@ import ssl
 import pytest
 from aiohttp import web
 
-from tests.feeds.rig import MS, certificate, reasons, running, tick, until
+from tests.feeds.fixtures import MS, certificate, reasons, running, tick, until
 from tests.feeds.vendors import Stream, web_server
-from tests.support import free_port
+from tests.support.common import free_port
 from tickdex.feeds.sources import supervisor
 
 

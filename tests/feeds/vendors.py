@@ -10,7 +10,7 @@ from pathlib import Path
 
 from aiohttp import web
 
-from tests.feeds.rig import until
+from tests.feeds.fixtures import until
 
 
 @asynccontextmanager

@@ -6,7 +6,8 @@ from datetime import date
 
 import pytest
 
-from tests.service.example import (
+from tests.support.common import tickdex, write
+from tests.support.example import (
     PAIR,
     add_closes,
     alerts,
@@ -17,12 +18,11 @@ from tests.service.example import (
     shown,
     trade,
 )
-from tests.service.harness import Client, serving, until
-from tests.support import tickdex, write
+from tests.support.service import Client, serving, until
 from tickdex.engine.errors import InputError
-from tickdex.service.closing import Trigger
-from tickdex.service.restatement import Request
-from tickdex.store.entries import Decision
+from tickdex.service.closing.job import Trigger
+from tickdex.service.closing.restatement import Request
+from tickdex.store.models import Decision
 
 WHO = ("--by", "night desk", "--reason", "=checked")
 

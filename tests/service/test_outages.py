@@ -7,9 +7,9 @@ import tracemalloc
 
 import pytest
 
-from tests.service.example import alerts, berlin, example, opening_day, recorded, shown, trade
-from tests.service.harness import Client, mosquitto, serving, until
-from tests.support import free_port
+from tests.support.common import free_port
+from tests.support.example import alerts, berlin, example, opening_day, recorded, shown, trade
+from tests.support.service import Client, mosquitto, serving, until
 from tickdex.engine.times import SECOND
 
 

@@ -3,7 +3,8 @@ import itertools
 
 import pytest
 
-from tickdex.service import lookout, pacing
+from tickdex.service import pacing
+from tickdex.service.workspace import file_watcher
 
 
 @pytest.fixture
@@ -33,8 +34,8 @@ async def test_only_the_background_job_rests(hasty):
 
 def test_a_costly_look_does_not_delay_a_cheap_one(monkeypatch):
     now, used, taken = 0, 0.0, []
-    monkeypatch.setattr(lookout, "monotonic", lambda: now)
-    monkeypatch.setattr(lookout, "thread_time", lambda: used)
+    monkeypatch.setattr(file_watcher, "monotonic", lambda: now)
+    monkeypatch.setattr(file_watcher, "thread_time", lambda: used)
 
     def look(name, cost):
         def take():
@@ -45,7 +46,7 @@ def test_a_costly_look_does_not_delay_a_cheap_one(monkeypatch):
 
         return take
 
-    watch = lookout.Lookout(look("tables", 1 / 1024), look("rulebooks", 1 / 16))  # 200/16 = 12.5 s
+    watch = file_watcher.Lookout(look("tables", 1 / 1024), look("rulebooks", 1 / 16))  # 200/16 = 12.5 s
     for now in range(15):  # noqa: B007
         assert not watch.sees_change()
     assert [at for name, at in taken if name == "tables"] == list(range(15))

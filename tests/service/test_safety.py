@@ -7,13 +7,13 @@ import stat
 import aiomqtt
 import pytest
 
-from tests.service.example import add_closes, alerts, berlin, example, recorded, shown, trade
-from tests.service.harness import Client, serving, until
-from tests.support import tickdex, write
+from tests.support.common import tickdex, write
+from tests.support.example import add_closes, alerts, berlin, example, recorded, shown, trade
+from tests.support.service import Client, serving, until
 from tickdex.engine.errors import InputError
-from tickdex.service.restatement import Request
-from tickdex.service.settings import read_settings
-from tickdex.store.entries import Decision
+from tickdex.service.closing.restatement import Request
+from tickdex.service.workspace.settings import read_settings
+from tickdex.store.models import Decision
 
 FORGED = ("tickdex/index/PAIR/level", "tickdex/index/PAIR/close", "tickdex/status")
 PASSWORDS = {"feeder": "one", "subscriber": "two"}

@@ -4,7 +4,7 @@ from datetime import date
 import pytest
 
 from tickdex.engine.errors import InputError
-from tickdex.engine.live.rows import Screened, Verdict
+from tickdex.engine.live.dtypes import Screened, Verdict
 from tickdex.engine.ticks import Symbols, Unreadable
 from tickdex.engine.times import DAY, HOUR, local_instant
 from tickdex.store import journal as writing

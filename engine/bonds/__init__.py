@@ -1,5 +1,0 @@
-"""Bond indices: coupon schedules, accrued interest, the index formula, yield and duration."""
-
-from tickdex.engine.bonds.checks import check_bonds
-
-__all__ = ["check_bonds"]

@@ -1,0 +1,167 @@
+"""The divisor formula, I = Σ x·p·f / D, and the units formula, I = Σ x·p·f."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from datetime import date, timedelta
+from decimal import Decimal
+from typing import Any
+
+from tickdex.engine.errors import InputError
+from tickdex.engine.formulas.base import Cell, Close, Formula, LastTrades, Opening, Step
+from tickdex.engine.formulas.equity.corporate_actions import halted
+from tickdex.engine.formulas.equity.marking import Marker
+from tickdex.engine.formulas.equity.portfolio import Portfolio
+from tickdex.engine.formulas.equity.position import ORDINARY, Position, dump, load
+from tickdex.engine.formulas.equity.rebalance import rebalance
+from tickdex.engine.formulas.equity.roll import roll
+from tickdex.engine.market import Composition, Market
+from tickdex.engine.numbers import ONE, ZERO, decimal_of, exactly, rounded, working_precision
+from tickdex.engine.rulebook import Rulebook
+from tickdex.engine.selection.rebalancer import Rebalancer
+
+# A divisor near 1, rounded to six places, would lose part of each day's fee.
+START_DIVISOR = Decimal(1_000_000)
+
+
+class EquityFormula(Formula[Position]):
+    def __init__(self, rulebook: Rulebook, market: Market) -> None:
+        super().__init__(rulebook, market)
+        self._rebalancer = Rebalancer(rulebook, market)
+        self._marker = Marker(rulebook, market)
+
+    @exactly
+    def start(self) -> Close[Position]:
+        rulebook, day = self.rulebook, self.rulebook.start_date
+        portfolio = Portfolio(rulebook, self.market, day, {})
+        portfolio.divisor = START_DIVISOR if portfolio.has_divisor else ONE
+        rebalance(portfolio, self._rebalancer.first(), rulebook.start_level)
+        for holding in portfolio.holdings.values():
+            if self.market.actions.is_halted(holding.id, day, rulebook.id):
+                holding.standing = halted(ORDINARY, day + timedelta(1))
+        position = self._rounded(portfolio.position(), shares_changed=True)
+        return Close(day, rounded(rulebook.start_level, rulebook.rounding.level), position)
+
+    def roll(self, close: Close[Position], day: date) -> Opening[Position]:
+        members = close.position.ids
+        change = None if close.day == self.rulebook.start_date else self._rebalancer.after(close.day, members)
+        actions = self.market.actions.between(close.day, day, self.rulebook.id)
+        eventful = change is not None or bool(
+            actions and {action.id for action in actions}.intersection(members)
+        )
+        eventful |= any(s.one_day or s.target is not None for s in close.position.standings.values())
+        if not eventful and self.rulebook.fee is None:
+            return Opening(day, close.day, close.level, close.position)
+        with working_precision():
+            position, steps = close.position, []
+            if eventful:
+                portfolio = Portfolio(self.rulebook, self.market, close.day, close.last_trades)
+                portfolio.take_over(position)
+                steps = roll(portfolio, change, actions)
+                position = portfolio.position()
+            position = self._charged(position, (day - close.day).days, steps)
+            position = self._rounded(position, shares_changed=position.shares is not close.position.shares)
+        return Opening(day, close.day, close.level, position, tuple(steps))
+
+    def close(self, opening: Opening[Position], last_trades: LastTrades) -> Close[Position]:
+        position = self._marker.mark(opening.position, opening.day, last_trades)
+        # Tonight's entrants need their last trades too, so those of non-members are kept.
+        return Close(opening.day, self._marker.level(position), position, last_trades)
+
+    def members(self, position: Position) -> Sequence[str]:
+        return position.ids
+
+    def awaited(self, opening: Opening[Position]) -> Sequence[str]:
+        position, day = opening.position, opening.day
+        deaf = {name for name, standing in position.standings.items() if (standing.deaf_after or day) < day}
+        names = position.ids
+        with suppress(InputError):  # a review that fails holds up the roll, not the close
+            change = self._rebalancer.after(day, names) if day > self.rulebook.start_date else None
+            if isinstance(change, Composition):
+                names = tuple(dict.fromkeys((*names, *change.members)))
+        return [name for name in names if name not in deaf] if deaf else names
+
+    def pairs(self, opening: Opening[Position]) -> Sequence[str]:
+        return sorted(
+            {leg.pair for conversion in opening.position.fx.values() for leg in conversion.route.legs}
+        )
+
+    def value(self, position: Position) -> Decimal:
+        return position.level()
+
+    @exactly
+    def moves(self, opening: Opening[Position], close: Close[Position]) -> list[Step]:
+        """Prices move at yesterday's FX, then FX at today's prices."""
+        old, new = opening.position, close.position
+        steps, sources = [], new.sources(close.day)
+        for member, (before, after) in enumerate(zip(old.exact_prices(), new.exact_prices(), strict=True)):
+            name, currency, units = old.ids[member], old.currencies[member], old.shares[member] / old.divisor
+            old_rate, new_rate = old.fx[currency].rate, new.fx[currency].rate
+            points, source = units * (after - before) * old_rate, sources[member]
+            steps.append(Step("price", points, name, source, {"price": before}, {"price": after}))
+            if new.fx[currency].route.legs:
+                fixed = min(day for day, _ in new.fx[currency].fixings)
+                points, note = units * after * (new_rate - old_rate), f"{currency}, fixing of {fixed}"
+                steps.append(Step("fx", points, name, note, {"fx": old_rate}, {"fx": new_rate}))
+        return steps
+
+    @exactly
+    def constituents(self, position: Position, day: date) -> list[dict[str, Cell]]:
+        prices = position.exact_prices()
+        values = position.values(prices)
+        total = sum(values, ZERO)
+        dates = map(date.fromordinal, position.dated.tolist())
+        columns = (position.ids, position.currencies, position.shares, prices, position.sources(day), dates)
+        return [
+            {
+                "id": name,
+                "currency": currency,
+                "shares": shares,
+                "price": price,
+                "source": source,
+                "price_date": dated,
+                "fx": position.fx[currency].rate,
+                "weight": value / total if total else ZERO,
+                "standing": position.standings[name].label if name in position.standings else None,
+            }
+            for name, currency, shares, price, source, dated, value in zip(*columns, values, strict=True)
+        ]
+
+    def figures(self, position: Position, day: date) -> dict[str, Cell]:
+        return {"divisor": position.divisor} if self.rulebook.formula == "divisor" else {}
+
+    @staticmethod
+    def plainly_same(one: Position, other: Position, but_for_figures: bool = False) -> bool:
+        return one.shares_members_with(other) and (but_for_figures or str(one.divisor) == str(other.divisor))
+
+    @staticmethod
+    def dump(position: Position) -> dict[str, Any]:
+        return dump(position)
+
+    @staticmethod
+    def load(stored: Mapping[str, Any]) -> Position:
+        return load(stored)
+
+    def _charged(self, position: Position, days: int, steps: list[Step]) -> Position:
+        """k = 1 − rate·DCF/basis; a divisor becomes D/k, units become x·k."""
+        fee = self.rulebook.fee
+        if fee is None:
+            return position
+        k = 1 - fee.rate * days / fee.basis
+        points = decimal_of(self._marker.estimate(position)) * (k - 1)
+        note = f"{fee.rate * 100:f}% a year for {days}/{fee.basis}"
+        if self.rulebook.formula == "units":
+            steps.append(Step("fee", points, note=note))
+            return replace(position, shares=tuple(shares * k for shares in position.shares))
+        divisor = position.divisor / k
+        steps.append(Step("fee", points, None, note, {"divisor": position.divisor}, {"divisor": divisor}))
+        return replace(position, divisor=divisor)
+
+    def _rounded(self, position: Position, shares_changed: bool) -> Position:
+        rounding, shares = self.rulebook.rounding, position.shares
+        if shares_changed and rounding.units is not None:
+            shares = tuple(rounded(count, rounding.units) for count in shares)
+        divisor = rounded(position.divisor, rounding.divisor)
+        if not divisor or not any(shares):
+            raise InputError("the divisor or every share rounds to 0", "Give more places in [rounding].")
+        return replace(position, shares=shares, divisor=divisor)

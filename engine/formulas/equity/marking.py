@@ -1,0 +1,127 @@
+"""Mark a position to a day's closes, in floats."""
+
+from dataclasses import replace
+from datetime import date
+from decimal import Decimal
+
+import numpy as np
+
+from tickdex.engine.formulas.base import LastTrades
+from tickdex.engine.formulas.equity.position import Position
+from tickdex.engine.market import Market
+from tickdex.engine.numbers import Flags, Floats, Ints, rounded, rounded_if_safe, rounded_quotes
+from tickdex.engine.rulebook import Rulebook
+
+_AHEAD = 48  # days
+
+
+class Marker:
+    """Keeps the arrays of the last members and shares it saw, which seldom change from day to day."""
+
+    def __init__(self, rulebook: Rulebook, market: Market) -> None:
+        self._rulebook = rulebook
+        self._market = market
+        self._ids: tuple[str, ...] = ()
+        self._shares: tuple[Decimal, ...] = ()
+        self._streak = self._first = 0  # how often these members were marked; the first day of `_ahead`
+
+    def mark(self, position: Position, day: date, last_trades: LastTrades) -> Position:
+        self._resolve(position)
+        rulebook = self._rulebook
+        until = self._hearing(position, day)
+        dated, quotes = self._latest(until)
+        traded = self._fill_in(position, day, last_trades, until, dated, quotes)
+        fresh = dated >= position.dated
+        marked = Position(
+            position.ids,
+            position.currencies,
+            position.shares,
+            np.where(fresh, rounded_quotes(quotes, rulebook.rounding.price), position.prices),
+            np.maximum(dated, position.dated),
+            position.divisor,
+            {
+                c: self._market.fx.conversion(c, rulebook.currency, day, rulebook.rounding.fx)
+                for c in position.fx
+            },
+            {
+                name: price
+                for name, price in position.theoretical.items()
+                if not fresh[position.ids.index(name)]
+            },
+            position.standings,
+            traded,
+        )
+        return self._write_down(marked, day, dated == day.toordinal()) if position.standings else marked
+
+    def estimate(self, position: Position) -> float:
+        self._resolve(position)
+        if position.shares is not self._shares:
+            self._shares, self._share_floats = position.shares, np.array(position.shares, np.float64)
+        rates = [float(position.fx[currency].rate) for currency in self._currencies]
+        values = self._share_floats * position.prices
+        total = (
+            values.sum() * rates[0] if len(rates) == 1 else (values * np.array(rates)[self._currency]).sum()
+        )
+        return float(total) / float(position.divisor)
+
+    def level(self, position: Position) -> Decimal:
+        places = self._rulebook.rounding.level
+        safe = rounded_if_safe(self.estimate(position), places, len(position.ids))
+        return rounded(position.level(), places) if safe is None else safe
+
+    def _resolve(self, position: Position) -> None:
+        if position.ids is not self._ids:
+            self._ids, self._streak, self._first = position.ids, 0, 0
+            self._handles: Ints | None = None  # a roll alone needs none
+            self._currencies = list(position.fx)
+            self._currency = np.fromiter(map(self._currencies.index, position.currencies), np.int32)
+
+    def _latest(self, until: int | Ints) -> tuple[Ints, Floats]:
+        """Each member's latest close, with its day. A run over history looks some weeks up at once."""
+        table, self._streak = self._market.prices, self._streak + 1
+        if self._handles is None:
+            self._handles = table.handles(self._ids)
+        if not isinstance(until, int) or self._streak < 3:
+            rows = table.latest_rows(self._handles, until)
+            return table.days[rows], table.close[rows]
+        if not 0 <= until - self._first < _AHEAD:
+            rows = table.latest_rows_by_day(self._handles, until, _AHEAD)
+            self._first, self._ahead = until, (table.days[rows], table.close[rows])
+        return self._ahead[0][until - self._first].copy(), self._ahead[1][until - self._first].copy()
+
+    def _hearing(self, position: Position, day: date) -> int | Ints:
+        """The last day whose quotes each member takes."""
+        if not position.standings:
+            return day.toordinal()
+        until = np.full(len(position.ids), day.toordinal())
+        for name, standing in position.standings.items():
+            until[position.ids.index(name)] = min(day, standing.deaf_after or day).toordinal()
+        return until
+
+    def _fill_in(
+        self,
+        position: Position,
+        day: date,
+        last_trades: LastTrades,
+        until: int | Ints,
+        dated: Ints,
+        quotes: Floats,
+    ) -> frozenset[str]:
+        if not last_trades:
+            return frozenset()
+        lacking = np.flatnonzero((dated < day.toordinal()) & (until == day.toordinal())).tolist()
+        traded = [member for member in lacking if position.ids[member] in last_trades]
+        dated[traded] = day.toordinal()
+        quotes[traded] = [last_trades[position.ids[member]] for member in traded]
+        return frozenset(position.ids[member] for member in traded)
+
+    def _write_down(self, position: Position, day: date, quoted: Flags) -> Position:
+        """An insolvent member with no close today counts at the rulebook's insolvent price."""
+        price = self._rulebook.actions.insolvent_price
+        theoretical = dict(position.theoretical)
+        for name, standing in position.standings.items():
+            member = position.ids.index(name)
+            if standing.insolvent and not quoted[member]:
+                theoretical[name] = price
+                position.prices[member], position.dated[member] = float(price), day.toordinal()
+        return replace(position, theoretical=theoretical)

@@ -1,0 +1,163 @@
+"""The live state of all indices, and the decimal arithmetic that settles what the loop cannot."""
+
+from collections.abc import Sequence
+from decimal import Decimal
+
+import numpy as np
+
+from tickdex.engine.formulas.decrement import Following
+from tickdex.engine.formulas.equity.position import Position
+from tickdex.engine.live import kernel
+from tickdex.engine.live.dtypes import LEVEL, Records, Screened, Verdict, joined, level_of, units
+from tickdex.engine.live.layout import UNTRADED, lay_out
+from tickdex.engine.live.session import Session
+from tickdex.engine.numbers import ZERO, Flags, Ints, decimal_of, exactly
+from tickdex.engine.times import NEVER
+
+_NO_TICKS = Screened.of((), (), (), (), 0)
+_DAY_SO_FAR = ["time", "level", "open", "high", "low", "status"]
+
+
+class Book:
+    """Indices go by their number, which is their place in `sessions`."""
+
+    def __init__(self, sessions: Sequence[Session]) -> None:
+        self.sessions = sessions
+        self.numbers = {session.rulebook.id: number for number, session in enumerate(sessions)}
+        self._state, self._rates, self._rates_of = lay_out(sessions)
+        self._cursor = self._state.cursor[0]
+        self._row, self._written = self._state.cursor["row"], self._state.cursor["written"]
+        self.indices = self._state.indices
+
+    def apply(self, screened: Screened, budget: int = NEVER, notices: bool = False) -> Records:
+        """Take ticks, and give the levels that they make; see `kernel.run`."""
+        self._row[0] = 0
+        full = []
+        while (stop := kernel.run(self._state, *screened, budget, notices)) != kernel.DONE:
+            if stop == kernel.FULL:
+                full.append(self._drain())
+            elif stop == kernel.LEVEL_IN_DOUBT:
+                number = int(self._state.due[self._cursor["head"]])
+                places = self.sessions[number].rulebook.rounding.level
+                self._cursor["settled"] = units(self._exact_level(number), places)
+            else:
+                number = int(self._cursor["rate"])
+                self._state.rates["settled"][number] = float(self._exact_rate(number))
+        return joined([*full, self._drain()])
+
+    def publish(self, numbers: Ints, time: int) -> Records:
+        """The levels of these indices, in ascending order, as prices stand."""
+        self._state.due[: len(numbers)] = numbers
+        self.indices["queued"][numbers] = True
+        self._state.totals["moved"][numbers] = time
+        self._cursor["tail"], self._cursor["clock"], self._cursor["writing"] = len(numbers), time, True
+        return self.apply(_NO_TICKS)
+
+    def set_ticking(self, ticking: Flags) -> None:
+        """Choose the indices that have a level for every tick."""
+        totals, changed = self._state.totals, ticking != self.indices["ticking"]
+        self.indices["ticking"] = ticking
+        totals["floor"][changed], totals["moved"][changed] = -np.inf, UNTRADED
+        totals["ceiling"][changed] = np.where(ticking[changed], -np.inf, np.inf)
+
+    def last_levels(self, numbers: Ints) -> Records:
+        levels = np.zeros(len(numbers), LEVEL)
+        levels["index"] = numbers
+        for name in (*_DAY_SO_FAR, "day", "previous"):
+            levels[name] = self.indices[name][numbers]
+        return levels
+
+    def carried(self) -> Screened:
+        """The prices that the indices hold now, as ticks dated from when trades count for them."""
+        lines = self._state.lines.copy()
+        lines["price"][self._written_down()] = 0  # no market price, so nothing to compare a trade with
+        lines = lines[lines["until"] > lines["since"]]
+        legs = [
+            (slot, rate.since, float(fixing))
+            for rate in self._rates
+            for slot, (_, fixing) in zip(rate.slots, rate.conversion.fixings, strict=True)
+        ]
+        columns = (
+            np.concatenate([lines[name], np.array([leg[place] for leg in legs], lines[name].dtype)])
+            for place, name in enumerate(("slot", "since", "price"))
+        )
+        slots, since, prices = columns
+        return Screened.of(slots, Verdict.ACCEPTED, since, prices, 0)
+
+    def take_over(self, old: "Book") -> None:
+        """Go on with the day so far of the sessions that the old book has too."""
+        kept = [
+            (number, old.numbers[name])
+            for name, number in self.numbers.items()
+            if name in old.numbers and old.sessions[old.numbers[name]] is self.sessions[number]
+        ]
+        own, others = np.array(kept, np.int64).reshape(-1, 2).T
+        for name in _DAY_SO_FAR:
+            self.indices[name][own] = old.indices[name][others]
+        following = self.indices["follows"][own] & (old.indices["traded"][others] > 0)
+        own, others = own[following], others[following]
+        for name in ("underlying", "underlying_places", "traded"):
+            self.indices[name][own] = old.indices[name][others]
+        self._state.totals["value"][own] = old._state.totals["value"][others]
+        # A member that has turned deaf today holds a trade that is no longer the tape's last.
+        lines = old._state.lines
+        deaf = lines[(lines["until"] < NEVER) & (lines["time"] != UNTRADED)]
+        self.apply(Screened.of(deaf["slot"], Verdict.ACCEPTED, deaf["time"], deaf["price"], 0))
+
+    def prices(self, number: int) -> list[tuple[Decimal, Decimal, bool]]:
+        """Each member's price and FX rate now, and whether it has traded today."""
+        session, index = self.sessions[number], self.indices[number]
+        position = session.opening.position
+        if session.leader is not None:
+            return [(self._underlying(number), Decimal(1), bool(index["traded"]))]
+        lines = self._state.lines[self._state.members[index["first"] : index["end"], 1]]
+        carried = [position.underlying] if isinstance(position, Following) else position.exact_prices()
+        rates = [self._exact_rate(rate) for rate in self._rates_of[number]]
+        columns = (
+            carried,
+            lines["price"].tolist(),
+            (lines["time"] != UNTRADED).tolist(),
+            session.members["rate"],
+        )
+        return [
+            (decimal_of(new) if traded else old, rates[rate], traded)
+            for old, new, traded, rate in zip(*columns, strict=True)
+        ]
+
+    def _written_down(self) -> list[int]:
+        """The lines of insolvent members that stand at the rulebook's price."""
+        lines = []
+        for first, session in zip(self.indices["first"].tolist(), self.sessions, strict=True):
+            if isinstance(position := session.opening.position, Position):
+                names = (
+                    n
+                    for n, each in position.standings.items()
+                    if each.insolvent and n in position.theoretical
+                )
+                lines += [int(self._state.members[first + position.ids.index(name), 1]) for name in names]
+        return lines
+
+    @exactly
+    def _exact_level(self, number: int) -> Decimal:
+        position, prices = self.sessions[number].opening.position, self.prices(number)
+        if isinstance(position, Following):
+            return position.level(prices[0][0])
+        values = (
+            shares * price * rate for shares, (price, rate, _) in zip(position.shares, prices, strict=True)
+        )
+        return Decimal(sum(values, ZERO) / position.divisor)
+
+    def _exact_rate(self, number: int) -> Decimal:
+        rate, record = self._rates[number], self._state.rates[number]
+        quotes = [decimal_of(record[name]) for name in ("quote", "second_quote")[: len(rate.slots)]]
+        return rate.conversion.route.rate(quotes, rate.places)
+
+    def _underlying(self, number: int) -> Decimal:
+        session, index = self.sessions[number], self.indices[number]
+        if not index["traded"]:
+            return Decimal(session.opening.position.underlying)
+        return level_of(int(index["underlying"]), int(index["underlying_places"])) or ZERO
+
+    def _drain(self) -> Records:
+        count, self._written[0] = self._written[0], 0
+        return self._state.levels[:count].copy()

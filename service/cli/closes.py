@@ -1,0 +1,206 @@
+"""Commands on the record of closes."""
+
+import logging
+import sys
+from contextlib import closing
+from datetime import date
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from msgspec.structs import asdict, astuple
+
+from tickdex.engine.errors import InputError, suggest
+from tickdex.service.cli.calculate import write_levels
+from tickdex.service.cli.common import (
+    AnyIndex,
+    Operator,
+    OutFile,
+    Reason,
+    WorkspacePath,
+    date_option,
+    operator_name,
+    output,
+    progress,
+)
+from tickdex.service.workspace.paths import existing
+
+log = logging.getLogger(__name__)
+
+
+def close_command(
+    workspace: WorkspacePath,
+    day: Annotated[
+        date | None, date_option("--date", "The last day to close [all whose hours have ended].")
+    ] = None,
+    index: AnyIndex = None,
+    force: Annotated[bool, typer.Option("--force", help="Close although the hours have not ended.")] = False,
+    operator: Operator = None,
+) -> None:
+    """Record the close now, on the running service if there is one.
+
+    It does not wait for official closes: what the tables lack comes from the day's last trade, else the
+    carried price. Earlier days that are not in the record are closed first.
+
+    \b
+    Example:
+      tickdex close my-indices --date 2024-06-03
+    """
+    from tickdex.service import offline
+    from tickdex.service.cli import service_client
+    from tickdex.service.closing import commands
+    from tickdex.service.closing.job import Trigger
+    from tickdex.service.workspace.loader import Workspace
+
+    trigger = Trigger(day, index, force, operator_name(operator))
+
+    def alone() -> commands.Closed:
+        with progress("Closing") as advance:
+            return offline.close(Workspace.open(workspace), trigger, advance)
+
+    closed = service_client.carry_out(existing(workspace), "/api/close", trigger, commands.Closed, alone)
+    write_levels(
+        ((each.day, each.index, each.level) for each in closed.closes if each.level is not None), None
+    )
+    for each in [each for each in closed.closes if each.fallbacks][-10:]:
+        used = ", ".join(
+            f"{name} ({source.replace('_', ' ')})" for name, source in list(each.fallbacks.items())[:10]
+        )
+        log.warning("%s closed %s without official figures for %s", each.index, each.day, used)
+    for name, left_open, reason, _ in map(astuple, closed.unclosed):
+        log.error("%s is not closed for %s: %s", name, left_open, reason)
+    if closed.unclosed:
+        raise typer.Exit(2 if all(each.bad_input for each in closed.unclosed) else 1)
+
+
+def levels_command(
+    workspace: WorkspacePath,
+    index: AnyIndex = None,
+    revisions: Annotated[bool, typer.Option("--revisions", help="Every revision, with its reason.")] = False,
+    out: OutFile = None,
+) -> None:
+    """List the recorded closes.
+
+    \b
+    Example:
+      tickdex levels my-indices --index MYIDX --revisions
+    """
+    from tickdex.engine.times import iso
+    from tickdex.feeds.rulebooks import read_rulebooks
+    from tickdex.publishers.csv_text import csv_text
+    from tickdex.store.record import Record
+
+    officials, names = [], []
+    if record := Record.existing(existing(workspace)):
+        with closing(record):
+            names = record.indices()
+            read = record.revisions if revisions else record.closes
+            officials = [official for name in names if index in (None, name) for official in read(name)]
+    if (
+        index is not None
+        and index not in names
+        and index not in (known := read_rulebooks(workspace / "indices").rulebooks)
+    ):
+        raise InputError(f"there is no index {index!r} in {workspace}", suggest(index, {*names, *known}))
+    if not revisions:
+        write_levels(
+            ((each.day, each.index, each.level) for each in officials if each.level is not None), out
+        )
+        return
+    columns = (
+        "date",
+        "index",
+        "level",
+        "revision",
+        "recorded",
+        "rulebook",
+        "reason",
+        "operator",
+        "fallbacks",
+    )
+    rows = (
+        (
+            e.day,
+            e.index,
+            e.level,
+            e.revision,
+            iso(e.recorded),
+            e.rulebook,
+            e.reason,
+            e.operator,
+            " ".join(map(":".join, e.fallbacks.items())),
+        )
+        for e in sorted(officials, key=lambda each: (each.day, each.index, each.revision))
+    )
+    with output(out) as file:
+        file.write(csv_text((dict(zip(columns, row, strict=True)) for row in rows), columns))
+
+
+def restate_command(
+    workspace: WorkspacePath,
+    reason: Reason,
+    since: Annotated[
+        date | None, date_option("--from", "The first day to recalculate [the start date].")
+    ] = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Show the changes, and store nothing.")] = False,
+    operator: Operator = None,
+) -> None:
+    """Recalculate recorded closes from corrected tables, as new revisions.
+
+    \b
+    Example:
+      tickdex restate my-indices --reason "ACME's close of 3 June was wrong" --dry-run
+    """
+    import time
+
+    from tickdex.publishers.csv_text import csv_text
+    from tickdex.service import offline
+    from tickdex.service.cli import service_client
+    from tickdex.service.closing.restatement import Change, Request, Restatement
+    from tickdex.service.workspace.loader import Workspace
+    from tickdex.store.record import Record
+
+    request = Request(reason, since, operator_name(operator))
+    changes: list[Change] = []
+    with progress("Recalculating") as advance:
+        if not dry_run:
+            alone = lambda: offline.restate(Workspace.open(workspace), request, advance)  # noqa: E731
+            changes = service_client.carry_out(
+                existing(workspace), "/api/restate", request, list[Change], alone
+            )
+        elif record := Record.existing(existing(workspace)):
+            with closing(record):
+                changes = Restatement(
+                    Workspace.open(workspace), record, request, time.time_ns(), advance
+                ).changes
+    moved = [change for change in changes if change.old != change.new]
+    rows = (
+        asdict(change)
+        | {"change": None if change.old is None or change.new is None else change.new - change.old}
+        for change in moved
+    )
+    print(csv_text(rows, ("date", "index", "old", "new", "change", "revision")), end="")
+    quiet = (
+        f", and {len(changes) - len(moved)} more revised at the same level"
+        if len(changes) > len(moved)
+        else ""
+    )
+    print(f"{len(moved)} closes {'would be' if dry_run else 'were'} corrected{quiet}.", file=sys.stderr)
+
+
+def backup_command(
+    workspace: WorkspacePath,
+    target: Annotated[Path, typer.Argument(metavar="FOLDER", help="A new or empty folder.")],
+) -> None:
+    """Copy a workspace with its record and journal, consistently, while its service runs.
+
+    The copy is a workspace: to restore, run it.
+
+    \b
+    Example:
+      tickdex backup my-indices backups/2024-06-03
+    """
+    from tickdex.store.backup import back_up
+
+    back_up(existing(workspace), target)
+    print(f"{target} holds a copy of {workspace}.", file=sys.stderr)

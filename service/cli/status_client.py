@@ -1,0 +1,109 @@
+"""Ask a workspace's service, or its cluster, how it is doing."""
+
+import asyncio
+import http.client
+from collections.abc import Sequence
+from contextlib import closing, suppress
+from pathlib import Path
+from urllib.parse import urlsplit
+
+import msgspec
+
+from tickdex.engine.errors import TickdexError
+from tickdex.publishers.health import Vitals
+from tickdex.service.cluster.status import NodeState, Overview
+from tickdex.service.workspace.lock import whereabouts
+from tickdex.service.workspace.settings import Cluster, read_settings
+
+
+def find(workspace: Path, url: str | None) -> Overview | Vitals:
+    if url is None and (service := whereabouts(workspace)):
+        with suppress(OSError, http.client.HTTPException, msgspec.DecodeError):  # it was killed, or hangs
+            if body := _get(service.url, "/api/cluster"):
+                return msgspec.json.decode(body, type=Overview)
+            return msgspec.json.decode(_get(service.url, "/api/operations"), type=Vitals)
+    cluster = read_settings(workspace, {"cluster": url}).cluster
+    if cluster.url is None:
+        raise TickdexError(f"no service answers on {workspace}; for a cluster, give --cluster")
+    return Overview.of(asyncio.run(_census(cluster, workspace)))
+
+
+def is_served(found: Overview | Vitals) -> bool:
+    return isinstance(found, Vitals) or bool(found.shards and all(each.publisher for each in found.shards))
+
+
+def described(found: Overview | Vitals) -> str:
+    return "\n".join(_single(found) if isinstance(found, Vitals) else _cluster(found))
+
+
+def _get(url: str, route: str) -> bytes:
+    with closing(http.client.HTTPConnection(urlsplit(url).netloc, timeout=5)) as connection:
+        connection.request("GET", route)
+        response = connection.getresponse()
+        return response.read() if response.status == 200 else b""
+
+
+async def _census(cluster: Cluster, workspace: Path) -> list[NodeState]:
+    from tickdex.service.cluster.jetstream import JetStream
+    from tickdex.service.cluster.peers import Peers
+
+    jet = JetStream(cluster, workspace)
+    async with jet.connected():
+        peers = Peers(jet)
+        await peers.listen()
+        return await peers.census()
+
+
+def _cluster(overview: Overview) -> list[str]:
+    if not overview.nodes:
+        return ["No node is running."]
+    shards = [
+        (each.shard, each.publisher or "NONE", ", ".join(each.standbys) or "none") for each in overview.shards
+    ]
+    nodes = [
+        (
+            each.node,
+            f"{each.shard}/{each.shards}",
+            each.role + (", sequencer" if each.sequencer else ""),
+            str(each.indices),
+            f"{each.lag:.1f} s",
+            each.time,
+            each.url,
+        )
+        for each in overview.nodes
+    ]
+    alerts = [f"{each.node}: {alert}" for each in overview.nodes for alert in each.alerts]
+    return [
+        *_table([("shard", "leader", "standbys"), *shards]),
+        "",
+        *_table([("node", "shard", "role", "indices", "lag", "time", "http"), *nodes]),
+        *(["", *alerts] if alerts else []),
+    ]
+
+
+def _single(vitals: Vitals) -> list[str]:
+    statuses = ", ".join(f"{count} {status}" for status, count in vitals.statuses.items() if count)
+    rejected = sum(vitals.rejected.values())
+    return _table(
+        [
+            ("service", f"a single node, {'ready' if vitals.ready else 'NOT READY'}"),
+            ("time", vitals.time),
+            ("indices", statuses or "none has a level yet"),
+            ("ticks", f"{vitals.accepted:,} accepted, {rejected:,} rejected, {len(vitals.held):,} held"),
+            ("lag", f"{vitals.queue_depth:,} ticks waiting"),
+            ("broker", "connected" if vitals.broker_connected else "NOT CONNECTED"),
+            *(
+                (
+                    f"feed {feed.name}",
+                    f"{feed.error or ('connected' if feed.connected else 'idle')}, {feed.ticks:,} ticks",
+                )
+                for feed in vitals.feeds
+            ),
+            *(("alert", alert.message) for alert in vitals.alerts),
+        ]
+    )
+
+
+def _table(rows: Sequence[Sequence[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]

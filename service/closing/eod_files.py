@@ -1,0 +1,205 @@
+"""The files that index clients expect each evening, and the pro-forma of a coming rebalance."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
+from datetime import date, timedelta
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from tickdex.engine.errors import InputError
+from tickdex.engine.formulas.base import Cell, Close, Formula, Opening
+from tickdex.engine.formulas.registry import Blame
+from tickdex.engine.selection.rebalancer import Rebalancer
+from tickdex.publishers.atomic_write import replace_file
+from tickdex.publishers.csv_text import csv_line, csv_lines, csv_text
+from tickdex.service.closing.index_store import Account, Keeper
+from tickdex.service.pacing import paced
+
+Row = dict[str, Cell]
+
+ACTIONS_AHEAD = timedelta(days=30)
+ACTION_COLUMNS = ("date", "id", "type", "amount", "currency", "new", "old", "price", "other", "treatment")
+# A supplied composition has no selection day, so it is announced this long before it applies.
+_NOTICE = timedelta(days=7)
+_KINDS = ("closing", "opening", "proforma", "actions")  # the last is always written
+
+
+def coming_actions(formula: Formula[Any], close: Close[Any], members: set[str]) -> list[Row]:
+    actions = formula.market.actions.between(close.day, close.day + ACTIONS_AHEAD, formula.rulebook.id)
+    return [
+        {name: getattr(action, name) for name in ACTION_COLUMNS} for action in actions if action.id in members
+    ]
+
+
+def pro_forma(formula: Formula[Any], close: Close[Any]) -> dict[str, Any] | None:
+    """The composition that is decided at this close, but not yet in force after it."""
+    rulebook, market, members = formula.rulebook, formula.market, formula.members(close.position)
+    supplied = market.compositions.get(rulebook.id, {})
+    days = [day for day in supplied if close.day < day <= close.day + _NOTICE]
+    if not (days or rulebook.selection):
+        return None
+    rebalancer = Rebalancer(rulebook, market)
+    reviews = rebalancer.reviews(close.day, close.day, members)
+    days += [
+        review.rebalance_day
+        for review in reviews
+        if review.selection_day and review.rebalance_day > close.day
+    ]
+    if not days:
+        return None
+    with Blame(rulebook.id, min(days)):
+        proposal = rebalancer.propose(min(days), members)
+    return {
+        "index": rulebook.id,
+        "date": close.day,
+        "selection_day": None if proposal.supplied else proposal.selection_day,
+        "rebalance_day": proposal.rebalance_day,
+        "supplied": proposal.supplied,
+        "members": [*proposal.rows(), *({"id": name, "change": "drop"} for name in proposal.drops)],
+    }
+
+
+class EndOfDay:
+    """Keeps state/eod/DATE/ up to date for each index's last close, as late news arrives too."""
+
+    def __init__(
+        self, keeper: Keeper, retain: Callable[[str, dict[str, Any] | None], None] | None = None
+    ) -> None:
+        self.error: str | None = None
+        self.problems: dict[str, str] = {}  # of reviews, by index
+        self.pro_formas: dict[str, dict[str, Any] | None] = {}
+        self._keeper = keeper
+        self._retain = retain
+        self._written: dict[str, tuple[object, ...]] = {}
+        self._news = asyncio.Event()
+
+    def wake(self) -> None:
+        self._news.set()
+
+    async def run(self, exclusively: Callable[[Callable[[], bool]], Awaitable[bool]]) -> None:
+        """`exclusively` runs a job while nothing else uses the formulas."""
+        while True:
+            await self._news.wait()
+            self._news.clear()
+            names = iter(list(self._keeper.accounts))
+            self.error = None
+            while await exclusively(partial(self._write_some, names)):
+                pass
+            for name, message in list(self.pro_formas.items()):
+                if self._retain:
+                    plain = message and msgspec.json.decode(_NUMBERS.encode(message))
+                    self._retain(f"tickdex/index/{name}/proforma", plain)
+            if self.error:
+                await asyncio.sleep(5)
+                self._news.set()
+
+    def write_all(self) -> None:
+        names = iter(self._keeper.accounts)
+        while self._write_some(names):
+            pass
+
+    def _write_some(self, names: Iterator[str]) -> bool:
+        """A few at a time, so that a close or a command never waits for thousands of files."""
+        for count, name in enumerate(paced(names)):
+            account = self._keeper.accounts.get(name)
+            try:
+                if account and account.close:
+                    self._write(self._keeper.formulas[name], account, account.close)
+            except Exception as error:  # whatever fails here, the ticks go on
+                cause = error.strerror if isinstance(error, OSError) else repr(error)
+                self.error = f"the end-of-day files cannot be written: {cause}"
+            if count == 100:
+                return True
+        return False
+
+    def _is_on_disk(self, account: Account) -> bool:
+        """Whether an earlier run wrote the files, after the last change to anything in them."""
+        official, keeper = account.official, self._keeper
+        if official is None or official.revision > 1:
+            return False
+        path = _path(keeper.workspace.path, official.index, official.day, _KINDS[-1])
+        return path.exists() and path.stat().st_mtime_ns > keeper.changed
+
+    def _write(self, formula: Formula[Any], account: Account, close: Close[Any]) -> None:
+        name, opening = account.rulebook.id, account.opening
+        try:
+            proposal = pro_forma(formula, close)
+            self.problems.pop(name, None)
+        except InputError as error:
+            proposal, self.problems[name] = None, str(error)
+        if proposal or name in self.pro_formas or account.rulebook.selection:
+            self.pro_formas[name] = proposal
+        entrants = (
+            [str(row["id"]) for row in proposal["members"] if row["change"] == "add"] if proposal else []
+        )
+        members = {*formula.members((opening or close).position), *formula.members(close.position), *entrants}
+        actions = coming_actions(formula, close, members)
+        # The opening is kept as well as its identity, so that no other can take that over.
+        state = (account.official, id(opening), actions, proposal, opening)
+        if name not in self._written and self._is_on_disk(account):
+            self._written[name] = state
+        if self._written.get(name, ())[:-1] == state[:-1]:
+            return
+        files = _compositions(formula, close, opening)
+        files["actions"] = csv_text(({"index": name} | row for row in actions), ("index", *ACTION_COLUMNS))
+        if proposal:
+            days = {key: proposal[key] for key in ("index", "selection_day", "rebalance_day")}
+            files["proforma"] = csv_text(days | row for row in proposal["members"])
+        write_files(self._keeper.workspace.path, name, close.day, files)
+        self._written[name] = state
+
+
+_NUMBERS = msgspec.json.Encoder(decimal_format="number")
+
+
+def _compositions(formula: Formula[Any], close: Close[Any], opening: Opening[Any] | None) -> dict[str, str]:
+    members = _member_lines(formula, close.position, close.day)
+    figures = {"level": close.level, **_figures(formula, close.position, close.day)}
+    files = {"closing": _composition(formula.rulebook.id, close.day, members, figures)}
+    if opening:
+        if not formula.plainly_same(opening.position, close.position, but_for_figures=True):
+            members = _member_lines(formula, opening.position, close.day)
+        figures = {"previous_close": close.level, **_figures(formula, opening.position, close.day)}
+        files["opening"] = _composition(formula.rulebook.id, opening.day, members, figures)
+    return files
+
+
+def _figures(formula: Formula[Any], position: Any, priced: date) -> Row:
+    figures = formula.figures(position, priced)
+    return {key if key == "divisor" else f"index_{key}": value for key, value in figures.items()}
+
+
+def _member_lines(formula: Formula[Any], position: Any, priced: date) -> list[str]:
+    """The headings, then a line for each member."""
+    members, instruments = formula.constituents(position, priced), formula.market.instruments
+    ids = [str(member["id"]) for member in members]
+    columns: dict[str, Sequence[Cell]] = {
+        "id": ids,
+        "name": [instruments[name].name if name in instruments else None for name in ids],
+    }
+    for key in members[0] if members else ():
+        columns[key] = [member.get(key) for member in members]
+    return [csv_line(columns), *csv_lines(columns.values())]
+
+
+def _composition(index: str, day: date, lines: Sequence[str], figures: Mapping[str, Cell]) -> str:
+    """Each member's row has the figures of the index as a whole too."""
+    before, after = csv_line((day, index)), csv_line(figures.values())
+    rows = [f"{before},{line},{after}\n" for line in lines[1:]]
+    return "".join([f"date,index,{lines[0]},{csv_line(figures)}\n", *rows])
+
+
+def write_files(workspace: Path, index: str, day: date, files: Mapping[str, str]) -> None:
+    for kind in _KINDS:
+        path = _path(workspace, index, day, kind)
+        if kind in files:
+            replace_file(path, files[kind])
+        else:
+            path.unlink(missing_ok=True)
+
+
+def _path(workspace: Path, index: str, day: date, kind: str) -> Path:
+    return workspace / "state" / "eod" / str(day) / f"{index}-{kind}.csv"

@@ -1,0 +1,100 @@
+"""Whether a day can be closed yet, and on which prices."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from datetime import date, time
+from typing import Any, Literal
+
+from tickdex.engine.formulas.base import Close, Formula, Opening
+from tickdex.engine.rulebook import Rulebook
+from tickdex.engine.times import local_instant, time_of_day
+from tickdex.service.workspace.settings import Closing
+
+# Every instrument's last trade of a day in a time zone.
+Trades = Callable[[date, str], dict[str, float]]
+
+
+def zone_of(rulebook: Rulebook, closing: Closing) -> str:
+    return rulebook.hours.timezone if rulebook.hours else closing.timezone
+
+
+def end_of_hours(rulebook: Rulebook, day: date, closing: Closing) -> int:
+    at = rulebook.hours.closes if rulebook.hours else time_of_day(closing.time) or time.min
+    return local_instant(day, zone_of(rulebook, closing), at)
+
+
+@dataclass
+class Coverage:
+    """What the tables have of one index's day, and what they lack."""
+
+    formula: Formula[Any]
+    day: date
+    awaited: Sequence[str]
+    lacking: list[str]  # without a close on the day
+    late: list[str]  # those of them whose exchange was open, or is not known
+    fixings: list[str]  # pairs without one on the day
+    last_trades: dict[str, float] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, formula: Formula[Any], moment: Opening[Any] | Close[Any]) -> "Coverage":
+        """A start date has no opening, so its close stands in."""
+        opening = (
+            Opening(moment.day, moment.day, moment.level, moment.position)
+            if isinstance(moment, Close)
+            else moment
+        )
+        market, day, awaited = formula.market, opening.day, formula.awaited(opening)
+        lacking = market.prices.lacking(awaited, day)
+        exchanges = market.exchanges_of(lacking)
+        shut = {exchange for exchange in set(exchanges) if exchange and not exchange.is_open(day)}
+        late = [name for name, exchange in zip(lacking, exchanges, strict=True) if exchange not in shut]
+        return cls(
+            formula, day, awaited, lacking, late, market.fx.series.lacking(formula.pairs(opening), day)
+        )
+
+    @property
+    def is_complete(self) -> bool:
+        return not (self.late or self.fixings)
+
+    @property
+    def is_past(self) -> bool:
+        """Whether most members have later closes, so that nothing more is to be expected for the day."""
+        prices = self.formula.market.prices
+        if (prices.last_day or self.day) <= self.day:
+            return False
+        latest = prices.days[prices.latest_rows(prices.handles(self.awaited), date.max.toordinal())]
+        return bool(2 * (latest > self.day.toordinal()).sum() > len(latest))
+
+    @property
+    def is_blank(self) -> bool:
+        """A trading day with neither a close nor a trade."""
+        if not self.late or self.last_trades or len(self.lacking) < len(self.awaited):
+            return False
+        # Where no exchange's calendar says otherwise, a day that the prices pass over was a holiday.
+        known = self.formula.calendar.timezone or any(self.formula.market.exchanges_of(self.late))
+        return bool(known) or not self.is_past
+
+    def trading_ends(self) -> int:
+        """When the last of the late members' exchanges shut, or 0."""
+        exchanges = set(self.formula.market.exchanges_of(self.late))
+        return max((exchange.closing_time(self.day) or 0 for exchange in exchanges if exchange), default=0)
+
+    def fall_back(self, trades: Trades, own_zone: str) -> None:
+        for name in self.lacking:
+            exchange = self.formula.market.exchange_of(name)
+            if price := trades(self.day, (exchange and exchange.timezone) or own_zone).get(name):
+                self.last_trades[name] = price
+
+    def fallbacks(self) -> dict[str, Literal["last_trade", "carried", "last_fixing"]]:
+        used: dict[str, Literal["last_trade", "carried", "last_fixing"]] = dict.fromkeys(self.late, "carried")
+        used.update(dict.fromkeys(self.last_trades, "last_trade"))
+        used.update(dict.fromkeys(self.fixings, "last_fixing"))
+        return used
+
+    def missing(self) -> str:
+        lists = (("close", self.late), ("fixing", self.fixings))
+        return " and ".join(f"no {kind} of {_some(names)}" for kind, names in lists if names)
+
+
+def _some(names: Sequence[str]) -> str:
+    return ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")

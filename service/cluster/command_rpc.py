@@ -1,0 +1,118 @@
+"""Take an operator's command to the node whose it is, whichever one it reached.
+
+The sender asks again and again, under one id, so a lost answer or a takeover repeats nothing.
+"""
+
+import asyncio
+import secrets
+import zlib
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from time import monotonic
+from typing import Literal, TypeVar
+
+from msgspec import Struct
+from msgspec.structs import replace
+from nats.aio.msg import Msg
+
+from tickdex.engine.errors import InputError, TickdexError
+from tickdex.service.closing.job import Trigger
+from tickdex.service.closing.restatement import Request
+from tickdex.service.cluster.jetstream import PAUSE, ROOT, Fenced, JetStream, Unavailable
+from tickdex.service.cluster.wire import Claim, Digest, pack, unpack
+from tickdex.store.models import Decision
+
+_T = TypeVar("_T")
+_PATIENCE = 30.0  # seconds, for a node to take the command
+_ANSWERS_WITHIN = 0.5
+_KEPT = 300.0
+
+
+class Command(Struct, omit_defaults=True):
+    """One that asks for nothing waits for the ticks so far to be in the log."""
+
+    close: Trigger | None = None
+    restate: Request | None = None
+    decide: Decision | None = None
+    digest: Digest | None = None  # of the files that the operator means
+    id: str = ""
+    offset: int = 0  # in the result, which may take several answers
+
+
+class _Answer(Struct, omit_defaults=True):
+    state: Literal["elsewhere", "working", "done", "failed"]
+    part: bytes = b""
+    size: int = 0
+    error: str = ""
+    remedy: str | None = None
+
+
+class Relay:
+    def __init__(self, jet: JetStream, carry_out: Callable[[Command], Awaitable[object]]) -> None:
+        """`carry_out` raises `Fenced` for a command that is not, or no longer, this node's."""
+        self._jet, self._carry_out = jet, carry_out
+        self._running: dict[str, asyncio.Task[_Answer]] = {}
+        self._answering: set[asyncio.Task[None]] = set()
+
+    async def listen(self, node: str) -> None:
+        async def hear(message: Msg) -> None:
+            self._answering.add(task := asyncio.create_task(self._answer(message)))
+            task.add_done_callback(self._answering.discard)
+
+        await self._jet.client.subscribe(_subject(node), cb=hear)
+
+    async def send(self, lease: str, purpose: str, command: Command, kind: type[_T]) -> _T:
+        """To whoever holds this lease."""
+        name, result, holder, deadline = secrets.token_hex(8), b"", "", monotonic() + _PATIENCE
+        while monotonic() < deadline:
+            answer = _Answer("elsewhere")
+            with suppress(Unavailable):
+                if stored := await self._jet.get(lease):
+                    holder, before = unpack(stored.data, Claim).node, holder
+                    result = result if holder == before else b""
+                    asked = replace(command, id=name, offset=len(result))
+                    answer = unpack((await self._jet.ask(_subject(holder), pack(asked))).data, _Answer)
+            if answer.state == "failed":
+                raise (
+                    TickdexError(answer.error)
+                    if answer.remedy is None
+                    else InputError(answer.error, answer.remedy)
+                )
+            if answer.state == "elsewhere":
+                await asyncio.sleep(PAUSE)
+                continue
+            result, deadline = result + answer.part, monotonic() + _PATIENCE
+            if answer.state == "done" and len(result) == answer.size:
+                return await asyncio.to_thread(lambda done: unpack(zlib.decompress(done), kind), result)
+        raise TickdexError(f"no node {purpose} now; see `tickdex status`, then try again")
+
+    async def _answer(self, message: Msg) -> None:
+        command = unpack(message.data, Command)
+        if command.id not in self._running:
+            self._running[command.id] = asyncio.create_task(self._outcome(command))
+        task = self._running[command.id]
+        await asyncio.wait([task], timeout=_ANSWERS_WITHIN)
+        answer = task.result() if task.done() else _Answer("working")
+        if answer.state == "elsewhere":
+            self._running.pop(command.id, None)
+        part = answer.part[command.offset : command.offset + self._jet.largest]
+        await self._jet.tell(message.reply, pack(replace(answer, part=part)))
+
+    async def _outcome(self, command: Command) -> _Answer:
+        try:
+            result = await self._carry_out(command)
+            data = await asyncio.to_thread(lambda: zlib.compress(pack(result), 1))
+            answer = _Answer("done", data, len(data))
+        except Fenced:
+            return _Answer("elsewhere")
+        except InputError as error:
+            place = f"{error.origin}: " if error.origin else ""
+            answer = _Answer("failed", error=f"{place}{error.cause}", remedy=error.remedy)
+        except (TickdexError, OSError) as error:
+            answer = _Answer("failed", error=str(error))
+        asyncio.get_running_loop().call_later(_KEPT, self._running.pop, command.id, None)
+        return answer
+
+
+def _subject(node: str) -> str:
+    return f"{ROOT}.command.{node}"

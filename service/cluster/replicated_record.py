@@ -1,0 +1,209 @@
+"""Closes, restatements and decisions are recorded in JetStream first, and from there in every record."""
+
+import asyncio
+import logging
+import secrets
+from collections.abc import Awaitable, Callable, Iterable, Sequence
+from datetime import date
+
+from tickdex.engine.errors import TickdexError
+from tickdex.service.closing.scheduler import Steward
+from tickdex.service.cluster.jetstream import Fenced, JetStream, patiently
+from tickdex.service.cluster.log_stream import BOOKS, Reader, Value, Writer
+from tickdex.service.cluster.shards import ShardKeeper
+from tickdex.service.cluster.wire import Key, Page, pack, unpack
+from tickdex.store.models import Decision, Entry, Official
+from tickdex.store.record import Record, RecordError
+
+log = logging.getLogger(__name__)
+
+_CLOSES_PER_PAGE = 500
+_TABLES = ("closes", "decisions")
+
+
+def key_of(official: Official) -> Key:
+    return official.index, official.day, official.revision
+
+
+class SharedRecord(Record):
+    """A record that is filled from the books, and knows how far."""
+
+    def mark(self, name: str) -> int:
+        return next((value for (value,) in self._rows("SELECT value FROM counters WHERE name = ?", name)), 0)
+
+    def beyond(self, cluster: str) -> tuple[set[Key], set[Decision]]:
+        """What is not known to be in the cluster's books: a single node's past, say."""
+        closes, decisions = (self.mark(f"{cluster}.{table}") for table in _TABLES)
+        keys = self._rows("SELECT index_id, day, revision FROM closes WHERE rowid > ?", closes)
+        return (
+            {(index, date.fromisoformat(day), revision) for index, day, revision in keys},
+            {Decision(*row) for row in self._rows("SELECT * FROM decisions WHERE rowid > ?", decisions)},
+        )
+
+    def level_with(self, cluster: str, position: int) -> None:
+        """The books have all that is here, and all of them up to `position` is here."""
+        with self._transaction() as database:
+            database.execute("REPLACE INTO counters VALUES (?, ?)", (cluster, position))
+            for table in _TABLES:
+                query = f"REPLACE INTO counters SELECT ?, coalesce(max(rowid), 0) FROM {table}"
+                database.execute(query, (f"{cluster}.{table}",))
+
+    def owe(self, keys: Iterable[Key]) -> None:
+        with self._transaction() as database:
+            owed = {tuple(row) for row in database.execute("SELECT index_id, day, revision FROM outbox")}
+            rows = [row for row in map(_row, keys) if row not in owed]
+            database.executemany("INSERT INTO outbox (index_id, day, revision) VALUES (?, ?, ?)", rows)
+
+    def settle(self, keys: Iterable[Key]) -> None:
+        settled = set(map(_row, keys))
+        with self._transaction() as database:
+            owed = database.execute("SELECT number, index_id, day, revision FROM outbox").fetchall()
+            numbers = [row[:1] for row in owed if row[1:] in settled]
+            database.executemany("DELETE FROM outbox WHERE number = ?", numbers)
+
+
+class Books:
+    def __init__(self, jet: JetStream, keeper: ShardKeeper, steward: Steward) -> None:
+        self.record = SharedRecord(keeper.record.path)
+        self.reader = Reader(jet, BOOKS, self._missed)
+        self.conflict: str | None = None
+        self.error: str | None = None
+        self._jet, self._keeper, self._steward = jet, keeper, steward
+        self._cluster = ""
+        self._writer: Writer | None = None
+        self._own: set[str] = set()  # writers
+        self._unshared: set[Key] = set()
+        self._undecided: set[Decision] = set()
+
+    async def open(self) -> None:
+        """Bring the record up to date, before anything is calculated."""
+        # A cluster has a name of its own, so that a record's place in other books means nothing here.
+        loop, name = asyncio.get_running_loop(), pack(secrets.token_hex(8))
+        stored = await patiently(lambda: self._jet.update("identity", lambda old: old or name))
+        self._cluster = f"books.{unpack(stored, str)}"
+        await self.reader.open(self.record.mark(self._cluster))
+        self._unshared, self._undecided = await asyncio.to_thread(self.record.beyond, self._cluster)
+
+        def witness(entries: Sequence[Entry], announced: Sequence[Official]) -> None:
+            page = Page(list(entries), [key_of(official) for official in announced])
+            asyncio.run_coroutine_threadsafe(self.write(page), loop).result()
+
+        self._keeper.witness = witness
+        while self.reader.behind:
+            async with self.reader.values() as values:
+                await self._take(values, asyncio.to_thread)
+        self._keeper.stored.clear()
+
+    async def run(self, decided: Callable[[], Awaitable[None]]) -> None:
+        while True:
+            async with self.reader.values() as values:
+                while True:
+                    try:
+                        if await self._take(values, self._steward.work):
+                            await decided()
+                        break
+                    except RecordError as error:
+                        self.error = str(error)
+                        await asyncio.sleep(1)
+            self.error = None
+
+    async def begin_term(self, allowed: Callable[[], bool]) -> int:
+        """Shut the last writer out, and take on all that it wrote. Gives a new block of `seq`."""
+        writer = Writer(self._jet, BOOKS, self._keeper.shard.number, allowed)
+        self._own.add(writer.id)
+        await writer.begin()
+        await self.reader.catch_up()
+        self._writer = writer  # only now, or a job left from an earlier term could write what is out of date
+        block = await asyncio.to_thread(self.record.count, "runs")
+        await self.write(Page(block=block))
+        keys = sorted(key for key in list(self._unshared) if key[0] in self._keeper.accounts)
+        for first in range(0, len(keys), _CLOSES_PER_PAGE):
+            await self.write(await asyncio.to_thread(self._page, keys[first : first + _CLOSES_PER_PAGE]))
+        return block
+
+    async def write(self, page: Page) -> None:
+        if self._writer is None:
+            raise Fenced("this node does not hold the lease")
+        # A write that was given up half way would end the term.
+        await asyncio.shield(self._writer.append(pack(page)))
+
+    def note(self, decision: Decision) -> None:
+        """A decision in the log goes into the books too, which outlast it."""
+        if decision not in self.record.decisions():
+            self._undecided.add(decision)
+
+    async def tend(self) -> None:
+        """Raises `Fenced` once a write has been refused, whoever asked for it."""
+        if self._writer:
+            self._writer.check()
+        if self._undecided:
+            await self.write(Page(decisions=sorted(self._undecided, key=lambda decision: decision.time)))
+            await self.reader.catch_up()
+
+    async def _take(
+        self, values: Sequence[Value], work: Callable[[Callable[[], None]], Awaitable[None]]
+    ) -> bool:
+        """Gives whether there were decisions."""
+        pages = await asyncio.to_thread(
+            lambda: [(unpack(v.data, Page), v.writer in self._own) for v in values]
+        )
+        if any(page.entries for page, _ in pages):
+            await work(lambda: self._store(pages))
+        else:
+            await asyncio.to_thread(self._store, pages)
+        if self.reader.between_values and not (self._unshared or self._undecided or self.conflict):
+            await asyncio.to_thread(self.record.level_with, self._cluster, self.reader.reading)
+        return any(page.decisions for page, _ in pages)
+
+    def _store(self, pages: Sequence[tuple[Page, bool]]) -> None:
+        """Reading a page again changes nothing."""
+        keeper, record, moved = self._keeper, self.record, False
+        try:
+            for page, own in pages:
+                fresh = [entry for entry in page.entries if self._is_new(entry.official)]
+                if fresh:
+                    record.store(fresh)
+                    moved |= any(entry.official.index in keeper.accounts for entry in fresh)
+                ours, new = [key for key in page.announce if key[0] in keeper.accounts], _by_key(fresh)
+                if ours and (fresh or not own):
+                    record.owe(ours)
+                    keeper.stored += [new[key] for key in ours if key in new]
+                if page.announced and not own:
+                    record.settle(page.announced)
+                for decision in page.decisions:
+                    record.note(decision)
+                    self._undecided.discard(decision)
+                if page.block and not own:
+                    record.count("runs", page.block)
+        finally:
+            if moved:
+                keeper.reread()
+
+    def _is_new(self, official: Official) -> bool:
+        self._unshared.discard(key_of(official))
+        for known in self.record.revisions(official.index, official.day, official.day):
+            if known.revision == official.revision:
+                if known.level != official.level:
+                    self.conflict = self.conflict or (
+                        f"this node's record has {known.level} for {known.index} on {known.day}, and the"
+                        f" cluster's {official.level}. Start it with an empty state folder"
+                    )
+                return False
+        return True
+
+    def _page(self, keys: Sequence[Key]) -> Page:
+        return Page([entry for key in keys if (entry := self.record.entry(*key))])
+
+    def _missed(self) -> None:
+        raise TickdexError(
+            f"the stream {BOOKS.name} no longer has all the closes that this node lacks; start it from"
+            " another node's record (`tickdex backup`)"
+        )
+
+
+def _by_key(entries: Iterable[Entry]) -> dict[Key, Official]:
+    return {key_of(entry.official): entry.official for entry in entries}
+
+
+def _row(key: Key) -> tuple[str, str, int]:
+    return key[0], str(key[1]), key[2]

@@ -1,0 +1,80 @@
+"""Every node guards every shard's instruments, so that a hold does not depend on which indices it has."""
+
+import asyncio
+import logging
+import zlib
+from contextlib import suppress
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tickdex.engine.live.tick_filter import Limits, Tape
+from tickdex.engine.numbers import Floats, Ints
+from tickdex.engine.ticks import Symbols, Ticks
+from tickdex.service.cluster.jetstream import JetStream, Unavailable
+from tickdex.service.cluster.wire import Columns, pack, unpack
+from tickdex.service.workspace.settings import Shard
+
+log = logging.getLogger(__name__)
+
+
+class SharedTape(Tape):
+    """Each shard's publisher leaves the prices that its indices carry into their days in the KV bucket."""
+
+    def __init__(self, limits: Limits, jet: JetStream, symbols: Symbols, shard: Shard) -> None:
+        super().__init__(limits)
+        self._jet, self._symbols, self._shard = jet, symbols, shard
+        self._carried: dict[int, Ticks] = {}  # by shard, dated from when trades count
+        self._shared: Ticks | None = None
+        self._revisions: dict[int, int] = {}
+
+    @property
+    def revision(self) -> int:
+        """Of what this node has left there, which tells the others when to look."""
+        return self._revisions.get(self._shard.number, 0)
+
+    def expect(self, slots: NDArray[np.int32], prices: Floats, since: Ints) -> None:
+        self._carried[self._shard.number] = _ends(Ticks(slots, since, prices))
+        self._merge()
+
+    async def share(self) -> None:
+        own, key = self._carried.get(self._shard.number), self._key(self._shard.number)
+        if own is None or own is self._shared:
+            return
+        data = await asyncio.to_thread(lambda: pack(zlib.compress(pack(Columns.of(own, self._symbols)))))
+        if len(data) > self._jet.largest:
+            log.warning("this shard has too many instruments for the others to guard them too")
+            self._shared = own
+            return
+        with suppress(Unavailable):
+            await self._jet.update(key, lambda old: data)
+            stored = await self._jet.get(key)
+            self._shared, self._revisions[self._shard.number] = own, stored.revision if stored else 0
+
+    async def learn(self, shard: int, revision: int | None = None) -> None:
+        if shard == self._shard.number or (
+            revision is not None and revision <= self._revisions.get(shard, 0)
+        ):
+            return
+        if stored := await self._jet.get(self._key(shard)):
+            columns = unpack(zlib.decompress(unpack(stored.data, bytes)), Columns)
+            self._carried[shard], self._revisions[shard] = columns.ticks(self._symbols), stored.revision
+            self._merge()
+
+    def _merge(self) -> None:
+        carried = Ticks.join([self._carried[shard] for shard in sorted(self._carried)])
+        self.make_room(len(self._symbols))
+        super().expect(carried.slots, carried.prices, carried.times)
+
+    def _key(self, shard: int) -> str:
+        return f"guards.{shard}of{self._shard.of}"
+
+
+def _ends(carried: Ticks) -> Ticks:
+    """Each slot's lowest and highest price of each time, which are all that a tape uses."""
+    rows = carried.take(np.lexsort((carried.prices, carried.times, carried.slots)))
+    edges = (np.diff(rows.slots, prepend=-1, append=-1) != 0) | (
+        np.diff(rows.times, prepend=-1, append=-1) != 0
+    )
+    first, last = np.flatnonzero(edges[:-1]), np.flatnonzero(edges[1:])
+    return rows.take(np.concatenate([first, last[rows.prices[first] != rows.prices[last]]]))

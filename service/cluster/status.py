@@ -1,0 +1,53 @@
+"""How a cluster is doing, as its nodes tell each other. This needs no NATS client to be read."""
+
+from collections.abc import Iterable
+from typing import Literal
+
+from msgspec import Struct
+
+from tickdex.service.cluster.wire import Digest
+
+Role = Literal["starting", "publisher", "standby", "unfit"]
+
+
+class NodeState(Struct):
+    node: str
+    shard: int
+    shards: int
+    role: Role
+    sequencer: bool
+    indices: int
+    time: str  # that it has reached in the log
+    lag: float  # seconds of the service's clock
+    behind: int  # messages of the log and the books
+    url: str
+    digest: Digest
+    alerts: list[str]
+    guards: int = 0
+
+
+class ShardState(Struct):
+    shard: str
+    publisher: str | None
+    standbys: list[str]
+
+
+class Overview(Struct):
+    shards: list[ShardState]
+    nodes: list[NodeState]
+
+    @classmethod
+    def of(cls, states: Iterable[NodeState]) -> "Overview":
+        nodes = sorted(states, key=lambda state: (state.shard, state.role != "publisher", state.node))
+        count = max((state.shards for state in nodes), default=0)
+
+        def named(shard: int, role: Role) -> list[str]:
+            return [state.node for state in nodes if (state.shard, state.role) == (shard, role)]
+
+        shards = [
+            ShardState(
+                f"{shard}/{count}", next(iter(named(shard, "publisher")), None), named(shard, "standby")
+            )
+            for shard in range(1, count + 1)
+        ]
+        return cls(shards, nodes)

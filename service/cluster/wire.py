@@ -1,0 +1,99 @@
+"""What nodes keep in JetStream and tell each other. Each value begins with the number of its format."""
+
+from datetime import date
+from typing import TypeVar
+
+import msgspec
+import numpy as np
+from msgspec import Struct
+
+from tickdex.engine.errors import TickdexError
+from tickdex.engine.ticks import Symbols, Ticks, Unreadable
+from tickdex.store.models import Decision, Entry
+
+_T = TypeVar("_T")
+
+# Fields may be added, with defaults. Any other change takes the next number.
+FORMAT = 1
+
+Key = tuple[str, date, int]  # of a close: index, day and revision
+
+
+def pack(value: object) -> bytes:
+    return bytes([FORMAT]) + msgspec.msgpack.encode(value)
+
+
+def unpack(data: bytes, kind: type[_T]) -> _T:
+    if data[:1] != bytes([FORMAT]):
+        found = data[0] if data else 0
+        raise TickdexError(f"the cluster uses format {found}, and this tickdex only {FORMAT}; upgrade it")
+    return msgspec.msgpack.decode(memoryview(data)[1:], type=kind)
+
+
+class Columns(Struct, omit_defaults=True):
+    """Ticks by name, since a slot means something only in one process."""
+
+    names: list[str] = []
+    places: bytes = b""  # in `names`
+    times: bytes = b""
+    prices: bytes = b""
+    unreadable: list[Unreadable] = []
+
+    @classmethod
+    def of(cls, ticks: Ticks, symbols: Symbols) -> "Columns":
+        slots, places = np.unique(ticks.slots, return_inverse=True)
+        return cls(
+            [symbols.names[slot] for slot in slots.tolist()],
+            places.astype("<i4").tobytes(),
+            ticks.times.astype("<i8", copy=False).tobytes(),
+            ticks.prices.astype("<f8", copy=False).tobytes(),
+            [Unreadable(why, text.encode(errors="replace").decode()) for why, text in ticks.unreadable],
+        )
+
+    def ticks(self, symbols: Symbols) -> Ticks:
+        slots = np.array([symbols.slot(name) for name in self.names], np.int32)
+        return Ticks(
+            slots[np.frombuffer(self.places, "<i4")],
+            np.frombuffer(self.times, "<i8").astype(np.int64),
+            np.frombuffer(self.prices, "<f8").astype(np.float64),
+            self.unreadable,
+        )
+
+
+class Step(Struct, omit_defaults=True):
+    """One entry of the log. Times rise strictly, and one with nothing else is a heartbeat."""
+
+    time: int
+    ticks: Columns | None = None
+    heard: bool = False  # the ticks came from feeds that every node hears
+    decision: Decision | None = None
+    command: str = ""  # the id of the command that asked for the decision
+
+
+class Page(Struct, omit_defaults=True):
+    """One entry of the books."""
+
+    entries: list[Entry] = []
+    announce: list[Key] = []
+    announced: list[Key] = []
+    decisions: list[Decision] = []
+    block: int = 0  # of `seq`, which the writer claims
+
+
+class Digest(Struct, frozen=True):
+    """Nodes with the same digest calculate alike."""
+
+    rulebooks: str = ""
+    tables: str = ""
+    settings: str = ""
+
+    def differences(self, other: "Digest") -> list[str]:
+        return [part for part in self.__struct_fields__ if getattr(self, part) != getattr(other, part)]
+
+
+class Claim(Struct, frozen=True):
+    """The value of a lease."""
+
+    node: str
+    seconds: float  # 0: given up
+    digest: Digest

@@ -1,0 +1,1 @@
+"""The path of a tick: the bus, the tick processor, recovery from the journal, and replay."""

@@ -1,0 +1,198 @@
+"""Replay tick files, or a journal, through a workspace's indices."""
+
+import logging
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing
+from datetime import date, timedelta
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tickdex.engine.errors import InputError, Origin
+from tickdex.engine.formulas.base import LastTrades, Opening
+from tickdex.engine.live.dtypes import Records, Screened, Verdict
+from tickdex.engine.live.replay import Replay, dates_of, in_time_order, openings
+from tickdex.engine.live.session import Session, Sessions
+from tickdex.engine.live.tick_filter import Tape
+from tickdex.engine.rulebook import Rulebook
+from tickdex.engine.ticks import Symbols, Ticks
+from tickdex.engine.times import iso, local_date, local_instant
+from tickdex.feeds.tick_files import read_ticks
+from tickdex.publishers.level_csv import LevelLines
+from tickdex.service.intraday.disruptions import disruptions_of
+from tickdex.service.workspace.loader import Workspace, learn
+from tickdex.store.journal import Extent, extents
+from tickdex.store.journal_format import is_journal
+from tickdex.store.journal_reader import last_prices, read_journal
+from tickdex.store.record import Record
+
+log = logging.getLogger(__name__)
+
+_DISREGARDED = (Verdict.BAD_PRICE, Verdict.OUT_OF_ORDER, Verdict.REPLACED, Verdict.HELD_FOR_OPERATOR)
+
+
+class Replayer:
+    def __init__(
+        self,
+        workspace: Workspace,
+        index: str | None,
+        write: Callable[[memoryview], object],
+        advance: Callable[[int, int], None] = lambda done, total: None,
+    ) -> None:
+        self._workspace = workspace
+        self._rulebooks = workspace.pick(index)
+        self._index = index
+        self._write = write
+        self._advance = advance
+        self._symbols = learn(Symbols(), workspace.rulebooks, workspace.market)
+        self._sessions = Sessions(workspace.market, self._symbols)
+        self._rejected: Counter[str] = Counter()
+        self._examples: dict[str, str] = {}
+        self._lines: LevelLines | None = None
+        self._shown: Sequence[Session] = ()
+
+    def run(self, paths: Sequence[Path]) -> None:
+        journals = [path for path in paths if is_journal(path)]
+        if journals and len(journals) < len(paths):
+            cause = "a journal cannot be replayed together with other tick files"
+            raise InputError(cause, "Replay them apart.", Origin(str(journals[0])))
+        self._journals(sorted(paths)) if journals else self._files(paths)
+        for reason, count in self._rejected.items():
+            log.warning("%d ticks rejected as %s; the first: %s", count, reason, self._examples[reason])
+        if self._lines is None:
+            log.warning(
+                "no levels: no tick falls on a calculation day, after its start, of an index with hours"
+            )
+
+    def _files(self, paths: Sequence[Path]) -> None:
+        ticks = in_time_order(self._read(paths), len(self._symbols), self._count)
+        wanted = self._wanted(cache(lambda zone: dates_of(ticks.times, zone)))
+
+        guarded = cache(lambda: self._guarded(ticks))
+        traded = cache(lambda day, zone: last_prices(guarded(), self._symbols, day, zone))
+        replay, done = self._replay(self._rolled(wanted, traded)), 0
+        for screened in replay.screen(ticks):
+            self._count(screened)
+            self._advance(done := done + len(screened.ticks), len(ticks))
+        replay.finish()
+
+    def _guarded(self, ticks: Ticks) -> Screened:
+        """The ticks after the prices table's end, judged from its last closes on: a spike makes no close."""
+        prices, names = self._workspace.market.prices, self._symbols.names
+        last_day = prices.last_day or date.min
+        tape = self._new_tape()
+        closes = np.nan_to_num(prices.close[prices.latest_rows(prices.handles(names), last_day.toordinal())])
+        tape.expect(np.arange(len(names), dtype=np.int32), closes, np.zeros(len(names), np.int64))
+        later = ticks.take(ticks.times >= local_instant(last_day, "UTC"))
+        return tape.screen(later, later.times)
+
+    def _new_tape(self) -> Tape:
+        tape = Tape(self._workspace.settings.guards.limits())
+        tape.make_room(len(self._symbols))
+        return tape
+
+    def _journals(self, paths: Sequence[Path]) -> None:
+        """The days are those on which ticks arrived, and they start as the record says they did."""
+        files = [Extent(path) for path in paths]
+        batches = read_journal(files, self._symbols, lambda damage: None)
+        clocks = np.concatenate([np.empty(0, np.int64), *(np.unique(batch.clocks) for batch in batches)])
+        if not len(clocks):
+            return
+        wanted = self._wanted(cache(lambda zone: dates_of(clocks, zone)))
+        rolled, decisions = [], []
+        if record := Record.existing(self._workspace.path):
+            with closing(record):
+                decisions = record.decisions()
+                rolled = [
+                    found
+                    for name, days in wanted.items()
+                    for day in days
+                    if (found := record.opening(name, day))
+                ]
+        known = {(rulebook.id, opening.day) for rulebook, opening in rolled}
+        missing = {name: [day for day in days if (name, day) not in known] for name, days in wanted.items()}
+        rolled += self._rolled(missing, lambda day, zone: {})
+        replay = self._replay(rolled, disruptions_of(decisions))
+        # Ticks since the previous close count too, and those may lie in earlier files.
+        since = min((opening.previous_day for _, opening in rolled), default=date.max)
+        earlier = extents(paths[0].parent, since, local_date(int(clocks[0]), "UTC") - timedelta(1))
+        for screened in read_journal([*earlier, *files], self._symbols):
+            self._tape.make_room(len(self._symbols))
+            replay.follow(screened)
+            self._advance(int(clocks.searchsorted(screened.clocks[-1])), len(clocks))
+        replay.finish()
+
+    def _read(self, paths: Sequence[Path]) -> Iterator[Ticks]:
+        for path in paths:
+            for batch in read_ticks(path, self._symbols, self._workspace.settings.tables):
+                for reason, text in batch.unreadable:
+                    self._rejected[reason] += 1
+                    self._examples.setdefault(reason, text)
+                yield batch
+
+    def _count(self, screened: Screened) -> None:
+        verdicts = screened.ticks["verdict"]
+        for verdict in _DISREGARDED if verdicts.any() else ():
+            if len(ticks := screened.ticks[verdicts == verdict]):
+                slot, _, time, price = ticks[0].tolist()
+                self._rejected[verdict.label] += len(ticks)
+                self._examples.setdefault(
+                    verdict.label, f"{self._symbols.names[slot]} at {price} on {iso(time)}"
+                )
+
+    def _wanted(self, dates: Callable[[str], list[date]]) -> dict[str, list[date]]:
+        rulebooks = self._rulebooks.items()
+        return {
+            name: dates(rules.hours.timezone)
+            for name, rules in rulebooks
+            if rules.hours and rules.is_intraday
+        }
+
+    def _rolled(
+        self, wanted: Mapping[str, list[date]], traded: Callable[[date, str], LastTrades]
+    ) -> list[tuple[Rulebook, Opening[Any]]]:
+        market = self._workspace.market
+
+        @cache
+        def last_trades(own_zone: str, day: date) -> LastTrades:
+            zones = {name: self._sessions.zone(name) or own_zone for name in self._symbols.names}
+            found = {
+                name: traded(day, zone)[name] for name, zone in zones.items() if name in traded(day, zone)
+            }
+            log.warning(
+                "the prices table ends before %s: that day closes on last trades or carried prices", day
+            )
+            return found
+
+        rulebooks: dict[str, Rulebook] = {}
+        for name in (name for name, days in wanted.items() if days):
+            rulebooks |= self._workspace.pick(name)
+        return list(openings(rulebooks, market, wanted, lambda rules, day: last_trades(_zone(rules), day)))
+
+    def _replay(self, rolled: list[tuple[Rulebook, Opening[Any]]], *disruptions: Any) -> Replay:
+        order = {name: place for place, name in enumerate(self._rulebooks)}
+        rolled.sort(key=lambda pair: (order[pair[0].id], pair[1].day))
+        sessions = [
+            self._sessions.of(rules, opening, order) for rules, opening in rolled if rules.is_intraday
+        ]
+        self._tape = self._new_tape()
+        return Replay(sessions, self._tape, self._emit, *disruptions)
+
+    def _emit(self, sessions: Sequence[Session], levels: Records) -> None:
+        if not len(levels):
+            return
+        if self._lines is None or sessions is not self._shown:
+            ids, self._shown = [session.rulebook.id for session in sessions], sessions
+            self._lines = LevelLines(ids, [session.rulebook.rounding.level for session in sessions])
+            self._only = ids.index(self._index) if self._index in ids else -1
+        if self._index is not None:
+            levels = levels[levels["index"] == self._only]
+        if len(levels):
+            self._write(self._lines.format(levels))
+
+
+def _zone(rulebook: Rulebook) -> str:
+    return rulebook.hours.timezone if rulebook.hours else "UTC"

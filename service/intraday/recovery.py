@@ -1,0 +1,81 @@
+"""Calculate a day so far from the journal: after a restart, or when an index changes in mid-session."""
+
+from collections import deque
+from collections.abc import Sequence
+from datetime import date, timedelta
+from pathlib import Path
+
+import numpy as np
+
+from tickdex.engine.live.calculator import Calculator
+from tickdex.engine.live.dtypes import NO_LEVEL, Records, Screened, Status
+from tickdex.engine.live.session import Session
+from tickdex.engine.live.tick_filter import Tape
+from tickdex.engine.live.trading_hours import Disruption
+from tickdex.engine.ticks import Symbols
+from tickdex.engine.times import MINUTE, local_date
+from tickdex.publishers.level_cache import MINUTES
+from tickdex.service.closing.job import Ranges
+from tickdex.store.journal import Extent, extents
+from tickdex.store.journal_reader import read_journal
+
+
+def files_for(folder: Path, sessions: Sequence[Session], now: int) -> list[Extent]:
+    """The journal of these sessions, and of the last few days for an index that has yet to catch up."""
+    today = local_date(now, "UTC")
+    spans = {(session.opening.previous_day, session.opening.day + timedelta(1)) for session in sessions}
+    spans.add((today - timedelta(1), date.max))
+    return sorted({extent for first, last in spans for extent in extents(folder, first, last)})
+
+
+def ranges_of(calculator: Calculator) -> Ranges:
+    """Open, high and low, for the sessions in which something traded."""
+    book, ranges = calculator.book, {}
+    numbers = np.flatnonzero((book.indices["open"] != NO_LEVEL) & (book.indices["traded"] > 0))
+    for number, levels in zip(
+        numbers.tolist(), book.indices[["open", "high", "low"]][numbers].tolist(), strict=True
+    ):
+        rulebook, day = book.sessions[number].rulebook, book.sessions[number].opening.day
+        ranges[rulebook.id, day] = (rulebook.rounding.level, *levels)
+    return ranges
+
+
+class Recovery:
+    """A new calculator, and the chart of what it has been through."""
+
+    def __init__(
+        self, sessions: Sequence[Session], changed: Sequence[Session], disruptions: Sequence[Disruption]
+    ) -> None:
+        new = set(changed)
+        self.calculator = Calculator(sessions, disruptions, notices=True)
+        self.changed = np.array([session in new for session in sessions], np.bool_)
+        self.chart = np.zeros((len(sessions), MINUTES))
+
+    def read(self, files: Sequence[Extent], symbols: Symbols, tape: Tape | None = None) -> None:
+        for screened in read_journal(files, symbols):
+            if tape is not None:
+                tape.make_room(len(symbols))
+                tape.restore(screened)
+            self._follow(screened)
+
+    def follow_all(self, batches: deque[Screened]) -> None:
+        """Empties `batches` of what it holds now; another thread may be adding to it."""
+        for _ in range(len(batches)):
+            self._follow(batches.popleft())
+
+    def advance(self, now: int) -> None:
+        while self.calculator.next_event <= now:
+            self._plot(self.calculator.advance(self.calculator.next_event))
+
+    def _follow(self, screened: Screened) -> None:
+        """A minute at a time, which is all that the chart needs."""
+        clocks, first = screened.clocks, 0
+        while first < len(clocks):
+            end = first + int(clocks[first:].searchsorted((clocks[first] // MINUTE + 1) * MINUTE))
+            self.advance(int(clocks[first]))
+            self._plot(self.calculator.apply(screened.take(slice(first, end)), budget=0))
+            first = end
+
+    def _plot(self, levels: Records) -> None:
+        levels = levels[levels["status"] < Status.DISRUPTED]
+        self.chart[levels["index"], levels["time"] // MINUTE % MINUTES] = levels["level"] + 1.0

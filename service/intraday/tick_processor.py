@@ -1,0 +1,194 @@
+"""The one writer of the live state: guards, then journal, then levels. Time is an argument."""
+
+import asyncio
+from collections import Counter, deque
+from collections.abc import Sequence
+
+import numpy as np
+
+from tickdex.engine.errors import InputError, suggest
+from tickdex.engine.live.calculator import Calculator
+from tickdex.engine.live.dtypes import Records, Screened, Verdict
+from tickdex.engine.live.session import Session
+from tickdex.engine.live.tick_filter import Tape
+from tickdex.engine.live.trading_hours import Disruption
+from tickdex.engine.numbers import Flags, Ints
+from tickdex.engine.ticks import Symbols, Ticks, Unreadable
+from tickdex.engine.times import NEVER, iso
+from tickdex.publishers.health import RejectedTick
+from tickdex.publishers.level_cache import Board
+from tickdex.service.intraday.recovery import Recovery, files_for
+from tickdex.service.workspace.settings import Guards, period
+from tickdex.store.journal import Journal
+from tickdex.store.models import Decision
+
+_ACCEPTED = (Verdict.ACCEPTED, Verdict.CONFIRMED, Verdict.TIMED_OUT, Verdict.APPROVED)
+REJECTED = tuple(verdict for verdict in Verdict if verdict >= Verdict.REPLACED)
+_RECENT = 100
+
+
+class Desk:
+    def __init__(self, symbols: Symbols, journal: Journal, board: Board, guards: Guards, now: int) -> None:
+        self.symbols = symbols
+        self.journal = journal
+        self.board = board
+        self.now = now
+        self.tape = Tape(guards.limits())
+        self.calculator = Calculator((), notices=True)
+        self.disruptions: Sequence[Disruption] = ()
+        self.unreadable: Counter[str] = Counter()
+        self.recently_rejected: deque[RejectedTick] = deque(maxlen=_RECENT)
+        self._stale_after = period(guards.stale_after)
+        self._heard = now
+        self._numbers: Ints | None = None  # the board's number for each of the book's, where they differ
+        self._meanwhile: deque[Screened] | None = None
+        self._restored = False
+
+    @property
+    def next_due(self) -> int:
+        stale = NEVER if self.board.stale else self._heard + self._stale_after
+        return min(self.calculator.next_event, self.tape.next_release, stale)
+
+    @property
+    def accepted(self) -> int:
+        counts = self.tape.counts
+        return sum(counts[verdict] for verdict in _ACCEPTED)
+
+    def wanted(self) -> frozenset[str]:
+        """The instruments and pairs that the indices listen to."""
+        return frozenset(
+            self.symbols.names[slot] for slot in set(self.calculator.carried.ticks["slot"].tolist())
+        )
+
+    def start_at(self, now: int) -> None:
+        """Before anything is calculated: for a desk whose time is not the clock's."""
+        self.now = self._heard = now
+
+    def advance(self, now: int) -> None:
+        """Do what time alone brings about."""
+        while (due := self.next_due) <= now:
+            self.now = max(self.now, due)
+            was_idle = not self.calculator.in_hours
+            levels = self.calculator.advance(self.now)
+            if was_idle and self.calculator.in_hours:  # silence outside all hours is no outage
+                self._heard, self.board.stale = self.now, False
+            self._post(levels)
+            if self.tape.next_release <= self.now:
+                self._take(self.tape.release(self.now))
+            if not self.board.stale and self._heard + self._stale_after <= self.now:
+                self.board.stale = True
+                self.board.show_staleness(self.now)
+        self.now = max(self.now, now)
+
+    def ingest(self, ticks: Ticks, now: int, arrived: float | None = None) -> None:
+        self.advance(now)
+        self.tape.make_room(len(self.symbols))
+        screened = self.tape.screen(ticks, np.full(len(ticks), self.now))
+        irregular = np.count_nonzero(screened.ticks["verdict"])
+        # Garbage is no sign of life.
+        heard = len(ticks) and (not irregular or screened.ticks["verdict"].min() < Verdict.BAD_PRICE)
+        was_stale = self.board.stale
+        if heard:
+            self._heard, self.board.stale = self.now, False
+        self._take(screened, ticks.unreadable, arrived)
+        if heard and was_stale:
+            self.board.show_staleness(self.now)
+        if irregular or ticks.unreadable:
+            self._note_rejections(screened, ticks.unreadable)
+
+    def check(self, decision: Decision) -> None:
+        """Refuse a decision on a price that could not be carried out."""
+        slot = self.symbols.slots.get(decision.subject)
+        if slot is None:
+            raise InputError(
+                f"unknown instrument {decision.subject!r}", suggest(decision.subject, self.symbols.slots)
+            )
+        held = {hold.slot: self.symbols.names[hold.slot] for hold in self.tape.holds()}
+        if decision.action != "override" and slot not in held:
+            remedy = f"Held are: {', '.join(held.values())}." if held else "Nothing is held."
+            raise InputError(f"no tick of {decision.subject} is held", remedy)
+
+    def decide(self, decision: Decision) -> None:
+        """Accept or reject a held tick, or override a price."""
+        self.advance(decision.time)
+        self.check(decision)
+        self.tape.make_room(len(self.symbols))
+        slot = self.symbols.slots[decision.subject]
+        if decision.action == "override":
+            screened = self.tape.override(slot, decision.price or 0, self.now)
+        else:
+            verdict = Verdict.APPROVED if decision.action == "accept" else Verdict.DISMISSED
+            screened = self.tape.decide(slot, verdict, self.now)
+        self._take(screened)
+        self._note_rejections(screened, ())
+
+    def disrupt(self, disruptions: Sequence[Disruption]) -> None:
+        self.disruptions = disruptions
+        self.calculator.disrupt(disruptions)
+
+    async def prepare(self, sessions: Sequence[Session]) -> Recovery:
+        """Build a calculator for new sessions beside the running one, for `switch` to take at once.
+
+        If one of them has already opened, its day so far is calculated again from the journal.
+        """
+        running = set(self.calculator.book.sessions)
+        changed = [session for session in sessions if session not in running]
+        opens = min((session.opens for session in changed), default=NEVER)
+        replays = not self._restored or opens <= self.now
+        files = files_for(self.journal.folder, changed, self.now) if replays else None
+        self._meanwhile = deque()
+        try:
+            recovery = await asyncio.to_thread(Recovery, sessions, changed, self.disruptions)
+            if files is not None:
+                tape = None if self._restored else self.tape
+                await asyncio.to_thread(recovery.read, files, self.symbols, tape)
+                await asyncio.to_thread(recovery.follow_all, self._meanwhile)
+                recovery.follow_all(self._meanwhile)
+                recovery.advance(self.now)
+        finally:
+            self._meanwhile = None
+        self._restored = True
+        return recovery if replays or opens > self.now else await self.prepare(sessions)
+
+    def switch(self, recovery: Recovery) -> Records:
+        """Gives the newest levels of the sessions that are new, by the board's numbers."""
+        calculator = recovery.calculator
+        self.tape.make_room(len(self.symbols))
+        calculator.disrupt(self.disruptions)
+        calculator.take_over(self.calculator, self.tape, self.now)
+        self.calculator = calculator
+        numbers = np.array([self.board.numbers[name] for name in calculator.book.numbers], np.int64)
+        self._numbers = None if np.array_equal(numbers, np.arange(len(numbers))) else numbers
+        current = calculator.current()
+        levels: Records = current[recovery.changed[current["index"]]]
+        for number, day in levels[["index", "day"]].tolist():
+            self.board.restore_chart(numbers[number], day, recovery.chart[number])
+        levels["index"] = numbers[levels["index"]]
+        return levels
+
+    def showing(self) -> Flags:
+        """By the board's numbers: the indices that have a level of a day not yet closed."""
+        showing, numbers = np.zeros(len(self.board.listings), np.bool_), self.calculator.current()["index"]
+        showing[numbers if self._numbers is None else self._numbers[numbers]] = True
+        return showing
+
+    def _take(
+        self, screened: Screened, unreadable: Sequence[Unreadable] = (), arrived: float | None = None
+    ) -> None:
+        self.journal.write(screened, unreadable, self.now)
+        if self._meanwhile is not None:
+            self._meanwhile.append(screened)
+        self._post(self.calculator.apply(screened, self.board.room()), arrived)
+
+    def _post(self, levels: Records, arrived: float | None = None) -> None:
+        if self._numbers is not None and len(levels):
+            levels["index"] = self._numbers[levels["index"]]
+        self.board.post(levels, arrived)
+
+    def _note_rejections(self, screened: Screened, unreadable: Sequence[Unreadable]) -> None:
+        time, ticks = iso(self.now), screened.ticks
+        self.unreadable.update(tick.reason for tick in unreadable)
+        self.recently_rejected += (RejectedTick(time, *tick) for tick in unreadable[-_RECENT:])
+        for slot, verdict, at, price in ticks[ticks["verdict"] >= Verdict.REPLACED][-_RECENT:].tolist():
+            text = f"{self.symbols.names[slot]} at {price} on {iso(at)}"
+            self.recently_rejected.append(RejectedTick(time, Verdict(verdict).label, text))

@@ -1,0 +1,1 @@
+"""Alerts, and the health report behind the metrics and the operations view."""

@@ -1,0 +1,1 @@
+"""Connections to the MQTT broker, and the embedded broker."""

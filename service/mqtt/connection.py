@@ -1,0 +1,79 @@
+"""The way to the MQTT broker."""
+
+import logging
+import os
+import secrets
+import socket
+import ssl
+from pathlib import Path
+from urllib.parse import unquote, urlsplit
+
+import aiomqtt
+
+from tickdex.engine.errors import InputError, TickdexError
+from tickdex.service.mqtt.batching_client import Client
+from tickdex.service.workspace.settings import Address, Connection, Settings
+
+log = logging.getLogger(__name__)
+
+# aiomqtt and paho report in tracebacks what the service reports in one line.
+_QUIET = logging.getLogger("tickdex.paho")
+_QUIET.disabled = True
+
+
+class BrokerLink:
+    """Makes clients of the external broker, if one is set, or else of the embedded one."""
+
+    def __init__(self, settings: Settings, workspace: Path) -> None:
+        broker, url = settings.broker, urlsplit(settings.broker.url or "")
+        secure = url.scheme == "mqtts" or bool(broker.url and (broker.ca_file or broker.cert_file))
+        self.address = Address.parse(settings.mqtt.listen).reachable
+        if url.hostname:
+            self.address = Address(url.hostname, url.port or (8883 if secure else 1883))
+            if settings.mqtt.websocket:
+                log.warning("mqtt.websocket has no effect: it is for the embedded broker only")
+        self.username = unquote(url.username or "") or broker.username
+        self.password = unquote(url.password or "") or broker.password
+        if not broker.url:  # only this process ever learns the embedded broker's login for publishing
+            self.username, self.password = "engine", secrets.token_hex(24)
+        self._tls = tls_context(broker, workspace) if secure else None
+
+    def client(self, will: aiomqtt.Will | None = None) -> aiomqtt.Client:
+        return Client(
+            *self.address,
+            identifier=f"tickdex-{secrets.token_hex(6)}",
+            username=self.username,
+            password=self.password,
+            tls_context=self._tls,
+            will=will,
+            keepalive=15,
+            logger=_QUIET,
+            max_inflight_messages=200,
+            # Without this, a small message can wait 40 ms for the acknowledgement of the one before.
+            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+        )
+
+    async def probe(self) -> None:
+        try:
+            async with self.client():
+                pass
+        except aiomqtt.MqttError as error:
+            raise TickdexError(f"the broker at {self.address} cannot be reached: {error}") from None
+
+
+def tls_context(connection: Connection, workspace: Path) -> ssl.SSLContext:
+    files = (connection.ca_file, connection.cert_file, connection.key_file)
+    authority, certificate, key = (name and workspace / name for name in files)
+    try:
+        context = ssl.create_default_context(cafile=authority)
+        if certificate:
+            context.load_cert_chain(certificate, key)
+    except OSError as error:
+        cause = f"the TLS files ({', '.join(filter(None, files))}) cannot be used: {error.strerror or error}"
+        raise InputError(cause, "Give PEM files, by paths relative to the workspace.") from None
+    return context
+
+
+def unavailable(address: Address, purpose: str, flag: str, error: OSError) -> TickdexError:
+    cause = os.strerror(error.errno).lower() if error.errno and error.errno > 0 else error.strerror
+    return TickdexError(f"cannot listen on {address} for {purpose}: {cause}; choose another with {flag}")

@@ -1,0 +1,1 @@
+"""Reports on recorded or calculated days: explanations, compositions, reconciliations and reviews."""

@@ -1,0 +1,131 @@
+"""An index as the read API describes it: its terms, its closes and what is coming."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from datetime import date, timedelta
+from pathlib import Path
+from typing import Any
+
+from msgspec.structs import asdict
+
+from tickdex.engine.errors import InputError
+from tickdex.engine.formulas.base import Close, Formula
+from tickdex.engine.formulas.registry import bind, with_underlyings
+from tickdex.engine.rulebook import Rulebook
+from tickdex.engine.selection.proposal import Review
+from tickdex.engine.selection.rebalancer import Rebalancer
+from tickdex.engine.times import iso
+from tickdex.publishers.messages import Listing
+from tickdex.service.closing.eod_files import coming_actions
+from tickdex.service.closing.index_store import Account, Keeper
+from tickdex.store.models import Official
+
+FILE_KINDS = ("closing", "opening", "actions", "proforma")
+CLOSE_COLUMNS = ("date", "index", "level", "revision", "previous_close", "open", "high", "low", "reason")
+_REVIEWS_AHEAD = timedelta(days=400)  # a yearly review is always within this
+
+
+def heading(listing: Listing, rulebook: Rulebook | None) -> dict[str, Any]:
+    """An index that is just leaving has no rulebook any more."""
+    return {
+        "index": listing.id,
+        "name": listing.name,
+        "currency": listing.currency,
+        "isin": listing.isin,
+        "ric": listing.ric,
+        "ticker": listing.ticker,
+        "decimals": listing.places,
+        "formula": rulebook and rulebook.formula,
+        "return_type": rulebook and rulebook.return_type,
+    }
+
+
+def close_row(official: Official) -> dict[str, Any]:
+    return {
+        "index": official.index,
+        "date": official.day,
+        "level": official.level,
+        "revision": official.revision,
+        "previous_close": official.previous,
+        **dict(zip(("open", "high", "low"), official.span, strict=True)),
+        "recorded": iso(official.recorded),
+        "rulebook": official.rulebook,
+        "fallbacks": official.fallbacks,
+        "reason": official.reason,
+        "operator": official.operator,
+    }
+
+
+def summary(account: Account, rulebooks: Mapping[str, Rulebook]) -> dict[str, Any]:
+    rulebook = account.rulebook
+    listing = Listing.of(rulebook, rulebooks)
+    return heading(listing, rulebook) | {"close": account.official and close_row(account.official)}
+
+
+def own_formula(keeper: Keeper, rulebook: Rulebook) -> Formula[Any]:
+    """Not the keeper's, so that no reader ever makes a close wait."""
+    workspace = keeper.workspace
+    rulebooks = with_underlyings([rulebook.id], {**workspace.rulebooks, rulebook.id: rulebook})
+    return bind(rulebooks, workspace.market, keeper.record.level)[rulebook.id]
+
+
+def details(keeper: Keeper, account: Account, pro_forma: Mapping[str, Any] | None) -> dict[str, Any]:
+    rulebook, close, opening = account.rulebook, account.close, account.opening
+    described: dict[str, Any] = {
+        "terms": _terms(rulebook),
+        "problem": account.problem,
+        "next_day": opening and opening.day,
+        "figures": {},
+        "actions": [],
+        "rebalance": None,
+        "proforma": pro_forma,
+        "files": [],
+    }
+    if close is None:
+        return described
+    formula, position = own_formula(keeper, rulebook), (opening or close).position
+    entrants = [row["id"] for row in pro_forma["members"] if row["change"] == "add"] if pro_forma else []
+    members = {*formula.members(position), *formula.members(close.position), *entrants}
+    return described | {
+        "figures": formula.figures(position, close.day),
+        "actions": coming_actions(formula, close, members),
+        "rebalance": _next_rebalance(formula, close),
+        "files": [
+            kind
+            for kind in FILE_KINDS
+            if end_of_day_file(keeper.workspace.path, rulebook.id, close.day, kind).exists()
+        ],
+    }
+
+
+def end_of_day_file(workspace: Path, index: str, day: date, kind: str) -> Path:
+    return workspace / "state" / "eod" / str(day) / f"{index}-{kind}.csv"
+
+
+def _terms(rulebook: Rulebook) -> dict[str, Any]:
+    hours = rulebook.hours
+    return {
+        "version": rulebook.version,
+        "start_date": rulebook.start_date,
+        "start_level": rulebook.start_level,
+        "calendar": rulebook.calendar,
+        "hours": hours
+        and {
+            "timezone": hours.timezone,
+            "open": hours.opens if rulebook.is_intraday else None,
+            "close": hours.closes,
+            "every": hours.every,
+        },
+        "fee": rulebook.fee and asdict(rulebook.fee),
+        "decrement": rulebook.decrement and asdict(rulebook.decrement),
+    }
+
+
+def _next_rebalance(formula: Formula[Any], close: Close[Any]) -> dict[str, Any] | None:
+    """The first after this close, by the schedule or in the compositions table."""
+    rulebook, first = formula.rulebook, close.day + timedelta(1)
+    coming = [Review(None, day) for day in formula.market.compositions.get(rulebook.id, {}) if day >= first]
+    with suppress(InputError):  # a review that fails is among the service's alerts
+        rebalancer, members = Rebalancer(rulebook, formula.market), formula.members(close.position)
+        coming += rebalancer.reviews(first, close.day + _REVIEWS_AHEAD, members)
+    return min(coming, key=lambda review: review.rebalance_day)._asdict() if coming else None

@@ -1,0 +1,77 @@
+"""Find all that is wrong with a workspace, including what shows only when its history is calculated."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from tickdex.engine.data_checks import Holdings, suspicions
+from tickdex.engine.errors import InputError, suggest
+from tickdex.engine.formulas.bonds import check_bonds
+from tickdex.engine.formulas.registry import Blame
+from tickdex.engine.history import closes
+from tickdex.feeds.sources.secrets import unmet_needs
+from tickdex.feeds.sources.settings import parse_feeds
+from tickdex.service.workspace.loader import Workspace
+
+
+class Report(NamedTuple):
+    indices: int
+    problems: list[InputError]
+    doubts: list[str]
+    reminders: list[str]  # of what this machine lacks, which need not be the one that runs the service
+
+
+def check(path: Path, progress: Callable[[int, int], None]) -> Report:
+    workspace, errors = Workspace.survey(path)
+    readable, holdings = not errors, Holdings()
+    errors += check_bonds(workspace.market)
+    for done, name in enumerate(workspace.rulebooks):
+        progress(done, len(workspace.rulebooks))
+        try:
+            _run(workspace, name, holdings)
+        except InputError as error:
+            errors.append(error)
+    problems = {str(problem): problem for error in errors for problem in error.problems}
+    doubts = [
+        *(_loose_ends(workspace) if readable else ()),
+        *map(str, suspicions(workspace.market, holdings)),
+    ]
+    return Report(len(workspace.rulebooks), list(problems.values()), doubts, list(_unset(workspace)))
+
+
+def _unset(workspace: Workspace) -> Iterator[str]:
+    tables = workspace.settings.feeds
+    with suppress(InputError):  # it is among the problems
+        for feed in parse_feeds(tables) if tables else ():
+            for need in unmet_needs(feed.name, repr(feed)):
+                yield f"{need}, which is not set here. Set it where the service runs."
+
+
+def _run(workspace: Workspace, name: str, holdings: Holdings) -> None:
+    """Up to the last close, and on into the next open."""
+    last = None
+    for day in closes(workspace.pick(name), workspace.market):
+        if day.index == name:
+            holdings.note(name, day.close.day, day.formula.members(day.close.position))
+            last = day
+    if last is not None:
+        with Blame(name, last.close.day):
+            if next_day := last.formula.next_day(last.close):
+                last.formula.roll(last.close, next_day)
+
+
+def _loose_ends(workspace: Workspace) -> Iterator[str]:
+    """Names that match nothing, and so would go unused without a word."""
+    market, indices = workspace.market, workspace.rulebooks
+    for name in sorted(
+        {*market.compositions, *filter(None, (a.index for a in market.actions.all))} - indices.keys()
+    ):
+        yield f"the tables name the index {name!r}, which has no rulebook. {suggest(name, indices)}"
+    strays = {action.id: action for action in market.actions.all if action.id not in market.instruments}
+    for name, action in strays.items():
+        remedy = suggest(name, market.instruments)
+        yield f"{action.origin}: {name!r} has an action, but is no instrument. {remedy}"
+    for exchange in sorted({instrument.exchange or "" for instrument in market.instruments.values()} - {""}):
+        if market.calendars.get(exchange) is None:
+            yield f"the exchange {exchange!r} has no known calendar. Give its MIC, such as XETR."

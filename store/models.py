@@ -1,0 +1,146 @@
+"""What the record holds: closes, with all that it takes to explain them, and operators' decisions."""
+
+import zlib
+from collections.abc import Mapping
+from datetime import date
+from decimal import Decimal
+from functools import lru_cache
+from typing import Any, Literal
+
+import msgspec
+
+from tickdex.engine.errors import InputError
+from tickdex.engine.formulas.base import Close, Opening, Step
+from tickdex.engine.formulas.registry import formula_class
+from tickdex.engine.rulebook import Rulebook
+
+_MOST_DIGITS = 15  # what a JSON number keeps exactly
+
+
+class Official(msgspec.Struct, frozen=True):
+    """One revision of one close. A restatement withdraws a day with a revision that has no level."""
+
+    index: str
+    day: date
+    revision: int
+    level: Decimal | None
+    previous: Decimal | None
+    open: Decimal | None  # these three of the intraday levels, where the day was calculated live
+    high: Decimal | None
+    low: Decimal | None
+    time: int  # when the day's hours ended
+    recorded: int
+    rulebook: str  # its version
+    reason: str | None = None  # for a restatement
+    operator: str | None = None  # who restated it, or triggered the close
+    # What stood in for a missing official close or fixing, by instrument or pair.
+    fallbacks: dict[str, Literal["last_trade", "carried", "last_fixing"]] = {}
+
+    @property
+    def span(self) -> tuple[Decimal | None, Decimal | None, Decimal | None]:
+        """Open, high and low as published: the close is one of the day's levels too."""
+        if self.high is None or self.low is None or self.level is None:
+            return self.open, self.high, self.low
+        return self.open, max(self.high, self.level), min(self.low, self.level)
+
+
+class Entry(msgspec.Struct, frozen=True):
+    official: Official
+    rules: str
+    detail: bytes
+
+    @property
+    def rulebook(self) -> Rulebook:
+        return rulebook_of(self.rules)
+
+    def unpack(self) -> tuple[Opening[Any] | None, Close[Any]]:
+        rulebook, detail = self.rulebook, msgspec.json.decode(zlib.decompress(self.detail), type=_Detail)
+        return _opening(rulebook, detail.opening) if detail.opening else None, self._close(detail)
+
+    def close(self) -> Close[Any]:
+        """Half the work of `unpack`."""
+        return self._close(msgspec.json.decode(zlib.decompress(self.detail), type=_StoredClose))
+
+    def _close(self, stored: "_Detail | _StoredClose") -> Close[Any]:
+        position = formula_class(self.rulebook).load(stored.position)
+        return Close(self.official.day, self.official.level or Decimal(0), position, stored.last_trades)
+
+
+class Decision(msgspec.Struct, frozen=True):
+    """`subject` is an instrument, or for a disruption an index; there, "" is every index."""
+
+    time: int
+    action: Literal["accept", "reject", "override", "disrupt", "resume"]
+    subject: str
+    operator: str
+    reason: str
+    price: float | None = None
+
+    @property
+    def is_on_price(self) -> bool:
+        return self.action in ("accept", "reject", "override")
+
+
+class _StoredOpening(msgspec.Struct):
+    day: date
+    previous_day: date
+    previous_level: Decimal
+    position: dict[str, Any]
+    steps: tuple[Step, ...]
+
+
+class _StoredClose(msgspec.Struct):
+    position: dict[str, Any]
+    last_trades: dict[str, float]
+
+
+class _Detail(msgspec.Struct):
+    opening: _StoredOpening | None
+    position: dict[str, Any]
+    last_trades: dict[str, float]
+
+
+@lru_cache(maxsize=256)
+def rulebook_of(rules: str) -> Rulebook:
+    return msgspec.json.decode(rules, type=Rulebook)
+
+
+def pack(rulebook: Rulebook, opening: Opening[Any] | None, close: Close[Any]) -> bytes:
+    if len(close.level.as_tuple().digits) > _MOST_DIGITS:
+        cause = f"the level {close.level:f} has more than the {_MOST_DIGITS} digits that a message can carry"
+        raise InputError(cause, "Check the day's prices, or round the level to fewer places.")
+    position = formula_class(rulebook).dump(close.position)
+    return _packed(
+        _Detail(_stored(rulebook, opening) if opening else None, position, dict(close.last_trades))
+    )
+
+
+def pack_opening(rulebook: Rulebook, opening: Opening[Any]) -> bytes:
+    return _packed(_stored(rulebook, opening))
+
+
+def unpack_opening(rulebook: Rulebook, packed: bytes) -> Opening[Any]:
+    return _opening(rulebook, msgspec.json.decode(zlib.decompress(packed), type=_StoredOpening))
+
+
+def same_position(rulebook: Rulebook, one: Any, other: Any) -> bool:
+    formula = formula_class(rulebook)
+    return formula.plainly_same(one, other) or _text(formula.dump(one)) == _text(formula.dump(other))
+
+
+def _text(value: Mapping[str, Any]) -> bytes:
+    return msgspec.json.encode(value, order="sorted")
+
+
+def _packed(value: msgspec.Struct) -> bytes:
+    return zlib.compress(msgspec.json.encode(value), 1)
+
+
+def _stored(rulebook: Rulebook, opening: Opening[Any]) -> _StoredOpening:
+    position = formula_class(rulebook).dump(opening.position)
+    return _StoredOpening(opening.day, opening.previous_day, opening.previous_level, position, opening.steps)
+
+
+def _opening(rulebook: Rulebook, stored: _StoredOpening) -> Opening[Any]:
+    position = formula_class(rulebook).load(stored.position)
+    return Opening(stored.day, stored.previous_day, stored.previous_level, position, stored.steps)

@@ -1,0 +1,123 @@
+"""The compiled loop against fractions, on markets made of ties."""
+
+import random
+from fractions import Fraction
+from math import floor
+
+import pytest
+
+from tests.engine.live.fixtures import HOURS, Rig, at
+from tests.support.markets import MON, market, rulebook, shares, weights
+from tickdex.engine.live.calculator import Calculator
+from tickdex.engine.live.tick_filter import Limits
+from tickdex.engine.times import SECOND
+
+START = {"A": 100, "B": 40, "U": 62.5, "P": 250, "EURUSD": 1.25, "GBPUSD": 1.6}
+UNGUARDED = Limits(max_jump=1e300)
+RULEBOOKS = [
+    rulebook(hours=HOURS, formula="units", rounding={"level": 2, "price": 3, "fx": 4}),
+    rulebook(id="Y", hours=HOURS, rounding={"level": 3}),
+    rulebook(id="Z", hours=HOURS | {"every": "15s"}, rounding={"level": 1, "price": 2, "fx": 2}),
+    rulebook(
+        id="D",
+        hours=HOURS,
+        formula="decrement",
+        start_level=50,
+        decrement={"underlying": "Y", "points": 18},
+        rounding={"level": 2, "underlying": 2},
+    ),
+]
+
+
+def half_up(value, places):
+    return value if places is None else Fraction(floor(value * 10**places + Fraction(1, 2)), 10**places)
+
+
+def exact(index, prices):
+    if index == "D":
+        return half_up(50 * half_up(exact("Y", prices), 2) / 100 - Fraction(18, 360), 2)
+    rounding = next(rules for rules in RULEBOOKS if rules.id == index).rounding
+
+    def values(quotes):
+        p = {name: Fraction(str(price)) for name, price in quotes.items()}
+        rates = {
+            "U": half_up(1 / p["EURUSD"], rounding.fx),
+            "P": half_up(p["GBPUSD"] / p["EURUSD"], rounding.fx) / 100,
+        }
+        return [half_up(p[name], rounding.price) * rates.get(name, 1) for name in "ABUP"]
+
+    return half_up(
+        sum(25 * now / then for now, then in zip(values(prices), values(START), strict=True)), rounding.level
+    )
+
+
+def new_rig():
+    prices = {name: [START[name]] for name in "ABUP"}
+    fx = {pair: [START[pair]] for pair in ("EURUSD", "GBPUSD")}
+    tables = market(prices, {MON: weights(A=0.25, B=0.25, U=0.25, P=0.25)}, (), fx, {"U": "USD", "P": "GBp"})
+    return Rig(tables, *RULEBOOKS, limits=UNGUARDED)
+
+
+def random_ticks(seed, count=1200):
+    draw = random.Random(seed)
+    # 1/1.28 and 1.6/1.024 end in a 5 just past the places kept.
+    quotes = {"EURUSD": [1.25, 1.25, 1.28, 1.024, 1.2345], "GBPUSD": [1.6, 1.6, 1.5, 1.30005]}
+    for second in range(count):
+        name = draw.choice([*"AABBUP", *quotes])
+        price = (
+            draw.choice(quotes[name])
+            if name in quotes
+            else round(START[name] + draw.randint(-40, 40) * 0.0025, 4)
+        )
+        # A wild price and its return would leave a running sum with no right digit.
+        yield at("09:00:00") + second * SECOND, name, 1e12 if name == "A" and draw.random() < 0.01 else price
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_every_level_is_the_exact_one(seed):
+    rig, prices = new_rig(), dict(START)
+    expected = {index: [exact(index, prices)] for index in "XYZD"}
+    for second, (_, name, price) in enumerate(ticks := list(random_ticks(seed))):
+        if second and second % 15 == 0:
+            expected["Z"].append(exact("Z", prices))
+        prices[name] = price
+        for index in "XYD":
+            expected[index].append(exact(index, prices))
+    rig.send(*ticks)
+    assert {index: list(map(Fraction, rig.of(index))) for index in "XYZD"} == expected
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_batching_conflation_and_rebuilding_change_no_digit(seed):
+    draw, ticks = random.Random(seed), list(random_ticks(seed))
+    whole, pieces = new_rig(), new_rig()
+    whole.send(*ticks)
+    while ticks:
+        size = draw.choice([1, 2, 7, 90])
+        pieces.send(*ticks[:size], budget=draw.choice([0, 0, 5, 10**6]))
+        del ticks[:size]
+        if draw.random() < 0.1:
+            old, pieces.calculator = pieces.calculator, Calculator(pieces.sessions)
+            pieces.calculator.take_over(old, pieces.tape, old.now)
+    every, some = ([row.tolist() for row in rig.rows] for rig in (whole, pieces))
+    assert len(some) < len(every)
+    assert set(some) <= set(every)  # with its time, status, open, high and low
+    assert {row[0]: row for row in some} == {row[0]: row for row in every}
+
+
+def test_a_long_running_sum_still_lands_on_a_tie():
+    rig = Rig(
+        market({"A": [60], "B": [40]}, {MON: shares(A=1, B=1)}), rulebook(hours=HOURS, rounding={"level": 4})
+    )
+    draw = random.Random(1)
+    usual, time = [("A", 60), ("B", 40)] * 20_000, at("10:00:00")
+    rig.send(*((time, name, round(draw.uniform(0.95, 1.05) * price, 7)) for name, price in usual), budget=0)
+    rig.send(("10:00:01", "A", 57.6), ("10:00:01", "B", 40.04765))
+    assert rig.of()[-1] == "97.6477"
+
+
+def test_a_spike_inside_a_conflated_batch_sets_the_high_and_low():
+    rig = Rig(market({"A": [100]}, {MON: weights(A=1)}), rulebook(hours=HOURS, rounding={"level": 2}))
+    rig.send(*(("10:00:00", "A", price) for price in (101, 108.005, 101, 93.995, 99)), budget=0)
+    assert rig.of() == ["100.00", "99.00"]
+    assert rig.rows[-1][["open", "high", "low"]].tolist() == (10000, 10801, 9400)

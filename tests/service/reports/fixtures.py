@@ -1,0 +1,47 @@
+"""A copy of the example workspace, and its commands run in this process."""
+
+import shutil
+from contextlib import closing
+from functools import cache
+
+from typer.testing import CliRunner
+
+from tests.support.common import ROOT
+from tests.support.service import at
+from tickdex.service import offline
+from tickdex.service.cli import build
+from tickdex.service.closing.index_store import Keeper
+from tickdex.service.closing.job import ClosingJob
+from tickdex.service.closing.restatement import Request
+from tickdex.service.workspace.loader import Workspace
+from tickdex.store.record import Record
+
+EXAMPLE = ROOT / "examples" / "my-indices"
+_app = cache(build)
+
+
+def example(folder):
+    return shutil.copytree(EXAMPLE, folder / "my-indices", ignore=shutil.ignore_patterns("state"))
+
+
+def run(*arguments):
+    done = CliRunner().invoke(_app(), list(map(str, arguments)), catch_exceptions=False)
+    assert done.exit_code == 0, done.stderr
+    return done
+
+
+def edit(file, old, new):
+    text = file.read_text()
+    assert old in text
+    file.write_text(text.replace(old, new))
+
+
+def record_until(path, day, trades=None):
+    """Run the closing job late on a day; `trades` are the last ones of any day that lacks closes."""
+    with closing(Record.of(path)) as record:
+        keeper = Keeper(Workspace.open(path), record)
+        ClosingJob(keeper, at(f"{day}T23:59:00+02:00"), lambda *_, **__: trades or {}).run()
+
+
+def restate(path, reason):
+    return offline.restate(Workspace.open(path), Request(reason, operator="desk"), lambda done, total: None)

@@ -1,0 +1,222 @@
+"""Nodes as processes, killed and paused, against a single node that got the same ticks.
+
+The long form repeats each fault on one server and on three, and prints the takeover times:
+TICKDEX_TEST_FAILOVERS=5 pytest -s tests/system/test_failover.py
+"""
+
+import asyncio
+import json
+import os
+import random
+import shutil
+import signal
+import threading
+import time
+from contextlib import ExitStack, suppress
+from itertools import accumulate
+
+import orjson
+import paho.mqtt.client as paho
+import pytest
+
+from tests.service.cluster.fixtures import FILES, INDICES, MORNING, NodeProcess, revisions, ticks, workspace
+from tests.support.example import shown, trade
+from tests.support.nats import Servers
+from tests.support.service import Client, at, serving, wait_for
+from tickdex.engine.ticks import Symbols
+from tickdex.engine.times import SECOND
+from tickdex.service.app import SEQ_BLOCK
+from tickdex.service.closing.job import Trigger
+from tickdex.store.journal import extents
+from tickdex.store.journal_reader import read_journal
+
+ROUNDS = int(os.environ.get("TICKDEX_TEST_FAILOVERS", "0"))
+# A has no official close, so its last trade counts.
+CLOSES = {"data/prices.csv": FILES["data/prices.csv"] + "2024-06-04,B,40\n2024-06-04,C,11\n"}
+
+
+class Feed:
+    """Sends a tick of A every few milliseconds, each at a price of its own, until it is acknowledged."""
+
+    def __init__(self, servers):
+        self.sent, self.unsure = [], set()
+        self._ports, self._client = list(servers.mqtt_ports), None
+        self._prices = iter(random.Random(8).sample(range(5_700_000, 6_300_000), 200_000))
+        self._stop = threading.Event()
+
+    def __enter__(self):
+        self._stop.clear()
+        self._thread = threading.Thread(target=self._run, daemon=True)
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_):
+        self._stop.set()
+        self._thread.join(60)
+
+    def _run(self):
+        while not self._stop.wait(0.01):
+            price = next(self._prices) / 100_000
+            while not self._send(price):
+                self.unsure.add(price)  # QoS 1 may deliver it twice
+                self._ports.append(self._ports.pop(0))
+                time.sleep(0.1)
+            self.sent.append(price)
+
+    def _send(self, price):
+        client, self._client = self._client, None
+        with suppress(OSError, RuntimeError):
+            if client is None:
+                client = paho.Client(paho.CallbackAPIVersion.VERSION2)
+                client.connect("127.0.0.1", self._ports[0])
+                # During an election, a new attempt is quicker than the server's own timeout.
+                if client.loop(1) or not client.is_connected():
+                    return False
+            message = client.publish("tickdex/ticks/a", orjson.dumps(ticks(A=price)), qos=1)
+            while not message.is_published() and client.loop(0.1) == 0:
+                pass
+            self._client = client if message.is_published() else None
+        return self._client is not None
+
+
+class Scene:
+    def __init__(self, folder, servers, stack):
+        self.servers, self._stack = servers, stack
+        # The last server is never killed, so that one subscriber hears everything.
+        self.subscriber = stack.enter_context(Client(servers.mqtt_ports[-1]))
+        self.feed = Feed(servers)
+        self.nodes = [self._start(workspace(folder, name, CLOSES)) for name in "ab"]
+
+    def roles(self):
+        """The publisher, then its standby."""
+        wait_for(lambda: all(node.is_ready() for node in self.nodes))
+        standing_by = "tickdex_cluster_shard_standbys"
+        leader = wait_for(
+            lambda: next((n for n in self.nodes if n.publishing and n.metric(standing_by)), None)
+        )
+        return leader, next(node for node in self.nodes if node is not leader)
+
+    def restart(self, node, empty=False):
+        node.kill()
+        if empty:
+            shutil.rmtree(node.path / "state")
+        self.nodes[self.nodes.index(node)] = self._start(node.path)
+
+    def await_levels(self, fault, before):
+        """Until subscribers have a level that the fault's victim cannot have had a part in."""
+        since = time.monotonic()
+
+        def is_fresh(level):
+            new_term = "server" in fault or level["seq"] // SEQ_BLOCK > before["seq"] // SEQ_BLOCK
+            return new_term and at(level["time"]) > at(before["time"]) + SECOND
+
+        wait_for(lambda: is_fresh(self.subscriber.last("PAIR")) or time.sleep(0.05))
+        print(f"\n{len(self.servers.ports)} server(s), {fault}: {time.monotonic() - since:.1f} s", end="")
+
+    def kill_the_publisher(self, empty):
+        leader, before = self._calm()
+        leader.kill()
+        self.await_levels("publisher killed", before)
+        self.restart(leader, empty)
+
+    def pause_the_publisher(self):
+        leader, before = self._calm()
+        terms = leader.log.read_text().count("no longer publishes")
+        leader.process.send_signal(signal.SIGSTOP)
+        try:
+            self.await_levels("publisher paused", before)
+        finally:
+            leader.process.send_signal(signal.SIGCONT)
+        wait_for(lambda: leader.log.read_text().count("no longer publishes") > terms)
+
+    def kill_a_server(self, number):
+        _, before = self._calm()
+        self.servers.kill(number)
+        if len(self.servers.ports) == 1:
+            self.servers.start(number)
+        self.await_levels("server killed", before)
+
+    def _calm(self):
+        """The publisher and its level, once subscribers are up to date: one fault at a time."""
+
+        def look():
+            leader, _ = self.roles()
+            now, level = json.loads(leader.get("/api/snapshot"))["time"], self.subscriber.last("PAIR")
+            return (leader, level) if level and at(now) - at(level["time"]) < SECOND // 2 else None
+
+        return wait_for(look)
+
+    def _start(self, path):
+        return self._stack.enter_context(NodeProcess(path, self.servers, wait=False))
+
+
+def journalled(path):
+    symbols = Symbols()
+    batches = read_journal(extents(path / "state" / "journal"), symbols)
+    return [price for batch in batches for price in batch.ticks["price"].tolist()]
+
+
+async def single_node(path, prices):
+    async with serving(path, MORNING) as service:
+        for price in prices:
+            trade(service, A=price)
+        level = shown(service)
+        await service.close(Trigger(force=True))
+    return level, revisions(path)
+
+
+@pytest.mark.timeout(300 + 200 * ROUNDS)
+@pytest.mark.parametrize("count", [1, 3] if ROUNDS else [3])
+def test_no_fault_changes_a_level_or_a_close(tmp_path, count):
+    draw = random.Random(ROUNDS)
+    with Servers(tmp_path, count) as servers, ExitStack() as stack:
+        scene = Scene(tmp_path, servers, stack)
+        subscriber, feed = scene.subscriber, scene.feed
+        scene.roles()
+        with feed:
+            wait_for(lambda: len(feed.sent) > 10 and subscriber.last("PAIR"))
+            for turn in range(ROUNDS or 1):
+                scene.kill_the_publisher(empty=turn % 2 == 0)
+                scene.pause_the_publisher()
+                scene.kill_a_server(turn % 2 if count > 1 else 0)
+                if count > 1 and turn < ROUNDS - 1:
+                    servers.start(turn % 2)
+                    wait_for(lambda: servers.is_healthy() or time.sleep(0.3))
+        for node in scene.nodes:
+            wait_for(lambda node=node: journalled(node.path)[-1:] == feed.sent[-1:])
+        counted = journalled(scene.nodes[0].path)
+        level, closes = asyncio.run(single_node(workspace(tmp_path, "single", CLOSES), counted))
+        day_so_far = {name: level[name] for name in ("level", "open", "high", "low")}
+        wait_for(lambda: subscriber.last("PAIR", **day_so_far))
+
+        leader, standby = scene.roles()
+        threading.Timer(draw.uniform(0, 0.03), leader.kill).start()
+        standby.command("close", force=True, date="2024-06-04")
+        wait_for(
+            lambda: (
+                standby.publishing and all(subscriber.last(i, "close", date="2024-06-04") for i in INDICES)
+            )
+        )
+        assert revisions(standby.path) == closes
+        if ROUNDS:
+            scene.restart(leader)
+            wait_for(lambda: revisions(leader.path) == closes)
+        wait_for(lambda: subscriber.statuses()[-1] == "online")
+
+    assert journalled(leader.path) == journalled(standby.path) == counted
+    assert list(dict.fromkeys(counted)) == feed.sent
+    assert [price for price in counted if price not in feed.unsure] == [
+        p for p in feed.sent if p not in feed.unsure
+    ]
+    for index in INDICES:
+        # What the broker had retained is no news: it comes again when the subscriber reconnects.
+        subscriber.messages = [message for message in subscriber.messages if not message.retain]
+        numbers = [message["seq"] for message in subscriber.on(index)]
+        late = sum(
+            number < highest for number, highest in zip(numbers, accumulate(numbers, max), strict=True)
+        )
+        print(f"\n{index}: {late} of {len(numbers)} levels came after a later one", end="")
+        # Only a server that has been restarted holds messages back for longer than a takeover takes.
+        assert not late or (count > 1 and ROUNDS > 1)
+        announced = [(close["date"][-1], f"{close['level']:.2f}") for close in subscriber.on(index, "close")]
+        assert announced == [(str(row[1]), row[3]) for row in closes if row[0] == index]
