@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PARTS := config engine feeds publishers service store
+PARTS := common config engine feeds publishers service store
 
 .PHONY: demo test lint typed bench clean
 

@@ -11,14 +11,14 @@ from tickdex.engine.formulas.base import Close, Formula, LastTrades
 from tickdex.engine.formulas.registry import bind, with_underlyings
 from tickdex.engine.history import days
 from tickdex.engine.live.calculator import Calculator
-from tickdex.engine.live.dtypes import Records, Screened
+from tickdex.engine.live.dtypes import Rows, Screened
 from tickdex.engine.live.replay import rolled_into
-from tickdex.engine.live.session import Session, Sessions
-from tickdex.engine.live.tick_filter import Tape
+from tickdex.engine.live.session import IndexSession, SessionFactory
+from tickdex.engine.live.tick_filter import TickFilter
 from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.ticks import Symbols, Ticks
 from tickdex.engine.times import NEVER, local_date, local_instant
-from tickdex.service.workspace.loader import Workspace
+from tickdex.service.workspace.loader import WorkspaceData
 from tickdex.store.journal_reader import last_prices
 
 log = logging.getLogger(__name__)
@@ -30,7 +30,7 @@ class Days:
     """An index opens a day when time first stops on that date in its zone, as it does in a replay."""
 
     def __init__(
-        self, workspace: Workspace, symbols: Symbols, emit: Callable[[Sequence[Session], Records], None]
+        self, workspace: WorkspaceData, symbols: Symbols, emit: Callable[[Sequence[IndexSession], Rows], None]
     ) -> None:
         rulebooks, market = workspace.rulebooks, workspace.market
         self._rulebooks = with_underlyings([n for n in rulebooks if rulebooks[n].is_intraday], rulebooks)
@@ -40,16 +40,16 @@ class Days:
         self._followed = {rules.decrement.underlying for rules in rulebooks.values() if rules.decrement}
         self._formulas = bind(self._rulebooks, market, lambda index, day: self._levels.get((index, day)))
         self._closes: dict[str, Close[Any]] = {}
-        self._maker = Sessions(market, symbols)
-        self._sessions: dict[str, Session] = {}
+        self._maker = SessionFactory(market, symbols)
+        self._sessions: dict[str, IndexSession] = {}
         exchanges = filter(None, map(self._maker.zone, symbols.names))
         self._zones = {*map(_zone, self._rulebooks.values()), *exchanges}
         self._dates: dict[str, date] = {}  # where each zone stands
         self._traded: dict[tuple[date, str], dict[str, float]] = {}  # on days that the table lacks
         self._next_midnight = -NEVER
         self._warned = date.min
-        self.tape = Tape(workspace.settings.guards.limits())
-        self.tape.make_room(len(symbols))
+        self.tick_filter = TickFilter(workspace.settings.guards.limits())
+        self.tick_filter.make_room(len(symbols))
         self.calculator: Calculator | None = None
         self.now = -NEVER
 
@@ -60,7 +60,7 @@ class Days:
                 self._turn(int(ticks.times[0]))
             end = int(ticks.times.searchsorted(self._next_midnight))
             today, ticks = ticks.take(slice(end)), ticks.take(slice(end, None))
-            screened = self.tape.screen(today, today.times.clip(self.now))
+            screened = self.tick_filter.screen(today, today.times.clip(self.now))
             note(screened)
             self._apply(screened)
             self.now = max(self.now, int(today.times[-1]))
@@ -72,13 +72,13 @@ class Days:
 
     def _apply(self, screened: Screened) -> None:
         if self.calculator:
-            self._emit(self.calculator.book.sessions, self.calculator.apply(screened))
+            self._emit(self.calculator.state.sessions, self.calculator.apply(screened))
 
     def _pass(self, time: int) -> None:
-        if self.tape.next_release <= time:
-            self._apply(self.tape.release(time))
+        if self.tick_filter.next_release <= time:
+            self._apply(self.tick_filter.release(time))
         if self.calculator:
-            self._emit(self.calculator.book.sessions, self.calculator.advance(time))
+            self._emit(self.calculator.state.sessions, self.calculator.advance(time))
         self.now = max(self.now, time)
 
     def _turn(self, time: int) -> None:
@@ -112,8 +112,8 @@ class Days:
             calculator = Calculator(
                 [self._sessions[name] for name in self._rulebooks if name in self._sessions]
             )
-            self.tape.make_room(len(self._symbols))
-            calculator.take_over(self.calculator, self.tape, self.now)
+            self.tick_filter.make_room(len(self._symbols))
+            calculator.take_over(self.calculator, self.tick_filter, self.now)
             self.calculator = calculator
 
     def _close(self, formula: Formula[Any], last: date, known: dict[tuple[str, date], LastTrades]) -> None:
@@ -142,7 +142,7 @@ class Days:
         return known[own_zone, day]
 
     def _last_prices(self, day: date, zone: str) -> dict[str, float]:
-        return last_prices(self.tape.latest(self.now), self._symbols, day, zone)
+        return last_prices(self.tick_filter.latest(self.now), self._symbols, day, zone)
 
 
 def _zone(rulebook: Rulebook) -> str:

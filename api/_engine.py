@@ -15,14 +15,14 @@ from tickdex._days import Days
 from tickdex._frames import Frame, no_time_zone, ticks_in
 from tickdex._workspace import Workspace
 from tickdex.engine.errors import InputError
-from tickdex.engine.live.dtypes import LEVEL, STATUS_LABELS, Records, Screened, Status, Verdict, level_of
+from tickdex.engine.live.dtypes import LEVEL, STATUS_LABELS, Rows, Screened, Status, Verdict, from_scaled_int
 from tickdex.engine.live.replay import in_time_order
-from tickdex.engine.live.session import Session
+from tickdex.engine.live.session import IndexSession
 from tickdex.engine.ticks import Symbols, Ticks
 from tickdex.engine.times import iso, moment
 from tickdex.feeds.decoding import ticks_of
 from tickdex.feeds.decoding.values import time_of
-from tickdex.service.workspace.loader import learn
+from tickdex.service.workspace.loader import register_symbols
 
 log = logging.getLogger(__name__)
 
@@ -57,10 +57,10 @@ class Engine:
         self._workspace = inner = workspace._inner
         if not any(rulebook.is_intraday for rulebook in inner.rulebooks.values()):
             raise InputError("no index has hours in which ticks move it", "Add [hours] to a rulebook.")
-        self._symbols = learn(Symbols(), inner.rulebooks, inner.market)
+        self._symbols = register_symbols(Symbols(), inner.rulebooks, inner.market)
         self._days = Days(inner, self._symbols, self._publish)
         self._rejected: Counter[str] = Counter()
-        self._unread: list[tuple[Sequence[Session], Records]] = []
+        self._unread: list[tuple[Sequence[IndexSession], Rows]] = []
 
     @property
     def rejected(self) -> dict[str, int]:
@@ -93,16 +93,16 @@ class Engine:
 
     def level(self, index: str) -> Level | None:
         """An index's newest level of its current day, or `None` before the first."""
-        if not self._workspace.pick(index)[index].is_intraday:
+        if not self._workspace.with_dependencies(index)[index].is_intraday:
             raise InputError(f"{index} only has a close", "Read it from the workspace's history.")
         calculator = self._days.calculator
-        if calculator is None or index not in calculator.book.numbers:
+        if calculator is None or index not in calculator.state.numbers:
             return None
-        levels, number = calculator.current(), calculator.book.numbers[index]
+        levels, number = calculator.current(), calculator.state.numbers[index]
         own = levels[levels["index"] == number]
-        if calculator.book.indices["held"][number]:  # a hold makes no level of its own
+        if calculator.state.indices["held"][number]:  # a hold makes no level of its own
             own["status"][own["status"] != Status.CLOSED] = Status.HELD
-        return _level(calculator.book.sessions, own.tolist()[0]) if len(own) else None
+        return _level(calculator.state.sessions, own.tolist()[0]) if len(own) else None
 
     def _take(self, ticks: Ticks) -> None:
         for reason, text in ticks.unreadable:
@@ -124,7 +124,7 @@ class Engine:
             log.warning("a tick is rejected as %s: %s. Engine.rejected counts any more.", reason, example)
         self._rejected[reason] += count
 
-    def _publish(self, sessions: Sequence[Session], levels: Records) -> None:
+    def _publish(self, sessions: Sequence[IndexSession], levels: Rows) -> None:
         if len(levels):
             self._unread.append((sessions, levels))
 
@@ -142,10 +142,10 @@ def _zoned(tick: Mapping[str, Any]) -> Mapping[str, Any]:
     return tick
 
 
-def _level(sessions: Sequence[Session], row: tuple[int, ...]) -> Level:
+def _level(sessions: Sequence[IndexSession], row: tuple[int, ...]) -> Level:
     number, status, _, time, *units = row[:9]
     rulebook = sessions[number].rulebook
-    level, opened, high, low, previous = (level_of(whole, rulebook.rounding.level) for whole in units)
+    level, opened, high, low, previous = (from_scaled_int(whole, rulebook.rounding.level) for whole in units)
     assert level is not None and previous is not None
     return Level(
         index=rulebook.id,
@@ -159,7 +159,7 @@ def _level(sessions: Sequence[Session], row: tuple[int, ...]) -> Level:
     )
 
 
-def _frame(sessions: Sequence[Session], levels: Records) -> pd.DataFrame:
+def _frame(sessions: Sequence[IndexSession], levels: Rows) -> pd.DataFrame:
     """A whole number over a power of ten is the float that prints as those very digits."""
     ids = np.array([session.rulebook.id for session in sessions], object)
     scales = np.array([10.0**session.rulebook.rounding.level for session in sessions])

@@ -9,19 +9,19 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from tickdex.engine.errors import InputError, refuse, suggest
-from tickdex.feeds.rulebooks import Shelf, resolve, shipped
+from tickdex.feeds.rulebooks import RulebookSet, resolve, shipped
 from tickdex.feeds.toml_file import TomlFile
 
 Rules: TypeAlias = Mapping[str, Any] | str | PathLike[str]
 
 
-def shelf_of(rulebooks: Rules | Iterable[Rules]) -> Shelf:
+def rulebook_set_of(rulebooks: Rules | Iterable[Rules]) -> RulebookSet:
     given = [rulebooks] if isinstance(rulebooks, Mapping | str | PathLike) else list(rulebooks)
     if not given:
         raise InputError("there is no rulebook", "Give a dict, TOML text, a path or a shipped index's id.")
-    shelf = resolve([_file(rules, f"rulebook {number}") for number, rules in enumerate(given, 1)])
-    refuse(shelf.problems)
-    return shelf
+    rulebook_set = resolve([_file(rules, f"rulebook {number}") for number, rules in enumerate(given, 1)])
+    refuse(rulebook_set.problems)
+    return rulebook_set
 
 
 def _file(rules: Rules, name: str) -> TomlFile:

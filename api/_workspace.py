@@ -12,7 +12,7 @@ import pandas as pd
 from msgspec.structs import asdict
 
 from tickdex._frames import Frame, frame_of, plain, table_of
-from tickdex._rulebooks import Rules, shelf_of
+from tickdex._rulebooks import Rules, rulebook_set_of
 from tickdex.engine.data_checks import Holdings, suspicions
 from tickdex.engine.errors import InputError, refuse
 from tickdex.engine.history import closes
@@ -60,20 +60,20 @@ class Workspace:
             "bonds": bonds,
             "calendars": calendars,
         }
-        shelf = shelf_of(rulebooks)
+        rulebook_set = rulebook_set_of(rulebooks)
         market = market_from_frames(
             {n: table_of(n, frame) for n, frame in frames.items() if frame is not None}
         )
-        refuse(problem for _, problem in loader.shelf_misfits(shelf, market))
+        refuse(problem for _, problem in loader.invalid_rulebooks(rulebook_set, market))
         # With no folder, the path only appears in messages.
-        self._inner = loader.Workspace(Path("this workspace"), Settings(), shelf.rulebooks, market)
+        self._inner = loader.WorkspaceData(Path("this workspace"), Settings(), rulebook_set.rulebooks, market)
         self._folder: Path | None = None
 
     @classmethod
     def open(cls, path: str | PathLike[str]) -> Self:
         """Read a workspace folder. A service may be running on it."""
         opened = cls.__new__(cls)
-        opened._inner, opened._folder = loader.Workspace.open(Path(path)), Path(path).absolute()
+        opened._inner, opened._folder = loader.WorkspaceData.open(Path(path)), Path(path).absolute()
         return opened
 
     def __repr__(self) -> str:
@@ -88,7 +88,7 @@ class Workspace:
         """The closes from each start date on, from the tables alone: `date`, `index` and `level`."""
         market, rows, holdings = self._inner.market, [], Holdings()
         last = datetime.date.max if to is None else _day(to)
-        for day in closes(self._inner.pick(index), market, last):
+        for day in closes(self._inner.with_dependencies(index), market, last):
             holdings.note(day.index, day.close.day, day.formula.members(day.close.position))
             if index in (None, day.index):
                 rows.append((day.close.day, day.index, float(day.close.level)))
@@ -120,7 +120,7 @@ class Workspace:
 
         `attrs` has the selection day, the members that are dropped, and why each candidate is out.
         """
-        proposal = proposal_for(self._inner.pick(index)[index], self._inner.market, _day(date))
+        proposal = proposal_for(self._inner.with_dependencies(index)[index], self._inner.market, _day(date))
         frame = frame_of(proposal.rows())
         frame.attrs = {
             "selection_day": proposal.selection_day,
@@ -160,5 +160,5 @@ def _day(day: Day) -> datetime.date:
         raise InputError(f"{day!r} is not a date", "Give a date, or text like 2024-01-31.") from None
 
 
-def _attributes(report: day_reports.Report, *left_out: str) -> dict[str, object]:
+def _attributes(report: day_reports.ReportHeader, *left_out: str) -> dict[str, object]:
     return plain({name: value for name, value in asdict(report).items() if name not in left_out})

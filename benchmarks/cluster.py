@@ -17,17 +17,17 @@ from tests.support.nats import Servers
 from tests.support.service import Client, wait_for
 from tickdex.engine.times import iso
 from tickdex.service.cluster.jetstream import JetStream
-from tickdex.service.cluster.log_stream import BOOKS, LOG
-from tickdex.service.workspace.settings import Cluster
+from tickdex.service.cluster.log_stream import LOG, RECORD
+from tickdex.service.workspace.settings import ClusterSettings
 
 TICKS, PER_MESSAGE = 500_000, 500
 CPU, PUBLISHED = "process_cpu_seconds_total", "tickdex_levels_published_total"
 
 
 async def stored_bytes(servers: Servers) -> list[int]:
-    jet = JetStream(Cluster(url=servers.url), Path())
+    jet = JetStream(ClusterSettings(url=servers.url), Path())
     async with jet.connected():
-        return [(await jet.api(f"STREAM.INFO.{stream.name}"))["state"]["bytes"] for stream in (LOG, BOOKS)]
+        return [(await jet.api(f"STREAM.INFO.{stream.name}"))["state"]["bytes"] for stream in (LOG, RECORD)]
 
 
 def main() -> None:

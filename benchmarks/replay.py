@@ -14,8 +14,8 @@ import polars as pl
 
 from benchmarks.peers import PerBatch, through_bytewax, through_csp
 from benchmarks.workload import STREAMS, USUAL, Workload, check, show, sizes
-from tickdex.service.intraday.file_replay import Replayer
-from tickdex.service.workspace.loader import Workspace
+from tickdex.service.intraday.file_replay import FileReplay
+from tickdex.service.workspace.loader import WorkspaceData
 
 TICKS = 3_000_000
 ROUNDS = 2
@@ -34,7 +34,7 @@ last.unstack(0).ffill().sum(axis=1).to_csv(sys.argv[2])
 """
 
 
-class _Timed(Replayer):
+class _Timed(FileReplay):
     """Notes the time spent on rolling the indices into the day, which is start-up."""
 
     start_up = 0.0
@@ -58,7 +58,7 @@ def main() -> None:
     for size in sizes():
         load = Workload(size, every="15s", close="09:10")
         with load.workspace() as path:
-            workspace, _Timed.openings = Workspace.open(path), None
+            workspace, _Timed.openings = WorkspaceData.open(path), None
             for label, fx_share in STREAMS.items():
                 rates = _race(load, workspace, load.ticks(TICKS // 4 if size > USUAL else TICKS, fx_share))
                 show(
@@ -68,7 +68,7 @@ def main() -> None:
                 )
 
 
-def _race(load: Workload, workspace: Workspace, ticks: tuple[Any, ...]) -> dict[str, float]:
+def _race(load: Workload, workspace: WorkspaceData, ticks: tuple[Any, ...]) -> dict[str, float]:
     file, out = workspace.path / "ticks.jsonl", workspace.path / "levels.csv"
     load.frame(*ticks).write_ndjson(file)
     expected, seconds = load.after(ticks[0], ticks[2]), defaultdict(list)

@@ -21,7 +21,7 @@ import pandas as pd
 
 from tickdex.engine.selection.rebalancer import Rebalancer
 from tickdex.service.cli.calculate import history_command
-from tickdex.service.workspace.loader import Workspace
+from tickdex.service.workspace.loader import WorkspaceData
 
 TARGET = 10
 SHARES = 500
@@ -74,7 +74,7 @@ def seconds(work: Callable[[], object]) -> float:
 
 def quiet_day(workspace: Path) -> float:
     """Microseconds to learn that a day brings no change."""
-    opened = Workspace.open(workspace)
+    opened = WorkspaceData.open(workspace)
     rebalancer, day = Rebalancer(opened.rulebooks["SOLHDLV"], opened.market), date(2017, 3, 1)
     return timeit(lambda: rebalancer.after(day, ()), number=10**6)
 

@@ -10,11 +10,11 @@ from benchmarks.peers import PerTick, through_csp
 from benchmarks.workload import DAY, OPEN, STREAMS, USUAL, Workload, check, show, sizes
 from tickdex.engine.live.calculator import Calculator
 from tickdex.engine.live.replay import openings
-from tickdex.engine.live.session import Session, Sessions
-from tickdex.engine.live.tick_filter import Limits, Tape
+from tickdex.engine.live.session import IndexSession, SessionFactory
+from tickdex.engine.live.tick_filter import Limits, TickFilter
 from tickdex.engine.ticks import Symbols, Ticks
 from tickdex.service.intraday.bus import LARGEST_BATCH
-from tickdex.service.workspace.loader import Workspace, learn
+from tickdex.service.workspace.loader import WorkspaceData, register_symbols
 
 STRETCH = 2**18
 SLOW_STRETCH = 3000
@@ -25,12 +25,12 @@ def main() -> None:
     for size in sizes():
         load = Workload(size)
         with load.workspace() as path:
-            workspace = Workspace.open(path)
-        symbols = learn(Symbols(), workspace.rulebooks, workspace.market)
+            workspace = WorkspaceData.open(path)
+        symbols = register_symbols(Symbols(), workspace.rulebooks, workspace.market)
         rolled = openings(
             workspace.rulebooks, workspace.market, dict.fromkeys(load.ids, (DAY,)), lambda *_: {}
         )
-        maker = Sessions(workspace.market, symbols)
+        maker = SessionFactory(workspace.market, symbols)
         sessions = [maker.of(rulebook, opening, ()) for rulebook, opening in rolled]
         for label, fx_share in STREAMS.items():
             ticks = load.ticks(TICKS // 8 if fx_share and size > USUAL else TICKS, fx_share)
@@ -38,7 +38,7 @@ def main() -> None:
 
 
 def _race(
-    load: Workload, sessions: list[Session], symbols: Symbols, ticks: tuple[Any, ...]
+    load: Workload, sessions: list[IndexSession], symbols: Symbols, ticks: tuple[Any, ...]
 ) -> dict[str, float]:
     """The contenders take turns at stretches of the ticks, so that all see the same machine."""
     contenders = {
@@ -63,15 +63,15 @@ def _race(
 
 
 def _ours(
-    load: Workload, sessions: list[Session], symbols: Symbols, ticks: tuple[Any, ...], guards: bool
+    load: Workload, sessions: list[IndexSession], symbols: Symbols, ticks: tuple[Any, ...], guards: bool
 ) -> Any:
     whole = Ticks(np.array([symbols.slots[name] for name in load.names], np.int32)[ticks[0]], *ticks[1:])
-    tape, calculator = Tape(Limits()), Calculator(sessions)
-    tape.make_room(len(symbols))
-    tape.warm_up()
-    calculator.take_over(None, tape, OPEN - 1)
+    tick_filter, calculator = TickFilter(Limits()), Calculator(sessions)
+    tick_filter.make_room(len(symbols))
+    tick_filter.warm_up()
+    calculator.take_over(None, tick_filter, OPEN - 1)
     calculator.advance(OPEN)
-    screened = None if guards else tape.screen(whole, whole.times)
+    screened = None if guards else tick_filter.screen(whole, whole.times)
 
     def run(rows: slice) -> None:
         if screened:  # in one call, as C gets them
@@ -79,7 +79,7 @@ def _ours(
             return
         for first in range(rows.start, rows.stop, LARGEST_BATCH):
             batch = slice(first, first + LARGEST_BATCH)
-            calculator.apply(tape.screen(whole.take(batch), whole.times[batch]), budget=0)
+            calculator.apply(tick_filter.screen(whole.take(batch), whole.times[batch]), budget=0)
 
     return run, lambda: calculator.current()["level"] / 100
 

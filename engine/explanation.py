@@ -8,7 +8,7 @@ from typing import Any
 import msgspec
 from msgspec.structs import replace
 
-from tickdex.engine.formulas.base import Cell, Close, Formula, Opening, Step
+from tickdex.engine.formulas.base import Attribution, Cell, Close, Formula, Opening
 from tickdex.engine.numbers import ZERO, exactly, rounded
 
 # Two more than a level can have. On this grid, points add up exactly in a reader's own decimals.
@@ -19,7 +19,7 @@ CLOSE_ROUNDING = "of this close"
 
 
 class Line(msgspec.Struct, frozen=True):
-    """One part of a day's change. `kind` is a `Step`'s; only a price or an underlying has a source."""
+    """One part of a day's change. `kind` is a `Attribution`'s; only a price or an underlying has a source."""
 
     kind: str
     points: Decimal
@@ -55,7 +55,7 @@ def total(lines: Iterable[Line]) -> Decimal:
     return _on_grid(sum((line.points for line in lines), ZERO))
 
 
-def _line(step: Step, members: Mapping[str, Mapping[str, Cell]]) -> Line:
+def _line(step: Attribution, members: Mapping[str, Mapping[str, Cell]]) -> Line:
     line = Line(step.kind, _on_grid(step.points), step.id, step.note, step.before, step.after)
     return _sourced(line, members[step.id or ""]) if step.kind in ("price", "underlying") else line
 

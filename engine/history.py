@@ -8,7 +8,7 @@ from typing import Any
 
 from tickdex.engine.formulas.base import Close, Formula, LastTrades, Opening
 from tickdex.engine.formulas.decrement import DecrementFormula
-from tickdex.engine.formulas.registry import Blame, bind
+from tickdex.engine.formulas.registry import ErrorContext, bind
 from tickdex.engine.market import Market
 from tickdex.engine.rulebook import Rulebook
 
@@ -48,7 +48,7 @@ def days(
     rulebook = formula.rulebook
     if close is None and rulebook.start_date > last:
         return
-    with Blame(rulebook.id, rulebook.start_date) as blame:
+    with ErrorContext(rulebook.id, rulebook.start_date) as blame:
         if close is None:
             close = formula.start()
             yield Day(formula, None, close)

@@ -22,7 +22,7 @@ def compiled(function: _F) -> _F:
         return cast(_F, numba.njit(**_OPTIONS)(function))
 
 
-def part(function: _F) -> _F:
+def inlined(function: _F) -> _F:
     """A part of a compiled loop, never called from Python. The cache watches only the loop's file."""
     return cast(
         _F, numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)

@@ -23,7 +23,7 @@ _T = TypeVar("_T")
 _AUTHORITIES = ("exchange_calendars", "pandas", "korean_lunar_calendar", "pyluach")
 
 
-class KeptExchanges(Exchanges):
+class CachedExchanges(Exchanges):
     """A file that is missing or damaged is made again. One that cannot be written costs only time."""
 
     def _all(self) -> dict[str, Exchange]:
@@ -63,4 +63,4 @@ class KeptExchanges(Exchanges):
         return base / "tickdex" / f"calendars-{edition.hexdigest()[:16]}"
 
 
-KEPT_EXCHANGES = KeptExchanges()
+CACHED_EXCHANGES = CachedExchanges()

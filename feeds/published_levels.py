@@ -20,12 +20,12 @@ from tickdex.feeds.tables.dates import readings
 from tickdex.feeds.tables.files import read_sheets
 from tickdex.feeds.tables.formats import Format
 from tickdex.feeds.tables.problems import Problems, conflict
-from tickdex.feeds.tables.schemas import Layout, key_of
+from tickdex.feeds.tables.schemas import TableSchema, key_of
 from tickdex.feeds.tables.sheet import LINE, Rows, Sheet
 
 _log = logging.getLogger(__name__)
 
-_LEVELS = Layout(
+_LEVELS = TableSchema(
     "levels",
     ("date", "close"),
     ("id",),

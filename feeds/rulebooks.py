@@ -16,7 +16,7 @@ from tickdex.feeds.toml_file import TomlFile, locate, located
 
 
 @dataclass
-class Shelf:
+class RulebookSet:
     """The rulebooks that could be read, each with its file and those it extends, and what was wrong."""
 
     rulebooks: dict[str, Rulebook] = field(default_factory=dict)
@@ -37,45 +37,47 @@ def rulebook_entries(folder: Path) -> list[os.DirEntry[str]]:
     return [e for e in entries_of(folder) if e.name.lower().endswith(".toml") and e.name[0] not in ".#~"]
 
 
-def read_rulebooks(folder: Path) -> Shelf:
+def read_rulebooks(folder: Path) -> RulebookSet:
     files, problems = [], []
     for entry in rulebook_entries(folder):
         try:
             files.append(TomlFile.read(Path(entry)))
         except InputError as error:
             problems.append(error)
-    shelf = resolve(files)
-    shelf.problems[:0] = problems
+    rulebook_set = resolve(files)
+    rulebook_set.problems[:0] = problems
     if not files and not problems:
         remedy = "Put a .toml file for each index there; `tickdex init` writes an example."
-        shelf.problems.append(InputError("there is no rulebook", remedy, Origin(str(folder))))
-    return shelf
+        rulebook_set.problems.append(InputError("there is no rulebook", remedy, Origin(str(folder))))
+    return rulebook_set
 
 
-def resolve(files: Iterable[TomlFile]) -> Shelf:
-    shelf = Shelf()
+def resolve(files: Iterable[TomlFile]) -> RulebookSet:
+    rulebook_set = RulebookSet()
     own: dict[str, TomlFile] = {}
     for file in files:
         name = file.data.get("id")
         if not isinstance(name, str):
             origin = locate(("id",), [file])
-            shelf.problems.append(
+            rulebook_set.problems.append(
                 InputError("the rulebook has no id", 'Add id = "MYIDX" at the top.', origin)
             )
         elif name in own:
             cause = f"the id {name!r} is also that of {own[name].name}"
-            shelf.problems.append(InputError(cause, "Give each index its own.", locate(("id",), [file])))
+            rulebook_set.problems.append(
+                InputError(cause, "Give each index its own.", locate(("id",), [file]))
+            )
         else:
             own[name] = file
     for name, file in sorted(own.items()):
         try:
             chain = _chain(file, own)
             with located(*chain):
-                shelf.rulebooks[name] = convert(_flattened(chain), Rulebook)
-            shelf.files[name] = chain
+                rulebook_set.rulebooks[name] = convert(_flattened(chain), Rulebook)
+            rulebook_set.files[name] = chain
         except InputError as error:
-            shelf.problems.extend(error.problems)
-    return shelf
+            rulebook_set.problems.extend(error.problems)
+    return rulebook_set
 
 
 def _chain(file: TomlFile, own: Mapping[str, TomlFile]) -> list[TomlFile]:

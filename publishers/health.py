@@ -24,7 +24,7 @@ class Alert(Struct, frozen=True):
     message: str
 
 
-class FeedVitals(Struct):
+class FeedReport(Struct):
     name: str
     kind: str
     connected: bool
@@ -59,12 +59,12 @@ class WaitingClose(Struct):
     overdue: bool
 
 
-class Vitals(Struct):
+class HealthReport(Struct):
     time: str
     ready: bool
     simulated: bool
     alerts: list[Alert]
-    feeds: list[FeedVitals]
+    feeds: list[FeedReport]
     accepted: int
     rejected: dict[str, int]
     recently_rejected: list[RejectedTick]

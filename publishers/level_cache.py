@@ -10,36 +10,44 @@ from typing import Any
 import numpy as np
 
 from tickdex.engine.jit import compiled
-from tickdex.engine.live.dtypes import LEVEL, Records, Status, joined
+from tickdex.engine.live.dtypes import LEVEL, Rows, Status, joined
 from tickdex.engine.numbers import Floats, Ints
 from tickdex.engine.times import MINUTE
 from tickdex.publishers.messages import Listing, level_messages
 
 # A publisher with more levels than this waiting has fallen behind, and gets only the newest.
-PATIENCE = 1024
+MAX_BACKLOG = 1024
 MINUTES = 24 * 60
 _CALM = (Status.FIRM, Status.PARTIAL)
 
 
-class Board:
+class LevelCache:
     """Indices go by their place in `listings`. One that has no level yet has a `seq` of 0."""
 
     def __init__(self, first_seq: int = 1, simulated: bool = False) -> None:
         self.simulated = simulated
         self.listings: list[Listing] = []
         self.numbers: dict[str, int] = {}
-        self.levels: Records = np.zeros(0, LEVEL)
+        self.levels: Rows = np.zeros(0, LEVEL)
         self.first_seq = first_seq
         self.stale = False
         self._fresh_status = np.zeros(0, np.int64)  # what each status is when the feeds talk
         self._chart: Floats = np.zeros((0, MINUTES))  # by minute of the UTC day: a level plus 1, or 0
         self._charted = np.zeros(0, np.int64)  # the day that each chart shows
-        self._readers: list[Reader] = []
+        self._readers: list[Subscription] = []
 
     @staticmethod
     def warm_up() -> None:
-        board = Board()
-        _post(board.levels, board.levels, board._fresh_status, board._chart, board._charted, 0, False)
+        level_cache = LevelCache()
+        _post(
+            level_cache.levels,
+            level_cache.levels,
+            level_cache._fresh_status,
+            level_cache._chart,
+            level_cache._charted,
+            0,
+            False,
+        )
 
     def list_indices(self, listings: list[Listing]) -> None:
         if listings == self.listings:
@@ -67,7 +75,7 @@ class Board:
         for reader in self._readers:
             reader.start_over()
 
-    def post(self, levels: Records, arrived: float | None = None) -> None:
+    def post(self, levels: Rows, arrived: float | None = None) -> None:
         """Takes over `levels`, and numbers them. `arrived` is when their ticks did, by `perf_counter`."""
         if len(levels):
             _post(
@@ -119,16 +127,16 @@ class Board:
         """How many more levels some publisher could take one by one."""
         return max([reader.room for reader in self._readers], default=0)
 
-    def messages(self, levels: Records) -> list[dict[str, Any]]:
+    def messages(self, levels: Rows) -> list[dict[str, Any]]:
         return level_messages(levels, self.listings, self.simulated)
 
-    def newest(self) -> Records:
+    def newest(self) -> Rows:
         return self.levels[self.levels["seq"] > 0]
 
     @contextmanager
-    def reader(self, every_level: bool = False) -> Iterator["Reader"]:
+    def reader(self, every_level: bool = False) -> Iterator["Subscription"]:
         """A reader starts with the newest level of every index."""
-        reader = Reader(self, PATIENCE if every_level else 0)
+        reader = Subscription(self, MAX_BACKLOG if every_level else 0)
         self._readers.append(reader)
         try:
             yield reader
@@ -136,25 +144,25 @@ class Board:
             self._readers.remove(reader)
 
 
-class Reader:
+class Subscription:
     """Levels in order while it keeps up; otherwise the newest of each index in turn, so none starves."""
 
-    def __init__(self, board: Board, patience: int) -> None:
-        self._board = board
+    def __init__(self, level_cache: LevelCache, patience: int) -> None:
+        self._level_cache = level_cache
         self._patience = patience
-        self._queue: deque[tuple[Records, float | None]] = deque()
+        self._queue: deque[tuple[Rows, float | None]] = deque()
         self._news = asyncio.Event()
         self.arrived: float | None = None  # of the oldest tick behind the levels last taken
         self._waiting_since: float | None = None
         self.start_over()
 
     def start_over(self) -> None:
-        self._sent = np.zeros(len(self._board.listings), np.int64)
+        self._sent = np.zeros(len(self._level_cache.listings), np.int64)
         self._round: Ints = np.empty(0, np.int64)
         self._round_arrived: float | None = None
         self._fall_behind(None)
 
-    def offer(self, levels: Records, arrived: float | None) -> None:
+    def offer(self, levels: Rows, arrived: float | None) -> None:
         if len(levels) <= self.room:
             self._queue.append((levels, arrived))
             self.room -= len(levels)
@@ -168,7 +176,7 @@ class Reader:
     def idle(self) -> bool:
         return not (self._queue or self._behind)
 
-    async def take(self, limit: int) -> Records:
+    async def take(self, limit: int) -> Rows:
         """Waits for at least one level."""
         while True:
             levels = self._newest(limit) if self._behind else self._queued(limit)
@@ -186,7 +194,7 @@ class Reader:
         self._behind, self.room, self._waiting_since = True, 0, since
         self._news.set()
 
-    def _queued(self, limit: int) -> Records | None:
+    def _queued(self, limit: int) -> Rows | None:
         if not self._queue:
             return None
         levels, self.arrived = self._queue.popleft()
@@ -198,29 +206,29 @@ class Reader:
         self.room += len(levels)
         return levels
 
-    def _newest(self, limit: int) -> Records | None:
+    def _newest(self, limit: int) -> Rows | None:
         if not len(self._round):
             self._round = self._next_round(limit)
             self._round_arrived, self._waiting_since = self._waiting_since, None
         numbers, self._round, self.arrived = self._round[:limit], self._round[limit:], self._round_arrived
-        levels = self._board.levels[numbers]
+        levels = self._level_cache.levels[numbers]
         self._sent[numbers] = levels["seq"]
-        if not len(self._round) and np.array_equal(self._board.levels["seq"], self._sent):
+        if not len(self._round) and np.array_equal(self._level_cache.levels["seq"], self._sent):
             self._behind, self.room = False, self._patience
         return levels if len(levels) else None
 
     def _next_round(self, limit: int) -> Ints:
         """Thousands of indices close at one instant. They share the rounds with those that go on."""
-        waiting = np.flatnonzero(self._board.levels["seq"] > self._sent)
-        closed = self._board.levels["status"][waiting] == Status.CLOSED
+        waiting = np.flatnonzero(self._level_cache.levels["seq"] > self._sent)
+        closed = self._level_cache.levels["status"][waiting] == Status.CLOSED
         live = waiting[~closed]
         return np.concatenate([live, waiting[closed][: max(len(live), limit - len(live))]])
 
 
 @compiled
 def _post(
-    levels: Records,
-    newest: Records,
+    levels: Rows,
+    newest: Rows,
     fresh_status: Ints,
     chart: Floats,
     charted: Ints,

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from tickdex.engine.jit import compiled, part
-from tickdex.engine.live.dtypes import STATUS_LABELS, Records
+from tickdex.engine.jit import compiled, inlined
+from tickdex.engine.live.dtypes import STATUS_LABELS, Rows
 from tickdex.engine.numbers import Ints
 from tickdex.engine.times import DAY, MILLISECOND
 
@@ -31,7 +31,7 @@ class LevelLines:
         self._ids = _table([f"Z,{name}," for name in ids])
         self._places = np.array(places, np.int64)
 
-    def format(self, levels: Records) -> memoryview:
+    def format(self, levels: Rows) -> memoryview:
         """`levels` are in time order."""
         first, last = levels["time"][0] // DAY, levels["time"][-1] // DAY
         dates = _table([f"{day}T" for day in np.arange(first, last + 1).astype("datetime64[D]")])
@@ -42,7 +42,7 @@ class LevelLines:
 
 @compiled
 def _format(
-    levels: Records, dates: Bytes, first_day: int, ids: Bytes, places: Ints, statuses: Bytes, out: Bytes
+    levels: Rows, dates: Bytes, first_day: int, ids: Bytes, places: Ints, statuses: Bytes, out: Bytes
 ) -> int:
     end = int(np.int64(0))
     for row in range(len(levels)):
@@ -67,7 +67,7 @@ def _format(
     return int(end)
 
 
-@part
+@inlined
 def _text(out: Bytes, end: int, table: Bytes, row: int) -> int:
     length = 0
     while table[row, length]:
@@ -76,7 +76,7 @@ def _text(out: Bytes, end: int, table: Bytes, row: int) -> int:
     return end + length
 
 
-@part
+@inlined
 def _digits(out: Bytes, end: int, number: int, width: int) -> int:
     rest = np.uint64(number)
     for place in range(end + width - 1, end - 1, -1):

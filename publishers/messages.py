@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 from tickdex.engine.formulas.registry import lineage
-from tickdex.engine.live.dtypes import NO_LEVEL, STATUS_LABELS, Records
+from tickdex.engine.live.dtypes import NO_LEVEL, STATUS_LABELS, Rows
 from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.times import iso
 
@@ -30,7 +30,7 @@ class Listing(NamedTuple):
         return cls(rulebook.id, name, rulebook.currency, ids.isin, ids.ric, ids.ticker, places, periodic)
 
 
-def level_messages(levels: Records, listings: Sequence[Listing], simulated: bool) -> list[dict[str, Any]]:
+def level_messages(levels: Rows, listings: Sequence[Listing], simulated: bool) -> list[dict[str, Any]]:
     """A whole number over a power of ten is the float that prints as those very digits."""
     messages = []
     for number, status, day, time, level, opened, high, low, previous, seq in levels.tolist():
@@ -57,7 +57,7 @@ def level_messages(levels: Records, listings: Sequence[Listing], simulated: bool
     return messages
 
 
-def snapshot(levels: Records, listings: Sequence[Listing], simulated: bool, now: int) -> dict[str, Any]:
+def snapshot(levels: Rows, listings: Sequence[Listing], simulated: bool, now: int) -> dict[str, Any]:
     """Levels as a vendor shows them: with identifiers and the change on the day."""
     rows = level_messages(levels, listings, simulated)
     columns = (levels[name].tolist() for name in ("index", "level", "previous"))

@@ -7,8 +7,8 @@ from typing import get_args, get_type_hints
 from prometheus_client import CollectorRegistry, Histogram, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
-from tickdex.publishers.health import Alert, Vitals
-from tickdex.publishers.level_cache import Board
+from tickdex.publishers.health import Alert, HealthReport
+from tickdex.publishers.level_cache import LevelCache
 
 # Only so many indices get series of their own, so that thousands cost no more than a few.
 LABELLED_INDICES = 50
@@ -17,9 +17,11 @@ _ALERT_KINDS = get_args(get_type_hints(Alert)["kind"])
 
 
 class Metrics:
-    def __init__(self, vitals: Callable[[], Vitals], board: Board, indices: Sequence[str] = ()) -> None:
-        self.vitals = vitals
-        self._board = board
+    def __init__(
+        self, report: Callable[[], HealthReport], level_cache: LevelCache, indices: Sequence[str] = ()
+    ) -> None:
+        self.report = report
+        self._level_cache = level_cache
         self._indices = indices
         self.registry = CollectorRegistry()
         ProcessCollector(registry=self.registry)
@@ -33,7 +35,7 @@ class Metrics:
         return generate_latest(self.registry)
 
     def collect(self) -> Iterator[Metric]:
-        now = self.vitals()
+        now = self.report()
         alerts = Counter(alert.kind for alert in now.alerts)
         yield counter("ticks", "Ticks accepted.", now.accepted)
         yield counter("ticks_rejected", "Ticks rejected.", now.rejected, "reason")
@@ -62,7 +64,7 @@ class Metrics:
         yield from self._feeds(now)
         yield from self._levels()
 
-    def _feeds(self, now: Vitals) -> Iterator[Metric]:
+    def _feeds(self, now: HealthReport) -> Iterator[Metric]:
         for family, name, field, about in (
             (gauge, "connected", "connected", "Whether the feed is connected."),
             (gauge, "standby", "standby", "Whether the feed is a backup that is not needed now."),
@@ -77,10 +79,14 @@ class Metrics:
             yield family(f"feed_{name}", about, values, "feed")
 
     def _levels(self) -> Iterator[Metric]:
-        board = self._board
-        numbers = [board.numbers[name] for name in self._indices or board.numbers if name in board.numbers]
-        levels = board.levels[numbers if self._indices else numbers[:LABELLED_INDICES]]
-        messages = board.messages(levels[levels["seq"] > 0])
+        level_cache = self._level_cache
+        numbers = [
+            level_cache.numbers[name]
+            for name in self._indices or level_cache.numbers
+            if name in level_cache.numbers
+        ]
+        levels = level_cache.levels[numbers if self._indices else numbers[:LABELLED_INDICES]]
+        messages = level_cache.messages(levels[levels["seq"] > 0])
         for name, about in (
             ("level", "The last level."),
             ("previous_close", "The close before the last level."),

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 import aiomqtt
 import orjson
 
-from tickdex.publishers.level_cache import Board, Reader
+from tickdex.publishers.level_cache import LevelCache, Subscription
 
 log = logging.getLogger(__name__)
 
@@ -39,7 +39,7 @@ class MqttPublisher:
     def __init__(
         self,
         connect: Callable[[aiomqtt.Will], aiomqtt.Client],
-        board: Board,
+        level_cache: LevelCache,
         outbox: Outbox,
         observe_delay: Callable[[float], None],
     ) -> None:
@@ -47,7 +47,7 @@ class MqttPublisher:
         self.published = 0
         self.reconnects = 0
         self._connect = connect
-        self._board = board
+        self._level_cache = level_cache
         self._outbox = outbox
         self._observe_delay = observe_delay
         self._notices: dict[str, bytes] = {}
@@ -97,7 +97,7 @@ class MqttPublisher:
                 await client.publish(STATUS_TOPIC, "online", qos=1, retain=True)
                 if self.reconnects:
                     log.warning("the broker is back")
-                with self._board.reader(every_level=True) as reader:
+                with self._level_cache.reader(every_level=True) as reader:
                     self.connected = True
                     async with asyncio.TaskGroup() as tasks:
                         tasks.create_task(self._levels(client, reader))
@@ -115,9 +115,9 @@ class MqttPublisher:
             if message.payload != b"online":
                 await client.publish(STATUS_TOPIC, "online", qos=1, retain=True)
 
-    async def _levels(self, client: aiomqtt.Client, reader: Reader) -> None:
+    async def _levels(self, client: aiomqtt.Client, reader: Subscription) -> None:
         while True:
-            messages = self._board.messages(await reader.take(_LEVELS_PER_TURN))
+            messages = self._level_cache.messages(await reader.take(_LEVELS_PER_TURN))
             for message in messages:
                 await client.publish(*_addressed("level", message), retain=True)
             self.published += len(messages)

@@ -11,7 +11,7 @@ from tickdex.engine.errors import suggest
 from tickdex.engine.schema import BadKey, Section, convert
 
 if TYPE_CHECKING:
-    from tickdex.publishers.level_cache import Board, Reader
+    from tickdex.publishers.level_cache import LevelCache, Subscription
 
 log = logging.getLogger(__name__)
 
@@ -34,8 +34,8 @@ class PublisherSettings(Section, frozen=True, kw_only=True):
 class Outlet:
     """Messages as they go out over MQTT. A slow publisher holds up nothing else."""
 
-    def __init__(self, board: "Board", reader: "Reader", host: "PublisherHost") -> None:
-        self._board = board
+    def __init__(self, level_cache: "LevelCache", reader: "Subscription", host: "PublisherHost") -> None:
+        self._level_cache = level_cache
         self._reader = reader
         self._host = host
 
@@ -43,7 +43,7 @@ class Outlet:
         """The next levels; only each index's newest, for a publisher that has fallen behind."""
         levels = await self._reader.take(_BATCH)
         self._host.error = None
-        return self._board.messages(levels)
+        return self._level_cache.messages(levels)
 
     async def closes(self) -> list[dict[str, Any]]:
         """The closes and corrections recorded since the last call."""
@@ -51,11 +51,11 @@ class Outlet:
 
 
 class PublisherHost:
-    def __init__(self, settings: PublisherSettings, board: "Board") -> None:
+    def __init__(self, settings: PublisherSettings, level_cache: "LevelCache") -> None:
         self.name = settings.type
         self.error: str | None = None
         self._settings = settings
-        self._board = board
+        self._level_cache = level_cache
         self._closes: deque[dict[str, Any]] = deque(maxlen=_CLOSES_KEPT)
         self._news = asyncio.Event()
 
@@ -74,8 +74,8 @@ class PublisherHost:
     async def run(self) -> None:
         while True:
             try:
-                with self._board.reader(every_level=True) as reader:
-                    return await self._settings.run(Outlet(self._board, reader, self))
+                with self._level_cache.reader(every_level=True) as reader:
+                    return await self._settings.run(Outlet(self._level_cache, reader, self))
             except Exception as error:  # another package's code may raise anything
                 if self.error is None:
                     log.error("the publisher %s failed (%r); it is tried again", self.name, error)

@@ -10,9 +10,9 @@ from typing import Any
 
 import orjson
 
-from tickdex.publishers.atomic_write import replace_file
+from tickdex.common.atomic_write import replace_file
 from tickdex.publishers.csv_text import cell, csv_line
-from tickdex.publishers.level_cache import Board
+from tickdex.publishers.level_cache import LevelCache
 from tickdex.publishers.messages import Listing, snapshot
 
 _SHORTEST_PAUSE = 1.0  # seconds
@@ -25,14 +25,14 @@ _IN_POINTS = ("last", "change", "open", "high", "low", "previous_close")
 
 
 class SnapshotFiles:
-    def __init__(self, folder: Path, board: Board, now: Callable[[], int]) -> None:
+    def __init__(self, folder: Path, level_cache: LevelCache, now: Callable[[], int]) -> None:
         self.error: str | None = None
         self._folder = folder
-        self._board = board
+        self._level_cache = level_cache
         self._now = now
 
     async def run(self) -> None:
-        with self._board.reader() as reader:
+        with self._level_cache.reader() as reader:
             while True:
                 if self.error is None:
                     await reader.take(sys.maxsize)
@@ -44,17 +44,17 @@ class SnapshotFiles:
 
         The rows are made on the loop, a few at a time: a thread would keep taking the interpreter from it.
         """
-        board, work = self._board, 0.0
-        levels, listings, now = board.newest(), board.listings, self._now()
-        objects, lines = [], [f"{_HEADER},simulated" if board.simulated else _HEADER]
+        level_cache, work = self._level_cache, 0.0
+        levels, listings, now = level_cache.newest(), level_cache.listings, self._now()
+        objects, lines = [], [f"{_HEADER},simulated" if level_cache.simulated else _HEADER]
         for first in range(0, len(levels), _ROWS_PER_TURN):
             await asyncio.sleep(0)
             started, part = thread_time(), levels[first : first + _ROWS_PER_TURN]
-            rows = snapshot(part, listings, board.simulated, now)["indices"]
+            rows = snapshot(part, listings, level_cache.simulated, now)["indices"]
             objects.append(orjson.dumps(rows)[1:-1])
             lines += [_csv_row(listings[n], row) for n, row in zip(part["index"].tolist(), rows, strict=True)]
             work += thread_time() - started
-        empty = snapshot(levels[:0], listings, board.simulated, now)
+        empty = snapshot(levels[:0], listings, level_cache.simulated, now)
         content = orjson.dumps(empty | {"indices": orjson.Fragment(b"[%b]" % b",".join(objects))})
         await asyncio.to_thread(self._store, content, "\n".join([*lines, ""]))
         return work

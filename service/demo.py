@@ -9,14 +9,14 @@ from pathlib import Path
 
 import msgspec
 
+from tickdex.common.atomic_write import replace_file
 from tickdex.engine.calendars import Calendars
 from tickdex.engine.errors import InputError, Origin
 from tickdex.engine.ticks import Symbols
 from tickdex.engine.times import MINUTE, SECOND, local_date, local_instant
-from tickdex.feeds.exchange_cache import KEPT_EXCHANGES
+from tickdex.feeds.exchange_cache import CACHED_EXCHANGES
 from tickdex.feeds.simulation.demo_universe import SHARES, month_after
 from tickdex.feeds.simulation.demo_vendor import Vendor, write_history
-from tickdex.publishers.atomic_write import replace_file
 from tickdex.service.app import Service
 from tickdex.service.clock import Clock
 from tickdex.service.closing.price_coverage import end_of_hours
@@ -94,7 +94,7 @@ def _read_plan(marker: Path, seed: int | None) -> Plan:
 
 def _open_everywhere(day: date) -> date:
     """The last day up to `day` with a full session on every exchange."""
-    calendars = Calendars(exchanges=KEPT_EXCHANGES)
+    calendars = Calendars(exchanges=CACHED_EXCHANGES)
     while not all(calendars[exchange].is_full(day) for exchange in {share.exchange for share in SHARES}):
         day -= timedelta(days=1)
     return day
@@ -122,18 +122,18 @@ class DemoClock(Clock):
             await asyncio.sleep(min(max(left / self.speed / SECOND, 0.001), _LOOK) if running else _LOOK)
 
 
-async def direct(service: Service, clock: DemoClock, plan: Plan) -> None:
+async def run_demo(service: Service, clock: DemoClock, plan: Plan) -> None:
     """Play the data vendor, and when every index has closed, go on to the next morning."""
-    keeper = service.keeper
-    vendor = Vendor(keeper.workspace.path / "data", plan.seed)
+    index_store = service.index_store
+    vendor = Vendor(index_store.workspace.path / "data", plan.seed)
 
     async def deliver() -> None:
         # While the steward is not reading the tables, which it would otherwise have to read again.
-        await service.steward.read(lambda: vendor.deliver(keeper.workspace.market, clock.now()))
+        await service.scheduler.read(lambda: vendor.deliver(index_store.workspace.market, clock.now()))
 
     day = local_date(clock.now(), _ZONE)
     while True:
-        rulebooks, closing = keeper.workspace.rulebooks.values(), keeper.workspace.settings.closing
+        rulebooks, closing = index_store.workspace.rulebooks.values(), index_store.workspace.settings.closing
         evening = max(end_of_hours(rulebook, day, closing) for rulebook in rulebooks) + MINUTE
         await deliver()
         morning = local_instant(day, _ZONE, _MORNING) if vendor.has_trading(day) else evening
@@ -144,16 +144,16 @@ async def direct(service: Service, clock: DemoClock, plan: Plan) -> None:
         await clock.sleep_until(evening)
         while _is_closing(service, day):
             await asyncio.sleep(_LOOK)
-        await service.steward.read(lambda: _tidy(keeper.workspace.path))
-        day = keeper.workspace.market.calendars["weekdays"].shift(day, 1)
+        await service.scheduler.read(lambda: _tidy(index_store.workspace.path))
+        day = index_store.workspace.market.calendars["weekdays"].shift(day, 1)
 
 
 def _is_closing(service: Service, day: date) -> bool:
     """An index that an edit has broken raises its alert, and is not waited for."""
-    overdue = {name for name, wait in service.steward.waits.items() if wait.overdue}
+    overdue = {name for name, wait in service.scheduler.pending.items() if wait.overdue}
     return any(
-        account.opening and account.opening.day <= day and not account.problem and name not in overdue
-        for name, account in service.keeper.accounts.items()
+        state.opening and state.opening.day <= day and not state.problem and name not in overdue
+        for name, state in service.index_store.states.items()
     )
 
 

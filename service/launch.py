@@ -11,9 +11,9 @@ from typing import Any
 from tickdex.service.app import Service
 from tickdex.service.cli.common import progress
 from tickdex.service.clock import Clock
-from tickdex.service.closing.index_store import Keeper
-from tickdex.service.pacing import favour_ticks
-from tickdex.service.workspace.loader import Workspace, fingerprints
+from tickdex.service.closing.index_store import IndexStore
+from tickdex.service.pacing import tune_interpreter
+from tickdex.service.workspace.loader import WorkspaceData, fingerprints
 from tickdex.service.workspace.lock import locked
 from tickdex.service.workspace.paths import existing
 from tickdex.store.record import Record
@@ -23,10 +23,10 @@ _LOCK_PATIENCE = 2.0
 
 
 @contextmanager
-def books(path: Path, flags: Mapping[str, str | None] | None = None) -> Iterator[Keeper]:
+def open_index_store(path: Path, flags: Mapping[str, str | None] | None = None) -> Iterator[IndexStore]:
     """Read and check the workspace, and only then touch its state."""
     seen = fingerprints(existing(path))
-    workspace = Workspace.open(path, flags)
+    workspace = WorkspaceData.open(path, flags)
     workspace.settings.check_cluster()
     if not workspace.settings.broker.url:
         workspace.settings.mqtt.check_logins()
@@ -34,25 +34,25 @@ def books(path: Path, flags: Mapping[str, str | None] | None = None) -> Iterator
         yield _kinds(workspace)[0](workspace, record, seen)
 
 
-def _kinds(workspace: Workspace) -> tuple[type[Keeper], Callable[[Any, Clock], Service]]:
+def _kinds(workspace: WorkspaceData) -> tuple[type[IndexStore], Callable[[Any, Clock], Service]]:
     if not workspace.settings.cluster.url:
-        return Keeper, Service
-    from tickdex.service.cluster.node import Node
-    from tickdex.service.cluster.shards import ShardKeeper
+        return IndexStore, Service
+    from tickdex.service.cluster.node import ClusterNode
+    from tickdex.service.cluster.shards import ShardIndexStore
 
-    return ShardKeeper, Node
+    return ShardIndexStore, ClusterNode
 
 
-def serve(keeper: Keeper, clock: Clock, attend: Callable[[Service], Awaitable[None]]) -> None:
+def serve(index_store: IndexStore, clock: Clock, attend: Callable[[Service], Awaitable[None]]) -> None:
     """`attend` runs once the service is up, and the service ends with it."""
 
     async def main() -> None:
-        service = _kinds(keeper.workspace)[1](keeper, clock)
+        service = _kinds(index_store.workspace)[1](index_store, clock)
         with ExitStack() as bar:
             label = "Closing past days (a first start also compiles)"
             async with service.running(bar.enter_context(progress(label))):
                 bar.close()
-                favour_ticks()
+                tune_interpreter()
                 await attend(service)
 
     run_until_signal(main())

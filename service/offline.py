@@ -10,12 +10,12 @@ from msgspec.structs import replace
 
 from tickdex.engine.errors import TickdexError
 from tickdex.service.closing import commands
-from tickdex.service.closing.eod_files import EndOfDay
-from tickdex.service.closing.index_store import Keeper
-from tickdex.service.closing.job import ClosingJob, Ranges, Trigger
-from tickdex.service.closing.restatement import Change, Request
+from tickdex.service.closing.eod_files import EndOfDayWriter
+from tickdex.service.closing.index_store import IndexStore
+from tickdex.service.closing.job import CloseRequest, ClosingJob, Ranges
+from tickdex.service.closing.restatement import Correction, RestateRequest
 from tickdex.service.intraday.disruptions import disruptions_of, still_disrupted
-from tickdex.service.workspace.loader import Workspace
+from tickdex.service.workspace.loader import WorkspaceData
 from tickdex.store.journal import journal_days
 from tickdex.store.journal_reader import last_trades
 from tickdex.store.models import Decision
@@ -24,31 +24,31 @@ from tickdex.store.record import Record
 Progress = Callable[[int, int], None]
 
 
-def close(workspace: Workspace, trigger: Trigger, progress: Progress) -> commands.Closed:
+def close(workspace: WorkspaceData, request: CloseRequest, progress: Progress) -> commands.CloseResult:
     journal, now = workspace.path / "state" / "journal", time.time_ns()
     with closing(Record.of(workspace.path)) as record:
-        keeper = Keeper(workspace, record)
+        index_store = IndexStore(workspace, record)
         disrupted = still_disrupted(disruptions_of(record.decisions()))
-        ranges = _ranges(keeper, journal, now) if journal_days(journal) else {}
+        ranges = _ranges(index_store, journal, now) if journal_days(journal) else {}
         job = ClosingJob(
-            keeper, now, partial(last_trades, journal), ranges, disrupted, trigger, progress
+            index_store, now, partial(last_trades, journal), ranges, disrupted, request, progress
         ).run()
-        _write_files(keeper)
-        return commands.outcome(job, trigger)
+        _write_files(index_store)
+        return commands.outcome(job, request)
 
 
-def restate(workspace: Workspace, request: Request, progress: Progress) -> list[Change]:
+def restate(workspace: WorkspaceData, request: RestateRequest, progress: Progress) -> list[Correction]:
     with closing(Record.of(workspace.path)) as record:
-        keeper = Keeper(workspace, record)
-        changes = commands.restate(keeper, workspace, request, time.time_ns(), progress)
-        _write_files(keeper)
+        index_store = IndexStore(workspace, record)
+        changes = commands.restate(index_store, workspace, request, time.time_ns(), progress)
+        _write_files(index_store)
         return changes
 
 
 def decide(path: Path, decision: Decision) -> Decision:
     if decision.action not in ("disrupt", "resume"):
         raise TickdexError(f"no service is running on {path}, so there is no live price to decide on")
-    workspace = Workspace.open(path)
+    workspace = WorkspaceData.open(path)
     with closing(Record.of(path)) as record:
         decision = replace(decision, time=time.time_ns())
         commands.check_decision(decision, workspace, still_disrupted(disruptions_of(record.decisions())))
@@ -56,24 +56,24 @@ def decide(path: Path, decision: Decision) -> Decision:
     return decision
 
 
-def _write_files(keeper: Keeper) -> None:
-    files = EndOfDay(keeper)
+def _write_files(index_store: IndexStore) -> None:
+    files = EndOfDayWriter(index_store)
     files.write_all()
     if files.error:
         raise TickdexError(f"the closes are recorded, but {files.error}")
 
 
-def _ranges(keeper: Keeper, journal: Path, now: int) -> Ranges:
+def _ranges(index_store: IndexStore, journal: Path, now: int) -> Ranges:
     """The open, high and low of days that a service calculated, but did not live to close."""
-    from tickdex.engine.live.session import Sessions
+    from tickdex.engine.live.session import SessionFactory
     from tickdex.engine.ticks import Symbols
-    from tickdex.service.intraday.recovery import Recovery, files_for, ranges_of
+    from tickdex.service.intraday.recovery import RebuiltCalculator, files_for, ranges_of
 
-    symbols, workspace = Symbols(), keeper.workspace
-    maker = Sessions(workspace.market, symbols)
-    accounts = [account for account in keeper.accounts.values() if account.rulebook.is_intraday]
-    sessions = [maker.of(a.rulebook, a.opening, workspace.rulebooks) for a in accounts if a.opening]
-    recovery = Recovery(sessions, sessions, disruptions_of(keeper.record.decisions()))
+    symbols, workspace = Symbols(), index_store.workspace
+    maker = SessionFactory(workspace.market, symbols)
+    states = [state for state in index_store.states.values() if state.rulebook.is_intraday]
+    sessions = [maker.of(a.rulebook, a.opening, workspace.rulebooks) for a in states if a.opening]
+    recovery = RebuiltCalculator(sessions, sessions, disruptions_of(index_store.record.decisions()))
     recovery.read(files_for(journal, sessions, now), symbols)
     recovery.advance(now)
     return ranges_of(recovery.calculator)

@@ -16,12 +16,13 @@ _SLICE = 0.004
 _LONGEST_REST = 0.008
 _SWITCH_INTERVAL = 0.0005
 _TURNS = 8  # of the loop: enough for a tick to get from its socket to that of its level
-# Small young generations make short pauses. The oldest holds all the books, so it waits for `tidy_up`.
+# Small young generations make short pauses. The oldest holds every index's state, so scanning it is slow
+# and is left to `collect_garbage`.
 _GENERATIONS = (2000, 2, 1000)
 _UNTIDY = 20  # collections of the middle generation
 
 
-class _Pace:
+class _Pacer:
     """Python's own switching is not enough.
 
     The loop would wait out the switch interval after each of its system calls. And a thread that lets go
@@ -32,7 +33,7 @@ class _Pace:
         self._loop = asyncio.get_running_loop()
         self._until = perf_counter() + _SLICE
 
-    def give_way(self) -> None:
+    def yield_to_loop(self) -> None:
         if perf_counter() > self._until:
             done = threading.Event()
             self._loop.call_soon_threadsafe(self._count_down, _TURNS, done)
@@ -46,12 +47,12 @@ class _Pace:
             done.set()
 
 
-_pace: ContextVar[_Pace | None] = ContextVar("pace", default=None)
+_pace: ContextVar[_Pacer | None] = ContextVar("pace", default=None)
 
 
 async def in_background(job: Callable[[], _T]) -> _T:
-    """Run a job in a thread that rests wherever the job calls `give_way`."""
-    pace = _Pace()
+    """Run a job in a thread that rests wherever the job calls `yield_to_loop`."""
+    pace = _Pacer()
 
     def work() -> _T:
         _pace.set(pace)  # in the thread's own copy of the context
@@ -60,26 +61,26 @@ async def in_background(job: Callable[[], _T]) -> _T:
     return await asyncio.to_thread(work)
 
 
-def give_way() -> None:
+def yield_to_loop() -> None:
     """Does nothing outside `in_background`. Never call it while holding what the loop may need."""
     if pace := _pace.get():
-        pace.give_way()
+        pace.yield_to_loop()
 
 
 def paced(items: Iterable[_T]) -> Iterator[_T]:
     for item in items:
-        give_way()
+        yield_to_loop()
         yield item
 
 
-def favour_ticks() -> None:
+def tune_interpreter() -> None:
     """For a process that is the service, once it has started."""
     sys.setswitchinterval(_SWITCH_INTERVAL)
     gc.freeze()
     gc.set_threshold(*_GENERATIONS)
 
 
-def tidy_up() -> None:
+def collect_garbage() -> None:
     """Collect old garbage, if there may be some. For a time when no index is open."""
     if gc.get_count()[2] > _UNTIDY:
         gc.collect()

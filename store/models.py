@@ -10,14 +10,14 @@ from typing import Any, Literal
 import msgspec
 
 from tickdex.engine.errors import InputError
-from tickdex.engine.formulas.base import Close, Opening, Step
+from tickdex.engine.formulas.base import Attribution, Close, Opening
 from tickdex.engine.formulas.registry import formula_class
 from tickdex.engine.rulebook import Rulebook
 
 _MOST_DIGITS = 15  # what a JSON number keeps exactly
 
 
-class Official(msgspec.Struct, frozen=True):
+class OfficialClose(msgspec.Struct, frozen=True):
     """One revision of one close. A restatement withdraws a day with a revision that has no level."""
 
     index: str
@@ -44,8 +44,8 @@ class Official(msgspec.Struct, frozen=True):
         return self.open, max(self.high, self.level), min(self.low, self.level)
 
 
-class Entry(msgspec.Struct, frozen=True):
-    official: Official
+class StoredClose(msgspec.Struct, frozen=True):
+    official: OfficialClose
     rules: str
     detail: bytes
 
@@ -59,9 +59,9 @@ class Entry(msgspec.Struct, frozen=True):
 
     def close(self) -> Close[Any]:
         """Half the work of `unpack`."""
-        return self._close(msgspec.json.decode(zlib.decompress(self.detail), type=_StoredClose))
+        return self._close(msgspec.json.decode(zlib.decompress(self.detail), type=_ClosingHalf))
 
-    def _close(self, stored: "_Detail | _StoredClose") -> Close[Any]:
+    def _close(self, stored: "_Detail | _ClosingHalf") -> Close[Any]:
         position = formula_class(self.rulebook).load(stored.position)
         return Close(self.official.day, self.official.level or Decimal(0), position, stored.last_trades)
 
@@ -86,10 +86,10 @@ class _StoredOpening(msgspec.Struct):
     previous_day: date
     previous_level: Decimal
     position: dict[str, Any]
-    steps: tuple[Step, ...]
+    steps: tuple[Attribution, ...]
 
 
-class _StoredClose(msgspec.Struct):
+class _ClosingHalf(msgspec.Struct):
     position: dict[str, Any]
     last_trades: dict[str, float]
 
@@ -125,7 +125,7 @@ def unpack_opening(rulebook: Rulebook, packed: bytes) -> Opening[Any]:
 
 def same_position(rulebook: Rulebook, one: Any, other: Any) -> bool:
     formula = formula_class(rulebook)
-    return formula.plainly_same(one, other) or _text(formula.dump(one)) == _text(formula.dump(other))
+    return formula.is_identical(one, other) or _text(formula.dump(one)) == _text(formula.dump(other))
 
 
 def _text(value: Mapping[str, Any]) -> bytes:

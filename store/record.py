@@ -14,7 +14,14 @@ import msgspec
 from tickdex.engine.errors import InputError, Origin, TickdexError
 from tickdex.engine.formulas.base import Opening
 from tickdex.engine.rulebook import Rulebook
-from tickdex.store.models import Decision, Entry, Official, pack_opening, rulebook_of, unpack_opening
+from tickdex.store.models import (
+    Decision,
+    OfficialClose,
+    StoredClose,
+    pack_opening,
+    rulebook_of,
+    unpack_opening,
+)
 
 _APPLICATION = int.from_bytes(b"tdex")
 
@@ -88,9 +95,9 @@ class Record:
 
     def store(
         self,
-        entries: Sequence[Entry],
+        entries: Sequence[StoredClose],
         openings: Iterable[tuple[Rulebook, Opening[Any]]] = (),
-        announce: Iterable[Official] = (),
+        announce: Iterable[OfficialClose] = (),
     ) -> None:
         """Closes, the rolls that follow them and the messages owed for them: all or nothing."""
         rules = {entry.official.rulebook: entry.rules for entry in entries}
@@ -113,26 +120,26 @@ class Record:
 
     def closes(
         self, index: str, first: date = date.min, last: date = date.max, limit: int = -1
-    ) -> list[Official]:
+    ) -> list[OfficialClose]:
         """The latest revision of each day, oldest first; with a limit, the newest days."""
         query = f"SELECT {_OFFICIAL} FROM latest WHERE {_DAYS} ORDER BY day DESC LIMIT ?"
         return [_official(row) for row in reversed(self._rows(query, index, str(first), str(last), limit))]
 
-    def revisions(self, index: str, first: date = date.min, last: date = date.max) -> list[Official]:
+    def revisions(self, index: str, first: date = date.min, last: date = date.max) -> list[OfficialClose]:
         query = f"SELECT {_OFFICIAL} FROM closes WHERE {_DAYS} ORDER BY day, revision"
         return [_official(row) for row in self._rows(query, index, str(first), str(last))]
 
     def level(self, index: str, day: date) -> Decimal | None:
         return next((official.level for official in self.closes(index, day, day)), None)
 
-    def entry(self, index: str, day: date, revision: int | None = None) -> Entry | None:
+    def entry(self, index: str, day: date, revision: int | None = None) -> StoredClose | None:
         if revision is None:
             return self._entry("latest WHERE index_id = ? AND day = ?", index, str(day))
         return self._entry(
             "closes WHERE index_id = ? AND day = ? AND revision = ?", index, str(day), revision
         )
 
-    def last_entry(self, index: str, until: date = date.max) -> Entry | None:
+    def last_entry(self, index: str, until: date = date.max) -> StoredClose | None:
         return self._entry(
             "latest WHERE index_id = ? AND day <= ? ORDER BY day DESC LIMIT 1", index, str(until)
         )
@@ -150,7 +157,7 @@ class Record:
                 return rulebook_of(rules), unpack_opening(rulebook_of(rules), detail)
         return None
 
-    def outbox(self, limit: int) -> list[tuple[int, Official]]:
+    def outbox(self, limit: int) -> list[tuple[int, OfficialClose]]:
         """The closes that no broker has acknowledged yet, oldest first."""
         owed = "outbox JOIN closes USING (index_id, day, revision)"
         query = f"SELECT number, {_OFFICIAL} FROM {owed} ORDER BY 1 LIMIT ?"
@@ -180,9 +187,9 @@ class Record:
         with self._errors(), closing(sqlite3.connect(path)) as copy:
             self._database().backup(copy)
 
-    def _entry(self, source: str, *values: object) -> Entry | None:
+    def _entry(self, source: str, *values: object) -> StoredClose | None:
         rows = self._rows(f"SELECT {_ENTRY} FROM {source}", *values)
-        return Entry(_official(rows[0][:-2]), *rows[0][-2:]) if rows else None
+        return StoredClose(_official(rows[0][:-2]), *rows[0][-2:]) if rows else None
 
     def _rows(self, query: str, *values: object) -> list[Any]:
         with self._errors():
@@ -230,14 +237,14 @@ class Record:
                 )
 
 
-def _row(entry: Entry) -> tuple[object, ...]:
+def _row(entry: StoredClose) -> tuple[object, ...]:
     values = msgspec.structs.astuple(entry.official)
     levels = (None if level is None else f"{level:f}" for level in values[3:8])
     fallbacks = msgspec.json.encode(entry.official.fallbacks).decode()
     return (values[0], str(values[1]), values[2], *levels, *values[8:-1], fallbacks, entry.detail)
 
 
-def _official(row: Sequence[Any]) -> Official:
+def _official(row: Sequence[Any]) -> OfficialClose:
     levels = (None if text is None else Decimal(text) for text in row[3:8])
     values: tuple[Any, ...] = (
         row[0],
@@ -247,4 +254,4 @@ def _official(row: Sequence[Any]) -> Official:
         *row[8:-1],
         msgspec.json.decode(row[-1]),
     )
-    return Official(*values)
+    return OfficialClose(*values)

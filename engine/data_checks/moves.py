@@ -30,7 +30,7 @@ _IN_DISTRESS = ("insolvency", "default", "flat")
 
 
 @dataclass(frozen=True)
-class _Step:
+class _PriceMove:
     """From one close of an instrument to its next, in `row`, with the actions between them."""
 
     id: str
@@ -71,7 +71,7 @@ def odd_moves(market: Market) -> Iterator[Suspicion]:
         yield from _jumps(jumps, market)
 
 
-def _steps(market: Market) -> dict[str, list[_Step]]:
+def _steps(market: Market) -> dict[str, list[_PriceMove]]:
     """By instrument, the steps with a large move or a large action. Most of the table ends here."""
     prices = market.prices
     ratios = prices.close[1:] / prices.close[:-1]
@@ -92,7 +92,7 @@ def _steps(market: Market) -> dict[str, list[_Step]]:
         name, (before, after) = prices.ids[place], prices.close[row - 1 : row + 1].tolist()
         expected = _expected(before, between[row], market)
         day = date.fromordinal(int(prices.days[row]))
-        steps[name].append(_Step(name, row, day, before, after, between[row], expected))
+        steps[name].append(_PriceMove(name, row, day, before, after, between[row], expected))
     return steps
 
 
@@ -118,11 +118,11 @@ def _expected(before: float, actions: Sequence[Action], market: Market) -> float
     return log(max(price / before, 1e-9))
 
 
-def _is_hundredfold(step: _Step) -> bool:
+def _is_hundredfold(step: _PriceMove) -> bool:
     return abs(abs(step.surprise) - _HUNDREDFOLD) < _NEARLY and abs(step.move) > _JUMP
 
 
-def _is_not_shown(step: _Step) -> bool:
+def _is_not_shown(step: _PriceMove) -> bool:
     """The price kept closer to where it was than to where its actions would put it, or went far past."""
     if not step.expected or abs(step.expected) < _NOT_SHOWN or _is_hundredfold(step):
         return False
@@ -130,7 +130,7 @@ def _is_not_shown(step: _Step) -> bool:
     return surprise > _NOT_SHOWN and (surprise > abs(step.move) or surprise > log(1.4))
 
 
-def _is_jump(step: _Step, market: Market) -> bool:
+def _is_jump(step: _PriceMove, market: Market) -> bool:
     if _is_hundredfold(step):
         return True
     if step.expected is None:
@@ -143,7 +143,7 @@ def _is_jump(step: _Step, market: Market) -> bool:
     return not any(a.type in _IN_DISTRESS and a.date <= step.day for a in market.actions.of(step.id))
 
 
-def _is_news(step: _Step, prices: Series) -> bool:
+def _is_news(step: _PriceMove, prices: Series) -> bool:
     if "volume" not in prices.columns:
         return False
     volume = prices.columns["volume"]
@@ -151,7 +151,7 @@ def _is_news(step: _Step, prices: Series) -> bool:
     return bool(volume[step.row] > _NEWS_VOLUME * usual > 0)
 
 
-def _two_splits(step: _Step, splits: Sequence[Action]) -> Suspicion:
+def _two_splits(step: _PriceMove, splits: Sequence[Action]) -> Suspicion:
     terms = " and ".join(f"{action.new:f} for {action.old:f}" for action in splits)
     cause = (
         f"{step.id} has {len(splits)} splits on {splits[-1].date}, {terms}, and its close goes {step.told}"
@@ -161,7 +161,7 @@ def _two_splits(step: _Step, splits: Sequence[Action]) -> Suspicion:
     )
 
 
-def _not_shown(step: _Step, jumps: list[_Step]) -> Suspicion:
+def _not_shown(step: _PriceMove, jumps: list[_PriceMove]) -> Suspicion:
     """A jump nearby that the action would explain is taken out of `jumps`."""
     changes = [action for action in step.actions if action.type in _SHARE_CHANGES]
     cash = [action for action in step.actions if action.type in _CASH]
@@ -185,7 +185,7 @@ def _not_shown(step: _Step, jumps: list[_Step]) -> Suspicion:
     )
 
 
-def _jumps(jumps: list[_Step], market: Market) -> Iterator[Suspicion]:
+def _jumps(jumps: list[_PriceMove], market: Market) -> Iterator[Suspicion]:
     """A jump and its return are one fault: the closes between them."""
     while jumps:
         step = jumps.pop(0)

@@ -20,7 +20,7 @@ Cell: TypeAlias = str | Decimal | float | date | None
 LastTrades: TypeAlias = Mapping[str, float]
 
 
-class Step(msgspec.Struct, frozen=True, omit_defaults=True):
+class Attribution(msgspec.Struct, frozen=True, omit_defaults=True):
     """One part of a day's change. The points of a day's steps add up to its unrounded change."""
 
     kind: Literal["rebalance", "action", "fee", "rounding", "price", "fx", "accrued", "cash", "underlying"]
@@ -39,7 +39,7 @@ class Opening(Generic[P]):
     previous_day: date
     previous_level: Decimal
     position: P
-    steps: tuple[Step, ...] = ()
+    steps: tuple[Attribution, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)
@@ -85,7 +85,7 @@ class Formula(ABC, Generic[P]):
         """The instruments held."""
 
     @abstractmethod
-    def awaited(self, opening: Opening[P]) -> Sequence[str]:
+    def required_prices(self, opening: Opening[P]) -> Sequence[str]:
         """The instruments whose closes the day's level depends on."""
 
     @abstractmethod
@@ -97,7 +97,7 @@ class Formula(ABC, Generic[P]):
         """The unrounded level."""
 
     @abstractmethod
-    def moves(self, opening: Opening[P], close: Close[P]) -> list[Step]:
+    def moves(self, opening: Opening[P], close: Close[P]) -> list[Attribution]:
         """The steps that lead from the previous close, with `opening.steps`, to this one."""
 
     @abstractmethod
@@ -109,7 +109,7 @@ class Formula(ABC, Generic[P]):
         """Numbers that belong to the index as a whole, such as its divisor or its yield."""
 
     @staticmethod
-    def plainly_same(one: P, other: P, but_for_figures: bool = False) -> bool:
+    def is_identical(one: P, other: P, but_for_figures: bool = False) -> bool:
         """A quick test that saves work where it says yes. Positions that fail it may yet be equal."""
         return one is other
 

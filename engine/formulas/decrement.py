@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import msgspec
 
 from tickdex.engine.errors import InputError
-from tickdex.engine.formulas.base import Cell, Close, Formula, LastTrades, Opening, Step
+from tickdex.engine.formulas.base import Attribution, Cell, Close, Formula, LastTrades, Opening
 from tickdex.engine.market import Market
 from tickdex.engine.numbers import ONE, ZERO, decimal_of, exactly, rounded
 from tickdex.engine.rulebook import Rulebook
@@ -17,7 +17,7 @@ from tickdex.engine.rulebook import Rulebook
 Levels: TypeAlias = Callable[[str, date], Decimal | None]
 
 
-class Following(msgspec.Struct, frozen=True):
+class DecrementPosition(msgspec.Struct, frozen=True):
     """I(t) = I(t−1)·U(t)/U(t−1) − charge, where a rate's charge is I(t−1)·rate·DCF/basis."""
 
     previous_level: Decimal
@@ -32,7 +32,7 @@ class Following(msgspec.Struct, frozen=True):
         return max(ZERO, self.previous_level * now / self.previous_underlying - self.charge)
 
 
-class DecrementFormula(Formula[Following]):
+class DecrementFormula(Formula[DecrementPosition]):
     """`leader` is the underlying's formula where that is an index, and `levels` has its closes."""
 
     def __init__(
@@ -52,7 +52,7 @@ class DecrementFormula(Formula[Following]):
         """Whether a calendar says when the underlying has a level. An instrument's days are found out."""
         return self.leader.days_are_known if isinstance(self.leader, DecrementFormula) else bool(self.leader)
 
-    def next_day(self, close: Close[Following]) -> date | None:
+    def next_day(self, close: Close[DecrementPosition]) -> date | None:
         if not close.position.level() or not close.position.underlying:
             return None
         if not self.days_are_known:
@@ -74,50 +74,54 @@ class DecrementFormula(Formula[Following]):
         latest = self.market.prices.latest(self.underlying, day)
         return latest[1] if latest and latest[0] == day else None
 
-    def start(self) -> Close[Following]:
+    def start(self) -> Close[DecrementPosition]:
         rulebook = self.rulebook
         underlying = self._underlying(rulebook.start_date, {})
         if not underlying:
             raise InputError(f"the underlying {self.underlying} stands at 0", "Choose an earlier start_date.")
-        position = Following(rulebook.start_level, underlying, ZERO, underlying)
+        position = DecrementPosition(rulebook.start_level, underlying, ZERO, underlying)
         return Close(rulebook.start_date, rounded(rulebook.start_level, rulebook.rounding.level), position)
 
     @exactly
-    def roll(self, close: Close[Following], day: date) -> Opening[Following]:
+    def roll(self, close: Close[DecrementPosition], day: date) -> Opening[DecrementPosition]:
         terms, underlying, days = self._terms, close.position.underlying, (day - close.day).days
         carried = rounded(close.position.level(), self.rulebook.rounding.carried)
         yearly = carried * terms.rate if terms.rate is not None else terms.points or ZERO
-        position = Following(carried, underlying, yearly * days / terms.basis, underlying)
+        position = DecrementPosition(carried, underlying, yearly * days / terms.basis, underlying)
         size = f"{terms.rate * 100:f}%" if terms.rate is not None else f"{yearly:f} points"
-        step = Step("fee", position.level() - carried, note=f"{size} a year for {days}/{terms.basis}")
+        step = Attribution("fee", position.level() - carried, note=f"{size} a year for {days}/{terms.basis}")
         return Opening(day, close.day, close.level, position, (step,))
 
-    def close(self, opening: Opening[Following], last_trades: LastTrades) -> Close[Following]:
+    def close(self, opening: Opening[DecrementPosition], last_trades: LastTrades) -> Close[DecrementPosition]:
         traded = self.quote(opening.day) is None
         underlying = self._underlying(opening.day, last_trades)
         position = msgspec.structs.replace(opening.position, underlying=underlying, last_traded=traded)
         level = rounded(position.level(), self.rulebook.rounding.level)
         return Close(opening.day, level, position, last_trades if traded else {})
 
-    def members(self, position: Following) -> Sequence[str]:
+    def members(self, position: DecrementPosition) -> Sequence[str]:
         return () if self.leader else (self.underlying,)
 
-    def awaited(self, opening: Opening[Following]) -> Sequence[str]:
+    def required_prices(self, opening: Opening[DecrementPosition]) -> Sequence[str]:
         return self.members(opening.position)
 
-    def pairs(self, opening: Opening[Following]) -> Sequence[str]:
+    def pairs(self, opening: Opening[DecrementPosition]) -> Sequence[str]:
         return ()
 
-    def value(self, position: Following) -> Decimal:
+    def value(self, position: DecrementPosition) -> Decimal:
         return position.level()
 
     @exactly
-    def moves(self, opening: Opening[Following], close: Close[Following]) -> list[Step]:
+    def moves(
+        self, opening: Opening[DecrementPosition], close: Close[DecrementPosition]
+    ) -> list[Attribution]:
         old, new = opening.position, close.position
         before, after = {"price": old.underlying}, {"price": new.underlying}
-        return [Step("underlying", new.level() - old.level(), self.underlying, _source(new), before, after)]
+        return [
+            Attribution("underlying", new.level() - old.level(), self.underlying, _source(new), before, after)
+        ]
 
-    def constituents(self, position: Following, day: date) -> list[dict[str, Cell]]:
+    def constituents(self, position: DecrementPosition, day: date) -> list[dict[str, Cell]]:
         currency = (self.leader or self).rulebook.currency
         source, price = _source(position), position.underlying
         return [
@@ -131,16 +135,16 @@ class DecrementFormula(Formula[Following]):
             }
         ]
 
-    def figures(self, position: Following, day: date) -> dict[str, Cell]:
+    def figures(self, position: DecrementPosition, day: date) -> dict[str, Cell]:
         return {"decrement": position.charge}
 
     @staticmethod
-    def dump(position: Following) -> dict[str, Any]:
+    def dump(position: DecrementPosition) -> dict[str, Any]:
         return dict(msgspec.to_builtins(position))
 
     @staticmethod
-    def load(stored: Mapping[str, Any]) -> Following:
-        return msgspec.convert(stored, Following)
+    def load(stored: Mapping[str, Any]) -> DecrementPosition:
+        return msgspec.convert(stored, DecrementPosition)
 
     def _underlying(self, day: date, last_trades: LastTrades) -> Decimal:
         quote = self.quote(day)
@@ -152,5 +156,5 @@ class DecrementFormula(Formula[Following]):
         return rounded(quote, self.rulebook.rounding.underlying)
 
 
-def _source(position: Following) -> str:
+def _source(position: DecrementPosition) -> str:
     return "last_trade" if position.last_traded else "close"

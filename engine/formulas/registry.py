@@ -26,7 +26,7 @@ def bind(rulebooks: Mapping[str, Rulebook], market: Market, levels: Levels) -> d
     """A formula for each rulebook, every underlying before the indices that follow it."""
     formulas: dict[str, Formula[Any]] = {}
     for name, rulebook in with_underlyings(rulebooks, rulebooks).items():
-        with Blame(name):
+        with ErrorContext(name):
             if rulebook.decrement is None:
                 formulas[name] = formula_class(rulebook)(rulebook, market)
             else:
@@ -99,7 +99,7 @@ def _underlying_misfits(
         yield BadKey(("decrement", "underlying"), cause, f"Add its levels there. {hint}")
 
 
-class Blame:
+class ErrorContext:
     """Inside this, an input error comes to name the index and the day."""
 
     __slots__ = ("day", "index")
@@ -108,7 +108,7 @@ class Blame:
         self.index = index
         self.day = day
 
-    def __enter__(self) -> "Blame":
+    def __enter__(self) -> "ErrorContext":
         return self
 
     def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from tickdex.engine.numbers import Ints, rounded
 
-Records: TypeAlias = NDArray[Any]
+Rows: TypeAlias = NDArray[Any]
 
 
 class Verdict(IntEnum):
@@ -71,7 +71,7 @@ LEVEL = np.dtype(
 class Screened(NamedTuple):
     """Ticks with their verdicts, and for each the clock time at which it takes effect."""
 
-    ticks: Records
+    ticks: Rows
     clocks: Ints
 
     @classmethod
@@ -87,15 +87,15 @@ class Screened(NamedTuple):
         return self.take(self.ticks["verdict"] <= Verdict.OVERRIDE)
 
 
-def units(level: Decimal | None, places: int) -> int:
+def to_scaled_int(level: Decimal | None, places: int) -> int:
     return NO_LEVEL if level is None else min(int(f"{rounded(level, places):f}".replace(".", "")), MOST_UNITS)
 
 
-def level_of(whole: int, places: int) -> Decimal | None:
+def from_scaled_int(whole: int, places: int) -> Decimal | None:
     return None if whole == NO_LEVEL else Decimal(f"{whole}e-{places}")
 
 
-def joined(levels: Sequence[Records]) -> Records:
+def joined(levels: Sequence[Rows]) -> Rows:
     """Quicker than `np.concatenate`, which compares the fields of every part."""
     return (
         levels[0]

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from tickdex.engine.jit import compiled, multiply_add, part, prefetch
-from tickdex.engine.live.dtypes import MOST_UNITS, NO_LEVEL, Records, Status, Verdict
-from tickdex.engine.live.layout import UNTRADED, State
+from tickdex.engine.jit import compiled, inlined, multiply_add, prefetch
+from tickdex.engine.live.dtypes import MOST_UNITS, NO_LEVEL, Rows, Status, Verdict
+from tickdex.engine.live.layout import UNTRADED, LiveArrays
 from tickdex.engine.numbers import EXTRA_TERMS, TERM_ERROR, Ints
 
 DONE, FULL, LEVEL_IN_DOUBT, RATE_IN_DOUBT = range(4)
@@ -23,21 +23,21 @@ _NEXT, _SOON, _LATER, _FAR = map(np.uint64, (1, 2, 8, 16))
 
 
 @compiled
-def run(state: State, ticks: Records, clocks: Ints, budget: int, notices: bool) -> int:
+def run(arrays: LiveArrays, ticks: Rows, clocks: Ints, budget: int, notices: bool) -> int:
     """Apply ticks from the cursor on.
 
     The first `budget` levels are written one by one. After that only highs and lows are kept, and each
     index that has moved gets one level at the end. With `notices`, a new hold makes a level too.
     """
-    cursor = state.cursor[0]
+    cursor = arrays.cursor[0]
     writing = cursor.writing
     while True:
         if cursor.drift <= 0:
-            _resum(state)
+            _resum(arrays)
         while cursor.head < cursor.tail:
-            if cursor.written == len(state.levels):
+            if cursor.written == len(arrays.levels):
                 return FULL
-            if not _work_out(state, state.due[cursor.head], writing):
+            if not _emit_level(arrays, arrays.due[cursor.head], writing):
                 return LEVEL_IN_DOUBT
             cursor.head += 1
         cursor.head = cursor.tail = 0
@@ -45,24 +45,24 @@ def run(state: State, ticks: Records, clocks: Ints, budget: int, notices: bool) 
             if not cursor.behind:
                 return DONE
             cursor.writing = writing = True
-            _queue_moved(state)
+            _queue_moved(arrays)
             continue
         cursor.writing = writing = cursor.written < budget and not cursor.behind
         cursor.behind = not writing
-        if not _take_ticks(state, ticks, clocks, writing, notices):
+        if not _take_ticks(arrays, ticks, clocks, writing, notices):
             return RATE_IN_DOUBT
 
 
-@part
-def _take_ticks(state: State, ticks: Records, clocks: Ints, everyone: bool, notices: bool) -> bool:
+@inlined
+def _take_ticks(arrays: LiveArrays, ticks: Rows, clocks: Ints, emit_all: bool, notices: bool) -> bool:
     """Up to the first that makes a level due, or a resum."""
-    cursor = state.cursor[0]
+    cursor = arrays.cursor[0]
     row, end = np.uint64(cursor.row), np.uint64(len(ticks))
     while True:
         tick, clock = ticks[row], clocks[row]
         if row + _FAR < end:
-            _look_ahead(state, ticks, row)
-        if tick.slot < len(state.slots) and not _take(state, tick, clock, everyone, notices):
+            _look_ahead(arrays, ticks, row)
+        if tick.slot < len(arrays.slots) and not _take(arrays, tick, clock, emit_all, notices):
             cursor.row = row
             return False
         row += _NEXT
@@ -72,61 +72,61 @@ def _take_ticks(state: State, ticks: Records, clocks: Ints, everyone: bool, noti
             return True
 
 
-@part
-def _look_ahead(state: State, ticks: Records, row: Any) -> None:
+@inlined
+def _look_ahead(arrays: LiveArrays, ticks: Rows, row: Any) -> None:
     """The entries outgrow the processor's cache, so those of the coming ticks are sent for early."""
-    prefetch(state.slots, ticks[row + _FAR].slot)
+    prefetch(arrays.slots, ticks[row + _FAR].slot)
     later, soon = np.uint32(ticks[row + _LATER].slot), np.uint32(ticks[row + _SOON].slot)
-    if later < len(state.slots):
-        prefetch(state.lines, state.slots[later].first)
-    if soon < len(state.slots) and state.slots[soon].first < state.slots[soon].end:
-        line = state.lines[state.slots[soon].first]
+    if later < len(arrays.slots):
+        prefetch(arrays.lines, arrays.slots[later].first)
+    if soon < len(arrays.slots) and arrays.slots[soon].first < arrays.slots[soon].end:
+        line = arrays.lines[arrays.slots[soon].first]
         # Four to a cache line. A fixed count has no branch to mispredict.
         for entry in range(0, 64, 4):
-            prefetch(state.entries, min(line.first + entry, line.end))
+            prefetch(arrays.entries, min(line.first + entry, line.end))
 
 
-@part
-def _take(state: State, tick: Any, clock: int, everyone: bool, notices: bool) -> bool:
-    slot, verdict = state.slots[np.uint32(tick.slot)], tick.verdict
+@inlined
+def _take(arrays: LiveArrays, tick: Any, clock: int, emit_all: bool, notices: bool) -> bool:
+    slot, verdict = arrays.slots[np.uint32(tick.slot)], tick.verdict
     if verdict <= Verdict.OVERRIDE.value:
-        if slot.first_leg < slot.end_leg and not _quote(state, slot, tick.time, tick.price, clock, everyone):
+        if slot.first_leg < slot.end_leg and not _quote(arrays, slot, tick.time, tick.price, clock, emit_all):
             return False
         for number in range(slot.first, slot.end):
-            line = state.lines[number]
+            line = arrays.lines[number]
             if line.since <= tick.time < line.until:
-                _trade(state, line, tick.time, _rounded(tick.price, line.scale), clock, everyone)
+                _trade(arrays, line, tick.time, _rounded(tick.price, line.scale), clock, emit_all)
     if Verdict.ACCEPTED.value < verdict <= Verdict.DISMISSED.value:
         held = verdict == Verdict.HELD.value or verdict == Verdict.HELD_FOR_OPERATOR.value
         # A replaced tick is followed by the one that replaced it, which makes the level.
-        _hold(state, slot, tick.time, held, clock, notices and verdict != Verdict.REPLACED.value)
+        _hold(arrays, slot, tick.time, held, clock, notices and verdict != Verdict.REPLACED.value)
     return True
 
 
-@part
-def _trade(state: State, line: Any, time: int, price: float, clock: int, everyone: bool) -> None:
-    entries, buckets, totals = state.entries, state.buckets, state.totals
+@inlined
+def _trade(arrays: LiveArrays, line: Any, time: int, price: float, clock: int, emit_all: bool) -> None:
+    entries, buckets, totals = arrays.entries, arrays.buckets, arrays.totals
     if line.time == UNTRADED:
         for number in range(line.first, line.end):
-            state.indices[entries[number].index].traded += state.weights[number]
+            arrays.indices[entries[number].index].traded += arrays.weights[number]
     step = price - line.price
     line.price, line.time = price, time
-    everyone |= _strays(state, price, line.anchor)
+    emit_all |= _strays(arrays, price, line.anchor)
     for number in range(line.first, line.end):
         entry = entries[number]
         bucket, change = buckets[entry.bucket], entry.shares * step
         bucket.subtotal += change
-        if _moves(totals[entry.index], change, bucket.rate, clock, everyone):
-            _queue(state, entry.index)
+        if _moves(totals[entry.index], change, bucket.rate, clock, emit_all):
+            _queue(arrays, entry.index)
 
 
-@part
-def _quote(state: State, slot: Any, time: int, price: float, clock: int, everyone: bool) -> bool:
+@inlined
+def _quote(arrays: LiveArrays, slot: Any, time: int, price: float, clock: int, emit_all: bool) -> bool:
     """Every rate is worked out before any is applied, so the quote can be taken again after a doubt."""
-    buckets, owners, totals = state.buckets, state.owners, state.totals
+    buckets, owners, totals = arrays.buckets, arrays.owners, arrays.totals
     for number in range(slot.first_leg, slot.end_leg):
-        leg = state.legs[number]
-        rate = state.rates[leg.rate]
+        leg = arrays.legs[number]
+        rate = arrays.rates[leg.rate]
         if time >= rate.since:
             if leg.second:
                 rate.second_quote = price
@@ -134,31 +134,31 @@ def _quote(state: State, slot: Any, time: int, price: float, clock: int, everyon
                 rate.quote = price
             rate.pending = rate.settled if rate.settled >= 0.0 else _rate(rate)
             if rate.pending < 0.0:
-                state.cursor[0].rate = leg.rate
+                arrays.cursor[0].rate = leg.rate
                 return False
     for number in range(slot.first_leg, slot.end_leg):
-        rate = state.rates[state.legs[number].rate]
+        rate = arrays.rates[arrays.legs[number].rate]
         if time >= rate.since:
             value, step = rate.pending, rate.pending - rate.value
             rate.value, rate.settled = value, -1.0
-            all_due = everyone | _strays(state, value, rate.anchor)
+            all_due = emit_all | _strays(arrays, value, rate.anchor)
             for place in range(rate.first, rate.end):
                 bucket = buckets[place]
                 bucket.rate = value
                 if _moves(totals[owners[place]], bucket.subtotal, step, clock, all_due):
-                    _queue(state, owners[place])
+                    _queue(arrays, owners[place])
     return True
 
 
-@part
-def _moves(total: Any, amount: float, rate: float, clock: int, everyone: bool) -> bool:
+@inlined
+def _moves(total: Any, amount: float, rate: float, clock: int, emit_all: bool) -> bool:
     """Whether the index needs its level now. One that is not ticking has no ceiling."""
     value = multiply_add(amount, rate, total.value)
     total.value, total.moved = value, clock
-    return bool(total.ceiling < np.inf if everyone else (value > total.ceiling) | (value < total.floor))
+    return bool(total.ceiling < np.inf if emit_all else (value > total.ceiling) | (value < total.floor))
 
 
-@part
+@inlined
 def _rounded(quote: float, scale: float) -> float:
     """As `numbers.rounded_quotes`."""
     whole = np.floor(quote * scale)
@@ -167,7 +167,7 @@ def _rounded(quote: float, scale: float) -> float:
     return float((whole + (quote >= (whole + 0.5) / scale)) / scale)
 
 
-@part
+@inlined
 def _rate(rate: Any) -> float:
     """As `Route.rate`, or -1 where only decimals can tell."""
     if rate.direct:
@@ -182,70 +182,70 @@ def _rate(rate: Any) -> float:
     return float(value / rate.subunits)
 
 
-@part
+@inlined
 def _near_tie(scaled: float, error: float) -> bool:
     return bool(abs(scaled - np.floor(scaled) - 0.5) <= error)
 
 
-@part
-def _strays(state: State, price: float, anchor: float) -> bool:
+@inlined
+def _strays(arrays: LiveArrays, price: float, anchor: float) -> bool:
     strays = price > anchor * _STRAY or price * _STRAY < anchor
     if strays:
-        state.cursor[0].drift = 0
+        arrays.cursor[0].drift = 0
     return strays
 
 
-@part
-def _hold(state: State, slot: Any, time: int, held: bool, clock: int, notices: bool) -> None:
+@inlined
+def _hold(arrays: LiveArrays, slot: Any, time: int, held: bool, clock: int, notices: bool) -> None:
     for number in range(slot.first, slot.end):
-        line = state.lines[number]
+        line = arrays.lines[number]
         if line.held != (held and line.since <= time < line.until):
             line.held = not line.held
             for entry in range(line.first, line.end):
-                _count_hold(state, state.entries[entry].index, line.held, clock, notices)
+                _count_hold(arrays, arrays.entries[entry].index, line.held, clock, notices)
     for number in range(slot.first_leg, slot.end_leg):
-        leg = state.legs[number]
-        rate = state.rates[leg.rate]
+        leg = arrays.legs[number]
+        rate = arrays.rates[leg.rate]
         if leg.held != (held and time >= rate.since):
             leg.held = not leg.held
             for bucket in range(rate.first, rate.end):
-                _count_hold(state, state.owners[bucket], leg.held, clock, notices)
+                _count_hold(arrays, arrays.owners[bucket], leg.held, clock, notices)
 
 
-@part
-def _count_hold(state: State, number: int, held: bool, clock: int, notices: bool) -> None:
-    index = state.indices[number]
+@inlined
+def _count_hold(arrays: LiveArrays, number: int, held: bool, clock: int, notices: bool) -> None:
+    index = arrays.indices[number]
     index.held += 1 if held else -1
     if notices and index.ticking and (index.held > 0) != (index.status == Status.HELD.value):
-        state.totals[number].moved = clock
-        _queue(state, number)
+        arrays.totals[number].moved = clock
+        _queue(arrays, number)
 
 
-@part
-def _queue(state: State, number: Any) -> None:
-    index, cursor = state.indices[number], state.cursor[0]
+@inlined
+def _queue(arrays: LiveArrays, number: Any) -> None:
+    index, cursor = arrays.indices[number], arrays.cursor[0]
     if not index.queued:
         index.queued = True
-        state.due[cursor.tail] = number
+        arrays.due[cursor.tail] = number
         cursor.tail += 1
 
 
-@part
-def _queue_moved(state: State) -> None:
-    state.cursor[0].behind = False
-    for number in range(len(state.indices)):
-        if state.totals[number].moved != UNTRADED and state.indices[number].ticking:
-            _queue(state, np.uint32(number))
+@inlined
+def _queue_moved(arrays: LiveArrays) -> None:
+    arrays.cursor[0].behind = False
+    for number in range(len(arrays.indices)):
+        if arrays.totals[number].moved != UNTRADED and arrays.indices[number].ticking:
+            _queue(arrays, np.uint32(number))
 
 
-@part
-def _work_out(state: State, number: int, writing: bool) -> bool:
+@inlined
+def _emit_level(arrays: LiveArrays, number: int, writing: bool) -> bool:
     """Round an index's level, keep its open, high and low, and pass it on to its followers."""
-    index, total, cursor = state.indices[number], state.totals[number], state.cursor[0]
+    index, total, cursor = arrays.indices[number], arrays.totals[number], arrays.cursor[0]
     if index.needs_trade and index.traded == 0.0:
         index.queued = False
         return True
-    level = cursor.settled if cursor.settled != NO_LEVEL else _level(state, index, total.value)
+    level = cursor.settled if cursor.settled != NO_LEVEL else _level(arrays, index, total.value)
     if level == NO_LEVEL:
         return False
     cursor.settled, index.queued = NO_LEVEL, False
@@ -262,18 +262,18 @@ def _work_out(state: State, number: int, writing: bool) -> bool:
         total.ceiling = (index.high + 0.5 + index.charge) / index.scale * (1.0 - DRIFT)
         total.floor = (index.low - 0.5 + index.charge) / index.scale * (1.0 + DRIFT)
     if writing:
-        out = state.levels[cursor.written]
+        out = arrays.levels[cursor.written]
         out.index, out.status, out.day, out.time = number, index.status, index.day, index.time
         out.level, out.open, out.high, out.low = level, index.open, index.high, index.low
         out.previous = index.previous
         cursor.written += 1
         total.moved = UNTRADED
-    _lead(state, index)
+    _update_dependents(arrays, index)
     return True
 
 
-@part
-def _level(state: State, index: Any, value: float) -> int:
+@inlined
+def _level(arrays: LiveArrays, index: Any, value: float) -> int:
     scaled = value * index.scale
     if not scaled < MOST_UNITS:
         return MOST_UNITS
@@ -281,8 +281,11 @@ def _level(state: State, index: Any, value: float) -> int:
         if not index.follows:
             value = 0.0
             for member in range(index.first, index.end):
-                entry, line = state.entries[state.members[member, 0]], state.lines[state.members[member, 1]]
-                value += entry.shares * line.price * state.buckets[entry.bucket].rate
+                entry, line = (
+                    arrays.entries[arrays.members[member, 0]],
+                    arrays.lines[arrays.members[member, 1]],
+                )
+                value += entry.shares * line.price * arrays.buckets[entry.bucket].rate
         scaled = value * index.scale
         terms = np.int64(index.end) - np.int64(index.first) + EXTRA_TERMS
         if _near_tie(scaled - index.charge, scaled * TERM_ERROR * terms):
@@ -290,32 +293,32 @@ def _level(state: State, index: Any, value: float) -> int:
     return max(0, int(np.floor(scaled - index.charge + 0.5)))
 
 
-@part
-def _lead(state: State, leader: Any) -> None:
+@inlined
+def _update_dependents(arrays: LiveArrays, leader: Any) -> None:
     number = leader.follower
     while number >= 0:
-        index, total = state.indices[number], state.totals[number]
+        index, total = arrays.indices[number], arrays.totals[number]
         index.underlying = (leader.level + index.leader_step // 2) // index.leader_step
         index.traded, index.status = 1.0, leader.status
         total.value, total.moved = index.underlying * index.gearing, leader.time
         if index.ticking:
-            _queue(state, np.uint32(number))
+            _queue(arrays, np.uint32(number))
         number = index.next_follower
 
 
-@part
-def _resum(state: State) -> None:
-    buckets, totals = state.buckets, state.totals
+@inlined
+def _resum(arrays: LiveArrays) -> None:
+    buckets, totals = arrays.buckets, arrays.totals
     for number in range(len(buckets)):
         buckets[number].subtotal = 0.0
-        totals[state.owners[number]].value = 0.0
-    for line in state.lines:
+        totals[arrays.owners[number]].value = 0.0
+    for line in arrays.lines:
         line.anchor = line.price
         for place in range(line.first, line.end):
-            entry = state.entries[place]
+            entry = arrays.entries[place]
             buckets[entry.bucket].subtotal += entry.shares * line.price
     for number in range(len(buckets)):
-        totals[state.owners[number]].value += buckets[number].subtotal * buckets[number].rate
-    for rate in state.rates:
+        totals[arrays.owners[number]].value += buckets[number].subtotal * buckets[number].rate
+    for rate in arrays.rates:
         rate.anchor = rate.value
-    state.cursor[0].drift = _RESUM_AFTER
+    arrays.cursor[0].drift = _RESUM_AFTER

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from tickdex.engine.live.dtypes import LEVEL, NO_LEVEL, Records, units
-from tickdex.engine.live.session import MEMBER, Rate, Session
+from tickdex.engine.live.dtypes import LEVEL, NO_LEVEL, Rows, to_scaled_int
+from tickdex.engine.live.session import MEMBER, FxRate, IndexSession
 from tickdex.engine.numbers import Floats, Ints
 
 
@@ -102,32 +102,32 @@ _CACHE_LINE = 64
 UNTRADED = np.iinfo(np.int64).min
 
 
-class State(NamedTuple):
-    slots: Records
-    lines: Records
-    entries: Records
-    buckets: Records
-    legs: Records
-    rates: Records
-    totals: Records
-    indices: Records
+class LiveArrays(NamedTuple):
+    slots: Rows
+    lines: Rows
+    entries: Rows
+    buckets: Rows
+    legs: Rows
+    rates: Rows
+    totals: Rows
+    indices: Rows
     weights: Floats  # by entry: its share of the index's value at the previous close
     members: NDArray[np.uint32]  # by index and member: the entry, and its line
     owners: NDArray[np.uint32]  # by bucket: the index
     due: NDArray[np.uint32]  # indices waiting to have their level worked out
-    levels: Records
-    cursor: Records
+    levels: Rows
+    cursor: Rows
 
 
 class Layout(NamedTuple):
-    state: State
-    rates: list[Rate]
+    state: LiveArrays
+    rates: list[FxRate]
     rates_of: list[list[int]]  # by index, in the order of its session's rates
 
 
-def lay_out(sessions: Sequence[Session]) -> Layout:
+def lay_out(sessions: Sequence[IndexSession]) -> Layout:
     """`sessions` must have each leader before its followers."""
-    numbers: dict[Rate, int] = {}
+    numbers: dict[FxRate, int] = {}
     rates_of = [[numbers.setdefault(rate, len(numbers)) for rate in session.rates] for session in sessions]
     rate_counts = [len(session.rates) for session in sessions]
     bucket_rates = np.array([rate for rates in rates_of for rate in rates], np.int64)
@@ -162,7 +162,7 @@ def lay_out(sessions: Sequence[Session]) -> Layout:
     totals = _aligned(len(sessions), TOTAL)
     totals["floor"], totals["ceiling"], totals["moved"] = -np.inf, np.inf, UNTRADED
     slots, legs = _slots(lines, list(numbers))
-    state = State(
+    state = LiveArrays(
         *(slots, lines, entries, buckets, legs, rates, totals, indices),
         weights=(values / np.where(tradable > 0, tradable, 1)[owner])[by_line],
         members=places,
@@ -175,7 +175,7 @@ def lay_out(sessions: Sequence[Session]) -> Layout:
     return Layout(state, list(numbers), rates_of)
 
 
-def _aligned(count: int, kind: np.dtype[np.void]) -> Records:
+def _aligned(count: int, kind: np.dtype[np.void]) -> Rows:
     """Zeros that begin on a cache line, so that no record of the hot loop lies across two."""
     raw = np.zeros(count * kind.itemsize + _CACHE_LINE, np.uint8)
     start = -raw.ctypes.data % _CACHE_LINE
@@ -190,7 +190,7 @@ def _starts(counts: Sequence[int]) -> Ints:
     return np.cumsum([0, *counts], dtype=np.int64)
 
 
-def _lines(members: Records, scales: Floats) -> tuple[Ints, Records]:
+def _lines(members: Rows, scales: Floats) -> tuple[Ints, Rows]:
     """The order of the members by line, and the lines."""
     keys = {name: members[name] for name in ("slot", "price", "since", "until")} | {"scale": scales}
     # One sort on slot and a hash of the rest. A collision can only split a line in two.
@@ -215,7 +215,7 @@ def _lines(members: Records, scales: Floats) -> tuple[Ints, Records]:
     return order, lines
 
 
-def _rates(rates: Sequence[Rate], bucket_rates: Ints) -> Records:
+def _rates(rates: Sequence[FxRate], bucket_rates: Ints) -> Rows:
     records = np.zeros(len(rates), RATE)
     records["quote"] = records["second_quote"] = 1.0
     records["settled"] = -1.0
@@ -231,7 +231,7 @@ def _rates(rates: Sequence[Rate], bucket_rates: Ints) -> Records:
     return records
 
 
-def _slots(lines: Records, rates: Sequence[Rate]) -> tuple[Records, Records]:
+def _slots(lines: Rows, rates: Sequence[FxRate]) -> tuple[Rows, Rows]:
     uses = sorted(
         (slot, number, leg) for number, rate in enumerate(rates) for leg, slot in enumerate(rate.slots)
     )
@@ -244,7 +244,7 @@ def _slots(lines: Records, rates: Sequence[Rate]) -> tuple[Records, Records]:
     return slots, np.array([(number, leg, False) for _, number, leg in uses], LEG)
 
 
-def _indices(sessions: Sequence[Session], counts: Sequence[int]) -> Records:
+def _indices(sessions: Sequence[IndexSession], counts: Sequence[int]) -> Rows:
     indices = np.zeros(len(sessions), INDEX)
     places = [session.rulebook.rounding.level for session in sessions]
     starts = _starts(counts)
@@ -253,7 +253,8 @@ def _indices(sessions: Sequence[Session], counts: Sequence[int]) -> Records:
     indices["charge"] = 10.0 ** np.array(places) * [session.charge for session in sessions]
     indices["day"] = [session.opening.day.toordinal() for session in sessions]
     indices["previous"] = [
-        units(session.opening.previous_level, own) for session, own in zip(sessions, places, strict=True)
+        to_scaled_int(session.opening.previous_level, own)
+        for session, own in zip(sessions, places, strict=True)
     ]
     indices["needs_trade"] = [session.rulebook.formula == "decrement" for session in sessions]
     indices["follows"] = [session.leader is not None for session in sessions]

@@ -10,12 +10,12 @@ import numpy as np
 
 from tickdex.engine.formulas.base import Close, Formula, LastTrades, Opening
 from tickdex.engine.formulas.decrement import DecrementFormula
-from tickdex.engine.formulas.registry import Blame, bind
+from tickdex.engine.formulas.registry import ErrorContext, bind
 from tickdex.engine.history import days
 from tickdex.engine.live.calculator import Calculator
-from tickdex.engine.live.dtypes import Records, Screened, Verdict
-from tickdex.engine.live.session import Session
-from tickdex.engine.live.tick_filter import Limits, Tape
+from tickdex.engine.live.dtypes import Rows, Screened, Verdict
+from tickdex.engine.live.session import IndexSession
+from tickdex.engine.live.tick_filter import Limits, TickFilter
 from tickdex.engine.live.trading_hours import Disruption
 from tickdex.engine.market import Market
 from tickdex.engine.numbers import Ints
@@ -26,11 +26,11 @@ from tickdex.engine.times import NEVER, local_date, local_instant
 
 def in_time_order(batches: Iterable[Ticks], slots: int, rejected: Callable[[Screened], None]) -> Ticks:
     """Reject what is bad or out of order as the files have it, and sort the rest by time."""
-    tape, kept = Tape(Limits()), []
-    tape.make_room(slots)
+    tick_filter, kept = TickFilter(Limits()), []
+    tick_filter.make_room(slots)
     for batch in batches:
         # Nothing is expected of this tape, so it holds nothing and gives one row for each tick.
-        screened = tape.screen(batch, batch.times)
+        screened = tick_filter.screen(batch, batch.times)
         bad = screened.ticks["verdict"] != Verdict.ACCEPTED
         if bad.any():
             rejected(screened.take(bad))
@@ -86,7 +86,7 @@ def rolled_into(
 ) -> Iterator[tuple[Rulebook, Opening[Any]]]:
     on_weekend = isinstance(formula, DecrementFormula) and day.weekday() >= 5
     if formula.calendar.is_open(day) and not on_weekend and formula.next_day(close) is not None:
-        with Blame(formula.rulebook.id, close.day):
+        with ErrorContext(formula.rulebook.id, close.day):
             opening = formula.roll(close, day)
         yield formula.rulebook, opening
 
@@ -99,15 +99,15 @@ class Replay:
 
     def __init__(
         self,
-        sessions: Iterable[Session],
-        tape: Tape,
-        emit: Callable[[Sequence[Session], Records], None],
+        sessions: Iterable[IndexSession],
+        tick_filter: TickFilter,
+        emit: Callable[[Sequence[IndexSession], Rows], None],
         disruptions: Sequence[Disruption] = (),
     ) -> None:
-        self._queues: dict[str, deque[Session]] = {}
+        self._queues: dict[str, deque[IndexSession]] = {}
         for session in sessions:
             self._queues.setdefault(session.rulebook.id, deque()).append(session)
-        self._tape = tape
+        self._tick_filter = tick_filter
         self._emit = emit
         self._disruptions = disruptions
         self._judging = False
@@ -118,12 +118,12 @@ class Replay:
         self._judging = True
         for rows in self._stretches(ticks.times):
             part = ticks.take(rows)
-            yield self._apply(self._tape.screen(part, part.times))
+            yield self._apply(self._tick_filter.screen(part, part.times))
 
     def follow(self, screened: Screened) -> None:
         """Apply ticks as they were once judged, each at the time it arrived."""
         for rows in self._stretches(screened.clocks):
-            self._tape.restore(self._apply(screened.take(rows)))
+            self._tick_filter.restore(self._apply(screened.take(rows)))
 
     def finish(self) -> None:
         last = max((queue[-1].closes for queue in self._queues.values()), default=-NEVER)
@@ -146,14 +146,14 @@ class Replay:
             first = end
 
     def _apply(self, screened: Screened) -> Screened:
-        self._emit(self._calculator.book.sessions, self._calculator.apply(screened))
+        self._emit(self._calculator.state.sessions, self._calculator.apply(screened))
         return screened
 
     def _advance(self, time: int) -> None:
-        if self._judging and self._tape.next_release <= time:
-            self._apply(self._tape.release(time))
+        if self._judging and self._tick_filter.next_release <= time:
+            self._apply(self._tick_filter.release(time))
         while self._calculator.next_event <= time:
-            self._emit(self._calculator.book.sessions, self._calculator.advance(self._calculator.next_event))
+            self._emit(self._calculator.state.sessions, self._calculator.advance(self._calculator.next_event))
 
     def _roll(self) -> None:
         now = self._next_roll
@@ -170,5 +170,5 @@ class Replay:
         )
         self._stretch = max(256, 2_000_000 // max(1, sum(not session.period for session in sessions)))
         calculator = Calculator(sessions, self._disruptions)
-        calculator.take_over(old, self._tape, now)
+        calculator.take_over(old, self._tick_filter, now)
         return calculator

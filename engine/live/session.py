@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tickdex.engine.formulas.base import Opening
-from tickdex.engine.formulas.decrement import Following
-from tickdex.engine.formulas.equity.position import Position
+from tickdex.engine.formulas.decrement import DecrementPosition
+from tickdex.engine.formulas.equity.position import EquityPosition
 from tickdex.engine.fx import AT_PAR, Conversion
-from tickdex.engine.live.dtypes import Records
+from tickdex.engine.live.dtypes import Rows
 from tickdex.engine.market import Market
 from tickdex.engine.numbers import exactly
 from tickdex.engine.rulebook import Rulebook
@@ -24,7 +24,7 @@ MEMBER = np.dtype(
 )
 
 
-class Rate(NamedTuple):
+class FxRate(NamedTuple):
     """A currency's way into the index's: it starts at the fixing, and takes quotes from `since` on."""
 
     conversion: Conversion
@@ -34,7 +34,7 @@ class Rate(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Session:
+class IndexSession:
     """The level is Σ shares·price·rate / divisor − charge. One that has a `leader` has no members."""
 
     rulebook: Rulebook
@@ -42,8 +42,8 @@ class Session:
     opens: int
     closes: int
     period: int
-    members: Records
-    rates: tuple[Rate, ...]
+    members: Rows
+    rates: tuple[FxRate, ...]
     price_places: int | None
     divisor: float = 1.0
     charge: float = 0.0
@@ -51,7 +51,7 @@ class Session:
     gearing: float = 0.0  # points for each point of the leader
 
 
-class Sessions:
+class SessionFactory:
     """Makes sessions from one reading of the tables."""
 
     def __init__(self, market: Market, symbols: Symbols) -> None:
@@ -59,43 +59,45 @@ class Sessions:
         self._symbols = symbols
 
     @exactly
-    def of(self, rulebook: Rulebook, opening: Opening[Any], indices: Container[str]) -> Session:
+    def of(self, rulebook: Rulebook, opening: Opening[Any], indices: Container[str]) -> IndexSession:
         """`indices` are the ids of all indices, one of which may be this one's underlying."""
         hours, position = rulebook.hours, opening.position
         assert hours is not None
         zone, first_day = hours.timezone, opening.previous_day + timedelta(1)
         opens, closes = (local_instant(opening.day, zone, time) for time in (hours.opens, hours.closes))
         day = (rulebook, opening, opens, closes, hours.period)
-        if isinstance(position, Position):
+        if isinstance(position, EquityPosition):
             since = local_instant(first_day, zone)
             rates = tuple(
                 self._rate(conversion, rulebook.rounding.fx, since) for conversion in position.fx.values()
             )
             members = self._members(position, first_day, zone)
-            return Session(*day, members, rates, rulebook.rounding.price, float(position.divisor))
+            return IndexSession(*day, members, rates, rulebook.rounding.price, float(position.divisor))
 
-        assert isinstance(position, Following) and rulebook.decrement is not None
+        assert isinstance(position, DecrementPosition) and rulebook.decrement is not None
         name, places = rulebook.decrement.underlying, rulebook.rounding.underlying
         gearing, charge = (
             float(position.previous_level / position.previous_underlying),
             float(position.charge),
         )
         if name in indices:
-            return Session(*day, np.empty(0, MEMBER), (), places, 1.0, charge, name, gearing)
+            return IndexSession(*day, np.empty(0, MEMBER), (), places, 1.0, charge, name, gearing)
         since = local_instant(first_day, self.zone(name) or zone)
         member = (self._symbols.slot(name), 0, gearing, float(position.underlying), since, NEVER)
-        return Session(*day, np.array([member], MEMBER), (self._rate(AT_PAR, None, 0),), places, 1.0, charge)
+        return IndexSession(
+            *day, np.array([member], MEMBER), (self._rate(AT_PAR, None, 0),), places, 1.0, charge
+        )
 
     def zone(self, name: str) -> str | None:
         """The time zone in which an instrument's trades are dated, if its exchange is known."""
         exchange = self._market.exchange_of(name)
         return exchange.timezone if exchange else None
 
-    def _rate(self, conversion: Conversion, places: int | None, since: int) -> Rate:
+    def _rate(self, conversion: Conversion, places: int | None, since: int) -> FxRate:
         slots = tuple(self._symbols.slot(leg.pair) for leg in conversion.route.legs)
-        return Rate(conversion, slots, places, since) if slots else Rate(conversion, (), None, 0)
+        return FxRate(conversion, slots, places, since) if slots else FxRate(conversion, (), None, 0)
 
-    def _members(self, position: Position, first_day: date, own_zone: str) -> Records:
+    def _members(self, position: EquityPosition, first_day: date, own_zone: str) -> Rows:
         zones = [(each and each.timezone) or own_zone for each in self._market.exchanges_of(position.ids)]
         starts = {zone: local_instant(first_day, zone) for zone in set(zones)}
         rates = {currency: number for number, currency in enumerate(position.fx)}

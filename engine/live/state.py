@@ -5,12 +5,12 @@ from decimal import Decimal
 
 import numpy as np
 
-from tickdex.engine.formulas.decrement import Following
-from tickdex.engine.formulas.equity.position import Position
+from tickdex.engine.formulas.decrement import DecrementPosition
+from tickdex.engine.formulas.equity.position import EquityPosition
 from tickdex.engine.live import kernel
-from tickdex.engine.live.dtypes import LEVEL, Records, Screened, Verdict, joined, level_of, units
+from tickdex.engine.live.dtypes import LEVEL, Rows, Screened, Verdict, from_scaled_int, joined, to_scaled_int
 from tickdex.engine.live.layout import UNTRADED, lay_out
-from tickdex.engine.live.session import Session
+from tickdex.engine.live.session import IndexSession
 from tickdex.engine.numbers import ZERO, Flags, Ints, decimal_of, exactly
 from tickdex.engine.times import NEVER
 
@@ -18,49 +18,49 @@ _NO_TICKS = Screened.of((), (), (), (), 0)
 _DAY_SO_FAR = ["time", "level", "open", "high", "low", "status"]
 
 
-class Book:
+class LiveState:
     """Indices go by their number, which is their place in `sessions`."""
 
-    def __init__(self, sessions: Sequence[Session]) -> None:
+    def __init__(self, sessions: Sequence[IndexSession]) -> None:
         self.sessions = sessions
         self.numbers = {session.rulebook.id: number for number, session in enumerate(sessions)}
-        self._state, self._rates, self._rates_of = lay_out(sessions)
-        self._cursor = self._state.cursor[0]
-        self._row, self._written = self._state.cursor["row"], self._state.cursor["written"]
-        self.indices = self._state.indices
+        self._arrays, self._rates, self._rates_of = lay_out(sessions)
+        self._cursor = self._arrays.cursor[0]
+        self._row, self._written = self._arrays.cursor["row"], self._arrays.cursor["written"]
+        self.indices = self._arrays.indices
 
-    def apply(self, screened: Screened, budget: int = NEVER, notices: bool = False) -> Records:
+    def apply(self, screened: Screened, budget: int = NEVER, notices: bool = False) -> Rows:
         """Take ticks, and give the levels that they make; see `kernel.run`."""
         self._row[0] = 0
         full = []
-        while (stop := kernel.run(self._state, *screened, budget, notices)) != kernel.DONE:
+        while (stop := kernel.run(self._arrays, *screened, budget, notices)) != kernel.DONE:
             if stop == kernel.FULL:
                 full.append(self._drain())
             elif stop == kernel.LEVEL_IN_DOUBT:
-                number = int(self._state.due[self._cursor["head"]])
+                number = int(self._arrays.due[self._cursor["head"]])
                 places = self.sessions[number].rulebook.rounding.level
-                self._cursor["settled"] = units(self._exact_level(number), places)
+                self._cursor["settled"] = to_scaled_int(self._exact_level(number), places)
             else:
                 number = int(self._cursor["rate"])
-                self._state.rates["settled"][number] = float(self._exact_rate(number))
+                self._arrays.rates["settled"][number] = float(self._exact_rate(number))
         return joined([*full, self._drain()])
 
-    def publish(self, numbers: Ints, time: int) -> Records:
+    def publish(self, numbers: Ints, time: int) -> Rows:
         """The levels of these indices, in ascending order, as prices stand."""
-        self._state.due[: len(numbers)] = numbers
+        self._arrays.due[: len(numbers)] = numbers
         self.indices["queued"][numbers] = True
-        self._state.totals["moved"][numbers] = time
+        self._arrays.totals["moved"][numbers] = time
         self._cursor["tail"], self._cursor["clock"], self._cursor["writing"] = len(numbers), time, True
         return self.apply(_NO_TICKS)
 
     def set_ticking(self, ticking: Flags) -> None:
         """Choose the indices that have a level for every tick."""
-        totals, changed = self._state.totals, ticking != self.indices["ticking"]
+        totals, changed = self._arrays.totals, ticking != self.indices["ticking"]
         self.indices["ticking"] = ticking
         totals["floor"][changed], totals["moved"][changed] = -np.inf, UNTRADED
         totals["ceiling"][changed] = np.where(ticking[changed], -np.inf, np.inf)
 
-    def last_levels(self, numbers: Ints) -> Records:
+    def last_levels(self, numbers: Ints) -> Rows:
         levels = np.zeros(len(numbers), LEVEL)
         levels["index"] = numbers
         for name in (*_DAY_SO_FAR, "day", "previous"):
@@ -69,7 +69,7 @@ class Book:
 
     def carried(self) -> Screened:
         """The prices that the indices hold now, as ticks dated from when trades count for them."""
-        lines = self._state.lines.copy()
+        lines = self._arrays.lines.copy()
         lines["price"][self._written_down()] = 0  # no market price, so nothing to compare a trade with
         lines = lines[lines["until"] > lines["since"]]
         legs = [
@@ -84,7 +84,7 @@ class Book:
         slots, since, prices = columns
         return Screened.of(slots, Verdict.ACCEPTED, since, prices, 0)
 
-    def take_over(self, old: "Book") -> None:
+    def take_over(self, old: "LiveState") -> None:
         """Go on with the day so far of the sessions that the old book has too."""
         kept = [
             (number, old.numbers[name])
@@ -98,9 +98,9 @@ class Book:
         own, others = own[following], others[following]
         for name in ("underlying", "underlying_places", "traded"):
             self.indices[name][own] = old.indices[name][others]
-        self._state.totals["value"][own] = old._state.totals["value"][others]
+        self._arrays.totals["value"][own] = old._arrays.totals["value"][others]
         # A member that has turned deaf today holds a trade that is no longer the tape's last.
-        lines = old._state.lines
+        lines = old._arrays.lines
         deaf = lines[(lines["until"] < NEVER) & (lines["time"] != UNTRADED)]
         self.apply(Screened.of(deaf["slot"], Verdict.ACCEPTED, deaf["time"], deaf["price"], 0))
 
@@ -110,8 +110,10 @@ class Book:
         position = session.opening.position
         if session.leader is not None:
             return [(self._underlying(number), Decimal(1), bool(index["traded"]))]
-        lines = self._state.lines[self._state.members[index["first"] : index["end"], 1]]
-        carried = [position.underlying] if isinstance(position, Following) else position.exact_prices()
+        lines = self._arrays.lines[self._arrays.members[index["first"] : index["end"], 1]]
+        carried = (
+            [position.underlying] if isinstance(position, DecrementPosition) else position.exact_prices()
+        )
         rates = [self._exact_rate(rate) for rate in self._rates_of[number]]
         columns = (
             carried,
@@ -128,19 +130,19 @@ class Book:
         """The lines of insolvent members that stand at the rulebook's price."""
         lines = []
         for first, session in zip(self.indices["first"].tolist(), self.sessions, strict=True):
-            if isinstance(position := session.opening.position, Position):
+            if isinstance(position := session.opening.position, EquityPosition):
                 names = (
                     n
                     for n, each in position.standings.items()
                     if each.insolvent and n in position.theoretical
                 )
-                lines += [int(self._state.members[first + position.ids.index(name), 1]) for name in names]
+                lines += [int(self._arrays.members[first + position.ids.index(name), 1]) for name in names]
         return lines
 
     @exactly
     def _exact_level(self, number: int) -> Decimal:
         position, prices = self.sessions[number].opening.position, self.prices(number)
-        if isinstance(position, Following):
+        if isinstance(position, DecrementPosition):
             return position.level(prices[0][0])
         values = (
             shares * price * rate for shares, (price, rate, _) in zip(position.shares, prices, strict=True)
@@ -148,7 +150,7 @@ class Book:
         return Decimal(sum(values, ZERO) / position.divisor)
 
     def _exact_rate(self, number: int) -> Decimal:
-        rate, record = self._rates[number], self._state.rates[number]
+        rate, record = self._rates[number], self._arrays.rates[number]
         quotes = [decimal_of(record[name]) for name in ("quote", "second_quote")[: len(rate.slots)]]
         return rate.conversion.route.rate(quotes, rate.places)
 
@@ -156,8 +158,8 @@ class Book:
         session, index = self.sessions[number], self.indices[number]
         if not index["traded"]:
             return Decimal(session.opening.position.underlying)
-        return level_of(int(index["underlying"]), int(index["underlying_places"])) or ZERO
+        return from_scaled_int(int(index["underlying"]), int(index["underlying_places"])) or ZERO
 
-    def _drain(self) -> Records:
+    def _drain(self) -> Rows:
         count, self._written[0] = self._written[0], 0
-        return self._state.levels[:count].copy()
+        return self._arrays.levels[:count].copy()

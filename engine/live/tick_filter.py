@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from tickdex.engine.jit import compiled, part, prefetch
-from tickdex.engine.live.dtypes import TICK, Records, Screened, Verdict
+from tickdex.engine.jit import compiled, inlined, prefetch
+from tickdex.engine.live.dtypes import TICK, Rows, Screened, Verdict
 from tickdex.engine.numbers import Floats, Ints
 from tickdex.engine.ticks import Ticks
 from tickdex.engine.times import MINUTE, NEVER
@@ -54,21 +54,21 @@ class Hold(NamedTuple):
     until: int | None  # None: it waits for an operator
 
 
-class Tape:
+class TickFilter:
     def __init__(self, limits: Limits) -> None:
         self._limits = limits
-        self._slots: Records = np.empty(0, _SLOT)
+        self._slots: Rows = np.empty(0, _SLOT)
         self._counts = np.zeros(len(Verdict), np.int64)
         self.next_release = NEVER
 
     @classmethod
     def warm_up(cls) -> None:
         """Compile the loops now, rather than in the middle of trading."""
-        tape = cls(Limits())
-        tape.make_room(1)
+        tick_filter = cls(Limits())
+        tick_filter.make_room(1)
         ticks = Ticks.of([0], [0], [1.0])
-        tape.restore(tape.screen(ticks, ticks.times))
-        _last_price(tape._slots, 0, 0, 1.0)
+        tick_filter.restore(tick_filter.screen(ticks, ticks.times))
+        _last_price(tick_filter._slots, 0, 0, 1.0)
 
     @property
     def counts(self) -> dict[Verdict, int]:
@@ -160,7 +160,7 @@ class Tape:
 
 @compiled
 def _screen(
-    slots: Records, counts: Ints, ticks: Any, limits: Any, out: Records, out_clocks: Ints
+    slots: Rows, counts: Ints, ticks: Any, limits: Any, out: Rows, out_clocks: Ints
 ) -> tuple[int, int]:
     tick_slots, times, prices, clocks = ticks
     max_jump, confirm_within, hold, ahead, next_release = limits
@@ -201,7 +201,7 @@ def _screen(
 
 
 @compiled
-def _follow(slots: Records, ticks: Records, clocks: Ints, hold: int) -> int:
+def _follow(slots: Rows, ticks: Rows, clocks: Ints, hold: int) -> int:
     for row in range(len(ticks)):
         tick = ticks[row]
         _note(slots[tick.slot], tick.verdict, tick.time, tick.price, clocks[row] + hold)
@@ -209,7 +209,7 @@ def _follow(slots: Records, ticks: Records, clocks: Ints, hold: int) -> int:
 
 
 @compiled
-def _last_price(slots: Records, slot: int, time: int, price: float) -> float:
+def _last_price(slots: Rows, slot: int, time: int, price: float) -> float:
     """What a trade is compared with: the last, or the nearest that a holder carries; 0 for nothing."""
     state = slots[slot]
     if time >= state.late_since:
@@ -227,12 +227,12 @@ def _last_price(slots: Records, slot: int, time: int, price: float) -> float:
     return 0.0
 
 
-@part
+@inlined
 def _within(price: float, reference: float, limit: float) -> bool:
     return abs(price - reference) <= reference * (limit + _SLACK)
 
 
-@part
+@inlined
 def _judge(price: float, last: float, max_jump: float) -> int:
     if last == 0.0 or _within(price, last, max_jump):
         return Verdict.ACCEPTED.value
@@ -240,7 +240,7 @@ def _judge(price: float, last: float, max_jump: float) -> int:
     return Verdict.HELD_FOR_OPERATOR.value if about_100 else Verdict.HELD.value
 
 
-@part
+@inlined
 def _note(state: Any, verdict: int, time: int, price: float, until: int) -> None:
     if verdict <= Verdict.OVERRIDE.value:
         state.price, state.time = price, time
@@ -252,8 +252,8 @@ def _note(state: Any, verdict: int, time: int, price: float, until: int) -> None
         state.held_price, state.held_until = 0.0, NEVER
 
 
-@part
-def _first_release(slots: Records) -> tuple[int, int]:
+@inlined
+def _first_release(slots: Rows) -> tuple[int, int]:
     first, earliest = 0, NEVER
     for slot in range(len(slots)):
         if slots[slot].held_until < earliest:
@@ -261,19 +261,17 @@ def _first_release(slots: Records) -> tuple[int, int]:
     return first, earliest
 
 
-@part
-def _end_hold(
-    slots: Records, slot: int, verdict: int, clock: int, out: Records, clocks: Ints, count: int
-) -> int:
+@inlined
+def _end_hold(slots: Rows, slot: int, verdict: int, clock: int, out: Rows, clocks: Ints, count: int) -> int:
     state = slots[slot]
     time, price = state.held_time, state.held_price
     _note(state, verdict, time, price, clock)
     return _write(out, clocks, count, slot, verdict, time, price, clock)
 
 
-@part
+@inlined
 def _write(
-    out: Records, clocks: Ints, count: int, slot: int, verdict: int, time: int, price: float, clock: int
+    out: Rows, clocks: Ints, count: int, slot: int, verdict: int, time: int, price: float, clock: int
 ) -> int:
     tick = out[count]
     tick.slot, tick.verdict, tick.time, tick.price = slot, verdict, time, price

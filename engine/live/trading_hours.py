@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tickdex.engine.live.session import Session
+from tickdex.engine.live.session import IndexSession
 from tickdex.engine.numbers import Flags, Ints
 from tickdex.engine.times import NEVER
 
@@ -19,8 +19,8 @@ class Disruption:
     end: int = NEVER
 
 
-class Timetable:
-    def __init__(self, sessions: Sequence[Session], disruptions: Sequence[Disruption]) -> None:
+class TradingHours:
+    def __init__(self, sessions: Sequence[IndexSession], disruptions: Sequence[Disruption]) -> None:
         hours = [(session.opens, session.closes, session.period) for session in sessions]
         self.opens, self.closes, self.periods = np.array(hours, np.int64).reshape(-1, 3).T
         self._periodic = {times for times in hours if times[2]}
@@ -53,7 +53,7 @@ class Timetable:
         return np.asarray((self.periods > 0) & (elapsed > 0) & (elapsed % np.maximum(self.periods, 1) == 0))
 
 
-def _with_followers(index: str, sessions: Sequence[Session]) -> list[int]:
+def _with_followers(index: str, sessions: Sequence[IndexSession]) -> list[int]:
     """An empty `index` stands for all."""
     names, numbers = {index}, []
     for number, session in enumerate(sessions):

@@ -33,7 +33,7 @@ _COMPARED, _COMPARED_PLACES = Context(prec=36), 40
 _NEAR_ZERO = 1e-12
 
 
-class Facts:
+class CandidateFields:
     """A field is built in, or a column of the tables, or an indicator; a cell beats its indicator."""
 
     def __init__(

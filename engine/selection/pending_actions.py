@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 _NOTIONAL = 1_000_000
 
 
-class Window:
+class PendingActions:
     def __init__(
         self, history: History, candidates: Candidates, selection_day: date, rebalance_day: date, adds: bool
     ) -> None:

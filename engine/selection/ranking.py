@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from tickdex.engine.conditions import Condition, Rank, other_field
 from tickdex.engine.errors import InputError, suggest
-from tickdex.engine.selection.fields import Facts, is_close, kind_of, shown
+from tickdex.engine.selection.fields import CandidateFields, is_close, kind_of, shown
 from tickdex.engine.selection.ratings import SYMBOLS, Rating
 
 _OPERATORS: dict[str, Callable[[Any, Any], bool]] = {
@@ -27,7 +27,7 @@ class Miss(NamedTuple):
     wanted: str
 
 
-def misses(condition: Condition, facts: Facts, names: Sequence[str]) -> dict[str, Miss]:
+def misses(condition: Condition, facts: CandidateFields, names: Sequence[str]) -> dict[str, Miss]:
     """A missing value fails every test but `none_of` and `given = false`."""
     found: dict[str, Miss] = {}
     for test, bound in reversed(condition.tests()):
@@ -35,7 +35,7 @@ def misses(condition: Condition, facts: Facts, names: Sequence[str]) -> dict[str
     return found
 
 
-def ranked(by: Sequence[Rank], facts: Facts, names: Sequence[str]) -> list[str]:
+def ranked(by: Sequence[Rank], facts: CandidateFields, names: Sequence[str]) -> list[str]:
     """Best first. A missing value ranks last, and remaining ties go to the lower id."""
     order = sorted(names)
     for rank in reversed(by):
@@ -49,14 +49,16 @@ def plain(value: Any) -> Any:
     return value.casefold() if isinstance(value, str) else value
 
 
-def _places(rank: Rank, facts: Facts, names: Sequence[str]) -> Mapping[str, int]:
+def _places(rank: Rank, facts: CandidateFields, names: Sequence[str]) -> Mapping[str, int]:
     tiers = [(tier,) if isinstance(tier, str) else tier for tier in rank.order]
     places = {plain(text): place for place, tier in enumerate(tiers) for text in tier}
     values = facts.values(rank.key, names)
     return {name: places.get(plain(shown(values[name])), len(tiers)) for name in names}
 
 
-def _misses(facts: Facts, field: str, test: str, bound: Any, names: Sequence[str]) -> Iterator[Miss]:
+def _misses(
+    facts: CandidateFields, field: str, test: str, bound: Any, names: Sequence[str]
+) -> Iterator[Miss]:
     values = facts.values(field, names)
     if test == "given":
         words = "a value" if bound else "no value"

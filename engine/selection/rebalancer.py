@@ -14,7 +14,7 @@ from tickdex.engine.errors import InputError
 from tickdex.engine.market import Composition, Market
 from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.selection.proposal import Proposal, Review
-from tickdex.engine.selection.schedule import Timetable
+from tickdex.engine.selection.schedule import ReviewCalendar
 from tickdex.engine.selection.selector import Outcome, Selector
 
 log = logging.getLogger(__name__)
@@ -34,8 +34,8 @@ class Rebalancer:
         schedule = rulebook.schedule
         self._waits = bool(schedule and schedule.wait_for_exchanges)
         self._prunes = bool(schedule and schedule.prune)
-        self._timetable = (
-            Timetable(schedule, market.calendars[schedule.calendar or rulebook.calendar])
+        self._trading_hours = (
+            ReviewCalendar(schedule, market.calendars[schedule.calendar or rulebook.calendar])
             if schedule
             else None
         )
@@ -55,19 +55,19 @@ class Rebalancer:
     def after(self, day: date, members: Collection[str]) -> Composition | Literal["prune"] | None:
         """The change after a later day's close, if any. "prune" drops frozen and insolvent members."""
         supplied = self._supplied.get(day)
-        if supplied or self._quiet[0] <= day < self._quiet[1] or self._timetable is None:
+        if supplied or self._quiet[0] <= day < self._quiet[1] or self._trading_hours is None:
             return supplied
         for scheduled in self._scheduled(day, day):
             due = self._due(scheduled, members, today=day, until=day)
             if due is None or due == day:
                 return self._change(scheduled, day, members) if due else None
-        self._quiet = (day, self._timetable.none_before(day))
+        self._quiet = (day, self._trading_hours.none_before(day))
         return None
 
     def reviews(self, first: date, last: date, members: Collection[str]) -> list[Review]:
         """The reviews that are not over before `first` and begin by `last`, for those members on `first`."""
         found = []
-        notice = self._timetable.notice if self._timetable else timedelta()
+        notice = self._trading_hours.notice if self._trading_hours else timedelta()
         for scheduled in self._scheduled(first, min(last, date.max - notice) + notice):
             selection_day = self._selection_day(scheduled) if self._rulebook.selection else None
             if (selection_day or scheduled) > last:
@@ -121,16 +121,16 @@ class Rebalancer:
         return "prune" if self._prunes else None
 
     def _select(self, scheduled: date, day: date, members: Collection[str]) -> Outcome:
-        previous = self._selection_day(self._timetable.before(scheduled)) if self._timetable else None
+        previous = self._selection_day(self._trading_hours.before(scheduled)) if self._trading_hours else None
         return self._selector.select(self._selection_day(scheduled), day, members, previous)
 
     def _selection_day(self, scheduled: date) -> date:
-        return self._timetable.selection_day(scheduled) if self._timetable else scheduled
+        return self._trading_hours.selection_day(scheduled) if self._trading_hours else scheduled
 
     def _scheduled(self, day: date, until: date) -> Iterator[date]:
         """The scheduled days, from the first whose review might not be over before a day."""
         since = max(day - _LONGEST_WAIT - _ONE_DAY, self._rulebook.start_date)
-        return self._timetable.between(since, until) if self._timetable else iter(())
+        return self._trading_hours.between(since, until) if self._trading_hours else iter(())
 
     def _review_of(self, day: date, members: Collection[str]) -> tuple[date, date]:
         """The scheduled and the actual day of the review that a day belongs to."""
@@ -208,7 +208,7 @@ class Rebalancer:
         """The names of the last composition before a review, and those spun off from them."""
         start = self._rulebook.start_date
         supplied = max((day for day in self._supplied if start <= day < scheduled), default=start)
-        previous = self._timetable.before(scheduled) if self._timetable else start
+        previous = self._trading_hours.before(scheduled) if self._trading_hours else start
         if self._rulebook.selection and previous > supplied:
             names = set(self._select(previous, previous, members).composition.members)
         else:

@@ -22,7 +22,7 @@ def months_between(first: date, last: date) -> int:
     return months - (first.day > last.day and add_months(first, months) > last)
 
 
-class Timetable:
+class ReviewCalendar:
     """Scheduled days are days of the schedule's calendar; the rebalance itself may come later.
 
     A calendar is asked about a month only when it has to be: years ahead are slow to build, or unknown.

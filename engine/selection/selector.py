@@ -13,8 +13,8 @@ from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.selection import weights
 from tickdex.engine.selection.adjusted import History
 from tickdex.engine.selection.candidates import Candidates
-from tickdex.engine.selection.fields import Facts
-from tickdex.engine.selection.pending_actions import Window
+from tickdex.engine.selection.fields import CandidateFields
+from tickdex.engine.selection.pending_actions import PendingActions
 from tickdex.engine.selection.steps import Pool, Removal
 
 log = logging.getLogger(__name__)
@@ -46,7 +46,7 @@ class Selector:
         for key in ((day, rebalance_day, None), (day, rebalance_day, held)):
             if key in self._outcomes:
                 return self._outcomes[key]
-        facts = Facts(self._rules, self._history, day, rebalance_day, held)
+        facts = CandidateFields(self._rules, self._history, day, rebalance_day, held)
         outcome = self._select(facts)
         if previous_day and day not in self._warned:
             self._warned.add(day)
@@ -56,11 +56,11 @@ class Selector:
         self._outcomes[day, rebalance_day, held if facts.used_members else None] = outcome
         return outcome
 
-    def window(self, day: date, rebalance_day: date) -> Window:
-        return Window(self._history, self.candidates, day, rebalance_day, self._rules.add_spin_offs)
+    def window(self, day: date, rebalance_day: date) -> PendingActions:
+        return PendingActions(self._history, self.candidates, day, rebalance_day, self._rules.add_spin_offs)
 
     @exactly
-    def _select(self, facts: Facts) -> Outcome:
+    def _select(self, facts: CandidateFields) -> Outcome:
         pool = Pool(facts, *self.candidates.on(facts.day, facts.rebalance_day))
         pool.run(self._rules.steps)
         are_amounts = self._rulebook.formula == "bond"
@@ -69,14 +69,14 @@ class Selector:
         removed = {name: why for name, why in pool.removed.items() if name not in composition.members}
         return Outcome(composition, removed)
 
-    def _weighted(self, sizes: Mapping[str, Decimal], facts: Facts) -> Composition:
+    def _weighted(self, sizes: Mapping[str, Decimal], facts: CandidateFields) -> Composition:
         targets = weights.capped(sizes, self._weighting.cap)
         window = self.window(facts.day, facts.rebalance_day)
         if self._weighting.fixing == "selection":
             return Composition("shares", window.fixed_shares(targets))
         return Composition("weight", window.with_children(targets) if self._rules.add_spin_offs else targets)
 
-    def _warn_of_old_attributes(self, facts: Facts, previous_day: date) -> None:
+    def _warn_of_old_attributes(self, facts: CandidateFields, previous_day: date) -> None:
         notes = []
         for field, dated in facts.dated.items():
             if old := [(day, name) for name, day in dated.items() if day < previous_day]:

@@ -16,7 +16,7 @@ from tickdex.engine.review_rules import (
     Top,
     TopUp,
 )
-from tickdex.engine.selection.fields import Facts, Value, shown
+from tickdex.engine.selection.fields import CandidateFields, Value, shown
 from tickdex.engine.selection.ranking import misses, plain, ranked
 
 
@@ -35,7 +35,7 @@ class Removal(NamedTuple):
 class Pool:
     """The candidates that are still in. `whole` says that they were too few to choose among."""
 
-    def __init__(self, facts: Facts, names: list[str], removed: dict[str, Removal]) -> None:
+    def __init__(self, facts: CandidateFields, names: list[str], removed: dict[str, Removal]) -> None:
         self.facts = facts
         self.names = names
         self.removed = removed

@@ -13,7 +13,7 @@ from llvmlite import ir
 from numba.cpython.unsafe.numbers import trailing_zeros
 from numba.extending import intrinsic
 
-from tickdex.engine.jit import part
+from tickdex.engine.jit import inlined
 
 NO = -1
 QUOTE, ZERO, SPACE = b'"0 '
@@ -36,13 +36,13 @@ def _define_load(_typing: Any, data: Any, _position: Any) -> Any:
 _load: Callable[[bytes, int], int] = intrinsic(_define_load)
 
 
-@part
+@inlined
 def byte_at(data: bytes, position: int) -> int:
     index = np.uint64(position)
     return int(np.int64(data[index])) if index < np.uint64(len(data)) else 0
 
 
-@part
+@inlined
 def word_at(data: bytes, position: int) -> int:
     if position < 0:
         return 0
@@ -54,7 +54,7 @@ def word_at(data: bytes, position: int) -> int:
     return word
 
 
-@part
+@inlined
 def word_between(data: bytes, start: int, end: int) -> int:
     """The first eight bytes of a stretch, or all of a shorter one."""
     if end <= start:
@@ -62,32 +62,32 @@ def word_between(data: bytes, start: int, end: int) -> int:
     return word_at(data, start) & (-1 if end - start >= 8 else (1 << 8 * (end - start)) - 1)
 
 
-@part
+@inlined
 def is_space(byte: int) -> bool:
     return byte <= SPACE and ((byte == SPACE) | (byte == _NEWLINE) | (byte == _RETURN) | (byte == _TAB))
 
 
-@part
+@inlined
 def skip_space(data: bytes, position: int) -> int:
     while is_space(byte_at(data, position)):
         position += 1
     return position
 
 
-@part
+@inlined
 def _at_least(word: int, bounds: int) -> int:
     """Sets the top bit of each byte that is at least its bound, of 1 to 127. No sum leaves its byte."""
     sums = np.uint64(word & ~_TOP_BITS) + np.uint64(_TOP_BITS) - np.uint64(bounds)
     return int(np.int64(sums)) | word
 
 
-@part
+@inlined
 def _bytes_before(marks: int) -> int:
     """How many bytes come before the first whose top bit is set."""
     return int(trailing_zeros(marks & _TOP_BITS)) >> 3
 
 
-@part
+@inlined
 def skip_string(data: bytes, position: int) -> int:
     """The position after a string of printable ASCII without escapes."""
     if byte_at(data, position) != QUOTE:
@@ -102,7 +102,7 @@ def skip_string(data: bytes, position: int) -> int:
     return position + 1 if byte_at(data, position) == QUOTE else NO
 
 
-@part
+@inlined
 def append_digits(data: bytes, position: int, value: int) -> tuple[int, int]:
     """The position after a run of digits, and `value` with them appended. Callers refuse a long run."""
     run = 8

@@ -4,7 +4,7 @@ from math import frexp, isnan, ldexp, nan
 
 import numpy as np
 
-from tickdex.engine.jit import part
+from tickdex.engine.jit import inlined
 from tickdex.engine.times import MILLISECOND, SECOND
 from tickdex.feeds.decoding.byte_scan import (
     NO,
@@ -26,7 +26,7 @@ _COLON, _POINT, _MINUS, _PLUS, _T, _Z = b":.-+TZ"
 _NULL, _TRUE, _FALSE = (int.from_bytes(word, "little") for word in (b"null", b"true", b"false"))
 
 
-@part
+@inlined
 def _decimal(data: bytes, start: int) -> tuple[int, int, int]:
     """The position after an unsigned number, its digits as a whole number, and its decimal places."""
     point, digits = append_digits(data, start, 0)
@@ -42,7 +42,7 @@ def _decimal(data: bytes, start: int) -> tuple[int, int, int]:
     return end, digits, places
 
 
-@part
+@inlined
 def _nearest_float(digits: int, places: int) -> float:
     """digits / 10^places, correctly rounded; NaN in the rare cases that this cannot settle."""
     if digits <= 2**53:
@@ -58,7 +58,7 @@ def _nearest_float(digits: int, places: int) -> float:
     return ldexp(float(units), -shift - places)
 
 
-@part
+@inlined
 def scan_price(data: bytes, position: int) -> tuple[int, float]:
     """A number, bare or in quotes; NaN for null."""
     quoted = byte_at(data, position) == QUOTE
@@ -71,7 +71,7 @@ def scan_price(data: bytes, position: int) -> tuple[int, float]:
     return end + quoted, price
 
 
-@part
+@inlined
 def skip_scalar(data: bytes, position: int) -> int:
     if byte_at(data, position) == QUOTE:
         return skip_string(data, position)
@@ -82,14 +82,14 @@ def skip_scalar(data: bytes, position: int) -> int:
     return _decimal(data, position + (byte_at(data, position) == _MINUS))[0]
 
 
-@part
+@inlined
 def _two_digits(data: bytes, position: int) -> int:
     """Their value, or one too large for any part of a date or time."""
     tens, ones = byte_at(data, position) - ZERO, byte_at(data, position + 1) - ZERO
     return tens * 10 + ones if 0 <= tens <= 9 and 0 <= ones <= 9 else 9999
 
 
-@part
+@inlined
 def _epoch_day(data: bytes, at: int) -> int:
     """2024-01-31 as days since 1970, up to 2099."""
     year = _two_digits(data, at) * 100 + _two_digits(data, at + 2)
@@ -105,14 +105,14 @@ def _epoch_day(data: bytes, at: int) -> int:
     return int((year - 1970) * 365 + (year - 1969) // 4 + first + day - 1)
 
 
-@part
+@inlined
 def _minutes(data: bytes, at: int) -> int:
     """09:30 as 570; negative if it is no time of day."""
     hour, minute = _two_digits(data, at), _two_digits(data, at + 3)
     return hour * 60 + minute if hour < 24 and minute < 60 and byte_at(data, at + 2) == _COLON else NO
 
 
-@part
+@inlined
 def _iso_time(data: bytes, at: int) -> tuple[int, int]:
     """2024-01-31T09:30:00, any decimals, Z or an offset, and the closing quote."""
     day, minutes, seconds = _epoch_day(data, at), _minutes(data, at + 11), _two_digits(data, at + 17)
@@ -138,7 +138,7 @@ def _iso_time(data: bytes, at: int) -> tuple[int, int]:
     return end + 2, ((day * 1440 + minutes) * 60 + seconds) * SECOND + nanoseconds
 
 
-@part
+@inlined
 def scan_time(data: bytes, position: int) -> tuple[int, int]:
     if byte_at(data, position) == QUOTE:
         return _iso_time(data, position + 1)

@@ -13,7 +13,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from tickdex.engine.jit import compiled, part
+from tickdex.engine.jit import compiled, inlined
 from tickdex.engine.numbers import Floats, Ints
 from tickdex.feeds.decoding.byte_scan import (
     NO,
@@ -40,10 +40,10 @@ _ID, _TIME, _PRICE, _BID, _ASK, _ID_COLON, _TIME_COLON, _PRICE_COLON = (
     for word in (b"id", b"time", b"price", b"bid", b"ask", b'"id":', b'"time":', b'"price":')
 )
 
-_mid = part(mid)
+_mid = inlined(mid)
 
 
-@part
+@inlined
 def _row(table: IdTable, first: int, second: int, third: int) -> int:
     """The row that holds an id, or the free one where it belongs."""
     mixed = np.uint64(first) + np.uint64(second) * np.uint64(31) + np.uint64(third) * np.uint64(961)
@@ -57,7 +57,7 @@ def _row(table: IdTable, first: int, second: int, third: int) -> int:
     return int(row)
 
 
-@part
+@inlined
 def _id(data: bytes, position: int, table: IdTable) -> tuple[int, int]:
     """The position after an id, and its entry in the table."""
     after = skip_string(data, position)
@@ -69,7 +69,7 @@ def _id(data: bytes, position: int, table: IdTable) -> tuple[int, int]:
     return after, table[_row(table, word_between(data, start, end), second, third), 3]
 
 
-@part
+@inlined
 def _key(data: bytes, position: int) -> tuple[int, int]:
     """The position after a key's colon, and the key as a word. The usual three take one comparison."""
     word = word_at(data, position)
@@ -84,7 +84,7 @@ def _key(data: bytes, position: int) -> tuple[int, int]:
     return colon + 1 if byte_at(data, colon) == _COLON else NO, word_between(data, position + 1, after - 1)
 
 
-@part
+@inlined
 def _skip_value(data: bytes, position: int) -> int:
     """A field that is no part of a tick, such as a size or a list of condition codes."""
     listed = byte_at(data, position) == _OPEN_LIST
@@ -100,7 +100,7 @@ def _skip_value(data: bytes, position: int) -> int:
         position = skip_space(data, position + 1)
 
 
-@part
+@inlined
 def _tick(data: bytes, position: int, table: IdTable) -> tuple[int, int, int, float]:
     """From an opening brace: the position after the object, its id's entry, its time and its value."""
     named, entry, time = False, _FREE, 0

@@ -60,7 +60,7 @@ class Rates(Download):
     rows: pl.DataFrame
 
 
-class Holding(NamedTuple):
+class FundHolding(NamedTuple):
     symbol: Symbol
     value: Decimal
     price: Decimal | None
@@ -71,7 +71,7 @@ class Holding(NamedTuple):
 class Fund(Download):
     index: str
     day: date
-    holdings: list[Holding]
+    holdings: list[FundHolding]
 
 
 AnyDownload: TypeAlias = Quotes | Rates | Fund

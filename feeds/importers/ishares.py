@@ -6,19 +6,19 @@ from typing import Any
 
 from tickdex.engine.errors import InputError, Origin
 from tickdex.engine.fx import major
-from tickdex.feeds.importers.downloads import Choices, Fund, Holding, Symbol, counted, some
+from tickdex.feeds.importers.downloads import Choices, Fund, FundHolding, Symbol, counted, some
 from tickdex.feeds.importers.symbols import name_in, on_venue
 from tickdex.feeds.importers.venues import country_code, venue_named
 from tickdex.feeds.tables.dates import readings
 from tickdex.feeds.tables.formats import Format
 from tickdex.feeds.tables.numbers import is_missing
 from tickdex.feeds.tables.problems import Problems
-from tickdex.feeds.tables.schemas import Layout, key_of
+from tickdex.feeds.tables.schemas import TableSchema, key_of
 from tickdex.feeds.tables.shaping import within_headings
 from tickdex.feeds.tables.sheet import LINE, Sheet
 from tickdex.feeds.tables.table import Table
 
-HOLDINGS = Layout(
+HOLDINGS = TableSchema(
     "holdings",
     ("ticker", "asset_class", "market_value"),
     ("name", "sector", "isin", "price", "location", "exchange", "market_currency", "currency"),
@@ -96,7 +96,7 @@ def _positions(sheet: Sheet, form: Format, problems: Problems) -> list[tuple[Ori
     return list(table.rows(columns))
 
 
-def _holding(cells: dict[str, Any], choices: Choices, origin: Origin) -> Holding:
+def _holding(cells: dict[str, Any], choices: Choices, origin: Origin) -> FundHolding:
     venue = venue_named(cells.get("exchange", ""))
     currency = cells.get("market_currency") or (venue and venue.currency) or choices.currency
     if not currency:
@@ -116,4 +116,6 @@ def _holding(cells: dict[str, Any], choices: Choices, origin: Origin) -> Holding
     attributes |= {"country": country_code(cells["location"])} if "location" in cells else {}
     # Prices are in the fund's currency, converted at a rate that the file rounds or leaves out.
     price: Decimal | None = cells.get("price") if cells.get("currency") == currency else None
-    return Holding(Symbol(name, currency, True, cells.get("isin")), cells["market_value"], price, attributes)
+    return FundHolding(
+        Symbol(name, currency, True, cells.get("isin")), cells["market_value"], price, attributes
+    )

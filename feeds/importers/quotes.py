@@ -19,7 +19,7 @@ from tickdex.feeds.tables.names import Names
 from tickdex.feeds.tables.non_data_rows import without_notes
 from tickdex.feeds.tables.numbers import is_missing
 from tickdex.feeds.tables.problems import Problems
-from tickdex.feeds.tables.schemas import Layout, key_of
+from tickdex.feeds.tables.schemas import TableSchema, key_of
 from tickdex.feeds.tables.series import read_prices
 from tickdex.feeds.tables.shaping import within_headings
 from tickdex.feeds.tables.sheet import LINE, Sheet
@@ -55,7 +55,7 @@ _VENDORS = (
 _STOOQ = _Vendor("Stooq", "date open high low close volume", _BOTH)
 _OTHER = _Vendor("a table of prices", "")
 
-QUOTES = Layout(
+QUOTES = TableSchema(
     "prices",
     ("date", "close"),
     ("id", "open", "high", "low", "volume", "ask", "dividend", "split"),

@@ -14,7 +14,7 @@ from tickdex.feeds.importers.quotes import QUOTES, is_stacked, read_quotes
 from tickdex.feeds.tables.files import read_sheets
 from tickdex.feeds.tables.formats import Format
 from tickdex.feeds.tables.problems import Problems
-from tickdex.feeds.tables.schemas import LAYOUTS, key_of
+from tickdex.feeds.tables.schemas import SCHEMAS, key_of
 from tickdex.feeds.tables.series import read_fixings
 from tickdex.feeds.tables.shaping import shaped
 from tickdex.feeds.tables.sheet import Rows, Sheet
@@ -56,7 +56,7 @@ def _downloads(sheet: Sheet, form: Format, choices: Choices, problems: Problems)
     if not HOLDINGS.lacks(HOLDINGS.positions(sheet.headings, form.columns)):
         yield read_fund(sheet, form, choices, problems)
     elif _is_ecb(sheet.headings):
-        table = shaped(sheet, LAYOUTS["fx"], structs.replace(form, fx_base="EUR"), problems)
+        table = shaped(sheet, SCHEMAS["fx"], structs.replace(form, fx_base="EUR"), problems)
         note = "The ECB sets its rates in the early afternoon; they differ from the 4pm London fixing."
         yield Rates(
             sheet.origin.file, "the ECB's rates", rows_of(read_fixings([table], problems)), notes=[note]

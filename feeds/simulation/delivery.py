@@ -8,7 +8,7 @@ from itertools import compress, repeat
 from pathlib import Path
 from secrets import token_hex
 
-from tickdex.feeds.simulation.venue_days import Session
+from tickdex.feeds.simulation.venue_days import VenueDay
 from tickdex.feeds.simulation.venues import BONDS, FX
 
 Row = Sequence[object]
@@ -17,7 +17,7 @@ COLUMNS = {"prices": ("date", "id", "close", "volume", "ask"), "fx": ("date", "p
 _SPREAD = 0.5  # of a bond, in points
 
 
-def deliver(data: Path, sessions: Iterable[Session], period: str = "%Y-%m") -> None:
+def deliver(data: Path, sessions: Iterable[VenueDay], period: str = "%Y-%m") -> None:
     """Add to prices/simulated-PERIOD.csv and fx/simulated-PERIOD.csv what the tables do not have."""
     files: dict[tuple[str, str], list[Row]] = defaultdict(list)
     for session in sessions:
@@ -28,7 +28,7 @@ def deliver(data: Path, sessions: Iterable[Session], period: str = "%Y-%m") -> N
         append(data / table / f"simulated-{label}.csv", COLUMNS[table], rows)
 
 
-def rows_of(session: Session) -> Iterator[Row]:
+def rows_of(session: VenueDay) -> Iterator[Row]:
     venue, new = session.venue, session.trading & ~session.known
     start = repeat(str(session.day)), compress(venue.ids, new.tolist()), session.close[new].tolist()
     if venue.name == FX:

@@ -15,7 +15,7 @@ from tickdex.feeds.simulation import demo_universe
 from tickdex.feeds.simulation.delivery import Row, append, deliver
 from tickdex.feeds.simulation.demo_universe import NEWS_COLUMNS, SHARES, Share, month_after
 from tickdex.feeds.simulation.simulation import Simulation
-from tickdex.feeds.simulation.venue_days import Session
+from tickdex.feeds.simulation.venue_days import VenueDay
 
 _OLDEST_BOND = 36  # months before the first price
 
@@ -30,7 +30,7 @@ def write_history(data: Path, first: date, now: int, seed: int) -> None:
             demo_universe.new_bond(month_after(first, -age), seed) for age in range(_OLDEST_BOND, 0, -1)
         ]
     }
-    month, sessions = first, list[Session]()
+    month, sessions = first, list[VenueDay]()
     while local_instant(month, "UTC") <= now:
         for table, rows in demo_universe.news(month, prices, seed).items():
             news.setdefault(table, []).extend(rows)

@@ -9,7 +9,7 @@ from msgspec import Meta
 from tickdex.engine.ticks import Ticks
 from tickdex.feeds.simulation.delivery import deliver
 from tickdex.feeds.simulation.simulation import Simulation
-from tickdex.feeds.simulation.venue_days import Session
+from tickdex.feeds.simulation.venue_days import VenueDay
 from tickdex.feeds.simulation.walk import Walk
 from tickdex.feeds.sources.base import FeedSettings
 
@@ -29,7 +29,7 @@ class SimulatedFeed(FeedSettings, frozen=True, kw_only=True):
 
     async def run(self, link: "Link") -> None:
         simulation = Simulation(self.seed, catch_up=self.write_closes)
-        walk, undelivered = Walk(link.context.symbols, self.seed), list[Session]()
+        walk, undelivered = Walk(link.context.symbols, self.seed), list[VenueDay]()
 
         def step(count: int) -> Ticks:
             now = link.context.clock.now()
@@ -48,7 +48,7 @@ class SimulatedFeed(FeedSettings, frozen=True, kw_only=True):
             await asyncio.sleep(max(0, last + _STEP - monotonic()))
 
 
-def _deliver(link: "Link", sessions: list[Session]) -> None:
+def _deliver(link: "Link", sessions: list[VenueDay]) -> None:
     """What cannot be written is tried again when the next session ends. The ticks go on."""
     try:
         deliver(link.context.workspace / "data", sessions)

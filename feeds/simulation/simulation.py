@@ -4,8 +4,8 @@ from datetime import date, timedelta
 
 from tickdex.engine.market import Market
 from tickdex.engine.times import local_date
-from tickdex.feeds.simulation.venue_days import Session, session_of
-from tickdex.feeds.simulation.venues import Venue, venues_of
+from tickdex.feeds.simulation.venue_days import VenueDay, session_of
+from tickdex.feeds.simulation.venues import SimulatedVenue, venues_of
 
 _ONE_DAY = timedelta(days=1)
 
@@ -14,13 +14,13 @@ class Simulation:
     """With `catch_up` it begins after each venue's last close in the tables; without, at the time given."""
 
     def __init__(self, seed: int, catch_up: bool = False) -> None:
-        self.sessions: dict[str, Session] = {}  # by venue: the one in progress, or the next
-        self.ended: dict[str, Session] = {}  # and the one before that
+        self.sessions: dict[str, VenueDay] = {}  # by venue: the one in progress, or the next
+        self.ended: dict[str, VenueDay] = {}  # and the one before that
         self._seed = seed
         self._catch_up = catch_up
         self._market: Market | None = None
 
-    def advance(self, market: Market, now: int) -> list[Session]:
+    def advance(self, market: Market, now: int) -> list[VenueDay]:
         """Gives the sessions that have ended since the last call."""
         if market is not self._market:
             self._market = market
@@ -37,10 +37,10 @@ class Simulation:
             self.sessions[name] = session
         return sorted(ended, key=lambda session: session.closes)
 
-    def _session(self, venue: Venue, day: date, market: Market) -> Session:
+    def _session(self, venue: SimulatedVenue, day: date, market: Market) -> VenueDay:
         return session_of(venue, day, market, self._seed, self.ended.get(venue.name))
 
-    def _current_day(self, venue: Venue, now: int) -> date:
+    def _current_day(self, venue: SimulatedVenue, now: int) -> date:
         if venue.name in self.sessions:
             return venue.calendar.on_or_after(self.sessions[venue.name].day)
         day = venue.calendar.on_or_after(local_date(now, "UTC") - _ONE_DAY)

@@ -12,7 +12,7 @@ from tickdex.engine.actions import Action
 from tickdex.engine.fx import major
 from tickdex.engine.market import Market
 from tickdex.engine.numbers import Flags, Floats, Ints, decimal_of
-from tickdex.feeds.simulation.venues import BONDS, FX, Venue
+from tickdex.feeds.simulation.venues import BONDS, FX, SimulatedVenue
 
 _PAR = 100.0
 _DRIFT = 0.07 / 252  # of shares, in a day
@@ -20,10 +20,10 @@ _LONGEST_PULL = 500  # days in which a bond drifts back to par
 
 
 @dataclass(frozen=True, eq=False)
-class Session:
+class VenueDay:
     """The arrays follow the venue's ids. One that does not trade stays at `start`, NaN if it has no price."""
 
-    venue: Venue
+    venue: SimulatedVenue
     day: date
     opens: int
     closes: int
@@ -34,7 +34,9 @@ class Session:
     volume: Floats
 
 
-def session_of(venue: Venue, day: date, market: Market, seed: int, before: Session | None = None) -> Session:
+def session_of(
+    venue: SimulatedVenue, day: date, market: Market, seed: int, before: VenueDay | None = None
+) -> VenueDay:
     """The seed and the day fix each return. `before` stands in for closes that the tables lack."""
     today, series, handles = day.toordinal(), venue.series, venue.handles
     rows = series.latest_rows(handles, today - 1)
@@ -62,15 +64,15 @@ def session_of(venue: Venue, day: date, market: Market, seed: int, before: Sessi
     known = series.days[rows] == today
     close = np.where(known & (series.close[rows] > 0), series.close[rows], close)
     volume = np.rint(venue.turnover * np.exp(own[1] / 4) / usable)
-    return Session(venue, day, *venue.hours(day), trading, known, start, close, volume)
+    return VenueDay(venue, day, *venue.hours(day), trading, known, start, close, volume)
 
 
-def correlated(venue: Venue, common: float, own: Floats) -> Floats:
+def correlated(venue: SimulatedVenue, common: float, own: Floats) -> Floats:
     """Standard normal shocks, from the market's and each instrument's own."""
     return np.asarray(venue.loading * common + np.sqrt(1 - venue.loading**2) * own)
 
 
-def aligned(values: Floats, old: Venue, new: Venue) -> Floats:
+def aligned(values: Floats, old: SimulatedVenue, new: SimulatedVenue) -> Floats:
     """Values for one reading of a venue, put in the order of the next. A newcomer gets NaN."""
     if old.ids == new.ids:
         return values
@@ -78,13 +80,13 @@ def aligned(values: Floats, old: Venue, new: Venue) -> Floats:
     return np.array([known.get(name, np.nan) for name in new.ids])
 
 
-def _carry(before: Session, venue: Venue, start: Floats, dated: Ints) -> None:
+def _carry(before: VenueDay, venue: SimulatedVenue, start: Floats, dated: Ints) -> None:
     closes = aligned(before.close, before.venue, venue)
     newer = (dated < before.day.toordinal()) & (closes > 0)
     start[newer], dated[newer] = closes[newer], before.day.toordinal()
 
 
-def _go_ex(venue: Venue, day: date, market: Market, start: Floats, dated: Ints) -> None:
+def _go_ex(venue: SimulatedVenue, day: date, market: Market, start: Floats, dated: Ints) -> None:
     oldest = int(dated[start > 0].min(initial=day.toordinal()))
     actions = market.actions.between(date.fromordinal(oldest), day)
     places = {name: place for place, name in enumerate(venue.ids)} if actions else {}

@@ -25,7 +25,7 @@ _DAYS_A_YEAR = 252
 
 
 @dataclass(frozen=True, eq=False)
-class Venue:
+class SimulatedVenue:
     """The arrays follow `ids`. Each trades on the days from `first` up to, but not on, `end`."""
 
     name: str
@@ -58,7 +58,7 @@ class Venue:
         return np.asarray(np.rint(prices * scale) / scale)
 
 
-def venues_of(market: Market) -> dict[str, Venue]:
+def venues_of(market: Market) -> dict[str, SimulatedVenue]:
     members: dict[str, list[str]] = defaultdict(list)
     for name in sorted({*market.instruments, *market.prices.ids}):
         exchange = market.exchange_of(name)
@@ -71,10 +71,10 @@ def venues_of(market: Market) -> dict[str, Venue]:
     return {name: _venue(name, ids, market, ends) for name, ids in members.items() if ids}
 
 
-def _venue(name: str, ids: Sequence[str], market: Market, ends: dict[str, int]) -> Venue:
+def _venue(name: str, ids: Sequence[str], market: Market, ends: dict[str, int]) -> SimulatedVenue:
     volatility, loading = np.array([_temper(name, each, market) for each in ids]).T
     issued = [market.bonds[each].issue_date.toordinal() if name == BONDS else 0 for each in ids]
-    return Venue(
+    return SimulatedVenue(
         name,
         market.calendars["weekdays" if name in (FX, BONDS, UNLISTED) else name],
         ids,

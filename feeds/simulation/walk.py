@@ -7,7 +7,7 @@ import numpy as np
 from tickdex.engine.numbers import Floats, Ints
 from tickdex.engine.ticks import Symbols, Ticks
 from tickdex.engine.times import HOUR
-from tickdex.feeds.simulation.venue_days import Session, aligned, correlated
+from tickdex.feeds.simulation.venue_days import VenueDay, aligned, correlated
 from tickdex.feeds.simulation.venues import BONDS, FX
 
 # The night moves a price as much as this long a stretch of trading.
@@ -20,7 +20,7 @@ class Walk:
         self._random = np.random.default_rng(seed)
         self._bridges: dict[str, _Bridge] = {}
 
-    def closing(self, ended: Iterable[Session]) -> Ticks:
+    def closing(self, ended: Iterable[VenueDay]) -> Ticks:
         """The last trades of sessions that were being walked, at their official closes."""
         batches = []
         for session in ended:
@@ -29,7 +29,7 @@ class Walk:
                 batches.append(bridge.ticks(bridge.live, session.closes, session.close[bridge.live]))
         return Ticks.join(batches)
 
-    def step(self, sessions: Iterable[Session], now: int, count: int) -> Ticks:
+    def step(self, sessions: Iterable[VenueDay], now: int, count: int) -> Ticks:
         """`count` ticks of what is open now; but at its open, everything on a venue trades once."""
         trading = [session for session in sessions if session.opens <= now and session.venue.name != BONDS]
         common, batches, bridges = self._random.normal(), [], []
@@ -52,7 +52,7 @@ class Walk:
             for bridge, share in zip(bridges, counts, strict=True)
         ]
 
-    def _bridge(self, session: Session, old: "_Bridge | None") -> "_Bridge":
+    def _bridge(self, session: VenueDay, old: "_Bridge | None") -> "_Bridge":
         bridge = _Bridge(session, self._symbols)
         if old and old.session.day == session.day:  # the tables changed in mid-session
             bridge.done = old.done
@@ -63,7 +63,7 @@ class Walk:
 class _Bridge:
     """A log price is the straight line from start to close, plus noise that is 0 at both ends."""
 
-    def __init__(self, session: Session, symbols: Symbols) -> None:
+    def __init__(self, session: VenueDay, symbols: Symbols) -> None:
         self.session = session
         self.version = symbols.version
         self.done = 0.0  # the share of the day's variance

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from tickdex.feeds.tables import Formats
 
 
-class Clock(Protocol):
+class ClockProtocol(Protocol):
     """The service's clock, in nanoseconds. It may start at any time and run at any speed."""
 
     def now(self) -> int: ...
@@ -43,7 +43,7 @@ class FeedHealth:
 class FeedContext:
     workspace: Path
     symbols: Symbols
-    clock: Clock
+    clock: ClockProtocol
     market: Callable[[], Market]  # the tables as last read
     emit: Callable[[Ticks], Awaitable[None]]  # waits while the bus is full
     broker: Callable[[], "aiomqtt.Client"]  # a new, unconnected client of the service's own broker

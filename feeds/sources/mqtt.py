@@ -8,12 +8,12 @@ from contextlib import suppress
 from typing import TYPE_CHECKING
 from urllib.parse import unquote, urlsplit
 
+from tickdex.common.tasks import first_of
 from tickdex.engine.schema import BadKey
 from tickdex.engine.ticks import Ticks
 from tickdex.feeds.decoding.mapping import TickMapping
 from tickdex.feeds.sources.base import VendorSettings, check_password, check_url
 from tickdex.feeds.sources.link import Decode, Link
-from tickdex.feeds.sources.supervisor import first_of
 
 if TYPE_CHECKING:
     import aiomqtt
@@ -56,14 +56,14 @@ class MqttFeed(VendorSettings, frozen=True, kw_only=True):
 
         client = self._client(link)
         # aiomqtt's own queue is unbounded or drops unseen, and spends a task on each message.
-        inbox = _Inbox(link, link.decoder(self.mapping), client._client)
+        queue = _MessageQueue(link, link.decoder(self.mapping), client._client)
         try:
             async with client:
                 granted = await client.subscribe(self.topic, qos=1)
                 if any(code == 0x80 or getattr(code, "is_failure", False) for code in granted):
                     raise ConnectionError(f"the broker refuses a subscription to {self.topic}")
                 link.connected()
-                await first_of(inbox.deliver(), inbox.close_with(client))
+                await first_of(queue.deliver(), queue.close_with(client))
         except aiomqtt.MqttError as error:
             raise ConnectionError(f"cannot use the broker ({error})") from None
 
@@ -85,7 +85,7 @@ class MqttFeed(VendorSettings, frozen=True, kw_only=True):
         )
 
 
-class _Inbox:
+class _MessageQueue:
     """Messages that wait for the engine.
 
     The socket is always read, since a broker drops what a slow reader leaves and tells nobody. If even

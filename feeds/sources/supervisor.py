@@ -1,13 +1,12 @@
 """Keep every feed running: reconnect with backoff, notice silence, and switch to backups."""
 
 import asyncio
-import errno
-import os
 import random
-from collections.abc import Coroutine, Sequence
+from collections.abc import Sequence
 from time import monotonic
-from typing import Any
 
+from tickdex.common.error_text import error_text
+from tickdex.common.tasks import first_of
 from tickdex.feeds.decoding.records import excerpt
 from tickdex.feeds.sources.base import FeedSettings
 from tickdex.feeds.sources.context import FeedContext
@@ -17,10 +16,7 @@ FIRST_PAUSE = 0.25  # seconds
 LONGEST_PAUSE = 30.0
 LONGEST_PAUSE_FOR_OWN_BROKER = 2.0
 STEADY = 30.0  # a connection that lasted this long starts the pauses afresh
-GOODBYE = 2.0
 LONGEST_PATIENCE = 1800.0
-
-_EVERYDAY_ERRORS = (errno.ECONNREFUSED, errno.ECONNRESET, errno.EPIPE, errno.EHOSTUNREACH, errno.ENETUNREACH)
 
 
 class Feeds:
@@ -45,30 +41,6 @@ class Feeds:
     async def run(self) -> None:
         """Until cancelled. A failing feed never stops another, or the service."""
         await first_of(asyncio.Event().wait(), *(_Supervisor(link).run() for link in self._links))
-
-
-async def first_of(*jobs: Coroutine[Any, Any, object]) -> None:
-    """Run jobs until one ends, then cancel the others; its exception, if any, is raised as it is."""
-    tasks = [asyncio.create_task(job) for job in jobs]
-    try:
-        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-    finally:
-        await stop(tasks)
-    next(task for task in tasks if task in done).result()
-
-
-async def stop(tasks: Sequence[asyncio.Task[Any]]) -> None:
-    """Cancel until it takes: a library may swallow a cancellation, or hang in its goodbye."""
-    ended, cancelled = asyncio.gather(*tasks, return_exceptions=True), False
-    while not ended.done():
-        for task in tasks:
-            task.cancel()
-        try:
-            await asyncio.wait([ended], timeout=GOODBYE)
-        except asyncio.CancelledError:  # leaving now would leave them running
-            cancelled = True
-    if cancelled:
-        raise asyncio.CancelledError
 
 
 def pause(failures: int, longest: float) -> float:
@@ -116,7 +88,7 @@ class _Supervisor:
     def _report(self, error: Exception, new: bool) -> None:
         """One line for an outage, however many attempts it takes."""
         link = self._link
-        self._health.error = excerpt(link.secrets.hide(plain(error)))
+        self._health.error = excerpt(link.secrets.hide(error_text(error)))
         link.down = True
         if new:
             link.warn(f"{self._health.error.rstrip('.')}; trying again until it works")
@@ -149,13 +121,3 @@ class _Supervisor:
     async def _call_backups(self) -> None:
         for backup in self._link.backups:
             await backup.take_over_if_needed()
-
-
-def plain(error: BaseException) -> str:
-    while isinstance(error, BaseExceptionGroup):
-        error = error.exceptions[0]
-    if isinstance(error, TimeoutError) and not str(error):
-        return "no answer in time"
-    if isinstance(error, OSError) and error.errno and error.errno in _EVERYDAY_ERRORS:
-        return os.strerror(error.errno).lower()
-    return str(error) or type(error).__name__

@@ -9,13 +9,13 @@ from urllib.parse import quote, urlsplit
 
 import numpy as np
 
+from tickdex.common.tasks import first_of
 from tickdex.engine.ticks import Ticks
 from tickdex.engine.times import MINUTE
 from tickdex.feeds.decoding.json_split import LARGEST_MESSAGE
 from tickdex.feeds.decoding.mapping import TickMapping
 from tickdex.feeds.sources.base import VendorSettings, check_url, seconds
 from tickdex.feeds.sources.link import Link
-from tickdex.feeds.sources.supervisor import first_of
 
 if TYPE_CHECKING:
     import aiohttp

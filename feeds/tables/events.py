@@ -17,7 +17,7 @@ from tickdex.engine.calendars import Calendars, DayKind
 from tickdex.engine.errors import InputError, Origin
 from tickdex.engine.market import Composition
 from tickdex.engine.series import Series
-from tickdex.feeds.exchange_cache import KEPT_EXCHANGES
+from tickdex.feeds.exchange_cache import CACHED_EXCHANGES
 from tickdex.feeds.tables.attributes import exchange_code
 from tickdex.feeds.tables.names import Names, warn_of_units
 from tickdex.feeds.tables.problems import MOST_PER_FILE, Problems, conflict
@@ -229,4 +229,4 @@ def read_calendars(tables: Iterable[Table], problems: Problems) -> Calendars:
                 first = origins.setdefault((name, day), origin)
                 if days[name].setdefault(day, status) != status:
                     problems.add(conflict(f"{name} on {day}", status, days[name][day], origin, first))
-    return Calendars(dict(days), KEPT_EXCHANGES)
+    return Calendars(dict(days), CACHED_EXCHANGES)

@@ -18,7 +18,7 @@ from tickdex.feeds.tables.formats import Formats
 from tickdex.feeds.tables.instruments import Listings
 from tickdex.feeds.tables.names import Names
 from tickdex.feeds.tables.problems import Problems
-from tickdex.feeds.tables.schemas import LAYOUTS
+from tickdex.feeds.tables.schemas import SCHEMAS
 from tickdex.feeds.tables.series import clean_series, read_fixings, read_prices
 from tickdex.feeds.tables.shaping import frame_table, read_tables
 from tickdex.feeds.tables.table import Table
@@ -49,7 +49,7 @@ def read_market(
 
 def folder_tables(folder: Path, formats: Formats, name: str, problems: Problems) -> Iterator[Table]:
     """The files of one table, each read when its turn comes."""
-    layout = LAYOUTS[name]
+    layout = SCHEMAS[name]
     for path in files_in(folder):
         if table_of(path, folder) == name:
             form, found = formats.of(path), []
@@ -70,7 +70,7 @@ def market_from_frames(frames: Mapping[str, pl.DataFrame], formats: Formats | No
         if name in frames and frames[name].width:
             with problems.caught():
                 form = (formats or Formats()).of(Path(name))
-                found = [frame_table(name, frames[name], LAYOUTS[name], form, problems)]
+                found = [frame_table(name, frames[name], SCHEMAS[name], form, problems)]
         yield from found
 
     return market_of(tables)

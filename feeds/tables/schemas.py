@@ -60,7 +60,7 @@ def key_of(heading: str) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class TableSchema:
     """`attributes` says whether other columns count; `wide` names what the headings and the cells
     of a table with a column for each instrument or currency hold."""
 
@@ -105,33 +105,33 @@ _BOND_ATTRIBUTES = ("amount", "issuer_type", "next_call", "float_date", "sp", "m
 _EVENT_DATE = "ex_date ex_dividend_date ex_tag ex_datum effective_date"
 
 _ALL = (
-    Layout("instruments", ("id", "currency"), _ATTRIBUTES, attributes=True),
-    Layout(
+    TableSchema("instruments", ("id", "currency"), _ATTRIBUTES, attributes=True),
+    TableSchema(
         "bonds",
         ("id", "currency", "coupon", "frequency", "day_count", "issue_date", "maturity"),
         ("first_coupon", "ex_days", *_ATTRIBUTES, *_BOND_ATTRIBUTES),
         attributes=True,
     ),
-    Layout(
+    TableSchema(
         "prices",
         ("date", "id", "close"),
         ("open", "high", "low", "volume", "ask", "currency"),
         wide=("id", "close"),
     ),
-    Layout("fx", ("date", "pair", "rate"), ("base",), wide=("pair", "rate")),
-    Layout(
+    TableSchema("fx", ("date", "pair", "rate"), ("base",), wide=("pair", "rate")),
+    TableSchema(
         "compositions",
         ("date", "index", "id"),
         ("weight", "shares", "amount"),
         {"date": "rebalance_date effective_date", "id": "member constituent"},
     ),
-    Layout(
+    TableSchema(
         "actions",
         ("date", "id", "type"),
         ("amount", "currency", "new", "old", "price", "other", "index", "treatment"),
         {"date": _EVENT_DATE, "type": "action action_type event event_type art"},
     ),
-    Layout("fundamentals", ("date", "id"), (*_ATTRIBUTES, *_BOND_ATTRIBUTES), attributes=True),
-    Layout("calendars", ("calendar", "date"), ("status",), {"calendar": "kalender exchange mic"}),
+    TableSchema("fundamentals", ("date", "id"), (*_ATTRIBUTES, *_BOND_ATTRIBUTES), attributes=True),
+    TableSchema("calendars", ("calendar", "date"), ("status",), {"calendar": "kalender exchange mic"}),
 )
-LAYOUTS = {layout.name: layout for layout in _ALL}
+SCHEMAS = {layout.name: layout for layout in _ALL}

@@ -19,7 +19,7 @@ from tickdex.feeds.tables.files import read_clean
 from tickdex.feeds.tables.formats import Format, setting
 from tickdex.feeds.tables.names import Names, warn_of_units
 from tickdex.feeds.tables.problems import MOST_PER_FILE, Problems, conflict
-from tickdex.feeds.tables.schemas import Layout
+from tickdex.feeds.tables.schemas import TableSchema
 from tickdex.feeds.tables.sheet import Sheet, numbered
 from tickdex.feeds.tables.table import Table
 
@@ -40,7 +40,7 @@ class _Part(NamedTuple):
     columns: dict[str, Floats]
 
 
-def clean_series(path: Path, layout: Layout, form: Format, problems: Problems) -> Table | None:
+def clean_series(path: Path, layout: TableSchema, form: Format, problems: Problems) -> Table | None:
     """The table of a file that needs no tolerance, at the speed of the CSV parser."""
     keys = layout.required[:2]
 

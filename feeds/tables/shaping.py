@@ -17,7 +17,7 @@ from tickdex.feeds.tables.formats import Format, setting
 from tickdex.feeds.tables.non_data_rows import without_notes
 from tickdex.feeds.tables.numbers import is_missing
 from tickdex.feeds.tables.problems import Problems, shown
-from tickdex.feeds.tables.schemas import Layout, key_of
+from tickdex.feeds.tables.schemas import TableSchema, key_of
 from tickdex.feeds.tables.sheet import BEYOND, LINE, Rows, Sheet
 from tickdex.feeds.tables.table import TEXT_COLUMNS, Table
 
@@ -30,17 +30,19 @@ _QUOTES = {"adj_close", "adjusted_close", "volume"}
 _MOST_TITLES = 30
 
 
-def read_tables(path: Path, layout: Layout, form: Format, problems: Problems) -> list[Table]:
+def read_tables(path: Path, layout: TableSchema, form: Format, problems: Problems) -> list[Table]:
     sheets = read_sheets(path, partial(find_headings, layout, form.columns), form)
     return [shaped(sheet, layout, form, problems) for sheet in recognised(sheets, path, layout, form)]
 
 
-def frame_table(name: str, frame: pl.DataFrame, layout: Layout, form: Format, problems: Problems) -> Table:
+def frame_table(
+    name: str, frame: pl.DataFrame, layout: TableSchema, form: Format, problems: Problems
+) -> Table:
     sheet = frame_sheet(name, frame, partial(find_headings, layout, form.columns))
     return shaped(recognised([sheet], Path(name), layout, form)[0], layout, form, problems)
 
 
-def recognised(sheets: Sequence[Sheet], path: Path, layout: Layout, form: Format) -> list[Sheet]:
+def recognised(sheets: Sequence[Sheet], path: Path, layout: TableSchema, form: Format) -> list[Sheet]:
     """The sheets that have the layout's headings; there must be one."""
     found = [sheet for sheet in sheets if sheet.headings]
     others = [sheet for sheet in sheets if not sheet.headings and any(map(any, sheet.above))]
@@ -54,7 +56,7 @@ def recognised(sheets: Sequence[Sheet], path: Path, layout: Layout, form: Format
     return found
 
 
-def find_headings(layout: Layout, renamed: Mapping[str, str], rows: Rows) -> int | None:
+def find_headings(layout: TableSchema, renamed: Mapping[str, str], rows: Rows) -> int | None:
     filled = [at for at, row in enumerate(rows) if sum(map(bool, row)) > 1]
     for at in filled:
         if not layout.lacks(layout.positions(rows[at], renamed)):
@@ -66,12 +68,12 @@ def find_headings(layout: Layout, renamed: Mapping[str, str], rows: Rows) -> int
     return None
 
 
-def _date_column(layout: Layout, headings: Sequence[str], renamed: Mapping[str, str]) -> int | None:
+def _date_column(layout: TableSchema, headings: Sequence[str], renamed: Mapping[str, str]) -> int | None:
     unnamed = (at for at, heading in enumerate(headings) if _UNNAMED.fullmatch(key_of(heading)))
     return layout.positions(headings, renamed).get("date", next(unnamed, None))
 
 
-def _is_wide(layout: Layout, headings: Sequence[str], below: Rows, renamed: Mapping[str, str]) -> bool:
+def _is_wide(layout: TableSchema, headings: Sequence[str], below: Rows, renamed: Mapping[str, str]) -> bool:
     at, found = _date_column(layout, headings, renamed), layout.positions(headings, renamed)
     if at is None or any(readings(heading) for heading in headings if not heading.isdigit()):
         return False
@@ -88,14 +90,14 @@ def _is_wide(layout: Layout, headings: Sequence[str], below: Rows, renamed: Mapp
     return any(at < len(row) and readings(row[at]) for row in rows)
 
 
-def _dates_across(layout: Layout, headings: Sequence[str], renamed: Mapping[str, str]) -> bool:
+def _dates_across(layout: TableSchema, headings: Sequence[str], renamed: Mapping[str, str]) -> bool:
     first = layout.positions(headings[:1], renamed)
     return (
         layout.required[1] in first and len(headings) > 2 and all(map(readings, filter(None, headings[1:])))
     )
 
 
-def _no_headings(sheet: Sheet, layout: Layout, form: Format) -> InputError:
+def _no_headings(sheet: Sheet, layout: TableSchema, form: Format) -> InputError:
     def merit(at: int) -> tuple[int, bool]:
         return -len(layout.lacks(layout.positions(sheet.above[at], form.columns))), any(sheet.above[at])
 
@@ -110,7 +112,7 @@ def _no_headings(sheet: Sheet, layout: Layout, form: Format) -> InputError:
     return InputError(f"{cause} among {shown(', '.join(sheet.above[at]))}", remedy, Origin(file, at + 1))
 
 
-def shaped(sheet: Sheet, layout: Layout, form: Format, problems: Problems) -> Table:
+def shaped(sheet: Sheet, layout: TableSchema, form: Format, problems: Problems) -> Table:
     found = layout.positions(sheet.headings, form.columns)
     if not layout.lacks(found):
         cells = without_notes(sheet, found.get("date"), found.get("currency"), len(layout.required))
@@ -141,7 +143,7 @@ def _checked(table: Table) -> Table:
     return table
 
 
-def _columns(sheet: Sheet, layout: Layout, found: Mapping[str, int]) -> dict[str, int]:
+def _columns(sheet: Sheet, layout: TableSchema, found: Mapping[str, int]) -> dict[str, int]:
     columns = dict(found)
     spellings = {sheet.headings[at].casefold(): at for at in found.values()}
     absent = [name for name in layout.optional if name not in found]

@@ -13,13 +13,13 @@ from tickdex.feeds.tables.formats import Format, Formats
 from tickdex.feeds.tables.instants import epoch_instants, iso_instants, read_instants
 from tickdex.feeds.tables.non_data_rows import without_blanks
 from tickdex.feeds.tables.problems import Problems
-from tickdex.feeds.tables.schemas import Layout
+from tickdex.feeds.tables.schemas import TableSchema
 from tickdex.feeds.tables.shaping import recognised
 from tickdex.feeds.tables.sheet import BEYOND, LINE, Rows, Sheet, numbered
 from tickdex.feeds.tables.table import Table
 
 _QUOTES = ("price", "bid", "ask")
-_TICKS = Layout(
+_TICKS = TableSchema(
     "ticks",
     ("time", "id"),
     (*_QUOTES, "date"),

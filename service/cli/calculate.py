@@ -38,11 +38,11 @@ def check_command(
         report = check(workspace, advance)
     for problem in report.problems:
         log.error("%s", problem)
-    warnings = report.doubts + report.reminders
+    warnings = report.warnings + report.reminders
     for warning in warnings:
         print(f"warning: {warning}")
     print(f"indices: {report.indices}, errors: {len(report.problems)}, warnings: {len(warnings)}")
-    if report.problems or (strict and report.doubts):
+    if report.problems or (strict and report.warnings):
         raise typer.Exit(2)
 
 
@@ -60,10 +60,10 @@ def history_command(
     """
     from tickdex.engine.data_checks import Holdings, suspicions
     from tickdex.engine.history import closes
-    from tickdex.service.workspace.loader import Workspace
+    from tickdex.service.workspace.loader import WorkspaceData
 
-    opened = Workspace.open(workspace)
-    rulebooks = opened.pick(index)
+    opened = WorkspaceData.open(workspace)
+    rulebooks = opened.with_dependencies(index)
     rows, holdings = [], Holdings()
     started: set[str] = set()
     with progress("Calculating") as advance:
@@ -101,10 +101,10 @@ def replay_command(
       tickdex replay my-indices my-indices/state/journal/2024-06-03.ticks
     """
     from tickdex.publishers.level_csv import HEADER
-    from tickdex.service.intraday.file_replay import Replayer
-    from tickdex.service.workspace.loader import Workspace
+    from tickdex.service.intraday.file_replay import FileReplay
+    from tickdex.service.workspace.loader import WorkspaceData
 
-    opened = Workspace.open(workspace)
+    opened = WorkspaceData.open(workspace)
     with output(out) as file, progress("Replaying") as advance:
         header = [HEADER]  # held back, so that a refusal leaves no output
 
@@ -112,5 +112,5 @@ def replay_command(
             file.buffer.writelines([*header, lines])
             header.clear()
 
-        Replayer(opened, index, write, advance).run(ticks)
+        FileReplay(opened, index, write, advance).run(ticks)
         write(b"")

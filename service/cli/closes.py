@@ -49,16 +49,18 @@ def close_command(
     from tickdex.service import offline
     from tickdex.service.cli import service_client
     from tickdex.service.closing import commands
-    from tickdex.service.closing.job import Trigger
-    from tickdex.service.workspace.loader import Workspace
+    from tickdex.service.closing.job import CloseRequest
+    from tickdex.service.workspace.loader import WorkspaceData
 
-    trigger = Trigger(day, index, force, operator_name(operator))
+    request = CloseRequest(day, index, force, operator_name(operator))
 
-    def alone() -> commands.Closed:
+    def alone() -> commands.CloseResult:
         with progress("Closing") as advance:
-            return offline.close(Workspace.open(workspace), trigger, advance)
+            return offline.close(WorkspaceData.open(workspace), request, advance)
 
-    closed = service_client.carry_out(existing(workspace), "/api/close", trigger, commands.Closed, alone)
+    closed = service_client.run_command(
+        existing(workspace), "/api/close", request, commands.CloseResult, alone
+    )
     write_levels(
         ((each.day, each.index, each.level) for each in closed.closes if each.level is not None), None
     )
@@ -156,22 +158,22 @@ def restate_command(
     from tickdex.publishers.csv_text import csv_text
     from tickdex.service import offline
     from tickdex.service.cli import service_client
-    from tickdex.service.closing.restatement import Change, Request, Restatement
-    from tickdex.service.workspace.loader import Workspace
+    from tickdex.service.closing.restatement import Correction, Restatement, RestateRequest
+    from tickdex.service.workspace.loader import WorkspaceData
     from tickdex.store.record import Record
 
-    request = Request(reason, since, operator_name(operator))
-    changes: list[Change] = []
+    request = RestateRequest(reason, since, operator_name(operator))
+    changes: list[Correction] = []
     with progress("Recalculating") as advance:
         if not dry_run:
-            alone = lambda: offline.restate(Workspace.open(workspace), request, advance)  # noqa: E731
-            changes = service_client.carry_out(
-                existing(workspace), "/api/restate", request, list[Change], alone
+            alone = lambda: offline.restate(WorkspaceData.open(workspace), request, advance)  # noqa: E731
+            changes = service_client.run_command(
+                existing(workspace), "/api/restate", request, list[Correction], alone
             )
         elif record := Record.existing(existing(workspace)):
             with closing(record):
                 changes = Restatement(
-                    Workspace.open(workspace), record, request, time.time_ns(), advance
+                    WorkspaceData.open(workspace), record, request, time.time_ns(), advance
                 ).changes
     moved = [change for change in changes if change.old != change.new]
     rows = (

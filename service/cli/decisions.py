@@ -98,7 +98,7 @@ def _decide(
         return offline.decide(workspace, decision)
 
     wanted = {key: value for key, value in asdict(decision).items() if key != "time"}
-    done = service_client.carry_out(existing(workspace), "/api/decisions", wanted, Decision, alone)
+    done = service_client.run_command(existing(workspace), "/api/decisions", wanted, Decision, alone)
     print(
         f"Recorded at {iso(done.time)}: {action} {subject or 'all indices'}, by {done.operator}.",
         file=sys.stderr,

@@ -50,18 +50,18 @@ def demo_command(
     with suppress(KeyboardInterrupt), _folder(keep) as path:
         print(f"Preparing a SIMULATED market in {path}", file=sys.stderr, flush=True)
         with progress("Making up prices"), _no_collection():
-            from tickdex.feeds.sources.supervisor import first_of
+            from tickdex.common.tasks import first_of
             from tickdex.service import demo, launch
             from tickdex.service.cli import live_table
 
             plan = demo.prepare(path, datetime.now(UTC).date(), seed)
-        with launch.books(path, {"http": http, "mqtt": mqtt, "broker": broker}) as keeper:
+        with launch.open_index_store(path, {"http": http, "mqtt": mqtt, "broker": broker}) as index_store:
             clock = demo.DemoClock(path, plan, speed)
 
             async def attend(service: "Service") -> None:
-                await first_of(live_table.attend(service, _TABLE_EVERY), demo.direct(service, clock, plan))
+                await first_of(live_table.show(service, _TABLE_EVERY), demo.run_demo(service, clock, plan))
 
-            launch.serve(keeper, clock, attend)
+            launch.serve(index_store, clock, attend)
 
 
 def init_command(

@@ -111,13 +111,13 @@ def _start_rulebooks(folder: Path, startable: dict[str, tuple[date, str]]) -> li
     from tickdex.feeds.rulebooks import read_rulebooks, rulebook_entries
 
     folder.mkdir(exist_ok=True)
-    shelf = read_rulebooks(folder)
-    if shelf.problems and rulebook_entries(folder):
+    rulebook_set = read_rulebooks(folder)
+    if rulebook_set.problems and rulebook_entries(folder):
         return []  # the index may be in a rulebook that cannot be read
     written = []
     for index, (day, currency) in startable.items():
         path = folder / f"{index}.toml"
-        if _is_index_id(index) and not (index in shelf.rulebooks or path.exists()):
+        if _is_index_id(index) and not (index in rulebook_set.rulebooks or path.exists()):
             with output(path) as file:
                 hours = _HOURS.get(currency, _EUROPEAN_HOURS)
                 file.write(_RULEBOOK.format(index=index, currency=currency, day=day, hours=hours))

@@ -29,8 +29,12 @@ _WIDE = 105
 
 def introduction(service: Service) -> str:
     host, port = service.broker.address
-    count = len(service.board.listings)
-    market = "a SIMULATED market: no price or level here is real" if service.board.simulated else "live ticks"
+    count = len(service.level_cache.listings)
+    market = (
+        "a SIMULATED market: no price or level here is real"
+        if service.level_cache.simulated
+        else "live ticks"
+    )
     return (
         f"tickdex is calculating {count} {'index' if count == 1 else 'indices'} on {market}\n"
         f"  dashboard  {service.url}/\n"
@@ -40,7 +44,7 @@ def introduction(service: Service) -> str:
     )
 
 
-async def attend(service: Service, plain_every: float | None = None) -> None:
+async def show(service: Service, plain_every: float | None = None) -> None:
     """A terminal gets a table that moves. A pipe gets one every `plain_every` seconds, or only a log."""
     print(introduction(service), file=sys.stderr, flush=True)
     console = Console(stderr=True)
@@ -60,19 +64,19 @@ async def attend(service: Service, plain_every: float | None = None) -> None:
 
 
 def _view(service: Service, rows: int, wide: bool = True) -> Group:
-    board, now = service.board, service.clock.now()
-    levels = board.newest()
+    level_cache, now = service.level_cache, service.clock.now()
+    levels = level_cache.newest()
     table = Table(box=None, header_style="bold")
     ranges = ("open", "high", "low") if wide else ()
     for heading in ("index", "level", "change", "%", *ranges, "status", "time (UTC)"):
         table.add_column(
             heading, justify="left" if heading in ("index", "status", "time (UTC)") else "right", no_wrap=True
         )
-    for row in snapshot(levels[:rows], board.listings, board.simulated, now)["indices"]:
+    for row in snapshot(levels[:rows], level_cache.listings, level_cache.simulated, now)["indices"]:
         table.add_row(*_cells(row, ranges))
     more = f", {len(levels) - rows} more indices on the dashboard" if len(levels) > rows else ""
-    clock = f"{'SIMULATED ' if board.simulated else ''}{iso(now)[:19].replace('T', ' ')} UTC"
-    return Group("", table, Text(f" {clock}, {service.desk.accepted:,} ticks{more}", "dim"))
+    clock = f"{'SIMULATED ' if level_cache.simulated else ''}{iso(now)[:19].replace('T', ' ')} UTC"
+    return Group("", table, Text(f" {clock}, {service.processor.accepted:,} ticks{more}", "dim"))
 
 
 def _cells(row: dict[str, Any], ranges: tuple[str, ...]) -> list[Text]:

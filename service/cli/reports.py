@@ -18,7 +18,7 @@ from tickdex.publishers.csv_text import csv_text
 from tickdex.service.cli.common import AsJson, OneIndex, OutFile, WorkspacePath, date_option, output
 
 if TYPE_CHECKING:
-    from tickdex.service.workspace.loader import Workspace
+    from tickdex.service.workspace.loader import WorkspaceData
     from tickdex.store.record import Record
 
 log = logging.getLogger(__name__)
@@ -135,12 +135,12 @@ def reconcile_command(
 @contextmanager
 def _opened(
     path: Path, is_recorded: Callable[["Record"], object]
-) -> Iterator[tuple["Workspace", "Record | None"]]:
+) -> Iterator[tuple["WorkspaceData", "Record | None"]]:
     """What is recorded can be shown even if the rulebooks or tables have since broken or gone."""
-    from tickdex.service.workspace.loader import Workspace
+    from tickdex.service.workspace.loader import WorkspaceData
     from tickdex.store.record import Record
 
-    workspace, problems = Workspace.survey(path)
+    workspace, problems = WorkspaceData.load_lenient(path)
     with ExitStack() as stack:
         if record := Record.existing(path):
             stack.enter_context(closing(record))

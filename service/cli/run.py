@@ -51,14 +51,14 @@ def run_command(
     if not 0 < speed <= 1e6:
         raise InputError(f"{speed} is no speed", "Give a number above 0, up to a million.", Origin("--speed"))
     start = None if clock is None else _instant(clock)
-    from tickdex.service.cli.live_table import attend
+    from tickdex.service.cli.live_table import show
     from tickdex.service.clock import Clock
-    from tickdex.service.launch import books, serve
+    from tickdex.service.launch import open_index_store, serve
 
     logging.getLogger("tickdex").setLevel(logging.INFO)
     flags = {"http": http, "mqtt": mqtt, "broker": broker, "cluster": cluster, "shard": shard}
-    with books(workspace, flags) as keeper:
-        serve(keeper, Clock(start, speed), attend)
+    with open_index_store(workspace, flags) as index_store:
+        serve(index_store, Clock(start, speed), show)
 
 
 def _instant(text: str) -> int:

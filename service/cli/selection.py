@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from tickdex.engine.market import Market
     from tickdex.engine.rulebook import Rulebook
     from tickdex.engine.selection.proposal import Proposal
-    from tickdex.service.reports.rebalance_preview import Members
+    from tickdex.service.reports.rebalance_preview import MembershipHistory
 
 _SCHEDULE_COLUMNS = ("index", "selection_day", "rebalance_day", "change", "may_move")
 
@@ -36,10 +36,10 @@ def select_command(
     """
     from tickdex.publishers.csv_text import csv_text
     from tickdex.service.reports.rebalance_preview import proposal_for
-    from tickdex.service.workspace.loader import Workspace
+    from tickdex.service.workspace.loader import WorkspaceData
 
-    opened = Workspace.open(workspace)
-    proposal = proposal_for(opened.pick(index)[index], opened.market, day)
+    opened = WorkspaceData.open(workspace)
+    proposal = proposal_for(opened.with_dependencies(index)[index], opened.market, day)
     text = csv_text(proposal.rows()) if why is None else _explained(proposal, why, opened.market) + "\n"
     with output(out) as file:
         file.write(text)
@@ -60,11 +60,11 @@ def schedule_command(
     Example:
       tickdex schedule my-indices --from 2024-01-01 --to 2024-12-31
     """
-    from tickdex.engine.formulas.registry import Blame
+    from tickdex.engine.formulas.registry import ErrorContext
     from tickdex.engine.selection.schedule import add_months
     from tickdex.publishers.csv_text import csv_text
-    from tickdex.service.reports.rebalance_preview import Members
-    from tickdex.service.workspace.loader import Workspace
+    from tickdex.service.reports.rebalance_preview import MembershipHistory
+    from tickdex.service.workspace.loader import WorkspaceData
 
     first = first or datetime.now().astimezone().date()
     if not all(1900 < day.year < 2198 for day in (first, last or first)):
@@ -72,13 +72,13 @@ def schedule_command(
     last = last or add_months(first, 12)
     if last < first:
         raise InputError(f"--to {last} is before the first day, {first}", "Give an earlier --from.")
-    opened = Workspace.open(workspace)
+    opened = WorkspaceData.open(workspace)
     rows: list[dict[str, Any]] = []
-    for name, rulebook in opened.pick(index).items():
+    for name, rulebook in opened.with_dependencies(index).items():
         if index in (None, name):
-            waits = rulebook.schedule and rulebook.schedule.wait_for_exchanges
-            held = Members(rulebook, opened.market, last if waits else date.min)
-            with Blame(name):
+            pending = rulebook.schedule and rulebook.schedule.wait_for_exchanges
+            held = MembershipHistory(rulebook, opened.market, last if pending else date.min)
+            with ErrorContext(name):
                 rows += _reviews(rulebook, opened.market, held, first, last)
     with output(out) as file:
         rows.sort(key=lambda row: (row["rebalance_day"], row["index"]))
@@ -86,7 +86,7 @@ def schedule_command(
 
 
 def _reviews(
-    rulebook: "Rulebook", market: "Market", members: "Members", first: date, last: date
+    rulebook: "Rulebook", market: "Market", members: "MembershipHistory", first: date, last: date
 ) -> Iterator[dict[str, Any]]:
     from tickdex.engine.selection.proposal import Review
     from tickdex.engine.selection.rebalancer import Rebalancer

@@ -11,14 +11,14 @@ from urllib.parse import urlsplit
 import msgspec
 
 from tickdex.engine.errors import InputError, TickdexError
-from tickdex.service.workspace.lock import InUse, Whereabouts, locked, whereabouts
+from tickdex.service.workspace.lock import InUse, ServiceEndpoint, locked, read_endpoint
 
 _T = TypeVar("_T")
 # A service that holds the lock may still be reading its tables.
 _PATIENCE = 120.0
 
 
-def carry_out(path: Path, route: str, command: object, kind: type[_T], alone: Callable[[], _T]) -> _T:
+def run_command(path: Path, route: str, command: object, kind: type[_T], alone: Callable[[], _T]) -> _T:
     """`alone` runs with the state folder locked."""
     deadline = time.monotonic() + _PATIENCE
     while True:
@@ -26,14 +26,14 @@ def carry_out(path: Path, route: str, command: object, kind: type[_T], alone: Ca
             with locked(path):
                 return alone()
         except InUse:
-            if service := whereabouts(path):
+            if service := read_endpoint(path):
                 return _send(service, route, command, kind)
             if time.monotonic() > deadline:
                 raise
         time.sleep(0.1)
 
 
-def _send(service: Whereabouts, route: str, command: object, kind: type[_T]) -> _T:
+def _send(service: ServiceEndpoint, route: str, command: object, kind: type[_T]) -> _T:
     headers = {"Authorization": f"Bearer {service.token}", "Content-Type": "application/json"}
     try:
         with closing(http.client.HTTPConnection(urlsplit(service.url).netloc)) as connection:

@@ -10,30 +10,32 @@ from urllib.parse import urlsplit
 import msgspec
 
 from tickdex.engine.errors import TickdexError
-from tickdex.publishers.health import Vitals
-from tickdex.service.cluster.status import NodeState, Overview
-from tickdex.service.workspace.lock import whereabouts
-from tickdex.service.workspace.settings import Cluster, read_settings
+from tickdex.publishers.health import HealthReport
+from tickdex.service.cluster.status import ClusterStatus, NodeState
+from tickdex.service.workspace.lock import read_endpoint
+from tickdex.service.workspace.settings import ClusterSettings, read_settings
 
 
-def find(workspace: Path, url: str | None) -> Overview | Vitals:
-    if url is None and (service := whereabouts(workspace)):
+def find(workspace: Path, url: str | None) -> ClusterStatus | HealthReport:
+    if url is None and (service := read_endpoint(workspace)):
         with suppress(OSError, http.client.HTTPException, msgspec.DecodeError):  # it was killed, or hangs
             if body := _get(service.url, "/api/cluster"):
-                return msgspec.json.decode(body, type=Overview)
-            return msgspec.json.decode(_get(service.url, "/api/operations"), type=Vitals)
+                return msgspec.json.decode(body, type=ClusterStatus)
+            return msgspec.json.decode(_get(service.url, "/api/operations"), type=HealthReport)
     cluster = read_settings(workspace, {"cluster": url}).cluster
     if cluster.url is None:
         raise TickdexError(f"no service answers on {workspace}; for a cluster, give --cluster")
-    return Overview.of(asyncio.run(_census(cluster, workspace)))
+    return ClusterStatus.of(asyncio.run(_census(cluster, workspace)))
 
 
-def is_served(found: Overview | Vitals) -> bool:
-    return isinstance(found, Vitals) or bool(found.shards and all(each.publisher for each in found.shards))
+def is_served(found: ClusterStatus | HealthReport) -> bool:
+    return isinstance(found, HealthReport) or bool(
+        found.shards and all(each.publisher for each in found.shards)
+    )
 
 
-def described(found: Overview | Vitals) -> str:
-    return "\n".join(_single(found) if isinstance(found, Vitals) else _cluster(found))
+def described(found: ClusterStatus | HealthReport) -> str:
+    return "\n".join(_single(found) if isinstance(found, HealthReport) else _cluster(found))
 
 
 def _get(url: str, route: str) -> bytes:
@@ -43,7 +45,7 @@ def _get(url: str, route: str) -> bytes:
         return response.read() if response.status == 200 else b""
 
 
-async def _census(cluster: Cluster, workspace: Path) -> list[NodeState]:
+async def _census(cluster: ClusterSettings, workspace: Path) -> list[NodeState]:
     from tickdex.service.cluster.jetstream import JetStream
     from tickdex.service.cluster.peers import Peers
 
@@ -54,7 +56,7 @@ async def _census(cluster: Cluster, workspace: Path) -> list[NodeState]:
         return await peers.census()
 
 
-def _cluster(overview: Overview) -> list[str]:
+def _cluster(overview: ClusterStatus) -> list[str]:
     if not overview.nodes:
         return ["No node is running."]
     shards = [
@@ -81,25 +83,25 @@ def _cluster(overview: Overview) -> list[str]:
     ]
 
 
-def _single(vitals: Vitals) -> list[str]:
-    statuses = ", ".join(f"{count} {status}" for status, count in vitals.statuses.items() if count)
-    rejected = sum(vitals.rejected.values())
+def _single(report: HealthReport) -> list[str]:
+    statuses = ", ".join(f"{count} {status}" for status, count in report.statuses.items() if count)
+    rejected = sum(report.rejected.values())
     return _table(
         [
-            ("service", f"a single node, {'ready' if vitals.ready else 'NOT READY'}"),
-            ("time", vitals.time),
+            ("service", f"a single node, {'ready' if report.ready else 'NOT READY'}"),
+            ("time", report.time),
             ("indices", statuses or "none has a level yet"),
-            ("ticks", f"{vitals.accepted:,} accepted, {rejected:,} rejected, {len(vitals.held):,} held"),
-            ("lag", f"{vitals.queue_depth:,} ticks waiting"),
-            ("broker", "connected" if vitals.broker_connected else "NOT CONNECTED"),
+            ("ticks", f"{report.accepted:,} accepted, {rejected:,} rejected, {len(report.held):,} held"),
+            ("lag", f"{report.queue_depth:,} ticks waiting"),
+            ("broker", "connected" if report.broker_connected else "NOT CONNECTED"),
             *(
                 (
                     f"feed {feed.name}",
                     f"{feed.error or ('connected' if feed.connected else 'idle')}, {feed.ticks:,} ticks",
                 )
-                for feed in vitals.feeds
+                for feed in report.feeds
             ),
-            *(("alert", alert.message) for alert in vitals.alerts),
+            *(("alert", alert.message) for alert in report.alerts),
         ]
     )
 

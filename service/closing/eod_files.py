@@ -9,13 +9,13 @@ from typing import Any
 
 import msgspec
 
+from tickdex.common.atomic_write import replace_file
 from tickdex.engine.errors import InputError
 from tickdex.engine.formulas.base import Cell, Close, Formula, Opening
-from tickdex.engine.formulas.registry import Blame
+from tickdex.engine.formulas.registry import ErrorContext
 from tickdex.engine.selection.rebalancer import Rebalancer
-from tickdex.publishers.atomic_write import replace_file
 from tickdex.publishers.csv_text import csv_line, csv_lines, csv_text
-from tickdex.service.closing.index_store import Account, Keeper
+from tickdex.service.closing.index_store import IndexState, IndexStore
 from tickdex.service.pacing import paced
 
 Row = dict[str, Cell]
@@ -50,7 +50,7 @@ def pro_forma(formula: Formula[Any], close: Close[Any]) -> dict[str, Any] | None
     ]
     if not days:
         return None
-    with Blame(rulebook.id, min(days)):
+    with ErrorContext(rulebook.id, min(days)):
         proposal = rebalancer.propose(min(days), members)
     return {
         "index": rulebook.id,
@@ -62,16 +62,16 @@ def pro_forma(formula: Formula[Any], close: Close[Any]) -> dict[str, Any] | None
     }
 
 
-class EndOfDay:
+class EndOfDayWriter:
     """Keeps state/eod/DATE/ up to date for each index's last close, as late news arrives too."""
 
     def __init__(
-        self, keeper: Keeper, retain: Callable[[str, dict[str, Any] | None], None] | None = None
+        self, index_store: IndexStore, retain: Callable[[str, dict[str, Any] | None], None] | None = None
     ) -> None:
         self.error: str | None = None
         self.problems: dict[str, str] = {}  # of reviews, by index
         self.pro_formas: dict[str, dict[str, Any] | None] = {}
-        self._keeper = keeper
+        self._index_store = index_store
         self._retain = retain
         self._written: dict[str, tuple[object, ...]] = {}
         self._news = asyncio.Event()
@@ -84,7 +84,7 @@ class EndOfDay:
         while True:
             await self._news.wait()
             self._news.clear()
-            names = iter(list(self._keeper.accounts))
+            names = iter(list(self._index_store.states))
             self.error = None
             while await exclusively(partial(self._write_some, names)):
                 pass
@@ -97,17 +97,17 @@ class EndOfDay:
                 self._news.set()
 
     def write_all(self) -> None:
-        names = iter(self._keeper.accounts)
+        names = iter(self._index_store.states)
         while self._write_some(names):
             pass
 
     def _write_some(self, names: Iterator[str]) -> bool:
         """A few at a time, so that a close or a command never waits for thousands of files."""
         for count, name in enumerate(paced(names)):
-            account = self._keeper.accounts.get(name)
+            state = self._index_store.states.get(name)
             try:
-                if account and account.close:
-                    self._write(self._keeper.formulas[name], account, account.close)
+                if state and state.close:
+                    self._write(self._index_store.formulas[name], state, state.close)
             except Exception as error:  # whatever fails here, the ticks go on
                 cause = error.strerror if isinstance(error, OSError) else repr(error)
                 self.error = f"the end-of-day files cannot be written: {cause}"
@@ -115,22 +115,22 @@ class EndOfDay:
                 return True
         return False
 
-    def _is_on_disk(self, account: Account) -> bool:
+    def _is_on_disk(self, state: IndexState) -> bool:
         """Whether an earlier run wrote the files, after the last change to anything in them."""
-        official, keeper = account.official, self._keeper
+        official, index_store = state.official, self._index_store
         if official is None or official.revision > 1:
             return False
-        path = _path(keeper.workspace.path, official.index, official.day, _KINDS[-1])
-        return path.exists() and path.stat().st_mtime_ns > keeper.changed
+        path = _path(index_store.workspace.path, official.index, official.day, _KINDS[-1])
+        return path.exists() and path.stat().st_mtime_ns > index_store.changed
 
-    def _write(self, formula: Formula[Any], account: Account, close: Close[Any]) -> None:
-        name, opening = account.rulebook.id, account.opening
+    def _write(self, formula: Formula[Any], state: IndexState, close: Close[Any]) -> None:
+        name, opening = state.rulebook.id, state.opening
         try:
             proposal = pro_forma(formula, close)
             self.problems.pop(name, None)
         except InputError as error:
             proposal, self.problems[name] = None, str(error)
-        if proposal or name in self.pro_formas or account.rulebook.selection:
+        if proposal or name in self.pro_formas or state.rulebook.selection:
             self.pro_formas[name] = proposal
         entrants = (
             [str(row["id"]) for row in proposal["members"] if row["change"] == "add"] if proposal else []
@@ -138,18 +138,18 @@ class EndOfDay:
         members = {*formula.members((opening or close).position), *formula.members(close.position), *entrants}
         actions = coming_actions(formula, close, members)
         # The opening is kept as well as its identity, so that no other can take that over.
-        state = (account.official, id(opening), actions, proposal, opening)
-        if name not in self._written and self._is_on_disk(account):
-            self._written[name] = state
-        if self._written.get(name, ())[:-1] == state[:-1]:
+        contents = (state.official, id(opening), actions, proposal, opening)
+        if name not in self._written and self._is_on_disk(state):
+            self._written[name] = contents
+        if self._written.get(name, ())[:-1] == contents[:-1]:
             return
         files = _compositions(formula, close, opening)
         files["actions"] = csv_text(({"index": name} | row for row in actions), ("index", *ACTION_COLUMNS))
         if proposal:
             days = {key: proposal[key] for key in ("index", "selection_day", "rebalance_day")}
             files["proforma"] = csv_text(days | row for row in proposal["members"])
-        write_files(self._keeper.workspace.path, name, close.day, files)
-        self._written[name] = state
+        write_files(self._index_store.workspace.path, name, close.day, files)
+        self._written[name] = contents
 
 
 _NUMBERS = msgspec.json.Encoder(decimal_format="number")
@@ -160,7 +160,7 @@ def _compositions(formula: Formula[Any], close: Close[Any], opening: Opening[Any
     figures = {"level": close.level, **_figures(formula, close.position, close.day)}
     files = {"closing": _composition(formula.rulebook.id, close.day, members, figures)}
     if opening:
-        if not formula.plainly_same(opening.position, close.position, but_for_figures=True):
+        if not formula.is_identical(opening.position, close.position, but_for_figures=True):
             members = _member_lines(formula, opening.position, close.day)
         figures = {"previous_close": close.level, **_figures(formula, opening.position, close.day)}
         files["opening"] = _composition(formula.rulebook.id, opening.day, members, figures)

@@ -1,6 +1,6 @@
 """Each index's last close and next opening, kept in step with the record, the rulebooks and the tables.
 
-Everything here blocks, and runs in one worker thread at a time. The loop only reads `accounts`, whose
+Everything here blocks, and runs in one worker thread at a time. The loop only reads `states`, whose
 values are immutable and which is replaced whole.
 """
 
@@ -14,24 +14,24 @@ from typing import Any
 
 from tickdex.engine.errors import InputError
 from tickdex.engine.formulas.base import Close, Formula, Opening
-from tickdex.engine.formulas.registry import Blame, bind
+from tickdex.engine.formulas.registry import ErrorContext, bind
 from tickdex.engine.market import Market
 from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.times import NEVER
 from tickdex.feeds import tables
-from tickdex.feeds.rulebooks import Shelf, read_rulebooks
+from tickdex.feeds.rulebooks import RulebookSet, read_rulebooks
 from tickdex.feeds.tables.folder import is_being_written
 from tickdex.service.pacing import paced
 from tickdex.service.workspace.loader import (
     Fingerprints,
-    Workspace,
+    WorkspaceData,
     fingerprints,
+    invalid_rulebooks,
     last_change,
     rulebooks_fingerprint,
-    shelf_misfits,
     tables_fingerprint,
 )
-from tickdex.store.models import Entry, Official, same_position
+from tickdex.store.models import OfficialClose, StoredClose, same_position
 from tickdex.store.record import Record
 
 log = logging.getLogger(__name__)
@@ -41,35 +41,37 @@ _PATIENCE = 10.0  # seconds for each, with a file that keeps growing
 
 
 @dataclass(frozen=True)
-class Account:
+class IndexState:
     """Before its start date an index has no close; one that has ended, or cannot be rolled, no opening."""
 
     rulebook: Rulebook
-    official: Official | None = None
+    official: OfficialClose | None = None
     close: Close[Any] | None = None
     opening: Opening[Any] | None = None
     problem: str | None = None  # while there is one, no close is recorded
 
 
-class Keeper:
-    def __init__(self, workspace: Workspace, record: Record, seen: Fingerprints | None = None) -> None:
+class IndexStore:
+    def __init__(self, workspace: WorkspaceData, record: Record, seen: Fingerprints | None = None) -> None:
         """`seen` are the fingerprints from before the workspace was read."""
         self.workspace = workspace
         self.record = record
-        self.accounts: Mapping[str, Account] = {}
+        self.states: Mapping[str, IndexState] = {}
         self.formulas: Mapping[str, Formula[Any]] = {}
         self.tables_problem: str | None = None
         self.rulebook_problems: list[str] = []
         self.unstored: dict[tuple[str, date], Decimal] = {}  # closes that followers may already use
-        self.stored: list[Official] = []  # for whoever announces closes, who empties it
+        self.stored: list[OfficialClose] = []  # for whoever announces closes, who empties it
         # Called with closes, and those to announce, before they are stored; by raising, it refuses them.
-        self.witness: Callable[[Sequence[Entry], Sequence[Official]], None] = lambda entries, news: None
+        self.before_commit: Callable[[Sequence[StoredClose], Sequence[OfficialClose]], None] = (
+            lambda entries, news: None
+        )
         self.interrupted = False  # asks a long closing job to store what it has, and stop
         self.changed = last_change(workspace.path) if seen else NEVER  # before this reading
         self._seen = seen
-        self._shelf = workspace.shelf
+        self._rulebook_set = workspace.rulebook_set
         self._marks = seen[1] if seen else ()  # of the tables as last read without fault
-        self.take_on(workspace)
+        self.reload(workspace)
 
     def rulebooks_changed(self) -> bool:
         return self._seen is not None and rulebooks_fingerprint(self.workspace.path) != self._seen[0]
@@ -100,104 +102,109 @@ class Keeper:
                 market, problem = tables.read_market(folder, workspace.settings.tables, earlier), None
             except (InputError, OSError) as error:
                 problem = str(error)
-        if self._shelf is None or seen[0] != self._seen[0]:
-            self._shelf = read_rulebooks(workspace.path / "indices")
+        if self._rulebook_set is None or seen[0] != self._seen[0]:
+            self._rulebook_set = read_rulebooks(workspace.path / "indices")
         if fingerprints(workspace.path) != seen:
             self._seen = (None, ())
             return False
         try:
-            self._take_on_shelf(self._shelf, replace(workspace, market=market))
+            self._take_on_shelf(self._rulebook_set, replace(workspace, market=market))
         except InputError as error:
             problem = str(error)
         self._seen, self.tables_problem, self.changed = seen, problem, NEVER
         self._marks = self._marks if problem else seen[1]
-        _note_late_closes(self.accounts.values(), workspace.market, market)
+        _note_late_closes(self.states.values(), workspace.market, market)
         return True
 
-    def take_on(
-        self, workspace: Workspace, problems: Mapping[str, str] | None = None, reread: bool = False
+    def reload(
+        self, workspace: WorkspaceData, problems: Mapping[str, str] | None = None, reread: bool = False
     ) -> None:
         """Roll every index anew from its last close; with `reread`, from the one in the record."""
-        accounts = {name: self._account(rules, reread) for name, rules in paced(workspace.rulebooks.items())}
+        states = {name: self._state(rules, reread) for name, rules in paced(workspace.rulebooks.items())}
         conflicts = []
         for name, rulebook in workspace.rulebooks.items():
-            if accounts[name].close and (keys := changed_foundations(accounts[name].rulebook, rulebook)):
+            if states[name].close and (keys := incompatible_changes(states[name].rulebook, rulebook)):
                 conflicts.append(
                     f"{name}: {' and '.join(keys)} changed, but it has recorded closes, so it keeps its old"
                     " rules. Recalculate them with `tickdex restate`, or give the new index another id."
                 )
-            elif accounts[name].rulebook is not rulebook:
-                accounts[name] = replace(accounts[name], rulebook=rulebook)
-        rulebooks = {name: account.rulebook for name, account in accounts.items()}
+            elif states[name].rulebook is not rulebook:
+                states[name] = replace(states[name], rulebook=rulebook)
+        rulebooks = {name: state.rulebook for name, state in states.items()}
         formulas = bind(rulebooks, workspace.market, self.level)
-        rolled = {name: self.rolled(accounts[name], formula) for name, formula in paced(formulas.items())}
+        rolled = {name: self.rolled(states[name], formula) for name, formula in paced(formulas.items())}
         for name, problem in (problems or {}).items():
             rolled[name] = replace(rolled[name], problem=problem)
         self.commit([], rolled)
-        self.accounts, self.formulas, self.rulebook_problems = rolled, formulas, conflicts
+        self.states, self.formulas, self.rulebook_problems = rolled, formulas, conflicts
         self.workspace = replace(workspace, rulebooks={name: rulebooks[name] for name in formulas})
 
     def level(self, index: str, day: date) -> Decimal | None:
         return self.unstored[index, day] if (index, day) in self.unstored else self.record.level(index, day)
 
-    def rolled(self, account: Account, formula: Formula[Any], day: date | None = None) -> Account:
+    def rolled(self, state: IndexState, formula: Formula[Any], day: date | None = None) -> IndexState:
         """An opening that comes out as it was stays the same object, and so does its session."""
-        if account.close is None:
-            return replace(account, problem=None)
+        if state.close is None:
+            return replace(state, problem=None)
         try:
-            with Blame(account.rulebook.id, account.close.day):
-                day = day or formula.next_day(account.close)
-                opening = formula.roll(account.close, day) if day else None
+            with ErrorContext(state.rulebook.id, state.close.day):
+                day = day or formula.next_day(state.close)
+                opening = formula.roll(state.close, day) if day else None
         except InputError as error:
-            return replace(account, opening=None, problem=str(error))
-        unchanged = opening and account.opening and same_opening(account.rulebook, opening, account.opening)
-        return replace(account, opening=account.opening if unchanged else opening, problem=None)
+            return replace(state, opening=None, problem=str(error))
+        unchanged = opening and state.opening and same_opening(state.rulebook, opening, state.opening)
+        return replace(state, opening=state.opening if unchanged else opening, problem=None)
 
     def commit(
-        self, entries: Sequence[Entry], accounts: Mapping[str, Account], announce: Iterable[Official] = ()
+        self,
+        entries: Sequence[StoredClose],
+        states: Mapping[str, IndexState],
+        announce: Iterable[OfficialClose] = (),
     ) -> None:
         """Store closes with the rolls that follow them; only then do the accounts change."""
         announced, closed = list(announce), {entry.official.index for entry in entries}
         openings = []
-        for name, new in accounts.items():
-            old = self.accounts.get(name)
+        for name, new in states.items():
+            old = self.states.get(name)
             if new.opening and (
                 name in closed or not old or (old.opening is not new.opening or old.rulebook != new.rulebook)
             ):
                 openings.append((new.rulebook, new.opening))
         if entries or announced:
-            self.witness(entries, announced)
+            self.before_commit(entries, announced)
         if entries or openings or announced:
             self.record.store(entries, paced(openings), announced)
-        self.accounts = {**self.accounts, **accounts}
+        self.states = {**self.states, **states}
         self.stored += announced
 
-    def _account(self, rulebook: Rulebook, reread: bool) -> Account:
-        known = self.accounts.get(rulebook.id)
+    def _state(self, rulebook: Rulebook, reread: bool) -> IndexState:
+        known = self.states.get(rulebook.id)
         if known and not reread:
             return known
         entry = self.record.last_entry(rulebook.id)
         if entry is None:
-            return Account(rulebook)
+            return IndexState(rulebook)
         recorded = rulebook if entry.rules == rulebook.text else entry.rulebook
         comparable = known and known.rulebook.formula == recorded.formula
-        return Account(
+        return IndexState(
             recorded, entry.official, entry.close(), known.opening if known and comparable else None
         )
 
-    def _take_on_shelf(self, shelf: Shelf, workspace: Workspace) -> None:
+    def _take_on_shelf(self, rulebook_set: RulebookSet, workspace: WorkspaceData) -> None:
         running = workspace.rulebooks
         # A file that cannot be read does not say whose it is, so while there is one, no index leaves.
-        rulebooks = {**(running if shelf.problems else {}), **shelf.rulebooks}
-        reported, blocked = [str(problem) for problem in shelf.problems], {}
-        for name, error in shelf_misfits(replace(shelf, rulebooks=dict(rulebooks)), workspace.market):
+        rulebooks = {**(running if rulebook_set.problems else {}), **rulebook_set.rulebooks}
+        reported, blocked = [str(problem) for problem in rulebook_set.problems], {}
+        for name, error in invalid_rulebooks(
+            replace(rulebook_set, rulebooks=dict(rulebooks)), workspace.market
+        ):
             if rulebooks[name] == running.get(name):
                 blocked[name] = str(error)
                 continue
             reported.append(str(error))
             rulebooks.pop(name)
             rulebooks |= {name: running[name]} if name in running else {}
-        self.take_on(replace(workspace, rulebooks=rulebooks), blocked)
+        self.reload(replace(workspace, rulebooks=rulebooks), blocked)
         self.rulebook_problems = reported + self.rulebook_problems
 
 
@@ -206,9 +213,9 @@ def same_opening(rulebook: Rulebook, one: Opening[Any], other: Opening[Any]) -> 
     return days[0] == days[1] and same_position(rulebook, one.position, other.position)
 
 
-def _note_late_closes(accounts: Iterable[Account], old: Market, new: Market) -> None:
+def _note_late_closes(states: Iterable[IndexState], old: Market, new: Market) -> None:
     late = []
-    for official in (account.official for account in paced(accounts) if account.official):
+    for official in (state.official for state in paced(states) if state.official):
         names = [name for name, source in official.fallbacks.items() if source != "last_fixing"]
         if names and len(new.prices.lacking(names, official.day)) < len(
             old.prices.lacking(names, official.day)
@@ -219,7 +226,7 @@ def _note_late_closes(accounts: Iterable[Account], old: Market, new: Market) -> 
         log.warning("official closes have come after %s closed without them: see `tickdex restate`", shown)
 
 
-def changed_foundations(old: Rulebook, new: Rulebook) -> list[str]:
+def incompatible_changes(old: Rulebook, new: Rulebook) -> list[str]:
     """The keys that a recorded position cannot be carried across."""
     keys = [
         key

@@ -7,24 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from tickdex.engine.live.dtypes import LEVEL, Records, Status, units
+from tickdex.engine.live.dtypes import LEVEL, Rows, Status, to_scaled_int
 from tickdex.engine.times import iso
 from tickdex.publishers.messages import Listing, number
-from tickdex.service.closing.index_store import Account, Keeper
-from tickdex.store.models import Official
+from tickdex.service.closing.index_store import IndexState, IndexStore
+from tickdex.store.models import OfficialClose
 from tickdex.store.record import RecordError
 
 
 def close_message(
-    official: Official, accounts: Mapping[str, Account], simulated: bool = False
+    official: OfficialClose, states: Mapping[str, IndexState], simulated: bool = False
 ) -> dict[str, Any]:
-    account = accounts.get(official.index)
+    state = states.get(official.index)
     message = {
         "index": official.index,
         "date": official.day.isoformat(),
         "level": number(official.level),
         "revision": official.revision,
-        "currency": account and account.rulebook.currency,
+        "currency": state and state.rulebook.currency,
         "previous_close": number(official.previous),
         **dict(zip(("open", "high", "low"), map(number, official.span), strict=True)),
         "recorded": iso(official.recorded),
@@ -35,12 +35,12 @@ def close_message(
     return message | {"simulated": True} if simulated else message
 
 
-def closed_levels(officials: Sequence[tuple[int, Official]], listings: Sequence[Listing]) -> Records:
+def closed_levels(officials: Sequence[tuple[int, OfficialClose]], listings: Sequence[Listing]) -> Rows:
     """Each close comes with its index's place in `listings`."""
     rows = []
     for index, official in officials:
         levels = (official.level, *official.span, official.previous)
-        whole = (units(level, listings[index].places) for level in levels)
+        whole = (to_scaled_int(level, listings[index].places) for level in levels)
         rows.append((index, Status.CLOSED, official.day.toordinal(), official.time, *whole, 0))
     return np.array(rows, LEVEL)
 
@@ -48,23 +48,23 @@ def closed_levels(officials: Sequence[tuple[int, Official]], listings: Sequence[
 class RecordOutbox:
     """A record that cannot be read or written costs at worst a close sent late, or twice."""
 
-    def __init__(self, keeper: Keeper, simulated: bool) -> None:
-        self._keeper = keeper
+    def __init__(self, index_store: IndexStore, simulated: bool) -> None:
+        self._index_store = index_store
         self._simulated = simulated
 
     async def waiting(self, limit: int) -> list[tuple[int, dict[str, Any]]]:
         with suppress(RecordError):
-            return [(place, self.message(official)) for place, official in self._keeper.record.outbox(limit)]
+            return [
+                (place, self.message(official)) for place, official in self._index_store.record.outbox(limit)
+            ]
         return []
 
     async def acknowledge(self, number: int) -> None:
         with suppress(RecordError):
-            await asyncio.to_thread(self._keeper.record.acknowledge, number)
+            await asyncio.to_thread(self._index_store.record.acknowledge, number)
 
     def latest(self) -> Iterable[dict[str, Any]]:
-        return (
-            self.message(account.official) for account in self._keeper.accounts.values() if account.official
-        )
+        return (self.message(state.official) for state in self._index_store.states.values() if state.official)
 
-    def message(self, official: Official) -> dict[str, Any]:
-        return close_message(official, self._keeper.accounts, self._simulated)
+    def message(self, official: OfficialClose) -> dict[str, Any]:
+        return close_message(official, self._index_store.states, self._simulated)

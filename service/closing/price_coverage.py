@@ -8,48 +8,53 @@ from typing import Any, Literal
 from tickdex.engine.formulas.base import Close, Formula, Opening
 from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.times import local_instant, time_of_day
-from tickdex.service.workspace.settings import Closing
+from tickdex.service.workspace.settings import ClosingSettings
 
 # Every instrument's last trade of a day in a time zone.
 Trades = Callable[[date, str], dict[str, float]]
 
 
-def zone_of(rulebook: Rulebook, closing: Closing) -> str:
+def zone_of(rulebook: Rulebook, closing: ClosingSettings) -> str:
     return rulebook.hours.timezone if rulebook.hours else closing.timezone
 
 
-def end_of_hours(rulebook: Rulebook, day: date, closing: Closing) -> int:
+def end_of_hours(rulebook: Rulebook, day: date, closing: ClosingSettings) -> int:
     at = rulebook.hours.closes if rulebook.hours else time_of_day(closing.time) or time.min
     return local_instant(day, zone_of(rulebook, closing), at)
 
 
 @dataclass
-class Coverage:
+class PriceCoverage:
     """What the tables have of one index's day, and what they lack."""
 
     formula: Formula[Any]
     day: date
-    awaited: Sequence[str]
+    required_prices: Sequence[str]
     lacking: list[str]  # without a close on the day
     late: list[str]  # those of them whose exchange was open, or is not known
     fixings: list[str]  # pairs without one on the day
     last_trades: dict[str, float] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, formula: Formula[Any], moment: Opening[Any] | Close[Any]) -> "Coverage":
+    def of(cls, formula: Formula[Any], moment: Opening[Any] | Close[Any]) -> "PriceCoverage":
         """A start date has no opening, so its close stands in."""
         opening = (
             Opening(moment.day, moment.day, moment.level, moment.position)
             if isinstance(moment, Close)
             else moment
         )
-        market, day, awaited = formula.market, opening.day, formula.awaited(opening)
-        lacking = market.prices.lacking(awaited, day)
+        market, day, required_prices = formula.market, opening.day, formula.required_prices(opening)
+        lacking = market.prices.lacking(required_prices, day)
         exchanges = market.exchanges_of(lacking)
         shut = {exchange for exchange in set(exchanges) if exchange and not exchange.is_open(day)}
         late = [name for name, exchange in zip(lacking, exchanges, strict=True) if exchange not in shut]
         return cls(
-            formula, day, awaited, lacking, late, market.fx.series.lacking(formula.pairs(opening), day)
+            formula,
+            day,
+            required_prices,
+            lacking,
+            late,
+            market.fx.series.lacking(formula.pairs(opening), day),
         )
 
     @property
@@ -62,13 +67,13 @@ class Coverage:
         prices = self.formula.market.prices
         if (prices.last_day or self.day) <= self.day:
             return False
-        latest = prices.days[prices.latest_rows(prices.handles(self.awaited), date.max.toordinal())]
+        latest = prices.days[prices.latest_rows(prices.handles(self.required_prices), date.max.toordinal())]
         return bool(2 * (latest > self.day.toordinal()).sum() > len(latest))
 
     @property
     def is_blank(self) -> bool:
         """A trading day with neither a close nor a trade."""
-        if not self.late or self.last_trades or len(self.lacking) < len(self.awaited):
+        if not self.late or self.last_trades or len(self.lacking) < len(self.required_prices):
             return False
         # Where no exchange's calendar says otherwise, a day that the prices pass over was a holiday.
         known = self.formula.calendar.timezone or any(self.formula.market.exchanges_of(self.late))

@@ -12,16 +12,16 @@ from msgspec.structs import replace
 
 from tickdex.engine.errors import InputError
 from tickdex.engine.formulas.base import Formula, LastTrades
-from tickdex.engine.formulas.registry import Blame, bind
+from tickdex.engine.formulas.registry import ErrorContext, bind
 from tickdex.engine.history import Day, days
-from tickdex.service.closing.index_store import changed_foundations, same_opening
-from tickdex.service.closing.price_coverage import Coverage, end_of_hours
-from tickdex.service.workspace.loader import Workspace
-from tickdex.store.models import Entry, Official, pack, same_position
+from tickdex.service.closing.index_store import incompatible_changes, same_opening
+from tickdex.service.closing.price_coverage import PriceCoverage, end_of_hours
+from tickdex.service.workspace.loader import WorkspaceData
+from tickdex.store.models import OfficialClose, StoredClose, pack, same_position
 from tickdex.store.record import Record
 
 
-class Request(Struct, frozen=True, forbid_unknown_fields=True):
+class RestateRequest(Struct, frozen=True, forbid_unknown_fields=True):
     reason: str
     since: date | None = None
     operator: str = ""
@@ -31,7 +31,7 @@ class Request(Struct, frozen=True, forbid_unknown_fields=True):
             raise InputError("the reason is empty", "Say why: it is recorded and published.")
 
 
-class Change(Struct, frozen=True):
+class Correction(Struct, frozen=True):
     """No `old` is a day that was missing, and no `new` one that is withdrawn."""
 
     date: datetime.date
@@ -46,15 +46,15 @@ class Restatement:
 
     def __init__(
         self,
-        workspace: Workspace,
+        workspace: WorkspaceData,
         record: Record,
-        request: Request,
+        request: RestateRequest,
         now: int,
         progress: Callable[[int, int], None] = lambda done, total: None,
     ) -> None:
-        self.entries: list[Entry] = []
-        self.changes: list[Change] = []
-        self.announcements: list[Official] = []
+        self.entries: list[StoredClose] = []
+        self.changes: list[Correction] = []
+        self.announcements: list[OfficialClose] = []
         self._workspace, self._record, self._request, self._now = workspace, record, request, now
         self._levels: dict[tuple[str, date], Decimal | None] = {}
         formulas = bind(workspace.rulebooks, workspace.market, self._level)
@@ -107,13 +107,13 @@ class Restatement:
         before = (
             self._record.last_entry(rulebook.id, since - timedelta(1)) if since and since > date.min else None
         )
-        if before and (keys := changed_foundations(before.rulebook, rulebook)):
+        if before and (keys := incompatible_changes(before.rulebook, rulebook)):
             raise InputError(f"{rulebook.id}: {' and '.join(keys)} changed", "Restate without --from.")
         return days(formula, last, before.close() if before else None, last_trades)
 
-    def _revise(self, day: Day, old: Official | None) -> Official:
+    def _revise(self, day: Day, old: OfficialClose | None) -> OfficialClose:
         rulebook, opening, close = day.formula.rulebook, day.opening, day.close
-        coverage = Coverage.of(day.formula, opening or close)
+        coverage = PriceCoverage.of(day.formula, opening or close)
         coverage.last_trades = dict(close.last_trades)
         if coverage.is_blank and not (
             old and old.level is not None and set(coverage.late) <= set(old.fallbacks)
@@ -125,7 +125,7 @@ class Restatement:
         # Intraday levels stay as they were published; only a close is restated.
         live = (old.open, old.high, old.low) if old else (None, None, None)
         ends = old.time if old else end_of_hours(rulebook, close.day, self._workspace.settings.closing)
-        official = Official(
+        official = OfficialClose(
             rulebook.id,
             close.day,
             old.revision + 1 if old else 1,
@@ -139,18 +139,18 @@ class Restatement:
             operator=self._request.operator or None,
             fallbacks=coverage.fallbacks(),
         )
-        with Blame(rulebook.id, close.day):
-            self._add(Entry(official, rulebook.text, pack(rulebook, opening, close)), old)
+        with ErrorContext(rulebook.id, close.day):
+            self._add(StoredClose(official, rulebook.text, pack(rulebook, opening, close)), old)
         return official
 
-    def _withdraw(self, formula: Formula[Any], old: Official) -> None:
+    def _withdraw(self, formula: Formula[Any], old: OfficialClose) -> None:
         rulebook, request = formula.rulebook, self._request
         self._levels[old.index, old.day] = None
         official = replace(
             old, level=None, revision=old.revision + 1, recorded=self._now, rulebook=rulebook.version
         )
         self._add(
-            Entry(
+            StoredClose(
                 replace(official, reason=request.reason, operator=request.operator or None),
                 rulebook.text,
                 b"",
@@ -158,15 +158,17 @@ class Restatement:
             old,
         )
 
-    def _add(self, entry: Entry, old: Official | None) -> None:
+    def _add(self, entry: StoredClose, old: OfficialClose | None) -> None:
         new = entry.official
         self.entries.append(entry)
-        self.changes.append(Change(new.day, new.index, old.level if old else None, new.level, new.revision))
+        self.changes.append(
+            Correction(new.day, new.index, old.level if old else None, new.level, new.revision)
+        )
 
 
-def _is_same(old: Entry, day: Day) -> bool:
+def _is_same(old: StoredClose, day: Day) -> bool:
     rulebook = day.formula.rulebook
-    if changed_foundations(old.rulebook, rulebook) or str(old.official.level) != str(day.close.level):
+    if incompatible_changes(old.rulebook, rulebook) or str(old.official.level) != str(day.close.level):
         return False
     opening, close = old.unpack()
     same_start = (

@@ -7,23 +7,23 @@ from datetime import timedelta
 from functools import partial
 from typing import TypeVar
 
+from tickdex.common.tasks import first_of
 from tickdex.engine.errors import TickdexError
 from tickdex.engine.times import MINUTE, NEVER, local_date
-from tickdex.feeds.sources.context import Clock
-from tickdex.feeds.sources.supervisor import first_of
+from tickdex.feeds.sources.context import ClockProtocol
 from tickdex.service.closing import commands
-from tickdex.service.closing.index_store import Keeper
-from tickdex.service.closing.job import ClosingJob, Trigger, Wait
-from tickdex.service.closing.restatement import Change, Request
-from tickdex.service.closing.session_switch import Handover
+from tickdex.service.closing.index_store import IndexStore
+from tickdex.service.closing.job import CloseRequest, ClosingJob, PendingClose
+from tickdex.service.closing.restatement import Correction, RestateRequest
+from tickdex.service.closing.session_switch import SessionSwitcher
 from tickdex.service.intraday.disruptions import still_disrupted
 from tickdex.service.intraday.recovery import ranges_of
-from tickdex.service.intraday.tick_processor import Desk
+from tickdex.service.intraday.tick_processor import TickProcessor
 from tickdex.service.pacing import in_background
-from tickdex.service.workspace.file_watcher import Lookout
-from tickdex.service.workspace.loader import Workspace
+from tickdex.service.workspace.file_watcher import FileWatcher
+from tickdex.service.workspace.loader import WorkspaceData
 from tickdex.store.journal_reader import last_prices, last_trades
-from tickdex.store.models import Official
+from tickdex.store.models import OfficialClose
 
 log = logging.getLogger(__name__)
 
@@ -31,24 +31,24 @@ _T = TypeVar("_T")
 _REST_AFTER_FAILURE = 0.25  # seconds
 
 
-class Steward:
+class CloseScheduler:
     """One piece of work at a time, in a thread. Listeners are called on the loop after each."""
 
-    def __init__(self, keeper: Keeper, desk: Desk, clock: Clock) -> None:
-        self.keeper = keeper
-        self.desk = desk
-        self.waits: dict[str, Wait] = {}
+    def __init__(self, index_store: IndexStore, processor: TickProcessor, clock: ClockProtocol) -> None:
+        self.index_store = index_store
+        self.processor = processor
+        self.pending: dict[str, PendingClose] = {}
         self.error: str | None = None
         self.closes_recorded = self.closes_on_fallbacks = 0
         self.last_recorded: int | None = None
-        self.listeners: list[Callable[[Sequence[Official]], None]] = []
+        self.listeners: list[Callable[[Sequence[OfficialClose]], None]] = []
         # Whether closes are this node's to record. A standby gets them from the one that does.
         self.may_close: Callable[[], bool] = lambda: True
         self._clock = clock
         self._lock = asyncio.Lock()
         self._due = 0
         self._replanned = asyncio.Event()
-        self.handover = Handover(keeper, desk)
+        self.session_switcher = SessionSwitcher(index_store, processor)
 
     async def start(self, progress: Callable[[int, int], None]) -> None:
         """The journal comes first, since a day that is closed now may have been calculated live."""
@@ -56,7 +56,7 @@ class Steward:
         await self._close(None, progress)
 
     async def run(self) -> None:
-        lookout = Lookout(self.keeper.tables_changed, self.keeper.rulebooks_changed)
+        lookout = FileWatcher(self.index_store.tables_changed, self.index_store.rulebooks_changed)
         while True:
             self._replanned.clear()
             if self._due > self._clock.now():
@@ -75,24 +75,26 @@ class Steward:
                 self._due_by(self._clock.now() + MINUTE // 6)
                 await asyncio.sleep(_REST_AFTER_FAILURE)
 
-    async def close(self, trigger: Trigger) -> commands.Closed:
+    async def close(self, request: CloseRequest) -> commands.CloseResult:
         try:
-            return commands.outcome(await self._close(trigger), trigger)
+            return commands.outcome(await self._close(request), request)
         finally:
-            self.look_again()
+            self.reschedule()
 
-    async def restate(self, request: Request) -> list[Change]:
+    async def restate(self, request: RestateRequest) -> list[Correction]:
         try:
-            fresh = await asyncio.to_thread(Workspace.open, self.keeper.workspace.path)
-            return await self.work(lambda: commands.restate(self.keeper, fresh, request, self._clock.now()))
+            fresh = await asyncio.to_thread(WorkspaceData.open, self.index_store.workspace.path)
+            return await self.work(
+                lambda: commands.restate(self.index_store, fresh, request, self._clock.now())
+            )
         finally:
-            self.look_again()
+            self.reschedule()
 
     @property
     def busy(self) -> bool:
         return self._lock.locked()
 
-    def look_again(self) -> None:
+    def reschedule(self) -> None:
         """Something that a waiting close depends on has changed."""
         self._due_by(0)
 
@@ -123,69 +125,67 @@ class Steward:
         try:
             return await asyncio.shield(work)
         except asyncio.CancelledError:
-            self.keeper.interrupted = True
+            self.index_store.interrupted = True
             await asyncio.gather(work, return_exceptions=True)
-            self.keeper.interrupted = False
+            self.index_store.interrupted = False
             raise
 
     async def _close(
-        self, trigger: Trigger | None, progress: Callable[[int, int], None] = lambda done, total: None
+        self, request: CloseRequest | None, progress: Callable[[int, int], None] = lambda done, total: None
     ) -> ClosingJob:
         async with self._lock:
-            desk = self.desk
-            if trigger is None:
+            processor = self.processor
+            if request is None:
                 self._due = NEVER  # what asks for another look from here on gets one
             # From before the reading, so that a wait never runs out on tables older than its end.
-            now = max(desk.now, self._clock.now())
+            now = max(processor.now, self._clock.now())
             # A late action changes the day's high and low too, so it goes live before the close is taken.
-            await self._work(self.keeper.refresh)
-            desk.advance(self._clock.now())
+            await self._work(self.index_store.refresh)
+            processor.advance(self._clock.now())
             job = ClosingJob(
-                self.keeper,
+                self.index_store,
                 now,
                 self._trades(),
-                ranges_of(desk.calculator),
-                still_disrupted(desk.disruptions),
-                trigger,
+                ranges_of(processor.calculator),
+                still_disrupted(processor.disruptions),
+                request,
                 progress,
             )
             if not self.may_close():
-                self._due_by(desk.now + MINUTE)
+                self._due_by(processor.now + MINUTE)
                 return job
             await self._work(job.run)
-            if trigger is None:
-                self.waits = job.waits
+            if request is None:
+                self.pending = job.pending
                 self._due_by(job.next_due)
-            if (days := self.keeper.workspace.settings.journal.retention_days) and job.closed:
+            if (days := self.index_store.workspace.settings.journal.retention_days) and job.closed:
                 await asyncio.to_thread(self._prune, days)
             return job
 
     def _trades(self) -> Callable[..., dict[str, float]]:
         """From the journal; the tape adds the newest where the disk has refused them."""
-        desk, journalled = self.desk, partial(last_trades, self.desk.journal.folder)
-        if not (desk.journal.error or desk.journal.ticks_lost):
+        processor, journalled = self.processor, partial(last_trades, self.processor.journal.folder)
+        if not (processor.journal.error or processor.journal.ticks_lost):
             return journalled
-        newest = partial(last_prices, desk.tape.latest(desk.now), desk.symbols)
+        newest = partial(last_prices, processor.tick_filter.latest(processor.now), processor.symbols)
         return lambda day, zone, until: journalled(day, zone, until) | newest(day, zone)
 
     def _prune(self, days: int) -> None:
         """A day that some index has yet to close keeps its journal, however old."""
         needed = [
-            account.close.day
-            for account in self.keeper.accounts.values()
-            if account.close and account.opening
+            state.close.day for state in self.index_store.states.values() if state.close and state.opening
         ]
-        self.desk.journal.prune(min([local_date(self.desk.now, "UTC") - timedelta(days), *needed]))
+        self.processor.journal.prune(min([local_date(self.processor.now, "UTC") - timedelta(days), *needed]))
 
     async def _go_live(self) -> None:
-        await self.handover.run()
-        stored, self.keeper.stored = self.keeper.stored, []
+        await self.session_switcher.run()
+        stored, self.index_store.stored = self.index_store.stored, []
         self.closes_recorded += len(stored)
         self.closes_on_fallbacks += sum(bool(official.fallbacks) for official in stored)
-        self.last_recorded = self.desk.now if stored else self.last_recorded
+        self.last_recorded = self.processor.now if stored else self.last_recorded
         for listener in self.listeners:
             listener(stored)
-        await self.handover.let_go()
+        await self.session_switcher.free_old_sessions()
 
 
 def _is_cancelled() -> bool:

@@ -6,99 +6,103 @@ from typing import Any
 
 import numpy as np
 
-from tickdex.engine.live.dtypes import Records, Status
-from tickdex.engine.live.session import Session, Sessions
+from tickdex.engine.live.dtypes import Rows, Status
+from tickdex.engine.live.session import IndexSession, SessionFactory
 from tickdex.engine.market import Market
 from tickdex.engine.rulebook import Rulebook
 from tickdex.publishers.messages import Listing
-from tickdex.service.closing.index_store import Keeper
+from tickdex.service.closing.index_store import IndexStore
 from tickdex.service.closing.outbox import closed_levels
-from tickdex.service.intraday.tick_processor import Desk
-from tickdex.service.pacing import give_way, in_background, paced
-from tickdex.service.workspace.loader import learn
-from tickdex.store.models import Official
+from tickdex.service.intraday.tick_processor import TickProcessor
+from tickdex.service.pacing import in_background, paced, yield_to_loop
+from tickdex.service.workspace.loader import register_symbols
+from tickdex.store.models import OfficialClose
 
 log = logging.getLogger(__name__)
 
 
-class Handover:
+class SessionSwitcher:
     """All that can be is prepared in a thread, so that the ticks pause only for the switch itself."""
 
-    def __init__(self, keeper: Keeper, desk: Desk) -> None:
-        self.farewells: list[dict[str, Any]] = []  # last levels, for whoever sends them to take
-        self._keeper = keeper
-        self._desk = desk
+    def __init__(self, index_store: IndexStore, processor: TickProcessor) -> None:
+        self.final_levels: list[dict[str, Any]] = []  # last levels, for whoever sends them to take
+        self._index_store = index_store
+        self._processor = processor
         self._market: Market | None = None
         self._rulebooks: Mapping[str, Rulebook] = {}
         self._listings: list[Listing] = []
-        self._sessions: list[Session] | None = None
-        self._spent: list[Session] = []
-        self._shown: dict[str, Official | None] = {}
+        self._sessions: list[IndexSession] | None = None
+        self._spent: list[IndexSession] = []
+        self._shown: dict[str, OfficialClose | None] = {}
 
     async def run(self) -> None:
-        desk, board = self._desk, self._desk.board
+        processor, level_cache = self._processor, self._processor.level_cache
         sessions, closed = await in_background(self._prepare)
         live = closed[:0]
-        if sessions != self._sessions or self._listings is not board.listings:
-            recovery = await desk.prepare(sessions)
-            self._see_off()
-            board.list_indices(self._listings)
+        if sessions != self._sessions or self._listings is not level_cache.listings:
+            recovery = await processor.prepare(sessions)
+            self._retire_removed()
+            level_cache.list_indices(self._listings)
             self._spent += self._sessions or ()
-            live, self._sessions = desk.switch(recovery), sessions
+            live, self._sessions = processor.switch(recovery), sessions
         # A corrected close of yesterday must not interrupt an index that is ticking today.
-        showing = desk.showing()
-        board.post(closed[~showing[closed["index"]]])
-        board.post(live)
+        showing = processor.showing()
+        level_cache.post(closed[~showing[closed["index"]]])
+        level_cache.post(live)
         # An index that has lost its session in mid-day must not be left looking firm.
-        stranded = (board.levels["seq"] > 0) & (board.levels["status"] != Status.CLOSED) & ~showing
-        board.repeat(np.flatnonzero(stranded), desk.now, Status.CLOSED)
+        stranded = (
+            (level_cache.levels["seq"] > 0) & (level_cache.levels["status"] != Status.CLOSED) & ~showing
+        )
+        level_cache.repeat(np.flatnonzero(stranded), processor.now, Status.CLOSED)
 
-    async def let_go(self) -> None:
+    async def free_old_sessions(self) -> None:
         """Of the sessions that were replaced: freeing thousands at once would hold up the ticks."""
         if spent := self._spent:
             self._spent = []
             await in_background(lambda: _empty(spent))
 
-    def _see_off(self) -> None:
+    def _retire_removed(self) -> None:
         """The broker would otherwise retain a live level of an index that is no more."""
-        board, kept = self._desk.board, {listing.id for listing in self._listings}
-        gone = board.levels[[number for name, number in board.numbers.items() if name not in kept]]
-        for message in board.messages(gone[gone["seq"] > 0]):
+        level_cache, kept = self._processor.level_cache, {listing.id for listing in self._listings}
+        gone = level_cache.levels[
+            [number for name, number in level_cache.numbers.items() if name not in kept]
+        ]
+        for message in level_cache.messages(gone[gone["seq"] > 0]):
             log.warning("%s has no rulebook any more, and is no longer calculated", message["index"])
-            self.farewells.append(message | {"status": "closed", "seq": message["seq"] + 1})
+            self.final_levels.append(message | {"status": "closed", "seq": message["seq"] + 1})
 
-    def _prepare(self) -> tuple[list[Session], Records]:
-        workspace, accounts = self._keeper.workspace, self._keeper.accounts
+    def _prepare(self) -> tuple[list[IndexSession], Rows]:
+        workspace, states = self._index_store.workspace, self._index_store.states
         relisted = list(workspace.rulebooks.items()) != list(self._rulebooks.items())
         if relisted:
             self._listings = [
                 Listing.of(rulebook, workspace.rulebooks) for rulebook in workspace.rulebooks.values()
             ]
         if relisted or workspace.market is not self._market:
-            learn(self._desk.symbols, workspace.rulebooks, workspace.market)
+            register_symbols(self._processor.symbols, workspace.rulebooks, workspace.market)
 
         # A session that has not changed stays the same object, and so keeps its day so far.
-        maker, sessions = Sessions(workspace.market, self._desk.symbols), []
+        maker, sessions = SessionFactory(workspace.market, self._processor.symbols), []
         running = {session.rulebook.id: session for session in self._sessions or ()}
-        for name, account in paced(accounts.items()):
-            if account.opening and account.rulebook.is_intraday:
+        for name, state in paced(states.items()):
+            if state.opening and state.rulebook.is_intraday:
                 old = running.get(name)
-                if not (old and old.opening is account.opening and old.rulebook == account.rulebook):
-                    old = maker.of(account.rulebook, account.opening, workspace.rulebooks)
+                if not (old and old.opening is state.opening and old.rulebook == state.rulebook):
+                    old = maker.of(state.rulebook, state.opening, workspace.rulebooks)
                 sessions.append(old)
 
         news = [
-            (number, account.official)
-            for number, (name, account) in enumerate(accounts.items())
-            if account.official
-            and (account.official != self._shown.get(name) or account.rulebook != self._rulebooks.get(name))
+            (number, state.official)
+            for number, (name, state) in enumerate(states.items())
+            if state.official
+            and (state.official != self._shown.get(name) or state.rulebook != self._rulebooks.get(name))
         ]
         self._market, self._rulebooks = workspace.market, workspace.rulebooks
-        self._shown = {name: account.official for name, account in accounts.items()}
+        self._shown = {name: state.official for name, state in states.items()}
         return sessions, closed_levels(news, self._listings)
 
 
-def _empty(sessions: list[Session]) -> None:
+def _empty(sessions: list[IndexSession]) -> None:
     while sessions:
-        give_way()
+        yield_to_loop()
         sessions.pop()

@@ -4,10 +4,17 @@ import asyncio
 
 from tickdex.engine.errors import InputError, TickdexError
 from tickdex.service.clock import Clock
-from tickdex.service.cluster.jetstream import JetStream, patiently
-from tickdex.service.cluster.log_stream import BOOKS, LOG
+from tickdex.service.cluster.jetstream import JetStream, retry
+from tickdex.service.cluster.log_stream import LOG, RECORD
 from tickdex.service.cluster.peers import Peers
-from tickdex.service.cluster.shards import Families, ShardKeeper, Split, extended, pack_split, unpack_split
+from tickdex.service.cluster.shards import (
+    Families,
+    ShardIndexStore,
+    ShardMap,
+    extended,
+    pack_shard_map,
+    unpack_shard_map,
+)
 from tickdex.service.cluster.wire import pack, unpack
 from tickdex.service.workspace.settings import Shard
 
@@ -20,24 +27,30 @@ def lease_of(shard: int) -> str:
     return f"lease.{shard}"
 
 
-async def join(jet: JetStream, keeper: ShardKeeper, peers: Peers, clock: Clock) -> None:
-    settings, count, loop = keeper.workspace.settings.cluster, keeper.shard.of, asyncio.get_running_loop()
+async def join(jet: JetStream, index_store: ShardIndexStore, peers: Peers, clock: Clock) -> None:
+    settings, count, loop = (
+        index_store.workspace.settings.cluster,
+        index_store.shard.of,
+        asyncio.get_running_loop(),
+    )
 
-    async def provide() -> None:
+    async def ensure_stream() -> None:
         await asyncio.gather(
-            jet.provide_bucket(), LOG.provide(jet, settings.log_days), BOOKS.provide(jet, settings.books_days)
+            jet.ensure_bucket(),
+            LOG.ensure_stream(jet, settings.log_days),
+            RECORD.ensure_stream(jet, settings.books_days),
         )
 
-    def place(sizes: Families) -> Split:
+    def place(sizes: Families) -> ShardMap:
         def change(old: bytes) -> bytes:
-            return pack_split(extended(unpack_split(old), sizes, count))
+            return pack_shard_map(extended(unpack_shard_map(old), sizes, count))
 
-        updating = patiently(lambda: jet.update(f"split.{count}", change), 15)
-        return unpack_split(asyncio.run_coroutine_threadsafe(updating, loop).result())
+        updating = retry(lambda: jet.update(f"split.{count}", change), 15)
+        return unpack_shard_map(asyncio.run_coroutine_threadsafe(updating, loop).result())
 
-    await patiently(provide, _FOUNDING_PATIENCE)
-    await _agree_on_layout(jet, keeper.shard, peers)
-    await asyncio.to_thread(keeper.join, place, "real" if clock.is_real else f"set, at {clock.speed:g}")
+    await retry(ensure_stream, _FOUNDING_PATIENCE)
+    await _agree_on_layout(jet, index_store.shard, peers)
+    await asyncio.to_thread(index_store.join, place, "real" if clock.is_real else f"set, at {clock.speed:g}")
 
 
 async def check_layout(jet: JetStream, shard: Shard) -> None:
@@ -51,8 +64,8 @@ async def _agree_on_layout(jet: JetStream, shard: Shard, peers: Peers) -> None:
         if any(state.shards != shard.of for state in await peers.census()):
             cause = f"this node is shard {shard}, but the running cluster has {count}"
             raise InputError(cause, f"Give --shard I/{count}, or stop every node to change the number.")
-        await patiently(lambda: jet.update(_LAYOUT, lambda old: pack(shard.of)))
+        await retry(lambda: jet.update(_LAYOUT, lambda old: pack(shard.of)))
 
 
 async def _layout(jet: JetStream, shard: Shard) -> int:
-    return unpack(await patiently(lambda: jet.update(_LAYOUT, lambda old: old or pack(shard.of))), int)
+    return unpack(await retry(lambda: jet.update(_LAYOUT, lambda old: old or pack(shard.of))), int)

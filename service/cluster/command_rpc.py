@@ -16,10 +16,10 @@ from msgspec.structs import replace
 from nats.aio.msg import Msg
 
 from tickdex.engine.errors import InputError, TickdexError
-from tickdex.service.closing.job import Trigger
-from tickdex.service.closing.restatement import Request
+from tickdex.service.closing.job import CloseRequest
+from tickdex.service.closing.restatement import RestateRequest
 from tickdex.service.cluster.jetstream import PAUSE, ROOT, Fenced, JetStream, Unavailable
-from tickdex.service.cluster.wire import Claim, Digest, pack, unpack
+from tickdex.service.cluster.wire import ConfigDigest, LeaseValue, pack, unpack
 from tickdex.store.models import Decision
 
 _T = TypeVar("_T")
@@ -31,10 +31,10 @@ _KEPT = 300.0
 class Command(Struct, omit_defaults=True):
     """One that asks for nothing waits for the ticks so far to be in the log."""
 
-    close: Trigger | None = None
-    restate: Request | None = None
+    close: CloseRequest | None = None
+    restate: RestateRequest | None = None
     decide: Decision | None = None
-    digest: Digest | None = None  # of the files that the operator means
+    digest: ConfigDigest | None = None  # of the files that the operator means
     id: str = ""
     offset: int = 0  # in the result, which may take several answers
 
@@ -47,7 +47,7 @@ class _Answer(Struct, omit_defaults=True):
     remedy: str | None = None
 
 
-class Relay:
+class CommandRpc:
     def __init__(self, jet: JetStream, carry_out: Callable[[Command], Awaitable[object]]) -> None:
         """`carry_out` raises `Fenced` for a command that is not, or no longer, this node's."""
         self._jet, self._carry_out = jet, carry_out
@@ -68,7 +68,7 @@ class Relay:
             answer = _Answer("elsewhere")
             with suppress(Unavailable):
                 if stored := await self._jet.get(lease):
-                    holder, before = unpack(stored.data, Claim).node, holder
+                    holder, before = unpack(stored.data, LeaseValue).node, holder
                     result = result if holder == before else b""
                     asked = replace(command, id=name, offset=len(result))
                     answer = unpack((await self._jet.ask(_subject(holder), pack(asked))).data, _Answer)

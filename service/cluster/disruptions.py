@@ -2,9 +2,9 @@
 
 from msgspec.structs import replace
 
-from tickdex.service.cluster.log_consumer import Follower
+from tickdex.service.cluster.log_consumer import LogConsumer
 from tickdex.service.intraday.disruptions import disruptions_of
-from tickdex.service.intraday.tick_processor import Desk
+from tickdex.service.intraday.tick_processor import TickProcessor
 from tickdex.store.models import Decision
 from tickdex.store.record import Record
 
@@ -12,15 +12,15 @@ from tickdex.store.record import Record
 class Disruptions:
     """A decision in the log holds from its own time. One from a single node's past may be dated anywhere."""
 
-    def __init__(self, desk: Desk, follower: Follower, record: Record) -> None:
-        self._desk, self._follower, self._record = desk, follower, record
+    def __init__(self, processor: TickProcessor, log_consumer: LogConsumer, record: Record) -> None:
+        self._processor, self._log_consumer, self._record = processor, log_consumer, record
         self._since: dict[Decision, int] = {}
 
     async def learn(self, calculating: bool = True) -> None:
         """What is in the record holds by the log's end at the latest, even on a clock that was set back."""
         decisions = self._record.decisions()
-        end = await self._follower.end()
-        soonest = self._desk.now + 1  # a desk that is calculating does not go back
+        end = await self._log_consumer.end()
+        soonest = self._processor.now + 1  # a desk that is calculating does not go back
         for decision in decisions:
             since = min(decision.time, max(end, soonest))
             self._since.setdefault(decision, max(since, soonest) if calculating else since)
@@ -34,4 +34,4 @@ class Disruptions:
 
     def _apply(self) -> None:
         known = (each for each in self._record.decisions() if each in self._since)
-        self._desk.disrupt(disruptions_of(replace(each, time=self._since[each]) for each in known))
+        self._processor.disrupt(disruptions_of(replace(each, time=self._since[each]) for each in known))

@@ -10,18 +10,18 @@ from tickdex.engine.times import iso
 from tickdex.publishers.health import Alert
 from tickdex.publishers.metrics import counter, gauge
 from tickdex.service.cluster.peers import GRACE
-from tickdex.service.cluster.status import NodeState, Overview, Role
-from tickdex.service.monitoring.health import Watch
+from tickdex.service.cluster.status import ClusterStatus, NodeState, Role
+from tickdex.service.monitoring.health import HealthMonitor
 
 if TYPE_CHECKING:
-    from tickdex.service.cluster.node import Node
+    from tickdex.service.cluster.node import ClusterNode
 
 _ALERTS_TOLD = 5
 _LONGEST_STANDSTILL = 10.0  # seconds
 
 
-class Lookout(Watch):
-    def __init__(self, node: "Node") -> None:
+class ClusterHealth(HealthMonitor):
+    def __init__(self, node: "ClusterNode") -> None:
         super().__init__(node)
         self._node = node
         self._willing = monotonic()  # when it last had no objection to taking over
@@ -31,27 +31,27 @@ class Lookout(Watch):
         yield from (Alert("cluster", "", problem) for problem in self._problems())
 
     def state(self) -> NodeState:
-        node, keeper, follower = self._node, self._node.keeper, self._node.follower
+        node, index_store, log_consumer = self._node, self._node.index_store, self._node.log_consumer
         return NodeState(
             node.name,
-            *keeper.shard,
+            *index_store.shard,
             role=self._role(),
             sequencer=node.sequencer.active and node.log_lease.held,
-            indices=len(keeper.accounts),
-            time=iso(follower.now()),
-            lag=follower.lag,
-            behind=follower.reader.behind + node.books.reader.behind,
+            indices=len(index_store.states),
+            time=iso(log_consumer.now()),
+            lag=log_consumer.lag,
+            behind=log_consumer.reader.behind + node.replicator.reader.behind,
             url=node.url,
-            digest=keeper.digest,
+            digest=index_store.digest,
             alerts=list(self._problems())[:_ALERTS_TOLD],
-            guards=node.tape.revision,
+            guards=node.tick_filter.revision,
         )
 
     async def introduce(self) -> None:
         await self._node.peers.introduce(self.state())
 
-    def overview(self) -> Overview:
-        return Overview.of([self.state(), *self._node.peers.alive()])
+    def overview(self) -> ClusterStatus:
+        return ClusterStatus.of([self.state(), *self._node.peers.alive()])
 
     def collect(self) -> Iterator[Metric]:
         node, own, overview = self._node, self.state(), self.overview()
@@ -70,7 +70,7 @@ class Lookout(Watch):
             (
                 "log_age_seconds",
                 "Time since this node took one of the log.",
-                monotonic() - node.follower.moved,
+                monotonic() - node.log_consumer.moved,
             ),
         ):
             yield gauge(f"cluster_{name}", about, value)
@@ -80,21 +80,21 @@ class Lookout(Watch):
         node = self._node
         if node.publishing and node.lease.held:
             return "publisher"
-        if node.office.objection:
+        if node.office.ineligible_reason:
             return "unfit"
-        return "standby" if node.follower.caught_up.is_set() else "starting"
+        return "standby" if node.log_consumer.caught_up.is_set() else "starting"
 
     def _problems(self) -> Iterator[str]:
         node, now = self._node, monotonic()
         differences = list(node.peers.differences())
         yield from differences
-        if not (objection := node.office.objection):
+        if not (ineligible_reason := node.office.ineligible_reason):
             self._willing = now
-        elif differences or node.books.conflict or now - self._willing > GRACE:
-            yield objection
-        if node.books.error:
-            yield node.books.error
+        elif differences or node.replicator.conflict or now - self._willing > GRACE:
+            yield ineligible_reason
+        if node.replicator.error:
+            yield node.replicator.error
         if node.started.is_set() and not node.jet.client.is_connected:
             yield "NATS cannot be reached"
-        elif node.started.is_set() and now - node.follower.moved > _LONGEST_STANDSTILL:
+        elif node.started.is_set() and now - node.log_consumer.moved > _LONGEST_STANDSTILL:
             yield "the log stands still: no node writes it, or JetStream has no quorum"

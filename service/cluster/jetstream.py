@@ -16,11 +16,11 @@ import orjson
 from nats.aio.client import Client
 from nats.aio.msg import Msg
 
+from tickdex.common.error_text import error_text
 from tickdex.engine.errors import TickdexError
 from tickdex.engine.times import instant
-from tickdex.feeds.sources.supervisor import plain
 from tickdex.service.mqtt.connection import tls_context
-from tickdex.service.workspace.settings import Cluster
+from tickdex.service.workspace.settings import ClusterSettings
 
 log = logging.getLogger(__name__)
 
@@ -49,7 +49,7 @@ class Fenced(TickdexError):
     """Another node has written since, or this one's lease has ended."""
 
 
-class Stored(NamedTuple):
+class StoredMessage(NamedTuple):
     revision: int
     subject: str
     headers: Mapping[str, str]
@@ -58,7 +58,7 @@ class Stored(NamedTuple):
 
 
 class JetStream:
-    def __init__(self, settings: Cluster, workspace: Path) -> None:
+    def __init__(self, settings: ClusterSettings, workspace: Path) -> None:
         self.client = Client()
         self.failed = -float("inf")  # when a request last did
         self._settings = settings
@@ -80,7 +80,7 @@ class JetStream:
         try:
             await asyncio.wait_for(connecting, _CONNECTS_WITHIN * (1 + len(urls)))
         except (nats.errors.Error, OSError) as error:
-            cause = plain(self._error or error).removeprefix("nats: ")
+            cause = error_text(self._error or error).removeprefix("nats: ")
             raise TickdexError(f"NATS at {', '.join(names)} cannot be reached: {cause}") from None
         self._error = None
         try:
@@ -117,7 +117,7 @@ class JetStream:
         expected = {**headers, "Nats-Expected-Last-Subject-Sequence": str(after)}
         return int(_answer(await self.ask(subject, data, expected))["seq"])
 
-    async def read(self, stream: str, **which: int | str) -> Stored | None:
+    async def read(self, stream: str, **which: int | str) -> StoredMessage | None:
         """From the stream's leader, so never out of date."""
         answer = await self.ask(f"$JS.API.STREAM.MSG.GET.{stream}", orjson.dumps(which))
         if not (message := _answer(answer, _NO_MESSAGE).get("message")):
@@ -125,9 +125,9 @@ class JetStream:
         lines = b64decode(message.get("hdrs", "")).decode(errors="replace").splitlines()[1:]
         headers = {name: value.strip() for name, _, value in (line.partition(":") for line in lines)}
         data, time = b64decode(message.get("data", "")), instant(datetime.fromisoformat(message["time"]))
-        return Stored(message["seq"], message["subject"], headers, data, time)
+        return StoredMessage(message["seq"], message["subject"], headers, data, time)
 
-    async def get(self, key: str) -> Stored | None:
+    async def get(self, key: str) -> StoredMessage | None:
         return await self.read(f"KV_{BUCKET}", last_by_subj=f"$KV.{BUCKET}.{key}")
 
     async def put(self, key: str, data: bytes, after: int) -> int:
@@ -143,16 +143,16 @@ class JetStream:
                     await self.put(key, new, revision)
                 return new
 
-    async def provide(self, name: str, **config: Any) -> None:
+    async def ensure_stream(self, name: str, **config: Any) -> None:
         """Make a stream, with three copies if NATS is a cluster. One that exists stays as it is."""
         if not await self.api(f"STREAM.INFO.{name}"):
             copies = self._settings.replicas or (3 if self.client._server_info.get("cluster") else 1)
             config |= {"name": name, "storage": "file", "num_replicas": copies, "allow_direct": True}
             await self.api(f"STREAM.CREATE.{name}", config)
 
-    async def provide_bucket(self) -> None:
+    async def ensure_bucket(self) -> None:
         rules = {"max_msgs_per_subject": 1, "discard": "new", "deny_delete": True, "allow_rollup_hdrs": True}
-        await self.provide(f"KV_{BUCKET}", subjects=[f"$KV.{BUCKET}.>"], **rules)
+        await self.ensure_stream(f"KV_{BUCKET}", subjects=[f"$KV.{BUCKET}.>"], **rules)
 
     def _options(self) -> dict[str, Any]:
         settings, url = self._settings, urlsplit(self._settings.urls[0])
@@ -181,7 +181,7 @@ class JetStream:
         self._error = self._error if "Authorization" in str(self._error) else error
 
 
-async def patiently(attempt: Callable[[], Awaitable[_T]], patience: float = PATIENCE) -> _T:
+async def retry(attempt: Callable[[], Awaitable[_T]], patience: float = PATIENCE) -> _T:
     """Try until NATS answers: it takes some seconds to elect its leaders."""
     deadline = monotonic() + patience
     while True:

@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from tickdex.feeds.sources.supervisor import first_of
+from tickdex.common.tasks import first_of
 from tickdex.service.app import SEQ_BLOCK
 from tickdex.service.cluster.bootstrap import check_layout
 from tickdex.service.cluster.jetstream import PAUSE
 from tickdex.service.cluster.lease import LONGEST_ELECTION
 from tickdex.service.cluster.peers import EVERY
-from tickdex.service.cluster.wire import Page
+from tickdex.service.cluster.wire import RecordEntry
 
 if TYPE_CHECKING:
-    from tickdex.service.cluster.node import Node
+    from tickdex.service.cluster.node import ClusterNode
 
 log = logging.getLogger(__name__)
 
@@ -24,20 +24,22 @@ log = logging.getLogger(__name__)
 _HELD_BACK = 6.0
 
 
-class Office:
-    def __init__(self, node: "Node") -> None:
+class ShardLeadership:
+    def __init__(self, node: "ClusterNode") -> None:
         self.terms = 0
         self.claimed = False  # the shard's books are this node's to write
         self.abstain_until = 0.0
         self._node = node
 
     @property
-    def objection(self) -> str | None:
+    def ineligible_reason(self) -> str | None:
         """Why this node would not take over."""
         node, claim = self._node, self._node.lease.claim
-        if node.books.conflict or (claim and claim.node == node.name):
-            return node.books.conflict
-        return node.peers.objection(claim, node.keeper.shard.number, node.keeper.earlier_tables)
+        if node.replicator.conflict or (claim and claim.node == node.name):
+            return node.replicator.conflict
+        return node.peers.ineligible_reason(
+            claim, node.index_store.shard.number, node.index_store.earlier_tables
+        )
 
     async def publish(self) -> None:
         await self._node.lease.run(self._is_willing, self._term)
@@ -57,40 +59,40 @@ class Office:
 
     def _is_willing(self) -> bool:
         node, claim = self._node, self._node.lease.claim
-        in_step = node.follower.caught_up.is_set() or not node.opened.is_set()
-        if not in_step or self.objection or monotonic() < self.abstain_until:
+        in_step = node.log_consumer.caught_up.is_set() or not node.opened.is_set()
+        if not in_step or self.ineligible_reason or monotonic() < self.abstain_until:
             return False
-        if claim and claim.node != node.name and (parts := node.keeper.digest.differences(claim.digest)):
+        if claim and claim.node != node.name and (parts := node.index_store.digest.differences(claim.digest)):
             log.warning("taking over with other %s than %s had", " and ".join(parts), claim.node)
         return True
 
     async def _term(self) -> None:
         """Cancelled when the lease is lost. While it has only lapsed, nothing gets out to subscribers."""
         node = self._node
-        await check_layout(node.jet, node.keeper.shard)
-        block = await node.books.begin_term(lambda: node.lease.in_term)
+        await check_layout(node.jet, node.index_store.shard)
+        block = await node.replicator.begin_term(lambda: node.lease.in_term)
         try:
             self.claimed = True
             if not node.opened.is_set():
-                await asyncio.shield(node.steward.start(lambda done, total: None))
+                await asyncio.shield(node.scheduler.start(lambda done, total: None))
                 node.opened.set()
-            await node.follower.reader.catch_up()
-            node.board.first_seq = block * SEQ_BLOCK
+            await node.log_consumer.reader.catch_up()
+            node.level_cache.first_seq = block * SEQ_BLOCK
             self._repeat_levels()
             node.publishing, self.terms = True, self.terms + 1
-            log.info("%s publishes shard %s", node.name, node.keeper.shard)
-            node.steward.look_again()
-            await first_of(node.mqtt.run(), self._tend(block), self._mind_broker(), self._plugins())
+            log.info("%s publishes shard %s", node.name, node.index_store.shard)
+            node.scheduler.reschedule()
+            await first_of(node.mqtt.run(), self._tend(block), self._watch_broker(), self._plugins())
         finally:
             if node.publishing:
-                log.info("%s no longer publishes shard %s", node.name, node.keeper.shard)
+                log.info("%s no longer publishes shard %s", node.name, node.index_store.shard)
             node.publishing = self.claimed = False
-            node.steward.waits = {}
+            node.scheduler.pending = {}
 
     def _repeat_levels(self) -> None:
-        board = self._node.board
-        numbers = np.flatnonzero(board.levels["seq"])
-        board.repeat(numbers, board.levels["time"][numbers])
+        level_cache = self._node.level_cache
+        numbers = np.flatnonzero(level_cache.levels["seq"])
+        level_cache.repeat(numbers, level_cache.levels["time"][numbers])
 
     async def _plugins(self) -> None:
         async def run_all() -> None:
@@ -104,17 +106,19 @@ class Office:
         node = self._node
         while True:
             await node.watch.introduce()
-            await node.books.tend()
-            if node.keeper.shard.of > 1:
-                await node.tape.share()
-            if node.board.first_seq // SEQ_BLOCK > block:
-                await node.books.write(Page(block=(block := node.board.first_seq // SEQ_BLOCK)))
+            await node.replicator.tend()
+            if node.index_store.shard.of > 1:
+                await node.tick_filter.share()
+            if node.level_cache.first_seq // SEQ_BLOCK > block:
+                await node.replicator.write(
+                    RecordEntry(block=(block := node.level_cache.first_seq // SEQ_BLOCK))
+                )
             await asyncio.sleep(EVERY / 2)
 
-    async def _mind_broker(self) -> None:
+    async def _watch_broker(self) -> None:
         """Returns to make way for a standby, if this node cannot reach the broker."""
         node, mqtt = self._node, self._node.mqtt
-        alone = len(node.keeper.workspace.settings.broker.urls) == 1
+        alone = len(node.index_store.workspace.settings.broker.urls) == 1
         patience = node.lease.seconds if alone else LONGEST_ELECTION
         reached, attempts = monotonic(), mqtt.reconnects
         troubled, repeat_at = reached - node.jet.failed < LONGEST_ELECTION, float("inf")

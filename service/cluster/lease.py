@@ -11,9 +11,9 @@ from contextlib import suppress
 from time import monotonic
 from typing import Any
 
-from tickdex.feeds.sources.supervisor import first_of
+from tickdex.common.tasks import first_of
 from tickdex.service.cluster.jetstream import PAUSE, Fenced, JetStream, Unavailable
-from tickdex.service.cluster.wire import Claim, Digest, pack, unpack
+from tickdex.service.cluster.wire import ConfigDigest, LeaseValue, pack, unpack
 
 log = logging.getLogger(__name__)
 
@@ -27,9 +27,9 @@ _RENEWALS_PER_LEASE = 6
 
 class Lease:
     def __init__(
-        self, jet: JetStream, key: str, node: str, seconds: float, digest: Callable[[], Digest]
+        self, jet: JetStream, key: str, node: str, seconds: float, digest: Callable[[], ConfigDigest]
     ) -> None:
-        self.claim: Claim | None = None  # as last seen
+        self.claim: LeaseValue | None = None  # as last seen
         self.deadline = 0.0
         self.seconds = seconds
         self.in_term = False
@@ -108,10 +108,10 @@ class Lease:
     async def _look(self) -> None:
         stored = await self._jet.get(self._key)
         if (revision := stored.revision if stored else 0) != self._revision:
-            self.claim = unpack(stored.data, Claim) if stored and stored.data else None
+            self.claim = unpack(stored.data, LeaseValue) if stored and stored.data else None
             self._revision, self._seen = revision, monotonic()
 
     async def _write(self, seconds: float) -> float:
-        claim, sent = Claim(self._node, seconds, self._digest()), monotonic()
+        claim, sent = LeaseValue(self._node, seconds, self._digest()), monotonic()
         self._revision, self.claim = await self._jet.put(self._key, pack(claim), self._revision), claim
         return sent + seconds * _SAFE_PART

@@ -10,11 +10,11 @@ from time import monotonic, perf_counter
 from tickdex.engine.errors import InputError
 from tickdex.engine.times import SECOND, iso
 from tickdex.service.clock import Clock
-from tickdex.service.cluster.jetstream import Fenced, JetStream, Stored, Unavailable, patiently
-from tickdex.service.cluster.log_stream import LOG, Reader, Value, Writer
-from tickdex.service.cluster.tick_dedup import Echoes
-from tickdex.service.cluster.wire import Step, pack, unpack
-from tickdex.service.intraday.tick_processor import Desk
+from tickdex.service.cluster.jetstream import Fenced, JetStream, StoredMessage, Unavailable, retry
+from tickdex.service.cluster.log_stream import LOG, FencedWriter, StreamReader, Value
+from tickdex.service.cluster.tick_dedup import TickDeduplicator
+from tickdex.service.cluster.wire import LogEntry, pack, unpack
+from tickdex.service.intraday.tick_processor import TickProcessor
 from tickdex.store.models import Decision
 
 log = logging.getLogger(__name__)
@@ -23,23 +23,25 @@ TIME = "Tickdex-Time"
 _LONGEST_TURN = 0.005  # seconds
 
 
-def time_of(message: Stored) -> int:
+def time_of(message: StoredMessage) -> int:
     return int(message.headers[TIME])
 
 
-class Follower:
+class LogConsumer:
     """Also the steward's clock: no day is closed before the log has reached its end."""
 
-    def __init__(self, jet: JetStream, desk: Desk, clock: Clock, decide: Callable[[Decision], None]) -> None:
-        self.reader = Reader(jet, LOG, self._missed)
-        self.echoes = Echoes()
+    def __init__(
+        self, jet: JetStream, processor: TickProcessor, clock: Clock, decide: Callable[[Decision], None]
+    ) -> None:
+        self.reader = StreamReader(jet, LOG, self._missed)
+        self.deduplicator = TickDeduplicator()
         self.decided: dict[str, Decision] = {}  # by the id of the command
         self.caught_up = asyncio.Event()
         self.own_writer = ""
         self.arrivals: dict[int, float] = {}  # of the ticks that this node has logged, by the step's time
         self.moved = monotonic()
-        self._jet, self._desk, self._clock, self._decide = jet, desk, clock, decide
-        self._now = desk.now
+        self._jet, self._processor, self._clock, self._decide = jet, processor, clock, decide
+        self._now = processor.now
         self._sleepers: dict[asyncio.Event, int] = {}
 
     def now(self) -> int:
@@ -62,17 +64,17 @@ class Follower:
     async def end(self) -> int:
         """The time of the log's last entry, calculated here or not; the clock's, if NATS does not say."""
         with suppress(Unavailable):
-            return await self._time((await patiently(lambda: LOG.extent(self._jet)))[1])
+            return await self._time((await retry(lambda: LOG.extent(self._jet)))[1])
         return self._clock.now()
 
     async def seek(self, journalled: int | None, needed: int) -> None:
         """Go on after the journal's last tick; with no journal, from the time that the open days need."""
         jet = self._jet
-        writer = Writer(jet, LOG, 1, lambda: True)
+        writer = FencedWriter(jet, LOG, 1, lambda: True)
         if not await writer.begin():
             with suppress(Fenced):  # of nodes that start together, one sets the time
-                await writer.append(pack(Step(now := self._clock.now())), {TIME: str(now)})
-        first, last = await patiently(lambda: LOG.extent(jet))
+                await writer.append(pack(LogEntry(now := self._clock.now())), {TIME: str(now)})
+        first, last = await retry(lambda: LOG.extent(jet))
         after, low, high = needed if journalled is None else journalled, first, last + 1
         while low < high:
             middle = (low + high) // 2
@@ -81,7 +83,7 @@ class Follower:
             self._missed()
         await self.reader.open(low - 1)
         self._now = journalled or await self._time(min(low, last)) - 1
-        self._desk.start_at(self._now)
+        self._processor.start_at(self._now)
         self._clock.skip_to(await self._time(last))
 
     async def run(self) -> None:
@@ -100,7 +102,7 @@ class Follower:
                 self.caught_up.set()
 
     def _apply(self, value: Value) -> None:
-        step, desk = unpack(value.data, Step), self._desk
+        step, processor = unpack(value.data, LogEntry), self._processor
         if value.live and value.writer != self.own_writer:
             self._clock.move_to(step.time)  # so that time goes on smoothly, should this node take over
         if step.decision:
@@ -108,19 +110,19 @@ class Follower:
                 self._decide(step.decision)
             self.decided[step.command] = step.decision
         if step.ticks:
-            ticks = step.ticks.ticks(desk.symbols)
-            desk.ingest(ticks, step.time, self.arrivals.pop(step.time, None))
+            ticks = step.ticks.ticks(processor.symbols)
+            processor.ingest(ticks, step.time, self.arrivals.pop(step.time, None))
             if step.heard:
-                self.echoes.logged.add(ticks)
+                self.deduplicator.logged.add(ticks)
         else:
-            desk.advance(step.time)
+            processor.advance(step.time)
         self._now = max(self._now, step.time)
         for alarm, instant in self._sleepers.items():
             if instant <= self._now:
                 alarm.set()
 
     async def _time(self, revision: int) -> int:
-        message = await patiently(partial(self._jet.read, LOG.name, seq=revision, next_by_subj=">"))
+        message = await retry(partial(self._jet.read, LOG.name, seq=revision, next_by_subj=">"))
         return time_of(message) if message else 0
 
     def _missed(self) -> None:

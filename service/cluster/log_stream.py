@@ -16,7 +16,15 @@ from nats.aio.msg import Msg
 
 from tickdex.engine.errors import TickdexError
 from tickdex.engine.times import DAY
-from tickdex.service.cluster.jetstream import PAUSE, ROOT, Fenced, JetStream, Stored, Unavailable, patiently
+from tickdex.service.cluster.jetstream import (
+    PAUSE,
+    ROOT,
+    Fenced,
+    JetStream,
+    StoredMessage,
+    Unavailable,
+    retry,
+)
 
 _WRITER, _PART = "Tickdex-Writer", "Tickdex-Part"
 _LONGEST_SILENCE = 1.5  # seconds, after which a reader asks whether it has missed something
@@ -28,11 +36,11 @@ class Stream(NamedTuple):
     name: str
     subject: str
 
-    async def provide(self, jet: JetStream, days: int) -> None:
+    async def ensure_stream(self, jet: JetStream, days: int) -> None:
         """What is stored is also sent to whoever listens, so a reader needs no consumer on a server."""
         subjects = f"{ROOT}.{self.subject}.*"
         live = {"src": subjects, "dest": f"{ROOT}.live.{self.subject}.{{{{wildcard(1)}}}}"}
-        await jet.provide(self.name, subjects=[subjects], max_age=days * DAY, republish=live)
+        await jet.ensure_stream(self.name, subjects=[subjects], max_age=days * DAY, republish=live)
 
     async def extent(self, jet: JetStream) -> tuple[int, int]:
         """The first revision that is still there, and the last that was written."""
@@ -42,10 +50,10 @@ class Stream(NamedTuple):
 
 
 LOG = Stream("TICKDEX_LOG", "log")
-BOOKS = Stream("TICKDEX_BOOKS", "books")
+RECORD = Stream("TICKDEX_BOOKS", "books")
 
 
-class Writer:
+class FencedWriter:
     """Each write follows this writer's last. Once another has written to the subject, all are refused."""
 
     def __init__(self, jet: JetStream, stream: Stream, lane: int, allowed: Callable[[], bool]) -> None:
@@ -60,9 +68,9 @@ class Writer:
         if self._broken and not self._lock.locked():
             raise Fenced("another node has taken over")
 
-    async def begin(self) -> Stored | None:
+    async def begin(self) -> StoredMessage | None:
         """Go on from the subject's last message, and give it."""
-        last = await patiently(self._last)
+        last = await retry(self._last)
         self.revision = last.revision if last else 0
         return last
 
@@ -96,7 +104,7 @@ class Writer:
             await asyncio.sleep(PAUSE)
         raise Fenced("this node's lease has ended")
 
-    async def _last(self) -> Stored | None:
+    async def _last(self) -> StoredMessage | None:
         return await self._jet.read(self._stream.name, last_by_subj=self._subject)
 
 
@@ -106,14 +114,14 @@ class Value(NamedTuple):
     live: bool  # it was written a moment ago
 
 
-class Reader:
+class StreamReader:
     def __init__(self, jet: JetStream, stream: Stream, missed: Callable[[], None]) -> None:
         """`missed` is called where messages have aged out before they were read."""
         self.position = 0  # the last revision that has been dealt with
         self.reading = 0  # the last of those being dealt with
-        self.newest: Stored | None = None
+        self.newest: StoredMessage | None = None
         self._jet, self._stream, self._missed = jet, stream, missed
-        self._live: deque[Stored] = deque(maxlen=_KEPT)
+        self._live: deque[StoredMessage] = deque(maxlen=_KEPT)
         self._parts: dict[str, list[bytes]] = {}
         self._wanted = 0
         self._news, self._moved = asyncio.Event(), asyncio.Event()
@@ -151,7 +159,7 @@ class Reader:
 
     async def _aim(self) -> int:
         known = self.position
-        first, last = await patiently(lambda: self._stream.extent(self._jet))
+        first, last = await retry(lambda: self._stream.extent(self._jet))
         if last < known:
             raise TickdexError(f"the stream {self._stream.name} has lost its messages; restart this node")
         if self.position < last < first:
@@ -167,10 +175,10 @@ class Reader:
         self._live.append(stored)
         self._news.set()
 
-    async def _next(self) -> tuple[list[Stored], bool]:
+    async def _next(self) -> tuple[list[StoredMessage], bool]:
         while True:
             self._news.clear()
-            messages: list[Stored] = []
+            messages: list[StoredMessage] = []
             while self._live and self._live[0].revision <= self.position + len(messages) + 1:
                 if (message := self._live.popleft()).revision > self.position + len(messages):
                     messages.append(message)
@@ -185,9 +193,9 @@ class Reader:
                 return messages, False
             await asyncio.sleep(PAUSE if self.behind else 0)
 
-    async def _fetch(self) -> list[Stored]:
+    async def _fetch(self) -> list[StoredMessage]:
         """Any copy of the stream may answer: one that lags gives less, but nothing else."""
-        client, messages = self._jet.client, list[Stored]()
+        client, messages = self._jet.client, list[StoredMessage]()
         if not client.is_connected:
             return messages
         with suppress(nats.errors.Error, OSError):
@@ -204,7 +212,7 @@ class Reader:
                 await answers.unsubscribe()
         return messages
 
-    def _joined(self, message: Stored, live: bool) -> Value | None:
+    def _joined(self, message: StoredMessage, live: bool) -> Value | None:
         number, count = map(int, message.headers[_PART].split("/"))
         parts = self._parts.pop(message.subject, [])
         parts = [*(parts if number > 1 else ()), message.data]
@@ -215,6 +223,6 @@ class Reader:
         return None
 
 
-def _stored(message: Msg) -> Stored:
+def _stored(message: Msg) -> StoredMessage:
     headers = message.headers or {}
-    return Stored(int(headers["Nats-Sequence"]), headers["Nats-Subject"], headers, message.data)
+    return StoredMessage(int(headers["Nats-Sequence"]), headers["Nats-Subject"], headers, message.data)

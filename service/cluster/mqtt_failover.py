@@ -15,7 +15,7 @@ from paho.mqtt.enums import MQTTErrorCode
 
 from tickdex.publishers.mqtt import STATUS_TOPIC
 from tickdex.service.cluster.lease import Lease
-from tickdex.service.mqtt.connection import BrokerLink
+from tickdex.service.mqtt.connection import MqttConnector
 from tickdex.service.workspace.settings import Settings
 
 _MOST_AHEAD = 0.05  # seconds
@@ -25,13 +25,13 @@ _FIRST_PATIENCE = 0.75
 _QUICK_ATTEMPTS = 12
 
 
-class Brokers(BrokerLink):
+class FailoverConnector(MqttConnector):
     """The MQTT listeners of several servers that are one broker. One that works is kept to."""
 
     def __init__(self, settings: Settings, workspace: Path) -> None:
         each = [replace(settings, broker=replace(settings.broker, url=url)) for url in settings.broker.urls]
         super().__init__(each[0], workspace)
-        self._links = deque(BrokerLink(one, workspace) for one in each)
+        self._links = deque(MqttConnector(one, workspace) for one in each)
         self._failures = 0
         self._unproven = False
         self._last: aiomqtt.Client | None = None
@@ -70,7 +70,7 @@ class Brokers(BrokerLink):
             await asyncio.sleep(_WARM_EVERY)
 
 
-class _Pace:
+class _PingThrottle:
     """Send no faster than the broker reads, which a ping shows. Levels then conflate here, instead of
     queueing in the socket of a server that has stalled, to arrive after those of a successor."""
 
@@ -90,7 +90,7 @@ class _Pace:
 def fenced(client: aiomqtt.Client, lease: Lease) -> aiomqtt.Client:
     """The lease is checked as a message is queued, and again as it is written to the socket."""
     paho, publish, subscribe = client._client, client.publish, client.subscribe
-    write, pace, queued = paho.loop_write, _Pace(paho), False
+    write, pace, queued = paho.loop_write, _PingThrottle(paho), False
 
     async def checked_publish(topic: str, payload: Any = None, *more: Any, **options: Any) -> None:
         nonlocal queued

@@ -24,7 +24,7 @@ from tickdex.engine.times import SECOND
 from tickdex.feeds.sources import FeedSettings, Link
 from tickdex.feeds.sources.link import Decode
 from tickdex.feeds.sources.mqtt import TICKS_TOPIC, MqttFeed
-from tickdex.service.cluster.jetstream import PAUSE, JetStream, Stored, Unavailable, patiently
+from tickdex.service.cluster.jetstream import PAUSE, JetStream, StoredMessage, Unavailable, retry
 
 _STREAM, _CONSUMER, _PREFIX = "$MQTT_msgs", "tickdex", "$MQTT.msgs."
 _SUBJECTS = (TICKS_TOPIC.replace("/", "."), TICKS_TOPIC.replace("/", ".") + ".>")
@@ -48,7 +48,7 @@ class Delivery(NamedTuple):
     last: bool = False  # no more is waiting
 
 
-class Inbox:
+class DurableTickConsumer:
     def __init__(self, jet: JetStream, overheard: Callable[[Ticks], Awaitable[None]]) -> None:
         """`overheard` takes ticks of QoS 0, which nobody stores."""
         self.is_ours = False
@@ -60,31 +60,33 @@ class Inbox:
 
     def adopt(self, feeds: Sequence[FeedSettings]) -> list[FeedSettings]:
         """The same feeds, with those of the service's own broker read from here if they can be."""
-        inbox = self
+        durable_ticks = self
 
         class Inlet(MqttFeed, frozen=True, kw_only=True):
             async def run(self, link: Link) -> None:
-                await (inbox._attend(self, link) if inbox.is_ours else MqttFeed.run(self, link))
+                await (
+                    durable_ticks._attend(self, link) if durable_ticks.is_ours else MqttFeed.run(self, link)
+                )
 
         return [Inlet(**asdict(feed)) if feed.is_main_inlet else feed for feed in feeds]
 
     async def open(self, connect: Callable[[], aiomqtt.Client]) -> None:
-        self.is_ours = await patiently(lambda: self._comes_through(connect()), 20)
+        self.is_ours = await retry(lambda: self._comes_through(connect()), 20)
         if self.is_ours:
-            await patiently(self._consumer)
+            await retry(self._consumer)
 
     async def end(self) -> int:
         """The number of the broker's last message, on any topic."""
-        return int((await patiently(self._store))["state"]["last_seq"])
+        return int((await retry(self._store))["state"]["last_seq"])
 
     async def is_taken(self, end: int) -> bool:
         """Whether all ticks up to that message have been acknowledged."""
-        info = await patiently(self._consumer)
+        info = await retry(self._consumer)
         return info["ack_floor"]["stream_seq"] >= end or not info["num_pending"] + info["num_ack_pending"]
 
     async def deliveries(self, cursor: int) -> AsyncGenerator[Delivery, None]:
         """Each message after `cursor`, once and in order, whatever the consumer repeats or sends astray."""
-        info = await patiently(self._consumer, float("inf"))
+        info = await retry(self._consumer, float("inf"))
         sent, count = info["delivered"]["stream_seq"], info["delivered"]["consumer_seq"]
         # A cursor beyond the end is that of a store which has since been made anew.
         cursor = max(cursor if cursor <= await self.end() else 0, info["ack_floor"]["stream_seq"])
@@ -96,14 +98,14 @@ class Inbox:
             cursor = max(cursor, sent)
             yield Delivery(Ticks.join([]), cursor, 0, last=not info["num_pending"])
             async for batch in self._pulled():
-                messages: list[Stored] = []
+                messages: list[StoredMessage] = []
                 left = 0
                 for message in batch:
                     tries, number, place, time, left = map(int, _receipt(message.reply))
                     sure, count = sure and tries == 1 and place == count + 1, place
                     if number > cursor:
                         messages += [] if sure else await self._between(cursor, number - 1)
-                        messages.append(Stored(number, message.subject, {}, message.data, time))
+                        messages.append(StoredMessage(number, message.subject, {}, message.data, time))
                         sure, cursor = True, number
                 async for delivery in self._decoded(messages):
                     yield delivery
@@ -148,9 +150,9 @@ class Inbox:
             with suppress(nats.errors.Error, OSError):
                 await answers.unsubscribe()
 
-    async def _between(self, after: int, until: int) -> list[Stored]:
+    async def _between(self, after: int, until: int) -> list[StoredMessage]:
         """What was delivered to a node that has gone, or over a connection that broke."""
-        found: list[Stored] = []
+        found: list[StoredMessage] = []
         for subject in _SUBJECTS:
             number = after
             while number < until and (message := await self._after(number, _PREFIX + subject)):
@@ -158,10 +160,10 @@ class Inbox:
                 found += [message] if number <= until else []
         return sorted(found, key=lambda message: message.revision)
 
-    async def _after(self, number: int, subject: str) -> Stored | None:
-        return await patiently(lambda: self._jet.read(_STREAM, seq=number + 1, next_by_subj=subject))
+    async def _after(self, number: int, subject: str) -> StoredMessage | None:
+        return await retry(lambda: self._jet.read(_STREAM, seq=number + 1, next_by_subj=subject))
 
-    async def _decoded(self, messages: Sequence[Stored]) -> AsyncIterator[Delivery]:
+    async def _decoded(self, messages: Sequence[StoredMessage]) -> AsyncIterator[Delivery]:
         for _, group in groupby(messages, lambda message: message.time // _AT_ONE_TIME):
             batch = list(group)
             ticks = await self._decode([(each.subject.removeprefix(_PREFIX), each.data) for each in batch])

@@ -8,11 +8,11 @@ from typing import Any
 import aiomqtt
 import orjson
 
-from tickdex.service.closing.index_store import Keeper
+from tickdex.service.closing.index_store import IndexStore
 from tickdex.service.closing.outbox import RecordOutbox
 from tickdex.service.cluster.jetstream import Fenced
-from tickdex.service.cluster.replicated_record import Books, key_of
-from tickdex.service.cluster.wire import Key, Page
+from tickdex.service.cluster.replicated_record import RecordReplicator, key_of
+from tickdex.service.cluster.wire import Key, RecordEntry
 from tickdex.store.record import RecordError
 
 _CLOSES = "tickdex/index/+/close"
@@ -25,10 +25,14 @@ class SharedOutbox(RecordOutbox):
     """
 
     def __init__(
-        self, keeper: Keeper, simulated: bool, books: Books, connect: Callable[[], aiomqtt.Client]
+        self,
+        index_store: IndexStore,
+        simulated: bool,
+        replicator: RecordReplicator,
+        connect: Callable[[], aiomqtt.Client],
     ) -> None:
-        super().__init__(keeper, simulated)
-        self._books, self._connect = books, connect
+        super().__init__(index_store, simulated)
+        self._replicator, self._connect = replicator, connect
         self._retained: dict[str, bytes] | None = None  # by index, until another close of it is sent
         self._sent: dict[int, Key] = {}
 
@@ -39,17 +43,17 @@ class SharedOutbox(RecordOutbox):
         if self._retained is None:
             self._retained = await self._ask_broker()
         with suppress(RecordError):
-            while owed := self._keeper.record.outbox(limit):
+            while owed := self._index_store.record.outbox(limit):
                 self._sent = {number: key_of(official) for number, official in owed}
                 closes = [(number, self.message(official)) for number, official in owed]
                 if news := [(number, close) for number, close in closes if self._is_news(close)]:
                     return news
-                await self._settle(owed[-1][0])
+                await self._dequeue(owed[-1][0])
         return []
 
     async def acknowledge(self, number: int) -> None:
         with suppress(RecordError):
-            await self._settle(number)
+            await self._dequeue(number)
 
     def latest(self) -> list[dict[str, Any]]:
         news = [close for close in super().latest() if self._is_news(close)]
@@ -62,19 +66,19 @@ class SharedOutbox(RecordOutbox):
         self._retained.pop(close["index"], None)
         return True
 
-    async def _settle(self, number: int) -> None:
+    async def _dequeue(self, number: int) -> None:
         with suppress(Fenced):  # the successor finds them retained
-            await self._books.write(
-                Page(announced=[key for each, key in self._sent.items() if each <= number])
+            await self._replicator.write(
+                RecordEntry(announced=[key for each, key in self._sent.items() if each <= number])
             )
-        await asyncio.to_thread(self._keeper.record.acknowledge, number)
+        await asyncio.to_thread(self._index_store.record.acknowledge, number)
 
     async def _ask_broker(self) -> dict[str, bytes]:
         """A broker sends what it retains before it answers the next request."""
         retained: dict[str, bytes] = {}
 
         def keep(_client: object, _userdata: object, message: Any) -> None:
-            if (index := message.topic.split("/")[2]) in self._keeper.accounts:
+            if (index := message.topic.split("/")[2]) in self._index_store.states:
                 retained[index] = bytes(message.payload)
 
         client = self._connect()

@@ -9,7 +9,7 @@ from nats.aio.msg import Msg
 
 from tickdex.service.cluster.jetstream import ROOT, JetStream
 from tickdex.service.cluster.status import NodeState
-from tickdex.service.cluster.wire import Claim, Digest, pack, unpack
+from tickdex.service.cluster.wire import ConfigDigest, LeaseValue, pack, unpack
 
 EVERY = 0.5  # seconds
 # A file reaches the nodes a moment apart, and that is no difference.
@@ -32,7 +32,10 @@ class _Peer:
 
 class Peers:
     def __init__(
-        self, jet: JetStream, digest: Callable[[], Digest] = Digest, clock: Callable[[], float] = monotonic
+        self,
+        jet: JetStream,
+        digest: Callable[[], ConfigDigest] = ConfigDigest,
+        clock: Callable[[], float] = monotonic,
     ) -> None:
         self._jet, self._digest, self._clock = jet, digest, clock
         self._peers: dict[str, _Peer] = {}
@@ -70,7 +73,7 @@ class Peers:
             if self._peers[state.node].differs and (parts := self._digest().differences(state.digest)):
                 yield f"this node's {_listed(parts)} differ from those of {state.node}"
 
-    def objection(self, claim: Claim | None, shard: int, earlier_tables: set[str]) -> str | None:
+    def ineligible_reason(self, claim: LeaseValue | None, shard: int, earlier_tables: set[str]) -> str | None:
         """Why this node must not follow the holder of a lease, if it must not."""
         if claim is None or not (parts := self._digest().differences(claim.digest)):
             return None

@@ -7,12 +7,12 @@ from collections.abc import Awaitable, Callable, Iterable, Sequence
 from datetime import date
 
 from tickdex.engine.errors import TickdexError
-from tickdex.service.closing.scheduler import Steward
-from tickdex.service.cluster.jetstream import Fenced, JetStream, patiently
-from tickdex.service.cluster.log_stream import BOOKS, Reader, Value, Writer
-from tickdex.service.cluster.shards import ShardKeeper
-from tickdex.service.cluster.wire import Key, Page, pack, unpack
-from tickdex.store.models import Decision, Entry, Official
+from tickdex.service.closing.scheduler import CloseScheduler
+from tickdex.service.cluster.jetstream import Fenced, JetStream, retry
+from tickdex.service.cluster.log_stream import RECORD, FencedWriter, StreamReader, Value
+from tickdex.service.cluster.shards import ShardIndexStore
+from tickdex.service.cluster.wire import Key, RecordEntry, pack, unpack
+from tickdex.store.models import Decision, OfficialClose, StoredClose
 from tickdex.store.record import Record, RecordError
 
 log = logging.getLogger(__name__)
@@ -21,7 +21,7 @@ _CLOSES_PER_PAGE = 500
 _TABLES = ("closes", "decisions")
 
 
-def key_of(official: Official) -> Key:
+def key_of(official: OfficialClose) -> Key:
     return official.index, official.day, official.revision
 
 
@@ -40,7 +40,7 @@ class SharedRecord(Record):
             {Decision(*row) for row in self._rows("SELECT * FROM decisions WHERE rowid > ?", decisions)},
         )
 
-    def level_with(self, cluster: str, position: int) -> None:
+    def mark_synced(self, cluster: str, position: int) -> None:
         """The books have all that is here, and all of them up to `position` is here."""
         with self._transaction() as database:
             database.execute("REPLACE INTO counters VALUES (?, ?)", (cluster, position))
@@ -48,13 +48,13 @@ class SharedRecord(Record):
                 query = f"REPLACE INTO counters SELECT ?, coalesce(max(rowid), 0) FROM {table}"
                 database.execute(query, (f"{cluster}.{table}",))
 
-    def owe(self, keys: Iterable[Key]) -> None:
+    def enqueue(self, keys: Iterable[Key]) -> None:
         with self._transaction() as database:
             owed = {tuple(row) for row in database.execute("SELECT index_id, day, revision FROM outbox")}
             rows = [row for row in map(_row, keys) if row not in owed]
             database.executemany("INSERT INTO outbox (index_id, day, revision) VALUES (?, ?, ?)", rows)
 
-    def settle(self, keys: Iterable[Key]) -> None:
+    def dequeue(self, keys: Iterable[Key]) -> None:
         settled = set(map(_row, keys))
         with self._transaction() as database:
             owed = database.execute("SELECT number, index_id, day, revision FROM outbox").fetchall()
@@ -62,15 +62,15 @@ class SharedRecord(Record):
             database.executemany("DELETE FROM outbox WHERE number = ?", numbers)
 
 
-class Books:
-    def __init__(self, jet: JetStream, keeper: ShardKeeper, steward: Steward) -> None:
-        self.record = SharedRecord(keeper.record.path)
-        self.reader = Reader(jet, BOOKS, self._missed)
+class RecordReplicator:
+    def __init__(self, jet: JetStream, index_store: ShardIndexStore, scheduler: CloseScheduler) -> None:
+        self.record = SharedRecord(index_store.record.path)
+        self.reader = StreamReader(jet, RECORD, self._missed)
         self.conflict: str | None = None
         self.error: str | None = None
-        self._jet, self._keeper, self._steward = jet, keeper, steward
+        self._jet, self._index_store, self._scheduler = jet, index_store, scheduler
         self._cluster = ""
-        self._writer: Writer | None = None
+        self._writer: FencedWriter | None = None
         self._own: set[str] = set()  # writers
         self._unshared: set[Key] = set()
         self._undecided: set[Decision] = set()
@@ -79,27 +79,27 @@ class Books:
         """Bring the record up to date, before anything is calculated."""
         # A cluster has a name of its own, so that a record's place in other books means nothing here.
         loop, name = asyncio.get_running_loop(), pack(secrets.token_hex(8))
-        stored = await patiently(lambda: self._jet.update("identity", lambda old: old or name))
+        stored = await retry(lambda: self._jet.update("identity", lambda old: old or name))
         self._cluster = f"books.{unpack(stored, str)}"
         await self.reader.open(self.record.mark(self._cluster))
         self._unshared, self._undecided = await asyncio.to_thread(self.record.beyond, self._cluster)
 
-        def witness(entries: Sequence[Entry], announced: Sequence[Official]) -> None:
-            page = Page(list(entries), [key_of(official) for official in announced])
+        def before_commit(entries: Sequence[StoredClose], announced: Sequence[OfficialClose]) -> None:
+            page = RecordEntry(list(entries), [key_of(official) for official in announced])
             asyncio.run_coroutine_threadsafe(self.write(page), loop).result()
 
-        self._keeper.witness = witness
+        self._index_store.before_commit = before_commit
         while self.reader.behind:
             async with self.reader.values() as values:
                 await self._take(values, asyncio.to_thread)
-        self._keeper.stored.clear()
+        self._index_store.stored.clear()
 
     async def run(self, decided: Callable[[], Awaitable[None]]) -> None:
         while True:
             async with self.reader.values() as values:
                 while True:
                     try:
-                        if await self._take(values, self._steward.work):
+                        if await self._take(values, self._scheduler.work):
                             await decided()
                         break
                     except RecordError as error:
@@ -109,19 +109,19 @@ class Books:
 
     async def begin_term(self, allowed: Callable[[], bool]) -> int:
         """Shut the last writer out, and take on all that it wrote. Gives a new block of `seq`."""
-        writer = Writer(self._jet, BOOKS, self._keeper.shard.number, allowed)
+        writer = FencedWriter(self._jet, RECORD, self._index_store.shard.number, allowed)
         self._own.add(writer.id)
         await writer.begin()
         await self.reader.catch_up()
         self._writer = writer  # only now, or a job left from an earlier term could write what is out of date
         block = await asyncio.to_thread(self.record.count, "runs")
-        await self.write(Page(block=block))
-        keys = sorted(key for key in list(self._unshared) if key[0] in self._keeper.accounts)
+        await self.write(RecordEntry(block=block))
+        keys = sorted(key for key in list(self._unshared) if key[0] in self._index_store.states)
         for first in range(0, len(keys), _CLOSES_PER_PAGE):
             await self.write(await asyncio.to_thread(self._page, keys[first : first + _CLOSES_PER_PAGE]))
         return block
 
-    async def write(self, page: Page) -> None:
+    async def write(self, page: RecordEntry) -> None:
         if self._writer is None:
             raise Fenced("this node does not hold the lease")
         # A write that was given up half way would end the term.
@@ -137,7 +137,9 @@ class Books:
         if self._writer:
             self._writer.check()
         if self._undecided:
-            await self.write(Page(decisions=sorted(self._undecided, key=lambda decision: decision.time)))
+            await self.write(
+                RecordEntry(decisions=sorted(self._undecided, key=lambda decision: decision.time))
+            )
             await self.reader.catch_up()
 
     async def _take(
@@ -145,31 +147,31 @@ class Books:
     ) -> bool:
         """Gives whether there were decisions."""
         pages = await asyncio.to_thread(
-            lambda: [(unpack(v.data, Page), v.writer in self._own) for v in values]
+            lambda: [(unpack(v.data, RecordEntry), v.writer in self._own) for v in values]
         )
         if any(page.entries for page, _ in pages):
             await work(lambda: self._store(pages))
         else:
             await asyncio.to_thread(self._store, pages)
         if self.reader.between_values and not (self._unshared or self._undecided or self.conflict):
-            await asyncio.to_thread(self.record.level_with, self._cluster, self.reader.reading)
+            await asyncio.to_thread(self.record.mark_synced, self._cluster, self.reader.reading)
         return any(page.decisions for page, _ in pages)
 
-    def _store(self, pages: Sequence[tuple[Page, bool]]) -> None:
+    def _store(self, pages: Sequence[tuple[RecordEntry, bool]]) -> None:
         """Reading a page again changes nothing."""
-        keeper, record, moved = self._keeper, self.record, False
+        index_store, record, moved = self._index_store, self.record, False
         try:
             for page, own in pages:
                 fresh = [entry for entry in page.entries if self._is_new(entry.official)]
                 if fresh:
                     record.store(fresh)
-                    moved |= any(entry.official.index in keeper.accounts for entry in fresh)
-                ours, new = [key for key in page.announce if key[0] in keeper.accounts], _by_key(fresh)
+                    moved |= any(entry.official.index in index_store.states for entry in fresh)
+                ours, new = [key for key in page.announce if key[0] in index_store.states], _by_key(fresh)
                 if ours and (fresh or not own):
-                    record.owe(ours)
-                    keeper.stored += [new[key] for key in ours if key in new]
+                    record.enqueue(ours)
+                    index_store.stored += [new[key] for key in ours if key in new]
                 if page.announced and not own:
-                    record.settle(page.announced)
+                    record.dequeue(page.announced)
                 for decision in page.decisions:
                     record.note(decision)
                     self._undecided.discard(decision)
@@ -177,9 +179,9 @@ class Books:
                     record.count("runs", page.block)
         finally:
             if moved:
-                keeper.reread()
+                index_store.reread()
 
-    def _is_new(self, official: Official) -> bool:
+    def _is_new(self, official: OfficialClose) -> bool:
         self._unshared.discard(key_of(official))
         for known in self.record.revisions(official.index, official.day, official.day):
             if known.revision == official.revision:
@@ -191,17 +193,17 @@ class Books:
                 return False
         return True
 
-    def _page(self, keys: Sequence[Key]) -> Page:
-        return Page([entry for key in keys if (entry := self.record.entry(*key))])
+    def _page(self, keys: Sequence[Key]) -> RecordEntry:
+        return RecordEntry([entry for key in keys if (entry := self.record.entry(*key))])
 
     def _missed(self) -> None:
         raise TickdexError(
-            f"the stream {BOOKS.name} no longer has all the closes that this node lacks; start it from"
+            f"the stream {RECORD.name} no longer has all the closes that this node lacks; start it from"
             " another node's record (`tickdex backup`)"
         )
 
 
-def _by_key(entries: Iterable[Entry]) -> dict[Key, Official]:
+def _by_key(entries: Iterable[StoredClose]) -> dict[Key, OfficialClose]:
     return {key_of(entry.official): entry.official for entry in entries}
 
 

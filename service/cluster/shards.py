@@ -12,13 +12,13 @@ import msgspec
 from tickdex.engine.formulas.registry import lineage
 from tickdex.engine.rulebook import Rulebook
 from tickdex.feeds.tables.folder import files_in, table_of
-from tickdex.service.closing.index_store import Keeper
-from tickdex.service.cluster.wire import Digest, pack, unpack
-from tickdex.service.workspace.loader import Fingerprints, Workspace
+from tickdex.service.closing.index_store import IndexStore
+from tickdex.service.cluster.wire import ConfigDigest, pack, unpack
+from tickdex.service.workspace.loader import Fingerprints, WorkspaceData
 from tickdex.store.record import Record
 
 # The shard of each index that follows no other, and how many indices each such family has.
-Split = Mapping[str, int]
+ShardMap = Mapping[str, int]
 Families = Mapping[str, int]
 
 
@@ -26,82 +26,84 @@ def families(rulebooks: Mapping[str, Rulebook]) -> Counter[str]:
     return Counter(lineage(name, rulebooks)[-1] for name in rulebooks)
 
 
-def extended(split: Split, sizes: Families, shards: int) -> dict[str, int]:
+def extended(shard_map: ShardMap, sizes: Families, shards: int) -> dict[str, int]:
     """Each new family, the largest first, goes to the shard with the fewest indices. None moves."""
-    result, loads = dict(split), dict.fromkeys(range(1, shards + 1), 0)
-    for root, shard in split.items():
+    result, loads = dict(shard_map), dict.fromkeys(range(1, shards + 1), 0)
+    for root, shard in shard_map.items():
         loads[shard] += sizes.get(root, 0)
-    for root in sorted(sizes.keys() - split.keys(), key=lambda root: (-sizes[root], root)):
+    for root in sorted(sizes.keys() - shard_map.keys(), key=lambda root: (-sizes[root], root)):
         result[root] = shard = min(loads, key=loads.__getitem__)
         loads[shard] += sizes[root]
     return result
 
 
-def pack_split(split: Split) -> bytes:
-    return pack(zlib.compress(msgspec.msgpack.encode(split, order="sorted")))
+def pack_shard_map(shard_map: ShardMap) -> bytes:
+    return pack(zlib.compress(msgspec.msgpack.encode(shard_map, order="sorted")))
 
 
-def unpack_split(data: bytes) -> dict[str, int]:
+def unpack_shard_map(data: bytes) -> dict[str, int]:
     return msgspec.msgpack.decode(zlib.decompress(unpack(data, bytes)), type=dict[str, int]) if data else {}
 
 
-class ShardKeeper(Keeper):
+class ShardIndexStore(IndexStore):
     """Reads every rulebook, and keeps the accounts of one shard. It has none until it has joined."""
 
-    def __init__(self, workspace: Workspace, record: Record, seen: Fingerprints | None = None) -> None:
+    def __init__(self, workspace: WorkspaceData, record: Record, seen: Fingerprints | None = None) -> None:
         self.shard = workspace.settings.cluster.part
         self.everything = workspace.rulebooks
-        self.digest = Digest()
+        self.digest = ConfigDigest()
         self.earlier_tables: set[str] = set()
-        self.split: Split = {}
-        self._place: Callable[[Families], Split] | None = None
+        self.shard_map: ShardMap = {}
+        self._place: Callable[[Families], ShardMap] | None = None
         self._clock = ""
         self._hashes: dict[Hashable, str] = {}
         super().__init__(workspace, record, seen)
 
-    def join(self, place: Callable[[Families], Split], clock: str) -> None:
+    def join(self, place: Callable[[Families], ShardMap], clock: str) -> None:
         """`place` gives new families their shards; `clock` says how this node's time runs."""
         self._place, self._clock = place, clock
-        self.take_on(self.whole)
+        self.reload(self.whole)
         self._take_digest()
 
     @property
-    def whole(self) -> Workspace:
+    def whole(self) -> WorkspaceData:
         return replace(self.workspace, rulebooks=self.everything)
 
     def shard_of(self, index: str) -> int:
-        return self.split.get(lineage(index, self.everything)[-1], 1)
+        return self.shard_map.get(lineage(index, self.everything)[-1], 1)
 
-    def own(self, workspace: Workspace) -> Workspace:
+    def own(self, workspace: WorkspaceData) -> WorkspaceData:
         rulebooks = workspace.rulebooks
         mine: Collection[str] = rulebooks if self._place else ()
         if self._place and self.shard.of > 1:
-            if (sizes := families(rulebooks)).keys() - self.split.keys():
-                self.split = self._place(sizes)
+            if (sizes := families(rulebooks)).keys() - self.shard_map.keys():
+                self.shard_map = self._place(sizes)
             mine = [
-                name for name in rulebooks if self.split[lineage(name, rulebooks)[-1]] == self.shard.number
+                name
+                for name in rulebooks
+                if self.shard_map[lineage(name, rulebooks)[-1]] == self.shard.number
             ]
         return replace(workspace, rulebooks={name: rulebooks[name] for name in mine})
 
-    def take_on(
-        self, workspace: Workspace, problems: Mapping[str, str] | None = None, reread: bool = False
+    def reload(
+        self, workspace: WorkspaceData, problems: Mapping[str, str] | None = None, reread: bool = False
     ) -> None:
         own = self.own(workspace)
         problems = {name: problem for name, problem in (problems or {}).items() if name in own.rulebooks}
-        super().take_on(own, problems, reread)
+        super().reload(own, problems, reread)
 
     def reread(self) -> None:
         """Go on from the record's closes. The files are judged again, for a restatement may suit them."""
-        troubled = self.rulebook_problems or any(account.problem for account in self.accounts.values())
-        self.take_on(self.workspace, reread=True)
-        if self._shelf is not None and (troubled or self.rulebook_problems):
-            self._take_on_shelf(self._shelf, self.workspace)
+        troubled = self.rulebook_problems or any(state.problem for state in self.states.values())
+        self.reload(self.workspace, reread=True)
+        if self._rulebook_set is not None and (troubled or self.rulebook_problems):
+            self._take_on_shelf(self._rulebook_set, self.workspace)
 
     def refresh(self) -> None:
         seen = self._seen
         super().refresh()
         if self._seen != seen:
-            self.everything = self._shelf.rulebooks if self._shelf else self.everything
+            self.everything = self._rulebook_set.rulebooks if self._rulebook_set else self.everything
             self._take_digest()
 
     def _take_digest(self) -> None:
@@ -112,7 +114,7 @@ class ShardKeeper(Keeper):
             for file in files_in(data)
             if table_of(file, data)
         ]
-        self.digest = Digest(
+        self.digest = ConfigDigest(
             _short(sorted(rulebook.version for rulebook in self.everything.values())),
             _short(tables),
             _short([settings.guards, settings.closing, settings.tables, self._clock]),

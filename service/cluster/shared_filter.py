@@ -8,17 +8,17 @@ from contextlib import suppress
 import numpy as np
 from numpy.typing import NDArray
 
-from tickdex.engine.live.tick_filter import Limits, Tape
+from tickdex.engine.live.tick_filter import Limits, TickFilter
 from tickdex.engine.numbers import Floats, Ints
 from tickdex.engine.ticks import Symbols, Ticks
 from tickdex.service.cluster.jetstream import JetStream, Unavailable
-from tickdex.service.cluster.wire import Columns, pack, unpack
+from tickdex.service.cluster.wire import TickColumns, pack, unpack
 from tickdex.service.workspace.settings import Shard
 
 log = logging.getLogger(__name__)
 
 
-class SharedTape(Tape):
+class SharedTickFilter(TickFilter):
     """Each shard's publisher leaves the prices that its indices carry into their days in the KV bucket."""
 
     def __init__(self, limits: Limits, jet: JetStream, symbols: Symbols, shard: Shard) -> None:
@@ -41,7 +41,7 @@ class SharedTape(Tape):
         own, key = self._carried.get(self._shard.number), self._key(self._shard.number)
         if own is None or own is self._shared:
             return
-        data = await asyncio.to_thread(lambda: pack(zlib.compress(pack(Columns.of(own, self._symbols)))))
+        data = await asyncio.to_thread(lambda: pack(zlib.compress(pack(TickColumns.of(own, self._symbols)))))
         if len(data) > self._jet.largest:
             log.warning("this shard has too many instruments for the others to guard them too")
             self._shared = own
@@ -57,7 +57,7 @@ class SharedTape(Tape):
         ):
             return
         if stored := await self._jet.get(self._key(shard)):
-            columns = unpack(zlib.decompress(unpack(stored.data, bytes)), Columns)
+            columns = unpack(zlib.decompress(unpack(stored.data, bytes)), TickColumns)
             self._carried[shard], self._revisions[shard] = columns.ticks(self._symbols), stored.revision
             self._merge()
 

@@ -5,7 +5,7 @@ from typing import Literal
 
 from msgspec import Struct
 
-from tickdex.service.cluster.wire import Digest
+from tickdex.service.cluster.wire import ConfigDigest
 
 Role = Literal["starting", "publisher", "standby", "unfit"]
 
@@ -21,7 +21,7 @@ class NodeState(Struct):
     lag: float  # seconds of the service's clock
     behind: int  # messages of the log and the books
     url: str
-    digest: Digest
+    digest: ConfigDigest
     alerts: list[str]
     guards: int = 0
 
@@ -32,12 +32,12 @@ class ShardState(Struct):
     standbys: list[str]
 
 
-class Overview(Struct):
+class ClusterStatus(Struct):
     shards: list[ShardState]
     nodes: list[NodeState]
 
     @classmethod
-    def of(cls, states: Iterable[NodeState]) -> "Overview":
+    def of(cls, states: Iterable[NodeState]) -> "ClusterStatus":
         nodes = sorted(states, key=lambda state: (state.shard, state.role != "publisher", state.node))
         count = max((state.shards for state in nodes), default=0)
 

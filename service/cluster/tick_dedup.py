@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tickdex.engine.live.dtypes import Records
+from tickdex.engine.live.dtypes import Rows
 from tickdex.engine.ticks import Ticks
 from tickdex.engine.times import NEVER
 
@@ -17,20 +17,20 @@ _MOST_TICKS = 5_000_000
 _LAG = 10.0
 
 
-class Heard(NamedTuple):
+class ReceivedBatch(NamedTuple):
     ticks: Ticks
     when: float
 
 
-class Recent:
+class RecentBatches:
     """The batches of the last `seconds`."""
 
     def __init__(self, seconds: float, clock: Callable[[], float]) -> None:
-        self.batches: deque[Heard] = deque()
+        self.batches: deque[ReceivedBatch] = deque()
         self._seconds, self._clock, self._size = seconds, clock, 0
 
     def add(self, ticks: Ticks) -> None:
-        self.batches.append(Heard(ticks, self._clock()))
+        self.batches.append(ReceivedBatch(ticks, self._clock()))
         self._size += len(ticks)
         self.trim()
 
@@ -40,17 +40,17 @@ class Recent:
             self._size -= len(self.batches.popleft().ticks)
 
 
-class Echoes:
+class TickDeduplicator:
     """Each logged tick cancels one heard tick with its id, time and price: so two equal trades both count."""
 
     def __init__(self, clock: Callable[[], float] = monotonic) -> None:
-        self.heard, self.logged = Recent(MEMORY, clock), Recent(MEMORY + _LAG, clock)
+        self.heard, self.logged = RecentBatches(MEMORY, clock), RecentBatches(MEMORY + _LAG, clock)
         self._clock = clock
         self._newest = np.empty(0, np.int64)
         self._owed: Counter[tuple[int, int, int]] = Counter()
         self._until = 0.0
 
-    def take_over(self, accepted: Records) -> list[Heard]:
+    def take_over(self, accepted: Rows) -> list[ReceivedBatch]:
         """What was heard and is not in the log. `accepted` has each instrument's last accepted tick."""
         self.heard.trim()
         self._newest = np.full(int(accepted["slot"].max(initial=-1)) + 2, -NEVER)
@@ -58,7 +58,9 @@ class Echoes:
         logged = Ticks.join([batch.ticks for batch in self.logged.batches])
         self._owed = Counter(_identities(logged.take(self._may_count(logged))))
         self._until = self._clock() + _LAG
-        news = (Heard(self.without(ticks.take(slice(None))), when) for ticks, when in self.heard.batches)
+        news = (
+            ReceivedBatch(self.without(ticks.take(slice(None))), when) for ticks, when in self.heard.batches
+        )
         return [batch for batch in news if len(batch.ticks)]
 
     def without(self, ticks: Ticks) -> Ticks:
@@ -76,7 +78,7 @@ class Echoes:
                         del self._owed[identity]
         return Ticks(ticks.slots[new], ticks.times[new], ticks.prices[new], ticks.unreadable)
 
-    def _may_count(self, ticks: Ticks) -> Records:
+    def _may_count(self, ticks: Ticks) -> Rows:
         """A tick from before its instrument's last would only be rejected, whether or not it is an echo."""
         return ticks.times >= self._newest[np.minimum(ticks.slots, len(self._newest) - 1)]
 

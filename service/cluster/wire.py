@@ -9,7 +9,7 @@ from msgspec import Struct
 
 from tickdex.engine.errors import TickdexError
 from tickdex.engine.ticks import Symbols, Ticks, Unreadable
-from tickdex.store.models import Decision, Entry
+from tickdex.store.models import Decision, StoredClose
 
 _T = TypeVar("_T")
 
@@ -30,7 +30,7 @@ def unpack(data: bytes, kind: type[_T]) -> _T:
     return msgspec.msgpack.decode(memoryview(data)[1:], type=kind)
 
 
-class Columns(Struct, omit_defaults=True):
+class TickColumns(Struct, omit_defaults=True):
     """Ticks by name, since a slot means something only in one process."""
 
     names: list[str] = []
@@ -40,7 +40,7 @@ class Columns(Struct, omit_defaults=True):
     unreadable: list[Unreadable] = []
 
     @classmethod
-    def of(cls, ticks: Ticks, symbols: Symbols) -> "Columns":
+    def of(cls, ticks: Ticks, symbols: Symbols) -> "TickColumns":
         slots, places = np.unique(ticks.slots, return_inverse=True)
         return cls(
             [symbols.names[slot] for slot in slots.tolist()],
@@ -60,40 +60,40 @@ class Columns(Struct, omit_defaults=True):
         )
 
 
-class Step(Struct, omit_defaults=True):
+class LogEntry(Struct, omit_defaults=True):
     """One entry of the log. Times rise strictly, and one with nothing else is a heartbeat."""
 
     time: int
-    ticks: Columns | None = None
+    ticks: TickColumns | None = None
     heard: bool = False  # the ticks came from feeds that every node hears
     decision: Decision | None = None
     command: str = ""  # the id of the command that asked for the decision
 
 
-class Page(Struct, omit_defaults=True):
+class RecordEntry(Struct, omit_defaults=True):
     """One entry of the books."""
 
-    entries: list[Entry] = []
+    entries: list[StoredClose] = []
     announce: list[Key] = []
     announced: list[Key] = []
     decisions: list[Decision] = []
     block: int = 0  # of `seq`, which the writer claims
 
 
-class Digest(Struct, frozen=True):
+class ConfigDigest(Struct, frozen=True):
     """Nodes with the same digest calculate alike."""
 
     rulebooks: str = ""
     tables: str = ""
     settings: str = ""
 
-    def differences(self, other: "Digest") -> list[str]:
+    def differences(self, other: "ConfigDigest") -> list[str]:
         return [part for part in self.__struct_fields__ if getattr(self, part) != getattr(other, part)]
 
 
-class Claim(Struct, frozen=True):
+class LeaseValue(Struct, frozen=True):
     """The value of a lease."""
 
     node: str
     seconds: float  # 0: given up
-    digest: Digest
+    digest: ConfigDigest

@@ -13,17 +13,17 @@ import numpy as np
 
 from tickdex.engine.errors import InputError, Origin
 from tickdex.engine.formulas.base import LastTrades, Opening
-from tickdex.engine.live.dtypes import Records, Screened, Verdict
+from tickdex.engine.live.dtypes import Rows, Screened, Verdict
 from tickdex.engine.live.replay import Replay, dates_of, in_time_order, openings
-from tickdex.engine.live.session import Session, Sessions
-from tickdex.engine.live.tick_filter import Tape
+from tickdex.engine.live.session import IndexSession, SessionFactory
+from tickdex.engine.live.tick_filter import TickFilter
 from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.ticks import Symbols, Ticks
 from tickdex.engine.times import iso, local_date, local_instant
 from tickdex.feeds.tick_files import read_ticks
 from tickdex.publishers.level_csv import LevelLines
 from tickdex.service.intraday.disruptions import disruptions_of
-from tickdex.service.workspace.loader import Workspace, learn
+from tickdex.service.workspace.loader import WorkspaceData, register_symbols
 from tickdex.store.journal import Extent, extents
 from tickdex.store.journal_format import is_journal
 from tickdex.store.journal_reader import last_prices, read_journal
@@ -34,25 +34,25 @@ log = logging.getLogger(__name__)
 _DISREGARDED = (Verdict.BAD_PRICE, Verdict.OUT_OF_ORDER, Verdict.REPLACED, Verdict.HELD_FOR_OPERATOR)
 
 
-class Replayer:
+class FileReplay:
     def __init__(
         self,
-        workspace: Workspace,
+        workspace: WorkspaceData,
         index: str | None,
         write: Callable[[memoryview], object],
         advance: Callable[[int, int], None] = lambda done, total: None,
     ) -> None:
         self._workspace = workspace
-        self._rulebooks = workspace.pick(index)
+        self._rulebooks = workspace.with_dependencies(index)
         self._index = index
         self._write = write
         self._advance = advance
-        self._symbols = learn(Symbols(), workspace.rulebooks, workspace.market)
-        self._sessions = Sessions(workspace.market, self._symbols)
+        self._symbols = register_symbols(Symbols(), workspace.rulebooks, workspace.market)
+        self._sessions = SessionFactory(workspace.market, self._symbols)
         self._rejected: Counter[str] = Counter()
         self._examples: dict[str, str] = {}
         self._lines: LevelLines | None = None
-        self._shown: Sequence[Session] = ()
+        self._shown: Sequence[IndexSession] = ()
 
     def run(self, paths: Sequence[Path]) -> None:
         journals = [path for path in paths if is_journal(path)]
@@ -83,16 +83,16 @@ class Replayer:
         """The ticks after the prices table's end, judged from its last closes on: a spike makes no close."""
         prices, names = self._workspace.market.prices, self._symbols.names
         last_day = prices.last_day or date.min
-        tape = self._new_tape()
+        tick_filter = self._new_filter()
         closes = np.nan_to_num(prices.close[prices.latest_rows(prices.handles(names), last_day.toordinal())])
-        tape.expect(np.arange(len(names), dtype=np.int32), closes, np.zeros(len(names), np.int64))
+        tick_filter.expect(np.arange(len(names), dtype=np.int32), closes, np.zeros(len(names), np.int64))
         later = ticks.take(ticks.times >= local_instant(last_day, "UTC"))
-        return tape.screen(later, later.times)
+        return tick_filter.screen(later, later.times)
 
-    def _new_tape(self) -> Tape:
-        tape = Tape(self._workspace.settings.guards.limits())
-        tape.make_room(len(self._symbols))
-        return tape
+    def _new_filter(self) -> TickFilter:
+        tick_filter = TickFilter(self._workspace.settings.guards.limits())
+        tick_filter.make_room(len(self._symbols))
+        return tick_filter
 
     def _journals(self, paths: Sequence[Path]) -> None:
         """The days are those on which ticks arrived, and they start as the record says they did."""
@@ -120,7 +120,7 @@ class Replayer:
         since = min((opening.previous_day for _, opening in rolled), default=date.max)
         earlier = extents(paths[0].parent, since, local_date(int(clocks[0]), "UTC") - timedelta(1))
         for screened in read_journal([*earlier, *files], self._symbols):
-            self._tape.make_room(len(self._symbols))
+            self._tick_filter.make_room(len(self._symbols))
             replay.follow(screened)
             self._advance(int(clocks.searchsorted(screened.clocks[-1])), len(clocks))
         replay.finish()
@@ -169,7 +169,7 @@ class Replayer:
 
         rulebooks: dict[str, Rulebook] = {}
         for name in (name for name, days in wanted.items() if days):
-            rulebooks |= self._workspace.pick(name)
+            rulebooks |= self._workspace.with_dependencies(name)
         return list(openings(rulebooks, market, wanted, lambda rules, day: last_trades(_zone(rules), day)))
 
     def _replay(self, rolled: list[tuple[Rulebook, Opening[Any]]], *disruptions: Any) -> Replay:
@@ -178,10 +178,10 @@ class Replayer:
         sessions = [
             self._sessions.of(rules, opening, order) for rules, opening in rolled if rules.is_intraday
         ]
-        self._tape = self._new_tape()
-        return Replay(sessions, self._tape, self._emit, *disruptions)
+        self._tick_filter = self._new_filter()
+        return Replay(sessions, self._tick_filter, self._emit, *disruptions)
 
-    def _emit(self, sessions: Sequence[Session], levels: Records) -> None:
+    def _emit(self, sessions: Sequence[IndexSession], levels: Rows) -> None:
         if not len(levels):
             return
         if self._lines is None or sessions is not self._shown:

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from tickdex.engine.live.calculator import Calculator
-from tickdex.engine.live.dtypes import NO_LEVEL, Records, Screened, Status
-from tickdex.engine.live.session import Session
-from tickdex.engine.live.tick_filter import Tape
+from tickdex.engine.live.dtypes import NO_LEVEL, Rows, Screened, Status
+from tickdex.engine.live.session import IndexSession
+from tickdex.engine.live.tick_filter import TickFilter
 from tickdex.engine.live.trading_hours import Disruption
 from tickdex.engine.ticks import Symbols
 from tickdex.engine.times import MINUTE, local_date
@@ -20,7 +20,7 @@ from tickdex.store.journal import Extent, extents
 from tickdex.store.journal_reader import read_journal
 
 
-def files_for(folder: Path, sessions: Sequence[Session], now: int) -> list[Extent]:
+def files_for(folder: Path, sessions: Sequence[IndexSession], now: int) -> list[Extent]:
     """The journal of these sessions, and of the last few days for an index that has yet to catch up."""
     today = local_date(now, "UTC")
     spans = {(session.opening.previous_day, session.opening.day + timedelta(1)) for session in sessions}
@@ -30,32 +30,35 @@ def files_for(folder: Path, sessions: Sequence[Session], now: int) -> list[Exten
 
 def ranges_of(calculator: Calculator) -> Ranges:
     """Open, high and low, for the sessions in which something traded."""
-    book, ranges = calculator.book, {}
-    numbers = np.flatnonzero((book.indices["open"] != NO_LEVEL) & (book.indices["traded"] > 0))
+    state, ranges = calculator.state, {}
+    numbers = np.flatnonzero((state.indices["open"] != NO_LEVEL) & (state.indices["traded"] > 0))
     for number, levels in zip(
-        numbers.tolist(), book.indices[["open", "high", "low"]][numbers].tolist(), strict=True
+        numbers.tolist(), state.indices[["open", "high", "low"]][numbers].tolist(), strict=True
     ):
-        rulebook, day = book.sessions[number].rulebook, book.sessions[number].opening.day
+        rulebook, day = state.sessions[number].rulebook, state.sessions[number].opening.day
         ranges[rulebook.id, day] = (rulebook.rounding.level, *levels)
     return ranges
 
 
-class Recovery:
+class RebuiltCalculator:
     """A new calculator, and the chart of what it has been through."""
 
     def __init__(
-        self, sessions: Sequence[Session], changed: Sequence[Session], disruptions: Sequence[Disruption]
+        self,
+        sessions: Sequence[IndexSession],
+        changed: Sequence[IndexSession],
+        disruptions: Sequence[Disruption],
     ) -> None:
         new = set(changed)
         self.calculator = Calculator(sessions, disruptions, notices=True)
         self.changed = np.array([session in new for session in sessions], np.bool_)
         self.chart = np.zeros((len(sessions), MINUTES))
 
-    def read(self, files: Sequence[Extent], symbols: Symbols, tape: Tape | None = None) -> None:
+    def read(self, files: Sequence[Extent], symbols: Symbols, tick_filter: TickFilter | None = None) -> None:
         for screened in read_journal(files, symbols):
-            if tape is not None:
-                tape.make_room(len(symbols))
-                tape.restore(screened)
+            if tick_filter is not None:
+                tick_filter.make_room(len(symbols))
+                tick_filter.restore(screened)
             self._follow(screened)
 
     def follow_all(self, batches: deque[Screened]) -> None:
@@ -76,6 +79,6 @@ class Recovery:
             self._plot(self.calculator.apply(screened.take(slice(first, end)), budget=0))
             first = end
 
-    def _plot(self, levels: Records) -> None:
+    def _plot(self, levels: Rows) -> None:
         levels = levels[levels["status"] < Status.DISRUPTED]
         self.chart[levels["index"], levels["time"] // MINUTE % MINUTES] = levels["level"] + 1.0

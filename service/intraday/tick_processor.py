@@ -8,17 +8,17 @@ import numpy as np
 
 from tickdex.engine.errors import InputError, suggest
 from tickdex.engine.live.calculator import Calculator
-from tickdex.engine.live.dtypes import Records, Screened, Verdict
-from tickdex.engine.live.session import Session
-from tickdex.engine.live.tick_filter import Tape
+from tickdex.engine.live.dtypes import Rows, Screened, Verdict
+from tickdex.engine.live.session import IndexSession
+from tickdex.engine.live.tick_filter import TickFilter
 from tickdex.engine.live.trading_hours import Disruption
 from tickdex.engine.numbers import Flags, Ints
 from tickdex.engine.ticks import Symbols, Ticks, Unreadable
 from tickdex.engine.times import NEVER, iso
 from tickdex.publishers.health import RejectedTick
-from tickdex.publishers.level_cache import Board
-from tickdex.service.intraday.recovery import Recovery, files_for
-from tickdex.service.workspace.settings import Guards, period
+from tickdex.publishers.level_cache import LevelCache
+from tickdex.service.intraday.recovery import RebuiltCalculator, files_for
+from tickdex.service.workspace.settings import GuardSettings, period
 from tickdex.store.journal import Journal
 from tickdex.store.models import Decision
 
@@ -27,13 +27,15 @@ REJECTED = tuple(verdict for verdict in Verdict if verdict >= Verdict.REPLACED)
 _RECENT = 100
 
 
-class Desk:
-    def __init__(self, symbols: Symbols, journal: Journal, board: Board, guards: Guards, now: int) -> None:
+class TickProcessor:
+    def __init__(
+        self, symbols: Symbols, journal: Journal, level_cache: LevelCache, guards: GuardSettings, now: int
+    ) -> None:
         self.symbols = symbols
         self.journal = journal
-        self.board = board
+        self.level_cache = level_cache
         self.now = now
-        self.tape = Tape(guards.limits())
+        self.tick_filter = TickFilter(guards.limits())
         self.calculator = Calculator((), notices=True)
         self.disruptions: Sequence[Disruption] = ()
         self.unreadable: Counter[str] = Counter()
@@ -46,12 +48,12 @@ class Desk:
 
     @property
     def next_due(self) -> int:
-        stale = NEVER if self.board.stale else self._heard + self._stale_after
-        return min(self.calculator.next_event, self.tape.next_release, stale)
+        stale = NEVER if self.level_cache.stale else self._heard + self._stale_after
+        return min(self.calculator.next_event, self.tick_filter.next_release, stale)
 
     @property
     def accepted(self) -> int:
-        counts = self.tape.counts
+        counts = self.tick_filter.counts
         return sum(counts[verdict] for verdict in _ACCEPTED)
 
     def wanted(self) -> frozenset[str]:
@@ -71,28 +73,28 @@ class Desk:
             was_idle = not self.calculator.in_hours
             levels = self.calculator.advance(self.now)
             if was_idle and self.calculator.in_hours:  # silence outside all hours is no outage
-                self._heard, self.board.stale = self.now, False
+                self._heard, self.level_cache.stale = self.now, False
             self._post(levels)
-            if self.tape.next_release <= self.now:
-                self._take(self.tape.release(self.now))
-            if not self.board.stale and self._heard + self._stale_after <= self.now:
-                self.board.stale = True
-                self.board.show_staleness(self.now)
+            if self.tick_filter.next_release <= self.now:
+                self._take(self.tick_filter.release(self.now))
+            if not self.level_cache.stale and self._heard + self._stale_after <= self.now:
+                self.level_cache.stale = True
+                self.level_cache.show_staleness(self.now)
         self.now = max(self.now, now)
 
     def ingest(self, ticks: Ticks, now: int, arrived: float | None = None) -> None:
         self.advance(now)
-        self.tape.make_room(len(self.symbols))
-        screened = self.tape.screen(ticks, np.full(len(ticks), self.now))
+        self.tick_filter.make_room(len(self.symbols))
+        screened = self.tick_filter.screen(ticks, np.full(len(ticks), self.now))
         irregular = np.count_nonzero(screened.ticks["verdict"])
         # Garbage is no sign of life.
         heard = len(ticks) and (not irregular or screened.ticks["verdict"].min() < Verdict.BAD_PRICE)
-        was_stale = self.board.stale
+        was_stale = self.level_cache.stale
         if heard:
-            self._heard, self.board.stale = self.now, False
+            self._heard, self.level_cache.stale = self.now, False
         self._take(screened, ticks.unreadable, arrived)
         if heard and was_stale:
-            self.board.show_staleness(self.now)
+            self.level_cache.show_staleness(self.now)
         if irregular or ticks.unreadable:
             self._note_rejections(screened, ticks.unreadable)
 
@@ -103,7 +105,7 @@ class Desk:
             raise InputError(
                 f"unknown instrument {decision.subject!r}", suggest(decision.subject, self.symbols.slots)
             )
-        held = {hold.slot: self.symbols.names[hold.slot] for hold in self.tape.holds()}
+        held = {hold.slot: self.symbols.names[hold.slot] for hold in self.tick_filter.holds()}
         if decision.action != "override" and slot not in held:
             remedy = f"Held are: {', '.join(held.values())}." if held else "Nothing is held."
             raise InputError(f"no tick of {decision.subject} is held", remedy)
@@ -112,13 +114,13 @@ class Desk:
         """Accept or reject a held tick, or override a price."""
         self.advance(decision.time)
         self.check(decision)
-        self.tape.make_room(len(self.symbols))
+        self.tick_filter.make_room(len(self.symbols))
         slot = self.symbols.slots[decision.subject]
         if decision.action == "override":
-            screened = self.tape.override(slot, decision.price or 0, self.now)
+            screened = self.tick_filter.override(slot, decision.price or 0, self.now)
         else:
             verdict = Verdict.APPROVED if decision.action == "accept" else Verdict.DISMISSED
-            screened = self.tape.decide(slot, verdict, self.now)
+            screened = self.tick_filter.decide(slot, verdict, self.now)
         self._take(screened)
         self._note_rejections(screened, ())
 
@@ -126,22 +128,22 @@ class Desk:
         self.disruptions = disruptions
         self.calculator.disrupt(disruptions)
 
-    async def prepare(self, sessions: Sequence[Session]) -> Recovery:
+    async def prepare(self, sessions: Sequence[IndexSession]) -> RebuiltCalculator:
         """Build a calculator for new sessions beside the running one, for `switch` to take at once.
 
         If one of them has already opened, its day so far is calculated again from the journal.
         """
-        running = set(self.calculator.book.sessions)
+        running = set(self.calculator.state.sessions)
         changed = [session for session in sessions if session not in running]
         opens = min((session.opens for session in changed), default=NEVER)
         replays = not self._restored or opens <= self.now
         files = files_for(self.journal.folder, changed, self.now) if replays else None
         self._meanwhile = deque()
         try:
-            recovery = await asyncio.to_thread(Recovery, sessions, changed, self.disruptions)
+            recovery = await asyncio.to_thread(RebuiltCalculator, sessions, changed, self.disruptions)
             if files is not None:
-                tape = None if self._restored else self.tape
-                await asyncio.to_thread(recovery.read, files, self.symbols, tape)
+                tick_filter = None if self._restored else self.tick_filter
+                await asyncio.to_thread(recovery.read, files, self.symbols, tick_filter)
                 await asyncio.to_thread(recovery.follow_all, self._meanwhile)
                 recovery.follow_all(self._meanwhile)
                 recovery.advance(self.now)
@@ -150,25 +152,28 @@ class Desk:
         self._restored = True
         return recovery if replays or opens > self.now else await self.prepare(sessions)
 
-    def switch(self, recovery: Recovery) -> Records:
+    def switch(self, recovery: RebuiltCalculator) -> Rows:
         """Gives the newest levels of the sessions that are new, by the board's numbers."""
         calculator = recovery.calculator
-        self.tape.make_room(len(self.symbols))
+        self.tick_filter.make_room(len(self.symbols))
         calculator.disrupt(self.disruptions)
-        calculator.take_over(self.calculator, self.tape, self.now)
+        calculator.take_over(self.calculator, self.tick_filter, self.now)
         self.calculator = calculator
-        numbers = np.array([self.board.numbers[name] for name in calculator.book.numbers], np.int64)
+        numbers = np.array([self.level_cache.numbers[name] for name in calculator.state.numbers], np.int64)
         self._numbers = None if np.array_equal(numbers, np.arange(len(numbers))) else numbers
         current = calculator.current()
-        levels: Records = current[recovery.changed[current["index"]]]
+        levels: Rows = current[recovery.changed[current["index"]]]
         for number, day in levels[["index", "day"]].tolist():
-            self.board.restore_chart(numbers[number], day, recovery.chart[number])
+            self.level_cache.restore_chart(numbers[number], day, recovery.chart[number])
         levels["index"] = numbers[levels["index"]]
         return levels
 
     def showing(self) -> Flags:
         """By the board's numbers: the indices that have a level of a day not yet closed."""
-        showing, numbers = np.zeros(len(self.board.listings), np.bool_), self.calculator.current()["index"]
+        showing, numbers = (
+            np.zeros(len(self.level_cache.listings), np.bool_),
+            self.calculator.current()["index"],
+        )
         showing[numbers if self._numbers is None else self._numbers[numbers]] = True
         return showing
 
@@ -178,12 +183,12 @@ class Desk:
         self.journal.write(screened, unreadable, self.now)
         if self._meanwhile is not None:
             self._meanwhile.append(screened)
-        self._post(self.calculator.apply(screened, self.board.room()), arrived)
+        self._post(self.calculator.apply(screened, self.level_cache.room()), arrived)
 
-    def _post(self, levels: Records, arrived: float | None = None) -> None:
+    def _post(self, levels: Rows, arrived: float | None = None) -> None:
         if self._numbers is not None and len(levels):
             levels["index"] = self._numbers[levels["index"]]
-        self.board.post(levels, arrived)
+        self.level_cache.post(levels, arrived)
 
     def _note_rejections(self, screened: Screened, unreadable: Sequence[Unreadable]) -> None:
         time, ticks = iso(self.now), screened.ticks

@@ -9,7 +9,7 @@ import numpy as np
 from tickdex.engine.live.dtypes import STATUS_LABELS
 from tickdex.engine.ticks import Unreadable
 from tickdex.engine.times import SECOND, iso
-from tickdex.publishers.health import Alert, FeedVitals, HeldTick, Vitals, WaitingClose
+from tickdex.publishers.health import Alert, FeedReport, HealthReport, HeldTick, WaitingClose
 from tickdex.service.intraday.disruptions import still_disrupted
 from tickdex.service.intraday.tick_processor import REJECTED
 
@@ -24,7 +24,7 @@ _SELF_REPORTING = ("journal", "broker", "publisher")
 _LOGGED_AT_ONCE = 20
 
 
-class Watch:
+class HealthMonitor:
     def __init__(self, service: "Service") -> None:
         self._service = service
         self._logged: set[Alert] = set()
@@ -40,36 +40,36 @@ class Watch:
 
     def alerts(self) -> Iterator[Alert]:
         service = self._service
-        keeper, steward = service.keeper, service.steward
-        if keeper.tables_problem:
+        index_store, scheduler = service.index_store, service.scheduler
+        if index_store.tables_problem:
             yield Alert(
                 "tables",
                 "",
-                f"the tables stay as they were, and no close is recorded: {keeper.tables_problem}",
+                f"the tables stay as they were, and no close is recorded: {index_store.tables_problem}",
             )
-        for problem in keeper.rulebook_problems:
+        for problem in index_store.rulebook_problems:
             yield Alert("rulebook", "", problem)
-        for name, account in keeper.accounts.items():
-            if account.problem:
-                yield Alert("index", name, f"{name} waits: {account.problem}")
-        for name, problem in list(service.end_of_day.problems.items()):
+        for name, state in index_store.states.items():
+            if state.problem:
+                yield Alert("index", name, f"{name} waits: {state.problem}")
+        for name, problem in list(service.eod_writer.problems.items()):
             yield Alert("index", name, f"the coming review fails: {problem}")
-        for hold in service.desk.tape.holds():
+        for hold in service.processor.tick_filter.holds():
             if hold.until is None:
-                name = service.desk.symbols.names[hold.slot]
+                name = service.processor.symbols.names[hold.slot]
                 yield Alert(
                     "held",
                     name,
                     f"{name} is quoted about 100 times off {hold.last_price}: accept or reject it",
                 )
-        for name, wait in steward.waits.items():
+        for name, wait in scheduler.pending.items():
             if wait.overdue:
                 yield Alert("close_overdue", name, f"{name} cannot close {wait.day}: {wait.reason}")
-        if steward.error:
-            yield Alert("record", "", f"the closing job failed, and is tried again: {steward.error}")
-        if error := service.desk.journal.error:
+        if scheduler.error:
+            yield Alert("record", "", f"the closing job failed, and is tried again: {scheduler.error}")
+        if error := service.processor.journal.error:
             yield Alert("journal", "", f"the journal cannot be written: {error}")
-        for error in filter(None, (service.snapshot_files.error, service.end_of_day.error)):
+        for error in filter(None, (service.snapshot_files.error, service.eod_writer.error)):
             yield Alert("files", "", error)
         if service.started.is_set() and service.publishing and not service.mqtt.connected:
             yield Alert("broker", "", f"the broker at {service.broker.address} cannot be reached")
@@ -77,46 +77,46 @@ class Watch:
             if host.error:
                 yield Alert("publisher", host.name, f"the publisher {host.name} fails: {host.error}")
 
-    def vitals(self) -> Vitals:
+    def report(self) -> HealthReport:
         service = self._service
-        desk, steward, now = service.desk, service.steward, service.clock.now()
-        counts, levels = desk.tape.counts, service.board.newest()
+        processor, scheduler, now = service.processor, service.scheduler, service.clock.now()
+        counts, levels = processor.tick_filter.counts, service.level_cache.newest()
         statuses = np.bincount(levels["status"], minlength=len(STATUS_LABELS)).tolist()
-        return Vitals(
+        return HealthReport(
             time=iso(now),
             ready=service.ready,
-            simulated=service.board.simulated,
+            simulated=service.level_cache.simulated,
             alerts=list(self.alerts()),
             feeds=list(self._feeds(now)),
-            accepted=desk.accepted,
+            accepted=processor.accepted,
             # A bad price is found by a feed if it is no number, and by the guards if it is not positive.
-            rejected={r: desk.unreadable[r] for r in _UNREADABLE}
-            | {v.label: counts[v] + desk.unreadable[v.label] for v in REJECTED},
-            recently_rejected=list(reversed(desk.recently_rejected)),
+            rejected={r: processor.unreadable[r] for r in _UNREADABLE}
+            | {v.label: counts[v] + processor.unreadable[v.label] for v in REJECTED},
+            recently_rejected=list(reversed(processor.recently_rejected)),
             held=[
-                HeldTick(desk.symbols.names[slot], price, last, iso(time), iso(until) if until else None)
-                for slot, price, time, last, until in desk.tape.holds()
+                HeldTick(processor.symbols.names[slot], price, last, iso(time), iso(until) if until else None)
+                for slot, price, time, last, until in processor.tick_filter.holds()
             ],
-            disrupted=sorted(still_disrupted(desk.disruptions)),
+            disrupted=sorted(still_disrupted(processor.disruptions)),
             queue_depth=service.bus.depth,
-            indices_in_hours=desk.calculator.in_hours,
+            indices_in_hours=processor.calculator.in_hours,
             statuses=dict(zip(STATUS_LABELS, statuses, strict=True)),
             waiting=[
                 WaitingClose(name, w.day, w.reason, w.overdue)
-                for name, w in steward.waits.items()
+                for name, w in scheduler.pending.items()
                 if not w.early
             ],
-            closes_recorded=steward.closes_recorded,
-            closes_on_fallbacks=steward.closes_on_fallbacks,
-            last_close_recorded=steward.last_recorded / SECOND if steward.last_recorded else None,
+            closes_recorded=scheduler.closes_recorded,
+            closes_on_fallbacks=scheduler.closes_on_fallbacks,
+            last_close_recorded=scheduler.last_recorded / SECOND if scheduler.last_recorded else None,
             broker_connected=service.mqtt.connected,
             levels_published=service.mqtt.published,
-            journal_bytes=desk.journal.bytes_written,
-            journal_ticks_lost=desk.journal.ticks_lost,
+            journal_bytes=processor.journal.bytes_written,
+            journal_ticks_lost=processor.journal.ticks_lost,
         )
 
-    def _feeds(self, now: int) -> Iterator[FeedVitals]:
+    def _feeds(self, now: int) -> Iterator[FeedReport]:
         for feed in self._service.feeds.health:
             age = max(0, now - (feed.last_tick or self._service.began)) / SECOND
-            same = {name: getattr(feed, name) for name in FeedVitals.__struct_fields__ if name != "age"}
-            yield FeedVitals(age=age, **same)
+            same = {name: getattr(feed, name) for name in FeedReport.__struct_fields__ if name != "age"}
+            yield FeedReport(age=age, **same)

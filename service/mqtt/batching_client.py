@@ -10,7 +10,7 @@ _T = TypeVar("_T")
 _WINDOW = 128 << 10  # bytes that may wait for the socket
 
 
-class Client(aiomqtt.Client):
+class BatchingClient(aiomqtt.Client):
     _unwritten = 0
     _joined: Any = None  # the entry in paho's queue that messages are being added to
 

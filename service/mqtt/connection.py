@@ -11,8 +11,8 @@ from urllib.parse import unquote, urlsplit
 import aiomqtt
 
 from tickdex.engine.errors import InputError, TickdexError
-from tickdex.service.mqtt.batching_client import Client
-from tickdex.service.workspace.settings import Address, Connection, Settings
+from tickdex.service.mqtt.batching_client import BatchingClient
+from tickdex.service.workspace.settings import Address, ConnectionSettings, Settings
 
 log = logging.getLogger(__name__)
 
@@ -21,7 +21,7 @@ _QUIET = logging.getLogger("tickdex.paho")
 _QUIET.disabled = True
 
 
-class BrokerLink:
+class MqttConnector:
     """Makes clients of the external broker, if one is set, or else of the embedded one."""
 
     def __init__(self, settings: Settings, workspace: Path) -> None:
@@ -39,7 +39,7 @@ class BrokerLink:
         self._tls = tls_context(broker, workspace) if secure else None
 
     def client(self, will: aiomqtt.Will | None = None) -> aiomqtt.Client:
-        return Client(
+        return BatchingClient(
             *self.address,
             identifier=f"tickdex-{secrets.token_hex(6)}",
             username=self.username,
@@ -61,7 +61,7 @@ class BrokerLink:
             raise TickdexError(f"the broker at {self.address} cannot be reached: {error}") from None
 
 
-def tls_context(connection: Connection, workspace: Path) -> ssl.SSLContext:
+def tls_context(connection: ConnectionSettings, workspace: Path) -> ssl.SSLContext:
     files = (connection.ca_file, connection.cert_file, connection.key_file)
     authority, certificate, key = (name and workspace / name for name in files)
     try:

@@ -13,7 +13,7 @@ from importlib.metadata import distribution
 from pathlib import Path
 
 from tickdex.engine.errors import TickdexError
-from tickdex.service.mqtt.connection import BrokerLink, unavailable
+from tickdex.service.mqtt.connection import MqttConnector, unavailable
 from tickdex.service.workspace.settings import Address, Settings
 
 log = logging.getLogger(__name__)
@@ -40,7 +40,7 @@ def nats_server() -> str:
 class EmbeddedBroker:
     """nats-server as a child process. It keeps nothing between runs: the service publishes all again."""
 
-    def __init__(self, settings: Settings, link: BrokerLink, folder: Path) -> None:
+    def __init__(self, settings: Settings, link: MqttConnector, folder: Path) -> None:
         self._settings = settings
         self._link = link
         self._folder = folder.resolve()

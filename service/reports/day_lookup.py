@@ -8,28 +8,28 @@ from typing import Any
 from tickdex.engine.calendars import Calendars
 from tickdex.engine.errors import InputError
 from tickdex.engine.formulas.base import Close, Formula, Opening
-from tickdex.engine.formulas.registry import Blame, bind, with_underlyings
+from tickdex.engine.formulas.registry import ErrorContext, bind, with_underlyings
 from tickdex.engine.history import closes
 from tickdex.engine.rulebook import Rulebook
-from tickdex.feeds.exchange_cache import KEPT_EXCHANGES
-from tickdex.service.workspace.loader import Workspace
-from tickdex.store.models import Official
+from tickdex.feeds.exchange_cache import CACHED_EXCHANGES
+from tickdex.service.workspace.loader import WorkspaceData
+from tickdex.store.models import OfficialClose
 from tickdex.store.record import Record
 
 
 @dataclass(frozen=True)
-class Found:
+class IndexDay:
     """The start date has no opening, and a day calculated from the tables no `official`."""
 
     formula: Formula[Any]
     opening: Opening[Any] | None
     close: Close[Any]
-    official: Official | None = None
+    official: OfficialClose | None = None
 
 
 def find(
-    workspace: Workspace, index: str, day: date, record: Record | None, revision: int | None = None
-) -> Found:
+    workspace: WorkspaceData, index: str, day: date, record: Record | None, revision: int | None = None
+) -> IndexDay:
     known = [official.revision for official in record.revisions(index, day, day)] if record else []
     entry = (
         record.entry(index, day, known[-1] if revision is None else revision) if record and known else None
@@ -38,7 +38,7 @@ def find(
         cause = f"{index} on {day}: a restatement withdrew the day ({entry.official.reason})"
         raise InputError(cause, "Ask for an earlier revision.")
     if entry:
-        return Found(_reader(entry.rulebook, workspace), *entry.unpack(), entry.official)
+        return IndexDay(_reader(entry.rulebook, workspace), *entry.unpack(), entry.official)
     if revision is not None:
         listed = ", ".join(map(str, known))
         remedy = f"It has: {listed}." if known else "The day is not recorded; leave out the revision."
@@ -47,7 +47,7 @@ def find(
 
 
 def next_opening(
-    found: Found, workspace: Workspace, record: Record | None
+    found: IndexDay, workspace: WorkspaceData, record: Record | None
 ) -> tuple[Formula[Any], Opening[Any]]:
     """The index after the roll from this close."""
     formula, close, index = found.formula, found.close, found.formula.rulebook.id
@@ -60,22 +60,22 @@ def next_opening(
         if stored and stored[1].previous_day == close.day:
             return _reader(stored[0], workspace), stored[1]
         # The service could not roll it; trying again says why.
-        rulebooks = workspace.pick(index) | {index: formula.rulebook}
+        rulebooks = workspace.with_dependencies(index) | {index: formula.rulebook}
         formula = bind(rulebooks, workspace.market, record.level)[index]
-    with Blame(index, close.day):
+    with ErrorContext(index, close.day):
         if (day := formula.next_day(close)) is None:
             raise InputError("the index has ended, so it opens no more", "Ask for its close.")
         return formula, formula.roll(close, day)
 
 
-def _calculated(workspace: Workspace, index: str, day: date) -> Found:
-    rulebooks = workspace.pick(index)
+def _calculated(workspace: WorkspaceData, index: str, day: date) -> IndexDay:
+    rulebooks = workspace.with_dependencies(index)
     start, priced = rulebooks[index].start_date, workspace.market.prices.last_day
     if day < start:
         raise InputError(f"{index} has no close on {day}: it starts on {start}", "Ask for a later day.")
     last = deque((each for each in closes(rulebooks, workspace.market, day) if each.index == index), 1)
     if last and last[0].close.day == day:
-        return Found(last[0].formula, last[0].opening, last[0].close)
+        return IndexDay(last[0].formula, last[0].opening, last[0].close)
     if priced is None or day > priced:
         reason = f"the prices end on {priced}" if priced else "there are no prices"
     elif last[0].formula.next_day(last[0].close) is None:
@@ -86,14 +86,14 @@ def _calculated(workspace: Workspace, index: str, day: date) -> Found:
     raise InputError(f"{index} has no close on {day}: {reason}", remedy)
 
 
-def _reader(rulebook: Rulebook, workspace: Workspace) -> Formula[Any]:
+def _reader(rulebook: Rulebook, workspace: WorkspaceData) -> Formula[Any]:
     """A formula to read stored positions with, whatever has become of the tables since."""
     market = workspace.market
     names = (rulebook.calendar, rulebook.schedule and rulebook.schedule.calendar)
     # A calendar that the tables no longer define becomes weekdays; no stored number depends on it.
     if gone := [name for name in names if name and market.calendars.get(name) is None]:
         weekdays = Calendars(
-            {**market.calendars.overrides, **{name: {date.min: "closed"} for name in gone}}, KEPT_EXCHANGES
+            {**market.calendars.overrides, **{name: {date.min: "closed"} for name in gone}}, CACHED_EXCHANGES
         )
         market = replace(market, calendars=weekdays)
     rulebooks = with_underlyings([rulebook.id], {**workspace.rulebooks, rulebook.id: rulebook})

@@ -13,14 +13,14 @@ import msgspec
 from tickdex.engine.errors import InputError
 from tickdex.engine.explanation import Line, explain, total
 from tickdex.engine.formulas.base import Cell
-from tickdex.service.reports.day_lookup import Found, find, next_opening
-from tickdex.service.workspace.loader import Workspace
+from tickdex.service.reports.day_lookup import IndexDay, find, next_opening
+from tickdex.service.workspace.loader import WorkspaceData
 from tickdex.store.record import Record
 
 _LINE_COLUMNS = ("kind", "id", "points", "note", "source", "price_date")
 
 
-class Report(msgspec.Struct, frozen=True, kw_only=True):
+class ReportHeader(msgspec.Struct, frozen=True, kw_only=True):
     """Which close this is about, and where it comes from. `revision` and the rest are the record's."""
 
     index: str
@@ -36,7 +36,7 @@ class Report(msgspec.Struct, frozen=True, kw_only=True):
     fallbacks: dict[str, str] = {}
 
 
-class Explanation(Report, frozen=True, kw_only=True):
+class Explanation(ReportHeader, frozen=True, kw_only=True):
     """previous_level + the points of all lines = level. The start date has no lines."""
 
     previous_date: datetime.date | None
@@ -61,7 +61,7 @@ class Explanation(Report, frozen=True, kw_only=True):
         return list(dict.fromkeys([*_LINE_COLUMNS, *(name for row in self.rows() for name in row)]))
 
 
-class Constituents(Report, frozen=True, kw_only=True):
+class Constituents(ReportHeader, frozen=True, kw_only=True):
     """The members at a close; with `opens`, after the roll into that day, still at the close's prices."""
 
     opens: datetime.date | None
@@ -71,7 +71,7 @@ class Constituents(Report, frozen=True, kw_only=True):
 
 
 def explanation(
-    workspace: Workspace,
+    workspace: WorkspaceData,
     index: str,
     day: datetime.date,
     record: Record | None = None,
@@ -81,7 +81,7 @@ def explanation(
     return explained(find(workspace, index, day, record, revision))
 
 
-def explained(found: Found) -> Explanation:
+def explained(found: IndexDay) -> Explanation:
     opening, close = found.opening, found.close
     lines = explain(found.formula, opening, close) if opening else []
     kinds = sorted(dict.fromkeys(line.kind for line in lines), key=lambda kind: kind == "rounding")
@@ -96,7 +96,7 @@ def explained(found: Found) -> Explanation:
 
 
 def composition(
-    workspace: Workspace,
+    workspace: WorkspaceData,
     index: str,
     day: datetime.date,
     record: Record | None = None,
@@ -123,13 +123,13 @@ def composition(
     )
 
 
-def named(member: dict[str, Cell], workspace: Workspace) -> dict[str, Cell]:
+def named(member: dict[str, Cell], workspace: WorkspaceData) -> dict[str, Cell]:
     name = str(member["id"])
     known = workspace.market.instruments.get(name) or workspace.rulebooks.get(name)
     return {"id": name, "name": (known and known.name) or None} | member
 
 
-def _heading(found: Found) -> dict[str, Any]:
+def _heading(found: IndexDay) -> dict[str, Any]:
     rulebook, official = found.formula.rulebook, found.official
     heading = {
         "index": rulebook.id,

@@ -6,7 +6,7 @@ from datetime import date
 from typing import Any
 
 from tickdex.engine.errors import InputError
-from tickdex.engine.formulas.registry import Blame, formula_class
+from tickdex.engine.formulas.registry import ErrorContext, formula_class
 from tickdex.engine.history import days
 from tickdex.engine.market import Market
 from tickdex.engine.rulebook import Rulebook
@@ -14,7 +14,7 @@ from tickdex.engine.selection.proposal import Proposal
 from tickdex.engine.selection.rebalancer import Rebalancer
 
 
-class Members:
+class MembershipHistory:
     """An index's members at each close, before any rebalance, from its history up to a day."""
 
     def __init__(self, rulebook: Rulebook, market: Market, until: date) -> None:
@@ -37,8 +37,8 @@ def proposal_for(rulebook: Rulebook, market: Market, day: date) -> Proposal:
     if rulebook.decrement:
         cause = f"{rulebook.id} follows {rulebook.decrement.underlying} and has no members"
         raise InputError(cause, "Give an equity or a bond index.")
-    members = Members(rulebook, market, day)
-    with Blame(rulebook.id, day):
+    members = MembershipHistory(rulebook, market, day)
+    with ErrorContext(rulebook.id, day):
         rebalancer = Rebalancer(rulebook, market)
         proposal = rebalancer.propose(day, members.on(day))
         if market.prices.last_day and proposal.selection_day <= market.prices.last_day < day:

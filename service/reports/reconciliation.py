@@ -13,9 +13,9 @@ from tickdex.engine.explanation import explain
 from tickdex.engine.history import closes
 from tickdex.engine.reconciliation import Comparison, compare
 from tickdex.feeds.published_levels import read_levels
-from tickdex.service.reports.day_lookup import Found, find
+from tickdex.service.reports.day_lookup import IndexDay, find
 from tickdex.service.reports.text import described
-from tickdex.service.workspace.loader import Workspace
+from tickdex.service.workspace.loader import WorkspaceData
 from tickdex.store.record import Record
 
 log = logging.getLogger(__name__)
@@ -43,7 +43,7 @@ class Reconciliation(Comparison, frozen=True, kw_only=True):
 
 
 def reconciliation(
-    workspace: Workspace,
+    workspace: WorkspaceData,
     index: str,
     file: Path,
     record: Record | None = None,
@@ -55,7 +55,7 @@ def reconciliation(
         {each.day: each.level for each in record.closes(index) if each.level is not None} if record else {}
     )
     if not recorded:
-        workspace.pick(index)  # a wrong id is the first thing to say
+        workspace.with_dependencies(index)  # a wrong id is the first thing to say
     theirs = read_levels(file, workspace.settings.tables.of(file), index, series)
     until = max(recorded, default=None)
     calculated = _calculated(workspace, index, until) if until is None or max(theirs) > until else {}
@@ -83,12 +83,12 @@ def reconciliation(
     )
 
 
-def _calculated(workspace: Workspace, index: str, after: date | None) -> dict[date, Found]:
+def _calculated(workspace: WorkspaceData, index: str, after: date | None) -> dict[date, IndexDay]:
     found = {}
     try:
-        for day in closes(workspace.pick(index), workspace.market):
+        for day in closes(workspace.with_dependencies(index), workspace.market):
             if day.index == index and day.close.day > (after or date.min):
-                found[day.close.day] = Found(day.formula, day.opening, day.close)
+                found[day.close.day] = IndexDay(day.formula, day.opening, day.close)
     except InputError as error:
         if after is None:
             raise
@@ -96,7 +96,7 @@ def _calculated(workspace: Workspace, index: str, after: date | None) -> dict[da
     return found
 
 
-def _events(found: Found, with_prices: bool) -> Iterator[str]:
+def _events(found: IndexDay, with_prices: bool) -> Iterator[str]:
     """Actions and rebalances, and the prices that were not the day's official closes."""
     lines = explain(found.formula, found.opening, found.close) if found.opening else []
     for line in lines:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from tickdex.engine.explanation import Line
 from tickdex.engine.numbers import ONE, ZERO, exactly, rounded
-from tickdex.service.reports.day_reports import Constituents, Explanation, Report
+from tickdex.service.reports.day_reports import Constituents, Explanation, ReportHeader
 
 if TYPE_CHECKING:
     from tickdex.service.reports.reconciliation import Reconciliation
@@ -18,7 +18,7 @@ _MOST_EVENTS = 12
 _MOST_DAYS = 24
 
 
-def provenance(report: Report) -> str:
+def provenance(report: ReportHeader) -> str:
     origin = "calculated from the tables"
     if report.source == "record":
         origin = f"from the record, revision {report.revision}"

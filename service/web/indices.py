@@ -13,7 +13,7 @@ from aiohttp import web
 from tickdex.engine.errors import InputError, suggest
 from tickdex.engine.times import iso
 from tickdex.publishers.messages import snapshot
-from tickdex.service.closing.index_store import Account
+from tickdex.service.closing.index_store import IndexState
 from tickdex.service.reports import day_reports
 from tickdex.service.web import serializers
 from tickdex.service.web.members import closed_members, live_members
@@ -67,7 +67,7 @@ class IndexRoutes:
 
     def __init__(self, service: "Service") -> None:
         self._service = service
-        self._keeper = service.keeper
+        self._index_store = service.index_store
         self._threads = ThreadPoolExecutor(2, "tickdex-web")
 
     def table(self) -> list[web.RouteDef]:
@@ -89,29 +89,33 @@ class IndexRoutes:
         await asyncio.to_thread(self._threads.shutdown, cancel_futures=True)
 
     async def _all(self, request: web.Request) -> web.Response:
-        accounts, rulebooks = self._keeper.accounts, self._keeper.workspace.rulebooks
+        states, rulebooks = self._index_store.states, self._index_store.workspace.rulebooks
         time = iso(self._service.clock.now())
 
         def answer() -> web.Response:
-            rows = [summary(accounts[name], rulebooks) for name in rulebooks if name in accounts]
-            return reply({"time": time, "simulated": self._service.board.simulated, "indices": rows})
+            rows = [summary(states[name], rulebooks) for name in rulebooks if name in states]
+            return reply({"time": time, "simulated": self._service.level_cache.simulated, "indices": rows})
 
         return await self._aside(answer)
 
     async def _one(self, request: web.Request) -> web.Response:
-        account, service = self._account(request.match_info["id"]), self._service
-        name, board = account.rulebook.id, service.board
-        levels = board.levels[[board.numbers[name]] if name in board.numbers else []]
-        shown = snapshot(levels[levels["seq"] > 0], board.listings, board.simulated, service.clock.now())
-        head = summary(account, self._keeper.workspace.rulebooks) | {
-            "simulated": board.simulated,
+        state, service = self._state(request.match_info["id"]), self._service
+        name, level_cache = state.rulebook.id, service.level_cache
+        levels = level_cache.levels[[level_cache.numbers[name]] if name in level_cache.numbers else []]
+        shown = snapshot(
+            levels[levels["seq"] > 0], level_cache.listings, level_cache.simulated, service.clock.now()
+        )
+        head = summary(state, self._index_store.workspace.rulebooks) | {
+            "simulated": level_cache.simulated,
             "quote": next(iter(shown["indices"]), None),
         }
-        pro_forma = service.end_of_day.pro_formas.get(name)
-        return await self._aside(lambda: reply(head | serializers.details(self._keeper, account, pro_forma)))
+        pro_forma = service.eod_writer.pro_formas.get(name)
+        return await self._aside(
+            lambda: reply(head | serializers.details(self._index_store, state, pro_forma))
+        )
 
     async def _closes(self, request: web.Request) -> web.Response:
-        name, span, record = self._index(request), query(request, _Span), self._keeper.record
+        name, span, record = self._index(request), query(request, _Span), self._index_store.record
 
         def answer() -> web.Response:
             if span.revisions:
@@ -126,34 +130,39 @@ class IndexRoutes:
         return await self._aside(answer)
 
     async def _intraday(self, request: web.Request) -> web.Response:
-        name, wanted, board = self._index(request), query(request, _Table), self._service.board
+        name, wanted, level_cache = self._index(request), query(request, _Table), self._service.level_cache
         chart, day = self._chart(name), self._day_shown(name)
 
         def answer() -> web.Response:
             rows = [{"time": iso(time), "level": level} for time, level in chart]
             if wanted.format == "csv":
                 return download(f"{name}-intraday", rows, ("time", "level"))
-            return reply({"index": name, "date": day, "simulated": board.simulated, "levels": rows})
+            return reply({"index": name, "date": day, "simulated": level_cache.simulated, "levels": rows})
 
         return await self._aside(answer)
 
     async def _members(self, request: web.Request) -> web.Response:
-        name, book = self._index(request), self._service.desk.calculator.book
-        number = book.numbers.get(name)
-        if number is not None and book.sessions[number].opening.day == self._day_shown(name):
-            session, prices = book.sessions[number], book.prices(number)
-            return await self._aside(lambda: reply(live_members(self._keeper, session, prices)))
+        name, state = self._index(request), self._service.processor.calculator.state
+        number = state.numbers.get(name)
+        if number is not None and state.sessions[number].opening.day == self._day_shown(name):
+            session, prices = state.sessions[number], state.prices(number)
+            return await self._aside(lambda: reply(live_members(self._index_store, session, prices)))
         return await self._aside(
-            lambda: reply(closed_members(self._keeper, name, self._recorded(name, _Day())))
+            lambda: reply(closed_members(self._index_store, name, self._recorded(name, _Day())))
         )
 
     async def _composition(self, request: web.Request) -> web.Response:
-        name, wanted, keeper = self._index(request), query(request, _DayOrOpening), self._keeper
+        name, wanted, index_store = self._index(request), query(request, _DayOrOpening), self._index_store
 
         def answer() -> web.Response:
             day = self._recorded(name, wanted)
             report = day_reports.composition(
-                keeper.workspace, name, day, keeper.record, revision=wanted.revision, opening=wanted.opening
+                index_store.workspace,
+                name,
+                day,
+                index_store.record,
+                revision=wanted.revision,
+                opening=wanted.opening,
             )
             if wanted.format == "csv":
                 return download(f"{name}-{'opening' if wanted.opening else 'closing'}-{day}", report.members)
@@ -162,12 +171,12 @@ class IndexRoutes:
         return await self._aside(answer)
 
     async def _explanation(self, request: web.Request) -> web.Response:
-        name, wanted, keeper = self._index(request), query(request, _Day), self._keeper
+        name, wanted, index_store = self._index(request), query(request, _Day), self._index_store
 
         def answer() -> web.Response:
             day = self._recorded(name, wanted)
             report = day_reports.explanation(
-                keeper.workspace, name, day, keeper.record, revision=wanted.revision
+                index_store.workspace, name, day, index_store.record, revision=wanted.revision
             )
             if wanted.format == "csv":
                 columns = ("kind", "id", "points", "note", "source", "price_date")
@@ -186,7 +195,9 @@ class IndexRoutes:
         def answer() -> web.Response:
             day = self._recorded(name, _Day(date=wanted.date))
             try:
-                text = serializers.end_of_day_file(self._keeper.workspace.path, name, day, kind).read_bytes()
+                text = serializers.end_of_day_file(
+                    self._index_store.workspace.path, name, day, kind
+                ).read_bytes()
             except FileNotFoundError:
                 remedy = "The composition route has the members of every recorded day."
                 raise NotFound(f"no {kind} file of {name} was written for {day}", remedy) from None
@@ -195,10 +206,10 @@ class IndexRoutes:
         return await self._aside(answer)
 
     async def _newest_closes(self, request: web.Request) -> web.Response:
-        limit, accounts = query(request, _Newest).limit, self._keeper.accounts
+        limit, states = query(request, _Newest).limit, self._index_store.states
 
         def answer() -> web.Response:
-            officials = (account.official for account in accounts.values() if account.official)
+            officials = (state.official for state in states.values() if state.official)
             newest = nlargest(limit, officials, key=lambda official: official.recorded)
             return reply({"closes": list(map(close_row, newest))})
 
@@ -209,7 +220,7 @@ class IndexRoutes:
         if len(names) > _MOST_SPARKLINES:
             raise InputError(f"{len(names)} indices are too many", f"Ask for up to {_MOST_SPARKLINES}.")
         for name in names:
-            self._account(name)
+            self._state(name)
             charts[name] = [level for _, level in self._chart(name)]
             if len(charts) % _CHARTS_BETWEEN_TICKS == 0:
                 await asyncio.sleep(0)
@@ -218,7 +229,7 @@ class IndexRoutes:
             if chart:
                 step = -(-len(chart) // _SPARKLINE_POINTS)
                 return {"index": name, "span": "day", "levels": [*chart[:-1:step], chart[-1]]}
-            closes = self._keeper.record.closes(name, limit=_SPARKLINE_CLOSES)
+            closes = self._index_store.record.closes(name, limit=_SPARKLINE_CLOSES)
             return {"index": name, "span": "closes", "levels": [close.level for close in closes]}
 
         return await self._aside(lambda: reply({"sparklines": [sparkline(*each) for each in charts.items()]}))
@@ -227,24 +238,24 @@ class IndexRoutes:
         return await asyncio.get_running_loop().run_in_executor(self._threads, answer)
 
     def _index(self, request: web.Request) -> str:
-        return self._account(request.match_info["id"]).rulebook.id
+        return self._state(request.match_info["id"]).rulebook.id
 
-    def _account(self, name: str) -> Account:
-        if name not in self._keeper.accounts:
+    def _state(self, name: str) -> IndexState:
+        if name not in self._index_store.states:
             raise NotFound(f"there is no index {name!r}", "/api/indices lists them.")
-        return self._keeper.accounts[name]
+        return self._index_store.states[name]
 
     def _chart(self, name: str) -> list[tuple[int, float]]:
-        return self._service.board.chart(name) if self._day_shown(name) else []
+        return self._service.level_cache.chart(name) if self._day_shown(name) else []
 
     def _day_shown(self, name: str) -> datetime.date | None:
-        board = self._service.board
-        level = board.levels[board.numbers[name]] if name in board.numbers else None
+        level_cache = self._service.level_cache
+        level = level_cache.levels[level_cache.numbers[name]] if name in level_cache.numbers else None
         return datetime.date.fromordinal(level["day"]) if level is not None and level["seq"] else None
 
     def _recorded(self, name: str, wanted: _Day) -> datetime.date:
         """Only the record is served: a day that had to be calculated could take minutes."""
-        record = self._keeper.record
+        record = self._index_store.record
         last = record.closes(name, last=wanted.date or datetime.date.max, limit=1)
         day = wanted.date or (last[0].day if last else None)
         if day and wanted.revision:

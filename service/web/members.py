@@ -7,32 +7,32 @@ from decimal import Decimal
 from typing import Any
 
 from tickdex.engine.explanation import PLACES
-from tickdex.engine.formulas.decrement import Following
-from tickdex.engine.live.session import Session
+from tickdex.engine.formulas.decrement import DecrementPosition
+from tickdex.engine.live.session import IndexSession
 from tickdex.engine.numbers import ONE, ZERO, exactly, rounded
-from tickdex.service.closing.index_store import Keeper
+from tickdex.service.closing.index_store import IndexStore
 from tickdex.service.reports import day_reports
 from tickdex.service.web.serializers import own_formula
 
 
 @exactly
 def live_members(
-    keeper: Keeper, session: Session, prices: Sequence[tuple[Decimal, Decimal, bool]]
+    index_store: IndexStore, session: IndexSession, prices: Sequence[tuple[Decimal, Decimal, bool]]
 ) -> dict[str, Any]:
     """`prices` are the book's: each member's price, its FX rate, and whether it has traded."""
-    opening, formula = session.opening, own_formula(keeper, session.rulebook)
+    opening, formula = session.opening, own_formula(index_store, session.rulebook)
     position, members = opening.position, formula.constituents(opening.position, opening.previous_day)
     values = [
         member.get("shares", ONE) * price * rate  # type: ignore[operator]
         for member, (price, rate, _) in zip(members, prices, strict=True)
     ]
-    if isinstance(position, Following):
+    if isinstance(position, DecrementPosition):
         points = [position.level(prices[0][0]) - position.level()]
     else:
         points = [(new - old) / position.divisor for new, old in zip(values, position.values(), strict=True)]
     total = sum(values, ZERO)
     rows = [
-        day_reports.named(member, keeper.workspace)
+        day_reports.named(member, index_store.workspace)
         | {
             "previous_price": member["price"],
             "price": price,
@@ -48,15 +48,15 @@ def live_members(
 
 
 @exactly
-def closed_members(keeper: Keeper, index: str, day: date) -> dict[str, Any]:
-    explanation = day_reports.explanation(keeper.workspace, index, day, keeper.record)
+def closed_members(index_store: IndexStore, index: str, day: date) -> dict[str, Any]:
+    explanation = day_reports.explanation(index_store.workspace, index, day, index_store.record)
     points: dict[str | None, Decimal] = defaultdict(Decimal)
     for line in explanation.lines:
         points[line.id] += line.points
     before = {line.id: line.before["price"] for line in explanation.lines if line.source}
     rows = [
         member | {"previous_price": before.get(member["id"]), "points": points.pop(member["id"], ZERO)}
-        for member in day_reports.composition(keeper.workspace, index, day, keeper.record).members
+        for member in day_reports.composition(index_store.workspace, index, day, index_store.record).members
     ]
     return _members(index, day, False, rows, sum(points.values(), ZERO))
 

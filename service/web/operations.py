@@ -12,8 +12,8 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
 from tickdex.engine.errors import InputError
 from tickdex.publishers.messages import snapshot
-from tickdex.service.closing.job import Trigger
-from tickdex.service.closing.restatement import Request
+from tickdex.service.closing.job import CloseRequest
+from tickdex.service.closing.restatement import RestateRequest
 from tickdex.service.web.responses import reply
 from tickdex.store.models import Decision
 
@@ -60,19 +60,19 @@ class Routes:
         )
 
     async def _snapshot(self, request: web.Request) -> web.Response:
-        board = self._service.board
-        state = (board.newest(), board.listings, board.simulated, self._service.clock.now())
+        level_cache = self._service.level_cache
+        state = (level_cache.newest(), level_cache.listings, level_cache.simulated, self._service.clock.now())
         body = await asyncio.to_thread(lambda: orjson.dumps(snapshot(*state)))
         return web.Response(body=body, content_type="application/json")
 
     async def _operations(self, request: web.Request) -> web.Response:
-        return reply(self._service.watch.vitals())
+        return reply(self._service.watch.report())
 
     async def _close(self, request: web.Request) -> web.Response:
-        return await self._carry_out(self._service.close(await self._command(request, Trigger)))
+        return await self._carry_out(self._service.close(await self._command(request, CloseRequest)))
 
     async def _restate(self, request: web.Request) -> web.Response:
-        return await self._carry_out(self._service.restate(await self._command(request, Request)))
+        return await self._carry_out(self._service.restate(await self._command(request, RestateRequest)))
 
     async def _decide(self, request: web.Request) -> web.Response:
         wanted = await self._command(request, _Wanted)

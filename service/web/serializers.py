@@ -17,8 +17,8 @@ from tickdex.engine.selection.rebalancer import Rebalancer
 from tickdex.engine.times import iso
 from tickdex.publishers.messages import Listing
 from tickdex.service.closing.eod_files import coming_actions
-from tickdex.service.closing.index_store import Account, Keeper
-from tickdex.store.models import Official
+from tickdex.service.closing.index_store import IndexState, IndexStore
+from tickdex.store.models import OfficialClose
 
 FILE_KINDS = ("closing", "opening", "actions", "proforma")
 CLOSE_COLUMNS = ("date", "index", "level", "revision", "previous_close", "open", "high", "low", "reason")
@@ -40,7 +40,7 @@ def heading(listing: Listing, rulebook: Rulebook | None) -> dict[str, Any]:
     }
 
 
-def close_row(official: Official) -> dict[str, Any]:
+def close_row(official: OfficialClose) -> dict[str, Any]:
     return {
         "index": official.index,
         "date": official.day,
@@ -56,24 +56,26 @@ def close_row(official: Official) -> dict[str, Any]:
     }
 
 
-def summary(account: Account, rulebooks: Mapping[str, Rulebook]) -> dict[str, Any]:
-    rulebook = account.rulebook
+def summary(state: IndexState, rulebooks: Mapping[str, Rulebook]) -> dict[str, Any]:
+    rulebook = state.rulebook
     listing = Listing.of(rulebook, rulebooks)
-    return heading(listing, rulebook) | {"close": account.official and close_row(account.official)}
+    return heading(listing, rulebook) | {"close": state.official and close_row(state.official)}
 
 
-def own_formula(keeper: Keeper, rulebook: Rulebook) -> Formula[Any]:
+def own_formula(index_store: IndexStore, rulebook: Rulebook) -> Formula[Any]:
     """Not the keeper's, so that no reader ever makes a close wait."""
-    workspace = keeper.workspace
+    workspace = index_store.workspace
     rulebooks = with_underlyings([rulebook.id], {**workspace.rulebooks, rulebook.id: rulebook})
-    return bind(rulebooks, workspace.market, keeper.record.level)[rulebook.id]
+    return bind(rulebooks, workspace.market, index_store.record.level)[rulebook.id]
 
 
-def details(keeper: Keeper, account: Account, pro_forma: Mapping[str, Any] | None) -> dict[str, Any]:
-    rulebook, close, opening = account.rulebook, account.close, account.opening
+def details(
+    index_store: IndexStore, state: IndexState, pro_forma: Mapping[str, Any] | None
+) -> dict[str, Any]:
+    rulebook, close, opening = state.rulebook, state.close, state.opening
     described: dict[str, Any] = {
         "terms": _terms(rulebook),
-        "problem": account.problem,
+        "problem": state.problem,
         "next_day": opening and opening.day,
         "figures": {},
         "actions": [],
@@ -83,7 +85,7 @@ def details(keeper: Keeper, account: Account, pro_forma: Mapping[str, Any] | Non
     }
     if close is None:
         return described
-    formula, position = own_formula(keeper, rulebook), (opening or close).position
+    formula, position = own_formula(index_store, rulebook), (opening or close).position
     entrants = [row["id"] for row in pro_forma["members"] if row["change"] == "add"] if pro_forma else []
     members = {*formula.members(position), *formula.members(close.position), *entrants}
     return described | {
@@ -93,7 +95,7 @@ def details(keeper: Keeper, account: Account, pro_forma: Mapping[str, Any] | Non
         "files": [
             kind
             for kind in FILE_KINDS
-            if end_of_day_file(keeper.workspace.path, rulebook.id, close.day, kind).exists()
+            if end_of_day_file(index_store.workspace.path, rulebook.id, close.day, kind).exists()
         ],
     }
 

@@ -13,7 +13,7 @@ import numpy as np
 import orjson
 from aiohttp import web
 
-from tickdex.engine.live.dtypes import NO_LEVEL, STATUS_LABELS, Records
+from tickdex.engine.live.dtypes import NO_LEVEL, STATUS_LABELS, Rows
 from tickdex.engine.numbers import Floats
 from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.times import EPOCH_ORDINAL, MILLISECOND, iso
@@ -47,23 +47,25 @@ class LevelStream:
         with suppress(ConnectionError):
             await response.prepare(request)
             while not self._ended.is_set():
-                await self._follow(response, self._service.board.listings)
+                await self._follow(response, self._service.level_cache.listings)
         return response
 
     async def _follow(self, response: web.StreamResponse, listings: Sequence[Listing]) -> None:
         """Until the list of indices changes, and their numbers with it."""
-        service, board = self._service, self._service.board
-        rulebooks = service.keeper.workspace.rulebooks
-        await response.write(await asyncio.to_thread(_indices_event, listings, rulebooks, board.simulated))
+        service, level_cache = self._service, self._service.level_cache
+        rulebooks = service.index_store.workspace.rulebooks
+        await response.write(
+            await asyncio.to_thread(_indices_event, listings, rulebooks, level_cache.simulated)
+        )
         scales = 10.0 ** np.array([listing.places for listing in listings])
         sent = np.zeros(len(listings), np.int64)
-        while board.listings is listings and not self._ended.is_set():
-            levels = board.levels[board.levels["seq"] > sent]
+        while level_cache.listings is listings and not self._ended.is_set():
+            levels = level_cache.levels[level_cache.levels["seq"] > sent]
             sent[levels["index"]] = levels["seq"]
             state = {
                 "time": iso(service.clock.now()),
                 "started": service.started.is_set(),
-                "alerts": len([*service.watch.alerts(), *still_disrupted(service.desk.disruptions)]),
+                "alerts": len([*service.watch.alerts(), *still_disrupted(service.processor.disruptions)]),
             }
             await response.write(_event("levels", state | {"levels": _columns(levels, scales)}))
             with suppress(TimeoutError):
@@ -76,7 +78,7 @@ def _indices_event(listings: Sequence[Listing], rulebooks: Mapping[str, Rulebook
     return _event("indices", {"simulated": simulated, "statuses": STATUS_LABELS, "indices": indices})
 
 
-def _columns(levels: Records, scales: Floats) -> dict[str, Any]:
+def _columns(levels: Rows, scales: Floats) -> dict[str, Any]:
     scale, single = scales[levels["index"]], levels["open"] == NO_LEVEL
     return {
         "number": levels["index"].copy(),

@@ -12,7 +12,7 @@ _SETTLE = 0.1  # for a file that is still being written
 _PAUSE_PER_SECOND_OF_LOOKING = 200
 
 
-class Lookout:
+class FileWatcher:
     """Each look keeps its own pace, so that thousands of rulebooks do not delay the evening's prices."""
 
     def __init__(self, *looks: Callable[[], bool]) -> None:

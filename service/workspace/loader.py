@@ -10,7 +10,7 @@ from tickdex.engine.market import Market
 from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.ticks import Symbols
 from tickdex.feeds import tables
-from tickdex.feeds.rulebooks import Shelf, read_rulebooks, rulebook_entries
+from tickdex.feeds.rulebooks import RulebookSet, read_rulebooks, rulebook_entries
 from tickdex.feeds.sources.settings import parse_feeds
 from tickdex.feeds.tables.folder import Marks
 from tickdex.feeds.toml_file import located
@@ -23,53 +23,55 @@ Fingerprints = tuple[Hashable, Marks]
 
 
 @dataclass(frozen=True)
-class Workspace:
+class WorkspaceData:
     path: Path
     settings: Settings
     rulebooks: Mapping[str, Rulebook]
     market: Market
-    shelf: Shelf | None = field(default=None, compare=False)  # the files that the rulebooks came from
+    rulebook_set: RulebookSet | None = field(
+        default=None, compare=False
+    )  # the files that the rulebooks came from
 
     @classmethod
-    def open(cls, path: Path, flags: Mapping[str, str | None] | None = None) -> "Workspace":
+    def open(cls, path: Path, flags: Mapping[str, str | None] | None = None) -> "WorkspaceData":
         """Raises one error that carries every problem found."""
-        workspace, problems = cls.survey(path, flags)
+        workspace, problems = cls.load_lenient(path, flags)
         refuse(problems)
         return workspace
 
     @classmethod
-    def survey(
+    def load_lenient(
         cls, path: Path, flags: Mapping[str, str | None] | None = None
-    ) -> tuple["Workspace", list[InputError]]:
+    ) -> tuple["WorkspaceData", list[InputError]]:
         """Every problem, and the part of the workspace that is sound."""
         settings, problems = Settings(), []
-        shelf = read_rulebooks(existing(path) / "indices")
+        rulebook_set = read_rulebooks(existing(path) / "indices")
         try:
             settings = read_settings(path, flags)
             with located(settings_file(path)):
                 _check_plugins(settings)
         except InputError as error:
             problems.append(error)
-        problems += shelf.problems
+        problems += rulebook_set.problems
         try:
             market = tables.read_market(path / "data", settings.tables)
         except InputError as error:
             return cls(path, settings, {}, Market()), [*problems, error]
-        unfit = dict(shelf_misfits(shelf, market))
+        unfit = dict(invalid_rulebooks(rulebook_set, market))
         for name, misfit in unfit.items():
             # An index whose underlying could not be read would only repeat that problem.
-            if not (shelf.problems and shelf.rulebooks[name].decrement):
+            if not (rulebook_set.problems and rulebook_set.rulebooks[name].decrement):
                 problems.append(misfit)
-        sound = {name: rules for name, rules in shelf.rulebooks.items() if name not in unfit}
+        sound = {name: rules for name, rules in rulebook_set.rulebooks.items() if name not in unfit}
         while orphans := [
             n
             for n, r in sound.items()
-            if r.decrement and r.decrement.underlying in shelf.rulebooks.keys() - sound.keys()
+            if r.decrement and r.decrement.underlying in rulebook_set.rulebooks.keys() - sound.keys()
         ]:
             sound = {name: rules for name, rules in sound.items() if name not in orphans}
-        return cls(path, settings, sound, market, shelf), problems
+        return cls(path, settings, sound, market, rulebook_set), problems
 
-    def pick(self, index: str | None) -> dict[str, Rulebook]:
+    def with_dependencies(self, index: str | None) -> dict[str, Rulebook]:
         """One index with those that it depends on, or all."""
         if index is not None and index not in self.rulebooks:
             raise InputError(f"there is no index {index!r} in {self.path}", suggest(index, self.rulebooks))
@@ -82,18 +84,18 @@ def _check_plugins(settings: Settings) -> None:
     parse_publishers(settings.publishers)
 
 
-def learn(symbols: Symbols, rulebooks: Mapping[str, Rulebook], market: Market) -> Symbols:
+def register_symbols(symbols: Symbols, rulebooks: Mapping[str, Rulebook], market: Market) -> Symbols:
     """Let ticks name the tables' instruments and pairs, and the decrement indices' underlyings."""
     underlyings = {rulebook.decrement.underlying for rulebook in rulebooks.values() if rulebook.decrement}
     symbols.learn(market, sorted(underlyings - rulebooks.keys()))
     return symbols
 
 
-def shelf_misfits(shelf: Shelf, market: Market) -> Iterator[tuple[str, InputError]]:
-    for name, files in paced(shelf.files.items()):
+def invalid_rulebooks(rulebook_set: RulebookSet, market: Market) -> Iterator[tuple[str, InputError]]:
+    for name, files in paced(rulebook_set.files.items()):
         try:
             with located(*files):
-                refuse(misfits(shelf.rulebooks[name], shelf.rulebooks, market))
+                refuse(misfits(rulebook_set.rulebooks[name], rulebook_set.rulebooks, market))
         except InputError as error:
             yield name, error
 

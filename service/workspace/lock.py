@@ -15,7 +15,7 @@ class InUse(TickdexError):
     pass
 
 
-class Whereabouts(msgspec.Struct):
+class ServiceEndpoint(msgspec.Struct):
     url: str
     token: str
     pid: int
@@ -30,29 +30,29 @@ def locked(workspace: Path, patience: float = 0.0) -> Iterator[Path]:
     try:
         lock.acquire(timeout=patience)
     except Timeout:
-        other = whereabouts(workspace)
+        other = read_endpoint(workspace)
         owner = f"the service at {other.url} (process {other.pid})" if other else "another tickdex"
         raise InUse(f"{state} is in use by {owner}; a state folder serves only one") from None
     try:
-        _note(workspace).unlink(missing_ok=True)
+        _endpoint_file(workspace).unlink(missing_ok=True)
         yield state
     finally:
-        _note(workspace).unlink(missing_ok=True)
+        _endpoint_file(workspace).unlink(missing_ok=True)
         lock.release()
 
 
-def announce(workspace: Path, url: str, token: str) -> None:
+def write_endpoint(workspace: Path, url: str, token: str) -> None:
     """Only the service's own user can read the token, and so command it."""
-    file = os.open(_note(workspace), os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600)
+    file = os.open(_endpoint_file(workspace), os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600)
     with os.fdopen(file, "wb") as note:
-        note.write(msgspec.json.encode(Whereabouts(url, token, os.getpid())))
+        note.write(msgspec.json.encode(ServiceEndpoint(url, token, os.getpid())))
 
 
-def whereabouts(workspace: Path) -> Whereabouts | None:
+def read_endpoint(workspace: Path) -> ServiceEndpoint | None:
     with suppress(OSError, msgspec.DecodeError):
-        return msgspec.json.decode(_note(workspace).read_bytes(), type=Whereabouts)
+        return msgspec.json.decode(_endpoint_file(workspace).read_bytes(), type=ServiceEndpoint)
     return None
 
 
-def _note(workspace: Path) -> Path:
+def _endpoint_file(workspace: Path) -> Path:
     return workspace / "state" / "service.json"

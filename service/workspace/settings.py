@@ -68,7 +68,7 @@ def period(text: str, path: KeyPath = ()) -> int:
     return nanoseconds
 
 
-class Http(Section, frozen=True):
+class HttpSettings(Section, frozen=True):
     listen: str = "127.0.0.1:8080"
     token: str | None = None
 
@@ -76,7 +76,7 @@ class Http(Section, frozen=True):
         Address.parse(self.listen, ("http", "listen"))
 
 
-class Mqtt(Section, frozen=True):
+class MqttSettings(Section, frozen=True):
     """The embedded broker."""
 
     listen: str = "127.0.0.1:1883"
@@ -100,7 +100,7 @@ class Mqtt(Section, frozen=True):
                 raise InputError(cause, remedy)
 
 
-class Connection(Section, frozen=True):
+class ConnectionSettings(Section, frozen=True):
     """A server elsewhere. Files are relative to the workspace."""
 
     url: str | None = None
@@ -122,7 +122,7 @@ class Connection(Section, frozen=True):
             return False
 
 
-class Broker(Connection, frozen=True):
+class BrokerSettings(ConnectionSettings, frozen=True):
     def __post_init__(self) -> None:
         if self.url is not None and not self._has_urls("mqtt", "mqtts"):
             remedy = "Write mqtt://HOST:PORT, or mqtts://HOST:PORT for TLS."
@@ -137,7 +137,7 @@ class Shard(NamedTuple):
         return f"{self.number}/{self.of}"
 
 
-class Cluster(Connection, frozen=True):
+class ClusterSettings(ConnectionSettings, frozen=True):
     """`replicas` and the days apply when the streams are first made."""
 
     shard: str = "1/1"
@@ -164,7 +164,7 @@ class Cluster(Connection, frozen=True):
         return Shard(number or count, count)
 
 
-class Closing(Section, frozen=True):
+class ClosingSettings(Section, frozen=True):
     """`time` and `timezone` are for indices whose rulebook has no [hours]."""
 
     wait: str = "30m"
@@ -180,7 +180,7 @@ class Closing(Section, frozen=True):
             raise BadKey(("closing", "timezone"), f"unknown time zone {self.timezone!r}", remedy)
 
 
-class Guards(Section, frozen=True):
+class GuardSettings(Section, frozen=True):
     max_jump: Fraction = 0.2
     confirm_within: Fraction = 0.05
     hold: str = "60s"
@@ -196,7 +196,7 @@ class Guards(Section, frozen=True):
         return Limits(self.max_jump, self.confirm_within, period(self.hold))
 
 
-class Journal(Section, frozen=True):
+class JournalSettings(Section, frozen=True):
     # A restart needs the days since the last close, which a long weekend makes five.
     retention_days: Annotated[int, msgspec.Meta(ge=7)] | None = None
     sync: str = "1s"
@@ -205,19 +205,19 @@ class Journal(Section, frozen=True):
         period(self.sync, ("journal", "sync"))
 
 
-class Metrics(Section, frozen=True):
+class MetricsSettings(Section, frozen=True):
     indices: tuple[str, ...] = ()
 
 
 class Settings(Section, frozen=True):
-    http: Http = Http()
-    mqtt: Mqtt = Mqtt()
-    broker: Broker = Broker()
-    cluster: Cluster = Cluster()
-    closing: Closing = Closing()
-    guards: Guards = Guards()
-    journal: Journal = Journal()
-    metrics: Metrics = Metrics()
+    http: HttpSettings = HttpSettings()
+    mqtt: MqttSettings = MqttSettings()
+    broker: BrokerSettings = BrokerSettings()
+    cluster: ClusterSettings = ClusterSettings()
+    closing: ClosingSettings = ClosingSettings()
+    guards: GuardSettings = GuardSettings()
+    journal: JournalSettings = JournalSettings()
+    metrics: MetricsSettings = MetricsSettings()
     tables: Formats = msgspec.field(default_factory=Formats)
     feeds: list[dict[str, Any]] = msgspec.field(default_factory=list)
     publishers: list[dict[str, Any]] = msgspec.field(default_factory=list)
@@ -280,5 +280,5 @@ def _override(settings: Settings, section: str, key: str, value: str, source: st
         raise InputError(error.cause, error.remedy, Origin(source)) from None
     if (section, key) == ("mqtt", "listen") and source.startswith("--") and settings.broker.url:
         # Asking for the embedded broker on the command line outranks a broker in the file.
-        settings = msgspec.structs.replace(settings, broker=Broker())
+        settings = msgspec.structs.replace(settings, broker=BrokerSettings())
     return msgspec.structs.replace(settings, **{section: changed})

@@ -16,7 +16,7 @@ from tickdex.engine.ticks import Symbols
 from tickdex.engine.times import HOUR, iso, local_date, local_instant
 from tickdex.feeds.simulation.delivery import Row, rows_of
 from tickdex.feeds.simulation.simulation import Simulation
-from tickdex.feeds.simulation.venue_days import Session
+from tickdex.feeds.simulation.venue_days import VenueDay
 from tickdex.feeds.simulation.venues import FX
 from tickdex.feeds.simulation.walk import Walk
 
@@ -109,7 +109,7 @@ def _market(days: Sequence[date]) -> Market:
     )
 
 
-def _ticks(sessions: Sequence[Session], market: Market) -> list[Row]:
+def _ticks(sessions: Sequence[VenueDay], market: Market) -> list[Row]:
     """A few ticks in each hour of one day."""
     symbols, rows = Symbols(), list[Row]()
     symbols.learn(market)

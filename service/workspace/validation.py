@@ -8,22 +8,22 @@ from typing import NamedTuple
 from tickdex.engine.data_checks import Holdings, suspicions
 from tickdex.engine.errors import InputError, suggest
 from tickdex.engine.formulas.bonds import check_bonds
-from tickdex.engine.formulas.registry import Blame
+from tickdex.engine.formulas.registry import ErrorContext
 from tickdex.engine.history import closes
 from tickdex.feeds.sources.secrets import unmet_needs
 from tickdex.feeds.sources.settings import parse_feeds
-from tickdex.service.workspace.loader import Workspace
+from tickdex.service.workspace.loader import WorkspaceData
 
 
-class Report(NamedTuple):
+class ValidationResult(NamedTuple):
     indices: int
     problems: list[InputError]
-    doubts: list[str]
+    warnings: list[str]
     reminders: list[str]  # of what this machine lacks, which need not be the one that runs the service
 
 
-def check(path: Path, progress: Callable[[int, int], None]) -> Report:
-    workspace, errors = Workspace.survey(path)
+def check(path: Path, progress: Callable[[int, int], None]) -> ValidationResult:
+    workspace, errors = WorkspaceData.load_lenient(path)
     readable, holdings = not errors, Holdings()
     errors += check_bonds(workspace.market)
     for done, name in enumerate(workspace.rulebooks):
@@ -33,14 +33,16 @@ def check(path: Path, progress: Callable[[int, int], None]) -> Report:
         except InputError as error:
             errors.append(error)
     problems = {str(problem): problem for error in errors for problem in error.problems}
-    doubts = [
-        *(_loose_ends(workspace) if readable else ()),
+    warnings = [
+        *(_unmatched_names(workspace) if readable else ()),
         *map(str, suspicions(workspace.market, holdings)),
     ]
-    return Report(len(workspace.rulebooks), list(problems.values()), doubts, list(_unset(workspace)))
+    return ValidationResult(
+        len(workspace.rulebooks), list(problems.values()), warnings, list(_unset_secrets(workspace))
+    )
 
 
-def _unset(workspace: Workspace) -> Iterator[str]:
+def _unset_secrets(workspace: WorkspaceData) -> Iterator[str]:
     tables = workspace.settings.feeds
     with suppress(InputError):  # it is among the problems
         for feed in parse_feeds(tables) if tables else ():
@@ -48,20 +50,20 @@ def _unset(workspace: Workspace) -> Iterator[str]:
                 yield f"{need}, which is not set here. Set it where the service runs."
 
 
-def _run(workspace: Workspace, name: str, holdings: Holdings) -> None:
+def _run(workspace: WorkspaceData, name: str, holdings: Holdings) -> None:
     """Up to the last close, and on into the next open."""
     last = None
-    for day in closes(workspace.pick(name), workspace.market):
+    for day in closes(workspace.with_dependencies(name), workspace.market):
         if day.index == name:
             holdings.note(name, day.close.day, day.formula.members(day.close.position))
             last = day
     if last is not None:
-        with Blame(name, last.close.day):
+        with ErrorContext(name, last.close.day):
             if next_day := last.formula.next_day(last.close):
                 last.formula.roll(last.close, next_day)
 
 
-def _loose_ends(workspace: Workspace) -> Iterator[str]:
+def _unmatched_names(workspace: WorkspaceData) -> Iterator[str]:
     """Names that match nothing, and so would go unused without a word."""
     market, indices = workspace.market, workspace.rulebooks
     for name in sorted(

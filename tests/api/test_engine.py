@@ -168,9 +168,11 @@ def test_the_levels_are_those_of_a_replay_however_the_ticks_are_cut(tmp_path, se
     path, ticks = example(tmp_path), random_ticks(seed)
     members = '[{id = "BOLT", weight = 0.5}, {id = "CORA", weight = 0.5}]'
     hours = '[hours]\ntimezone = "America/New_York"\nevery = "30m"'
-    follower = 'id = "AR"\nextends = "SOEBCAR"\nstart_date = 2024-06-03\n[decrement]\nunderlying = "MYIDX"'
+    log_consumer = (
+        'id = "AR"\nextends = "SOEBCAR"\nstart_date = 2024-06-03\n[decrement]\nunderlying = "MYIDX"'
+    )
     write(path, {"indices/NY.toml": f'id = "NY"\nextends = "MYIDX"\nmembers = {members}\n{hours}'})
-    write(path, {"indices/AR.toml": follower})
+    write(path, {"indices/AR.toml": log_consumer})
     edit(path / "data/instruments.csv", "currency\n", "currency,exchange\n")
     edit(path / "data/instruments.csv", "USD", "USD,XNYS")
     pd.DataFrame(ticks).to_csv(tmp_path / "ticks.csv", index=False)

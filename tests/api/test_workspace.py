@@ -91,7 +91,7 @@ def test_frames_give_every_digit_of_the_reference_cases(case, read):
 
 def test_rulebooks_as_paths_text_dicts_and_shipped_ids():
     file, frames = EXAMPLE / "indices/MYIDX.toml", tables(EXAMPLE, pd.read_csv)
-    follower = {
+    log_consumer = {
         "id": "AR",
         "extends": "SOEBCAR",
         "start_date": pd.Timestamp("2024-06-03"),
@@ -100,7 +100,7 @@ def test_rulebooks_as_paths_text_dicts_and_shipped_ids():
         "fee": None,
     }
     for given in (file, str(file), file.read_text()):
-        workspace = tickdex.Workspace([given, follower], **frames)
+        workspace = tickdex.Workspace([given, log_consumer], **frames)
         assert workspace.history("AR", to=date(2024, 6, 4))["level"].tolist() == [1000, 1003.9]
     underlying = pd.DataFrame({"date": ["2018-05-02", "2018-05-03"], "id": "SOEBCGTR", "close": [200, 202]})
     levels = tickdex.Workspace("SOEBCAR", prices=underlying).history()["level"]

@@ -28,7 +28,7 @@ from tickdex.engine.rulebook import Rulebook
 from tickdex.feeds.decoding.presets import PRESETS
 from tickdex.feeds.sources.context import FeedContext
 from tickdex.feeds.sources.settings import BUILT_IN_TYPES
-from tickdex.feeds.tables.schemas import LAYOUTS
+from tickdex.feeds.tables.schemas import SCHEMAS
 from tickdex.service.cli import build
 from tickdex.service.workspace.settings import Settings, environment_variables
 
@@ -58,7 +58,7 @@ def keys():
         yield from _keys(f"feed {name}", types.type_info(resolve_name(target)))
     yield from (f"feed preset {name}" for name in PRESETS)
     yield from (f"variable {name}" for name in environment_variables())
-    for name, table in LAYOUTS.items():
+    for name, table in SCHEMAS.items():
         yield f"table {name}"
         yield from (f"table {name} requires {column}" for column in table.required)
         yield from (f"table {name} {column}" for column in table.required + table.optional)

@@ -19,14 +19,14 @@ from tests.support.example import berlin, shown
 from tests.support.nats import Servers
 from tests.support.service import Client, at, until
 from tickdex.engine.ticks import Symbols
-from tickdex.service.cluster.jetstream import JetStream, patiently
-from tickdex.service.cluster.log_stream import BOOKS, LOG
-from tickdex.service.cluster.shards import unpack_split
-from tickdex.service.cluster.wire import Claim, Columns, Page, Step, unpack
-from tickdex.service.workspace.settings import Cluster
+from tickdex.service.cluster.jetstream import JetStream, retry
+from tickdex.service.cluster.log_stream import LOG, RECORD
+from tickdex.service.cluster.shards import unpack_shard_map
+from tickdex.service.cluster.wire import LeaseValue, LogEntry, RecordEntry, TickColumns, unpack
+from tickdex.service.workspace.settings import ClusterSettings
 from tickdex.store.models import Decision
 
-KINDS = {"$TICKDEX.log.": Step, "$TICKDEX.books.": Page, "$KV.TICKDEX.lease.": Claim}
+KINDS = {"$TICKDEX.log.": LogEntry, "$TICKDEX.books.": RecordEntry, "$KV.TICKDEX.lease.": LeaseValue}
 
 
 @pytest.fixture(params=["format-1"])
@@ -58,9 +58,9 @@ def test_every_stored_field_is_read(sample):
             others[subject.removeprefix("$KV.TICKDEX.")] = data
     assert unpack(others.pop("shards"), int) == 2
     assert unpack(others.pop("identity"), str) == "d617acd9cc77bbbc"
-    assert unpack_split(others.pop("split.2")) == {"PAIR": 1, "TWIN": 2}
+    assert unpack_shard_map(others.pop("split.2")) == {"PAIR": 1, "TWIN": 2}
     for shard, prices in ((1, {"A": 63, "B": 43}), (2, {"B": 43, "C": 12})):
-        columns = unpack(zlib.decompress(unpack(others.pop(f"guards.{shard}of2"), bytes)), Columns)
+        columns = unpack(zlib.decompress(unpack(others.pop(f"guards.{shard}of2"), bytes)), TickColumns)
         carried = columns.ticks(symbols := Symbols())
         assert dict(zip((symbols.names[s] for s in carried.slots), carried.prices, strict=True)) == prices
         assert set(carried.times) == {at(berlin(5, "00:00"))}
@@ -68,11 +68,11 @@ def test_every_stored_field_is_read(sample):
 
 
 async def restore(sample, servers):
-    jet, last = JetStream(Cluster(url=servers.url), sample), {}
+    jet, last = JetStream(ClusterSettings(url=servers.url), sample), {}
     async with jet.connected():
-        await patiently(jet.provide_bucket)
-        await LOG.provide(jet, 1)
-        await BOOKS.provide(jet, 1)
+        await retry(jet.ensure_bucket)
+        await LOG.ensure_stream(jet, 1)
+        await RECORD.ensure_stream(jet, 1)
         for subject, headers, data in messages(sample):
             last[subject] = await jet.write(subject, data, last.get(subject, 0), headers)
 
@@ -84,12 +84,15 @@ async def test_a_stored_cluster_goes_on_with_an_old_record_and_with_none(sample,
     with Servers(tmp_path) as servers:
         await restore(sample, servers)
         async with node(paths[0], servers, shard="1/2") as one, node(paths[1], servers, shard="2/2") as two:
-            assert one.books.record.mark("books.d617acd9cc77bbbc") >= 15
+            assert one.replicator.record.mark("books.d617acd9cc77bbbc") >= 15
             # (64 + 44) × 0.999², (66 + 44) × 0.999² and (63 + 43) × 0.999
             await until(lambda: shown(one, level=107.78, high=109.78, previous_close=105.89))
             await until(lambda: shown(two, "TWIN", status="disrupted", level=44 + 12))
             for service in (one, two):
-                assert [each.action for each in service.keeper.record.decisions()] == ["override", "disrupt"]
+                assert [each.action for each in service.index_store.record.decisions()] == [
+                    "override",
+                    "disrupt",
+                ]
             assert revisions(paths[0]) == revisions(paths[1])
             assert [row[1:4] for row in revisions(paths[1]) if row[0] == "TWIN"] == [
                 (3, 1, "50.00"),

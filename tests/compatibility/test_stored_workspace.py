@@ -11,7 +11,7 @@ from tests.support.common import tickdex
 from tests.support.example import add_closes, berlin, recorded, shown
 from tests.support.service import serving, until
 from tickdex.engine.errors import InputError
-from tickdex.service.closing.restatement import Request
+from tickdex.service.closing.restatement import RestateRequest
 from tickdex.store.record import Record
 
 
@@ -29,12 +29,12 @@ async def test_a_stored_workspace_goes_on_where_it_stopped(path):
     async with serving(path, berlin(5, "12:01")) as service:
         # (2 × 32 + 41) and (2 × 35 + 41), × 0.999²
         assert shown(service, level=104.79, high=110.78, previous_close=101.9)
-        assert [str(each.level) for each in service.keeper.record.revisions("PAIR")] == [
+        assert [str(each.level) for each in service.index_store.record.revisions("PAIR")] == [
             "100.00",
             "56.94",
             "101.90",
         ]
-        assert await service.restate(Request("nothing has changed")) == []
+        assert await service.restate(RestateRequest("nothing has changed")) == []
         add_closes(path, "2024-06-05", N=100)
         service.clock.set(berlin(6, "08:00"))
         await until(lambda: recorded(service, "BOND") == ["100.0000", "100.1000", "100.2000"])  # 36% / 360

@@ -14,7 +14,7 @@ from tickdex.engine.data_checks import Holdings, suspicions
 from tickdex.engine.history import closes
 from tickdex.engine.market import Composition, Instrument, Market
 from tickdex.engine.series import Series
-from tickdex.service.workspace.loader import Workspace
+from tickdex.service.workspace.loader import WorkspaceData
 
 DAYS = [day for n in range(28) if (day := date(2024, 1, 1) + timedelta(n)).weekday() < 5]
 
@@ -111,7 +111,7 @@ def test_holdings_narrow_the_report_to_what_moves_an_index():
 
 def test_a_real_vendors_errors_are_all_flagged_and_little_else(tmp_path):
     case = shared("cases/us-selection")
-    clean, holdings = Workspace.open(case), Holdings()
+    clean, holdings = WorkspaceData.open(case), Holdings()
     for day in closes(clean.rulebooks, clean.market):
         holdings.note(day.index, day.close.day, day.formula.members(day.close.position))
     assert len(suspicions(clean.market, holdings)) <= 5

@@ -63,8 +63,8 @@ def test_a_wrong_rulebook_is_refused_with_line_cause_and_remedy(tmp_path, text, 
 def test_tables_merge_key_by_key_and_another_index_keeps_no_identifiers(tmp_path):
     mine = 'id = "MINE"\nextends = "HAPPYNY"\n[rounding]\nlevel = 4'
     own = 'id = "HAPPYNY"\nextends = "HAPPYNY"\nstart_date = 2024-06-03'
-    shelf = read(tmp_path, mine=mine, own=own, free='id = "FREE"\nextends = "MINE"\nfee = false')
-    mine, own, free = (shelf.rulebooks[name] for name in ("MINE", "HAPPYNY", "FREE"))
+    rulebook_set = read(tmp_path, mine=mine, own=own, free='id = "FREE"\nextends = "MINE"\nfee = false')
+    mine, own, free = (rulebook_set.rulebooks[name] for name in ("MINE", "HAPPYNY", "FREE"))
     assert (mine.rounding.level, mine.rounding.divisor, mine.fee.rate) == (4, 6, Decimal("0.01"))
     assert mine.start_date == date(2024, 6, 3)
     assert (own.identifiers.isin, mine.identifiers.isin) == ("DE000SLA48J4", None)
@@ -79,8 +79,8 @@ def test_a_rate_replaces_inherited_points(tmp_path):
 
 
 def test_circles_and_doubled_ids_are_refused(tmp_path):
-    shelf = read(tmp_path, a='id = "A"\nextends = "B"', b='id = "B"\nextends = "A"', x=SOUND, y=SOUND)
-    assert [problem.cause for problem in shelf.problems] == [
+    rulebook_set = read(tmp_path, a='id = "A"\nextends = "B"', b='id = "B"\nextends = "A"', x=SOUND, y=SOUND)
+    assert [problem.cause for problem in rulebook_set.problems] == [
         f"the id 'X' is also that of {tmp_path / 'x.toml'}",
         "extending 'A' leads in a circle",
         "extending 'B' leads in a circle",

@@ -6,7 +6,7 @@ from tests.support.service import at
 from tickdex.engine.calendars import Calendars
 from tickdex.engine.exchanges import Exchanges
 from tickdex.feeds import exchange_cache
-from tickdex.feeds.exchange_cache import KeptExchanges
+from tickdex.feeds.exchange_cache import CachedExchanges
 
 JULY = [date(2024, 7, day) for day in (2, 3, 4)]
 
@@ -24,7 +24,7 @@ def worked_out(tmp_path, monkeypatch):
 
 def check_new_york():
     """As a new process would."""
-    calendar = Calendars(exchanges=KeptExchanges())["NYSE"]
+    calendar = Calendars(exchanges=CachedExchanges())["NYSE"]
     assert [calendar.kind(day) for day in JULY] == ["open", "half", "closed"]
     assert [calendar.closing_time(day) for day in JULY[:2]] == [
         at("2024-07-02T20:00Z"),

@@ -11,8 +11,8 @@ from tests.feeds import quickfix
 from tests.feeds.damage import damaged
 from tests.feeds.fixtures import SYMBOLS, certificate, reasons, rows, running, until
 from tests.support.common import free_port
-from tickdex.feeds.sources.fix.book import Books
-from tickdex.feeds.sources.fix.session import Message, Session
+from tickdex.feeds.sources.fix.book import OrderBooks
+from tickdex.feeds.sources.fix.session import FixSession, Message
 
 SENT = "52=20240102-10:00:00"
 
@@ -138,7 +138,7 @@ async def test_a_broken_session_is_started_again(script, words, caplog):
 
 async def test_a_mute_counterparty_is_challenged_and_then_left():
     async with scripted(b"") as (port, heard):
-        session = Session(*await asyncio.open_connection("127.0.0.1", port), [], 0.2, print)
+        session = FixSession(*await asyncio.open_connection("127.0.0.1", port), [], 0.2, print)
         await session.log_on([])
         reading = asyncio.create_task(session.receive())
         with pytest.raises(ConnectionError, match="does not answer a test request"):
@@ -150,9 +150,9 @@ async def test_a_mute_counterparty_is_challenged_and_then_left():
 
 
 def read(*texts):
-    books = Books(SYMBOLS, {}, lambda symbol: symbol == "EUR/USD", ["I"])
+    replicator = OrderBooks(SYMBOLS, {}, lambda symbol: symbol == "EUR/USD", ["I"])
     fields = ([field.encode().split(b"=") for field in f"{SENT}|35={text}|10=0".split("|")] for text in texts)
-    return [books.apply(Message(message)) for message in fields]
+    return [replicator.apply(Message(message)) for message in fields]
 
 
 BOOK = "W|55=EUR/USD|268=4|269=0|270=1.0|269=0|270=1.1|278=b|269=1|270=1.2|278=a|269=1|270=1.4"
@@ -206,8 +206,11 @@ async def test_damage_ends_at_worst_in_a_new_connection():
         reader = asyncio.StreamReader()
         reader.feed_data(damaged(b"".join(frames), rng))
         reader.feed_eof()
-        session, books = Session(reader, None, [], 30, lambda _: None), Books(SYMBOLS, {}, lambda _: True)
+        session, replicator = (
+            FixSession(reader, None, [], 30, lambda _: None),
+            OrderBooks(SYMBOLS, {}, lambda _: True),
+        )
         with pytest.raises(ConnectionError):
             while True:
-                ticks += len(books.apply(await session.receive()))
+                ticks += len(replicator.apply(await session.receive()))
     assert ticks > 100

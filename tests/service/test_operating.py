@@ -20,8 +20,8 @@ from tests.support.example import (
 )
 from tests.support.service import Client, serving, until
 from tickdex.engine.errors import InputError
-from tickdex.service.closing.job import Trigger
-from tickdex.service.closing.restatement import Request
+from tickdex.service.closing.job import CloseRequest
+from tickdex.service.closing.restatement import RestateRequest
 from tickdex.store.models import Decision
 
 WHO = ("--by", "night desk", "--reason", "=checked")
@@ -110,7 +110,7 @@ async def test_restating_stores_revisions_publishes_them_and_goes_on_from_them(t
     async with serving(path, berlin(6, "12:00")) as service:
         trade(service, A=35)
         write(path, {"data/actions.csv": "date,id,type,new,old\n2024-06-04,A,split,2,1\n"})
-        await service.close(Trigger())
+        await service.close(CloseRequest())
         assert recorded(service) == ["100.00", "69.93", "72.85"]  # nothing but a restatement changes these
         expected = [
             ("2024-06-04", "LESS", "698.30", "998.00"),
@@ -122,13 +122,13 @@ async def test_restating_stores_revisions_publishes_them_and_goes_on_from_them(t
             for flags, revisions in ((["--dry-run"], 3), ([], 5)):
                 shown_changes = (await command("restate", path, *WHO, *flags)).stdout
                 assert rows(shown_changes, "date", "index", "old", "new") == expected
-                assert len(service.keeper.record.revisions("PAIR")) == revisions
+                assert len(service.index_store.record.revisions("PAIR")) == revisions
             await until(
                 lambda: client.last("PAIR", "close", date="2024-06-05", revision=2, reason="=checked")
             )
             assert [close["level"] for close in client.on("PAIR", "close")][-2:] == [99.9, 105.79]
         assert shown(service, level=109.67, previous_close=105.79, open=105.68)  # 110 and 106, × 0.999³
-        assert await service.restate(Request("again")) == []
+        assert await service.restate(RestateRequest("again")) == []
     kept = rows(
         tickdex("levels", path, "--index", "PAIR", "--revisions").stdout, "level", "revision", "operator"
     )
@@ -141,9 +141,9 @@ async def test_a_day_closed_on_last_trades_reproduces_until_its_official_closes_
         trade(service, A=70, B=41)
         service.clock.set(berlin(4, "20:00"))
         await until(lambda: opening_day(service) == 5)
-        assert await service.restate(Request("nothing")) == []
+        assert await service.restate(RestateRequest("nothing")) == []
         add_closes(path, "2024-06-04", A=71)
-        changes = await service.restate(Request("late close", since=date(2024, 6, 4)))
+        changes = await service.restate(RestateRequest("late close", since=date(2024, 6, 4)))
         assert [(change.index, str(change.new)) for change in changes] == [
             ("LESS", "1117.90"),
             ("PAIR", "111.89"),
@@ -164,10 +164,17 @@ async def test_restating_withdraws_a_holiday_and_follows_a_new_start_level(tmp_p
             },
         )
         with pytest.raises(InputError, match="Restate without --from"):
-            await service.restate(Request("rebased", since=date(2024, 6, 5)))
-        await service.restate(Request("rebased"))
+            await service.restate(RestateRequest("rebased", since=date(2024, 6, 5)))
+        await service.restate(RestateRequest("rebased"))
         assert (recorded(service), recorded(service, "LESS")) == (["200.00", "199.60"], ["1000.00", "996.00"])
-        assert [each.level is None for each in service.keeper.record.revisions("PAIR")] == [0, 0, 0, 1, 0, 0]
+        assert [each.level is None for each in service.index_store.record.revisions("PAIR")] == [
+            0,
+            0,
+            0,
+            1,
+            0,
+            0,
+        ]
 
 
 async def test_a_backup_of_a_running_workspace_runs_on_from_there(tmp_path):
@@ -179,7 +186,7 @@ async def test_a_backup_of_a_running_workspace_runs_on_from_there(tmp_path):
         assert "exists already" in (await command("backup", path, tmp_path / "copy", expect=2)).stderr
     async with serving(tmp_path / "copy", berlin(4, "12:00")) as service:
         assert shown(service, level=104.9, high=109.89)
-        assert service.board.chart("PAIR")[-1][1] == 104.9
+        assert service.level_cache.chart("PAIR")[-1][1] == 104.9
 
 
 async def test_old_journal_files_are_deleted(tmp_path):

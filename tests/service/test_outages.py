@@ -67,7 +67,7 @@ async def test_a_full_disk_is_an_alert_and_nothing_is_lost_or_corrupt(tmp_path):
         trade(service, A=61)
         usual = resource.getrlimit(resource.RLIMIT_FSIZE)
         # No file can grow beyond half of the journal's next frame.
-        resource.setrlimit(resource.RLIMIT_FSIZE, (service.desk.journal.bytes_written + 20, usual[1]))
+        resource.setrlimit(resource.RLIMIT_FSIZE, (service.processor.journal.bytes_written + 20, usual[1]))
         try:
             trade(service, A=70)
             trade(service, A=65)
@@ -80,5 +80,5 @@ async def test_a_full_disk_is_an_alert_and_nothing_is_lost_or_corrupt(tmp_path):
         assert (level, len(complaints), closes) == (104.9, 1, ["100.00"])
         service.clock.set(berlin(4, "20:01"))
         await until(lambda: recorded(service) == ["100.00", "104.90"] and not list(service.watch.alerts()))
-    assert (path / "state/journal/2024-06-04.ticks").stat().st_size == service.desk.journal.bytes_written
-    assert service.desk.journal.ticks_lost == 0
+    assert (path / "state/journal/2024-06-04.ticks").stat().st_size == service.processor.journal.bytes_written
+    assert service.processor.journal.ticks_lost == 0

@@ -28,7 +28,7 @@ async def test_the_loop_has_its_turns_between_any_two_pieces_of_work(hasty):
 
 
 async def test_only_the_background_job_rests(hasty):
-    await pacing.in_background(pacing.give_way)
+    await pacing.in_background(pacing.yield_to_loop)
     assert list(pacing.paced("ab")) == ["a", "b"]  # on the loop, a rest would never end
 
 
@@ -46,7 +46,7 @@ def test_a_costly_look_does_not_delay_a_cheap_one(monkeypatch):
 
         return take
 
-    watch = file_watcher.Lookout(look("tables", 1 / 1024), look("rulebooks", 1 / 16))  # 200/16 = 12.5 s
+    watch = file_watcher.FileWatcher(look("tables", 1 / 1024), look("rulebooks", 1 / 16))  # 200/16 = 12.5 s
     for now in range(15):  # noqa: B007
         assert not watch.sees_change()
     assert [at for name, at in taken if name == "tables"] == list(range(15))

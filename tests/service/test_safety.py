@@ -11,7 +11,7 @@ from tests.support.common import tickdex, write
 from tests.support.example import add_closes, alerts, berlin, example, recorded, shown, trade
 from tests.support.service import Client, serving, until
 from tickdex.engine.errors import InputError
-from tickdex.service.closing.restatement import Request
+from tickdex.service.closing.restatement import RestateRequest
 from tickdex.service.workspace.settings import read_settings
 from tickdex.store.models import Decision
 
@@ -49,7 +49,7 @@ async def test_only_the_engine_publishes_levels_and_only_feeders_ticks(tmp_path,
                 assert b"forged" not in (await anext(latecomer.messages)).payload
             while b'"level":100.9,' not in (payload := (await anext(subscriber.messages)).payload):
                 assert payload != b"forged"
-        assert service.desk.accepted == 1
+        assert service.processor.accepted == 1
         for login in [
             {"username": "engine"},
             *([{}, {"username": "feeder", "password": "two"}] if logins else []),
@@ -98,7 +98,7 @@ async def test_a_close_that_is_still_being_written_is_not_taken(tmp_path):
     async with serving(path, berlin(4, "18:01")) as service:
         with (path / "data/prices.csv").open("a") as file:
             print("2024-06-04,B,40\n2024-06-04,A,6", end="", file=file, flush=True)
-            await until(lambda: service.steward.busy)
+            await until(lambda: service.scheduler.busy)
             print("1", file=file)
         assert await until(lambda: recorded(service)[1:]) == ["100.90"]
 
@@ -107,7 +107,7 @@ async def test_one_stray_date_does_not_end_the_wait_for_official_closes(tmp_path
     path = example(tmp_path)
     add_closes(path, "2042-06-04", A=60)
     async with serving(path, berlin(4, "18:01")) as service:
-        assert "it falls back at" in service.steward.waits["PAIR"].reason
+        assert "it falls back at" in service.scheduler.pending["PAIR"].reason
 
 
 async def test_a_corrected_close_leaves_no_trace_in_the_days_low(tmp_path):
@@ -118,7 +118,7 @@ async def test_a_corrected_close_leaves_no_trace_in_the_days_low(tmp_path):
         service.clock.set(berlin(4, "18:01"))
         await until(lambda: shown(service, level=45.95, low=45.95))
         write(path, {"data/prices.csv": (path / "data/prices.csv").read_text().replace("A,6\n", "A,62\n")})
-        await service.restate(Request("typo"))
+        await service.restate(RestateRequest("typo"))
         assert shown(service, level=101.9, low=99.9, high=101.9)
 
 
@@ -132,7 +132,11 @@ async def test_a_restart_with_a_file_feed_does_not_undo_a_decision(tmp_path):
     async with serving(path, berlin(4, "12:00")) as service:
         service.clock.set(berlin(4, "12:30"))
         await until(lambda: shown(service, level=101.9, high=109.89))
-        assert (service.desk.accepted, service.desk.tape.holds(), list(service.desk.recently_rejected)) == (
+        assert (
+            service.processor.accepted,
+            service.processor.tick_filter.holds(),
+            list(service.processor.recently_rejected),
+        ) == (
             1,
             [],
             [],
@@ -146,7 +150,7 @@ async def test_a_disruption_holds_on_a_clock_that_was_set_back(tmp_path):
         trade(service, A=61)
         assert shown(service, status="disrupted", level=99.9)
         await service.decide(Decision(0, "resume", "", "desk", "over"))
-        assert shown(service, level=100.9) and service.watch.vitals().disrupted == []
+        assert shown(service, level=100.9) and service.watch.report().disrupted == []
 
 
 async def test_an_override_gives_way_to_a_delayed_feed_and_pence_raise_an_alert(tmp_path):

@@ -68,21 +68,24 @@ def berlin(day, time):
 
 def trade(service, **prices):
     """Ticks stamped now, straight to the desk."""
-    desk, now = service.desk, service.clock.now()
-    desk.ingest(
-        Ticks.of([desk.symbols.slots[name] for name in prices], [now] * len(prices), [*prices.values()]), now
+    processor, now = service.processor, service.clock.now()
+    processor.ingest(
+        Ticks.of([processor.symbols.slots[name] for name in prices], [now] * len(prices), [*prices.values()]),
+        now,
     )
 
 
 def shown(service, index="PAIR", **fields):
     """The board's message for an index, if it has these values."""
-    messages = {message["index"]: message for message in service.board.messages(service.board.newest())}
+    messages = {
+        message["index"]: message for message in service.level_cache.messages(service.level_cache.newest())
+    }
     message = messages.get(index, {})
     return message if message and fields.items() <= message.items() else None
 
 
 def recorded(service, index="PAIR"):
-    return [str(official.level) for official in service.keeper.record.closes(index)]
+    return [str(official.level) for official in service.index_store.record.closes(index)]
 
 
 def alerts(service, kind):
@@ -91,5 +94,5 @@ def alerts(service, kind):
 
 def opening_day(service, index="PAIR"):
     """The day of the month on which the live session is."""
-    book = service.desk.calculator.book
-    return book.sessions[book.numbers[index]].opening.day.day if index in book.numbers else None
+    state = service.processor.calculator.state
+    return state.sessions[state.numbers[index]].opening.day.day if index in state.numbers else None

@@ -16,8 +16,8 @@ from tests.support.common import TICKDEX, free_port, program
 from tickdex.engine.times import instant
 from tickdex.service.app import Service
 from tickdex.service.clock import Clock
-from tickdex.service.closing.index_store import Keeper
-from tickdex.service.workspace.loader import Workspace, fingerprints
+from tickdex.service.closing.index_store import IndexStore
+from tickdex.service.workspace.loader import WorkspaceData, fingerprints
 from tickdex.service.workspace.lock import locked
 from tickdex.store.record import Record
 
@@ -69,7 +69,7 @@ async def serving(path, start, **flags):
     )
     seen = fingerprints(path)
     with locked(path), closing(Record.of(path)) as record:
-        service = Service(Keeper(Workspace.open(path, flags), record, seen), ManualClock(start))
+        service = Service(IndexStore(WorkspaceData.open(path, flags), record, seen), ManualClock(start))
         async with service.running():
             yield service
 

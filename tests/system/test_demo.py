@@ -16,8 +16,8 @@ from tickdex.engine.history import closes
 from tickdex.engine.times import local_date
 from tickdex.service import demo
 from tickdex.service.app import Service
-from tickdex.service.launch import books
-from tickdex.service.workspace.loader import Workspace
+from tickdex.service.launch import open_index_store
+from tickdex.service.workspace.loader import WorkspaceData
 from tickdex.service.workspace.validation import check
 
 SHIPPED = {"HAPPYNY", "SOEBCAR", "DAEDI", "SOLHDLV", "SOLHDLVT", "SOLEUHYC", "SOLEUHYCPR"}
@@ -38,7 +38,7 @@ def test_it_starts_on_the_last_full_day_and_checks_clean(prepared, caplog):
 
 
 def test_the_indices_select_from_raw_data(prepared):
-    workspace, held = Workspace.open(prepared[0]), {name: set() for name in SHIPPED}
+    workspace, held = WorkspaceData.open(prepared[0]), {name: set() for name in SHIPPED}
     market = workspace.market
     for day in closes(workspace.rulebooks, market):
         held[day.index].add(frozenset(day.formula.members(day.close.position)))
@@ -52,19 +52,22 @@ def test_the_indices_select_from_raw_data(prepared):
 async def run_until(path, day, speed):
     """Until every index is past `day`. Gives the statuses that were published."""
     plan = demo.prepare(path, date(2030, 1, 1), None)
-    with books(path, {"http": "127.0.0.1:0", "mqtt": f"127.0.0.1:{(port := free_port())}"}) as keeper:
+    with open_index_store(
+        path, {"http": "127.0.0.1:0", "mqtt": f"127.0.0.1:{(port := free_port())}"}
+    ) as index_store:
         clock = demo.DemoClock(path, plan, speed)
-        service, began = Service(keeper, clock), local_date(clock.now(), "UTC")
+        service, began = Service(index_store, clock), local_date(clock.now(), "UTC")
         async with service.running():
-            director = asyncio.create_task(demo.direct(service, clock, plan))
+            director = asyncio.create_task(demo.run_demo(service, clock, plan))
             with await asyncio.to_thread(Client, port) as client:
-                accounts = lambda: keeper.accounts.values()  # noqa: E731
-                await until(lambda: director.done() or all(a.close.day >= day for a in accounts()), 200)
+                states = lambda: index_store.states.values()  # noqa: E731
+                await until(lambda: director.done() or all(a.close.day >= day for a in states()), 200)
             assert director.cancel() and not list(service.watch.alerts())
             assert (
-                not any(service.watch.vitals().rejected.values()) and not service.steward.closes_on_fallbacks
+                not any(service.watch.report().rejected.values())
+                and not service.scheduler.closes_on_fallbacks
             )
-        recorded = {(c.index, c.day): c.level for name in SHIPPED for c in keeper.record.closes(name)}
+        recorded = {(c.index, c.day): c.level for name in SHIPPED for c in index_store.record.closes(name)}
     return began, {level["status"] for name in SHIPPED for level in client.on(name)}, recorded
 
 
@@ -75,7 +78,7 @@ async def test_it_crosses_the_holidays_and_a_restart_and_agrees_with_history(pre
     assert date(2024, 12, 27) <= resumed <= date(2024, 12, 31)
     assert {"firm", "closed"} <= statuses | more <= {"firm", "partial", "closed"}
     assert not [record.message for record in caplog.records if record.levelno >= logging.WARNING]
-    workspace, last = Workspace.open(path), date(2025, 1, 2)
+    workspace, last = WorkspaceData.open(path), date(2025, 1, 2)
     history = {
         (day.index, day.close.day): day.close.level for day in closes(workspace.rulebooks, workspace.market)
     }

@@ -11,7 +11,7 @@ import pytest
 from tests.support.common import ROOT, program
 from tests.support.example import example
 
-PARTS = ("api", "config", "engine", "feeds", "publishers", "service", "store")
+PARTS = ("api", "common", "config", "engine", "feeds", "publishers", "service", "store")
 
 
 def run(*line, **options):

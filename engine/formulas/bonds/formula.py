@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from tickdex.engine.actions import BOND_TYPES, Action
-from tickdex.engine.formulas.base import Cell, Close, Formula, LastTrades, Opening, Step
+from tickdex.engine.formulas.base import Attribution, Cell, Close, Formula, LastTrades, Opening
 from tickdex.engine.formulas.bonds import payments, rebalance, report
 from tickdex.engine.formulas.bonds.bond import PAR, Bond
 from tickdex.engine.formulas.bonds.position import BondPosition, Event, Marks
@@ -87,7 +87,7 @@ class BondFormula(Formula[BondPosition]):
     def members(self, position: BondPosition) -> Sequence[str]:
         return list(position.lots.rows)
 
-    def awaited(self, opening: Opening[BondPosition]) -> Sequence[str]:
+    def required_prices(self, opening: Opening[BondPosition]) -> Sequence[str]:
         """Not a bond that is repaid, nor one that defaulted before the day."""
         return [name for name in opening.position.lots.rows if _is_priced(self._bonds[name], opening)]
 
@@ -101,7 +101,7 @@ class BondFormula(Formula[BondPosition]):
     def value(self, position: BondPosition) -> Decimal:
         return position.value
 
-    def moves(self, opening: Opening[BondPosition], close: Close[BondPosition]) -> list[Step]:
+    def moves(self, opening: Opening[BondPosition], close: Close[BondPosition]) -> list[Attribution]:
         return report.moves(opening.position, close.position)
 
     def constituents(self, position: BondPosition, day: date) -> list[dict[str, Cell]]:
@@ -121,7 +121,7 @@ class BondFormula(Formula[BondPosition]):
     def _actions(self, after: date, until: date) -> Sequence[Action]:
         return self.market.actions.between(after, until, self.rulebook.id)
 
-    def _noted(self, action: Action) -> Step:
+    def _noted(self, action: Action) -> Attribution:
         """The step of an action that changes nothing in the position."""
         if action.type == "coupon_change":
             note = f"coupon_change to {action.amount}% for periods that begin from {action.date}"
@@ -134,7 +134,7 @@ class BondFormula(Formula[BondPosition]):
                 self.rulebook.id,
                 action.error("is ignored", f"Bonds take: {', '.join(BOND_TYPES)}."),
             )
-        return Step("action", ZERO, action.id, note)
+        return Attribution("action", ZERO, action.id, note)
 
     def _due(self, opening: Opening[BondPosition]) -> list[int]:
         """The few lots that may have an event since the previous close."""

@@ -92,7 +92,7 @@ class Event(NamedTuple):
     cash: Decimal = ZERO
 
 
-class Holding(NamedTuple):
+class BondHolding(NamedTuple):
     """All of one bond's lots, in decimals. Prices are per 100 of face; `interest` is what counts in MV."""
 
     amount: Decimal
@@ -162,7 +162,7 @@ class BondPosition:
             yield (decimal_of(price) + rates[rate] * counted / basis) * amount * per_face[currency]
 
     @exactly
-    def holding(self, name: str) -> Holding:
+    def holding(self, name: str) -> BondHolding:
         rows = self.lots.rows[name]
         amounts = [self.lots.amounts[row] for row in rows]
         price, _, _, rate, accrued, _, basis = self.marks[rows[0]].item()
@@ -171,7 +171,7 @@ class BondPosition:
         counted = accrued + (held / amount if held else ZERO) if self.gross else ZERO
         rate = decimal_of(rate)
         fx = self.fx[self.lots.currencies[rows[0]]]
-        return Holding(amount, decimal_of(price), rate * accrued / basis, rate * counted / basis, fx)
+        return BondHolding(amount, decimal_of(price), rate * accrued / basis, rate * counted / basis, fx)
 
     def source(self, name: str, day: date) -> str:
         """Where a bond's price for a day came from."""

@@ -10,10 +10,10 @@ import numpy as np
 from msgspec.structs import replace
 
 from tickdex.engine.actions import Action
-from tickdex.engine.formulas.base import Cell, Step
+from tickdex.engine.formulas.base import Attribution, Cell
 from tickdex.engine.formulas.bonds.analytics import yields_and_durations
 from tickdex.engine.formulas.bonds.bond import PAR, Bond
-from tickdex.engine.formulas.bonds.position import BondPosition, Event, Holding
+from tickdex.engine.formulas.bonds.position import BondHolding, BondPosition, Event
 from tickdex.engine.numbers import ZERO, Floats, exactly
 
 # Steps on a common grid add up without rounding.
@@ -21,10 +21,10 @@ _GRID = Decimal("1e-30")
 
 
 @exactly
-def rebalance_step(before: BondPosition, after: BondPosition) -> Step:
+def rebalance_step(before: BondPosition, after: BondPosition) -> Attribution:
     """A rebalance costs the entrants' spread: they are bought at the ask and valued at the bid."""
     old, new = before.lots.rows.keys(), after.lots.rows.keys()
-    return Step(
+    return Attribution(
         "rebalance",
         after.value - before.value,
         note=f"{len(new - old)} in at the ask, {len(old - new)} out, cash reinvested",
@@ -34,9 +34,9 @@ def rebalance_step(before: BondPosition, after: BondPosition) -> Step:
 
 
 @exactly
-def exchange_step(action: Action, before: BondPosition, after: BondPosition) -> Step:
+def exchange_step(action: Action, before: BondPosition, after: BondPosition) -> Attribution:
     """Its points are no more than the last working digits of the new amount."""
-    return Step(
+    return Attribution(
         "action",
         after.value - before.value,
         action.id,
@@ -47,7 +47,7 @@ def exchange_step(action: Action, before: BondPosition, after: BondPosition) -> 
 
 
 @exactly
-def moves(opening: BondPosition, close: BondPosition) -> list[Step]:
+def moves(opening: BondPosition, close: BondPosition) -> list[Attribution]:
     """The steps from an opening to its close, from the two positions alone."""
     events = defaultdict(list)
     for event in close.events:
@@ -64,7 +64,7 @@ def moves(opening: BondPosition, close: BondPosition) -> list[Step]:
 
 def _moves_of(
     name: str, opening: BondPosition, close: BondPosition, events: Sequence[Event]
-) -> Iterator[Step]:
+) -> Iterator[Attribution]:
     """One bond's steps, in money."""
     old = opening.holding(name)
     if name in close.lots.rows:
@@ -72,32 +72,36 @@ def _moves_of(
     for event in events:
         note = f"{event.type} of {event.date}"
         if event.type == "coupon":
-            yield Step("cash", event.cash, name, note, after={"cash": event.cash})
+            yield Attribution("cash", event.cash, name, note, after={"cash": event.cash})
         elif event.type != "flat":
             change = event.cash - old.value
             before, after = {"market_value": old.value}, {"cash": event.cash}
-            yield Step("cash" if event.type == "maturity" else "action", change, name, note, before, after)
+            yield Attribution(
+                "cash" if event.type == "maturity" else "action", change, name, note, before, after
+            )
 
 
-def _revaluation(name: str, old: Holding, close: BondPosition, events: Sequence[Event]) -> Iterator[Step]:
+def _revaluation(
+    name: str, old: BondHolding, close: BondPosition, events: Sequence[Event]
+) -> Iterator[Attribution]:
     """Price and accrued move at the previous day's FX, then FX at the day's prices."""
     new, size = close.holding(name), old.amount * old.fx / PAR
     change, source = (new.price - old.price) * size, close.source(name, close.day)
-    yield Step("price", change, name, source, {"price": old.price}, {"price": new.price})
+    yield Attribution("price", change, name, source, {"price": old.price}, {"price": new.price})
     flat = next((f"flat of {event.date}" for event in events if event.type == "flat"), "")
     change = (new.interest - old.interest) * size
     before, after = {"accrued": old.interest}, {"accrued": new.interest}
-    yield Step("action" if flat else "accrued", change, name, flat, before, after)
+    yield Attribution("action" if flat else "accrued", change, name, flat, before, after)
     change = (new.price + new.interest) * old.amount * (new.fx - old.fx) / PAR
-    yield Step("fx", change, name, "", {"fx": old.fx}, {"fx": new.fx})
+    yield Attribution("fx", change, name, "", {"fx": old.fx}, {"fx": new.fx})
 
 
-def _adding_up(steps: list[Step], change: Decimal) -> list[Step]:
+def _adding_up(steps: list[Attribution], change: Decimal) -> list[Attribution]:
     """The last step takes what lies below the grid. More than that is shown, not hidden."""
     rest = change - sum((step.points for step in steps), ZERO)
     if steps and abs(rest) <= _GRID * len(steps):
         return [*steps[:-1], replace(steps[-1], points=steps[-1].points + rest)]
-    return [*steps, Step("rounding", rest)] if rest else steps
+    return [*steps, Attribution("rounding", rest)] if rest else steps
 
 
 @exactly

@@ -10,7 +10,7 @@ from tickdex.engine.actions import BOND_TYPES, EXITS, Action
 from tickdex.engine.adjustments import Adjustment
 from tickdex.engine.errors import InputError
 from tickdex.engine.formulas.equity.portfolio import Holding, Portfolio
-from tickdex.engine.formulas.equity.position import Standing
+from tickdex.engine.formulas.equity.position import MemberStatus
 from tickdex.engine.numbers import ZERO
 
 
@@ -24,7 +24,7 @@ def apply(portfolio: Portfolio, holding: Holding, action: Action) -> str:
     if action.type in ("halt", "resume"):
         return _halt_or_resume(holding, action)
     if action.type == "insolvency" and (action.treatment or rules.insolvency) == "hold":
-        holding.standing = Standing(insolvent=True)  # a halt ends here: any close counts
+        holding.standing = MemberStatus(insolvent=True)  # a halt ends here: any close counts
         return "held until the next composition"
     if action.type in (*EXITS, "insolvency"):
         return _exit(portfolio, holding, action)
@@ -51,7 +51,7 @@ def remove(portfolio: Portfolio, holding: Holding, cash: Decimal) -> None:
             other.shares = other.shares * (rest + cash) / rest
 
 
-def halted(standing: Standing, since: date) -> Standing:
+def halted(standing: MemberStatus, since: date) -> MemberStatus:
     return standing if standing.halted else replace(standing, halted=True, deaf_after=since - timedelta(1))
 
 
@@ -132,7 +132,7 @@ def _spin_off(portfolio: Portfolio, parent: Holding, action: Action, one_day: bo
         child = portfolio.holdings[name] = portfolio.entrant(name, price, action.date, action.origin)
         child.theoretical = True
         if one_day:
-            child.standing = Standing(one_day=action.date)
+            child.standing = MemberStatus(one_day=action.date)
     new, old = action.terms
     child_price = portfolio.convert(child.price, child.currency, parent)
     _carry(parent, action, adjustments.other_stock(parent.price, new, old, child_price).price)
@@ -148,7 +148,7 @@ def _exit(portfolio: Portfolio, holding: Holding, action: Action) -> str:
         if not portfolio.market.actions.is_halted(holding.id, action.date, portfolio.rulebook.id):
             _resume(holding, action.date)  # a resumption of this date would come too late to be heard
         deaf_after = min(action.date, holding.standing.deaf_after or date.max)
-        holding.standing = Standing(frozen=True, deaf_after=deaf_after if price is None else date.min)
+        holding.standing = MemberStatus(frozen=True, deaf_after=deaf_after if price is None else date.min)
         if price is not None:
             holding.carry(price, action.date)
         return "frozen until the next composition"

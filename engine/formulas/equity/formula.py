@@ -8,11 +8,11 @@ from decimal import Decimal
 from typing import Any
 
 from tickdex.engine.errors import InputError
-from tickdex.engine.formulas.base import Cell, Close, Formula, LastTrades, Opening, Step
+from tickdex.engine.formulas.base import Attribution, Cell, Close, Formula, LastTrades, Opening
 from tickdex.engine.formulas.equity.corporate_actions import halted
 from tickdex.engine.formulas.equity.marking import Marker
 from tickdex.engine.formulas.equity.portfolio import Portfolio
-from tickdex.engine.formulas.equity.position import ORDINARY, Position, dump, load
+from tickdex.engine.formulas.equity.position import ORDINARY, EquityPosition, dump, load
 from tickdex.engine.formulas.equity.rebalance import rebalance
 from tickdex.engine.formulas.equity.roll import roll
 from tickdex.engine.market import Composition, Market
@@ -24,14 +24,14 @@ from tickdex.engine.selection.rebalancer import Rebalancer
 START_DIVISOR = Decimal(1_000_000)
 
 
-class EquityFormula(Formula[Position]):
+class EquityFormula(Formula[EquityPosition]):
     def __init__(self, rulebook: Rulebook, market: Market) -> None:
         super().__init__(rulebook, market)
         self._rebalancer = Rebalancer(rulebook, market)
         self._marker = Marker(rulebook, market)
 
     @exactly
-    def start(self) -> Close[Position]:
+    def start(self) -> Close[EquityPosition]:
         rulebook, day = self.rulebook, self.rulebook.start_date
         portfolio = Portfolio(rulebook, self.market, day, {})
         portfolio.divisor = START_DIVISOR if portfolio.has_divisor else ONE
@@ -42,7 +42,7 @@ class EquityFormula(Formula[Position]):
         position = self._rounded(portfolio.position(), shares_changed=True)
         return Close(day, rounded(rulebook.start_level, rulebook.rounding.level), position)
 
-    def roll(self, close: Close[Position], day: date) -> Opening[Position]:
+    def roll(self, close: Close[EquityPosition], day: date) -> Opening[EquityPosition]:
         members = close.position.ids
         change = None if close.day == self.rulebook.start_date else self._rebalancer.after(close.day, members)
         actions = self.market.actions.between(close.day, day, self.rulebook.id)
@@ -63,15 +63,15 @@ class EquityFormula(Formula[Position]):
             position = self._rounded(position, shares_changed=position.shares is not close.position.shares)
         return Opening(day, close.day, close.level, position, tuple(steps))
 
-    def close(self, opening: Opening[Position], last_trades: LastTrades) -> Close[Position]:
+    def close(self, opening: Opening[EquityPosition], last_trades: LastTrades) -> Close[EquityPosition]:
         position = self._marker.mark(opening.position, opening.day, last_trades)
         # Tonight's entrants need their last trades too, so those of non-members are kept.
         return Close(opening.day, self._marker.level(position), position, last_trades)
 
-    def members(self, position: Position) -> Sequence[str]:
+    def members(self, position: EquityPosition) -> Sequence[str]:
         return position.ids
 
-    def awaited(self, opening: Opening[Position]) -> Sequence[str]:
+    def required_prices(self, opening: Opening[EquityPosition]) -> Sequence[str]:
         position, day = opening.position, opening.day
         deaf = {name for name, standing in position.standings.items() if (standing.deaf_after or day) < day}
         names = position.ids
@@ -81,16 +81,16 @@ class EquityFormula(Formula[Position]):
                 names = tuple(dict.fromkeys((*names, *change.members)))
         return [name for name in names if name not in deaf] if deaf else names
 
-    def pairs(self, opening: Opening[Position]) -> Sequence[str]:
+    def pairs(self, opening: Opening[EquityPosition]) -> Sequence[str]:
         return sorted(
             {leg.pair for conversion in opening.position.fx.values() for leg in conversion.route.legs}
         )
 
-    def value(self, position: Position) -> Decimal:
+    def value(self, position: EquityPosition) -> Decimal:
         return position.level()
 
     @exactly
-    def moves(self, opening: Opening[Position], close: Close[Position]) -> list[Step]:
+    def moves(self, opening: Opening[EquityPosition], close: Close[EquityPosition]) -> list[Attribution]:
         """Prices move at yesterday's FX, then FX at today's prices."""
         old, new = opening.position, close.position
         steps, sources = [], new.sources(close.day)
@@ -98,15 +98,15 @@ class EquityFormula(Formula[Position]):
             name, currency, units = old.ids[member], old.currencies[member], old.shares[member] / old.divisor
             old_rate, new_rate = old.fx[currency].rate, new.fx[currency].rate
             points, source = units * (after - before) * old_rate, sources[member]
-            steps.append(Step("price", points, name, source, {"price": before}, {"price": after}))
+            steps.append(Attribution("price", points, name, source, {"price": before}, {"price": after}))
             if new.fx[currency].route.legs:
                 fixed = min(day for day, _ in new.fx[currency].fixings)
                 points, note = units * after * (new_rate - old_rate), f"{currency}, fixing of {fixed}"
-                steps.append(Step("fx", points, name, note, {"fx": old_rate}, {"fx": new_rate}))
+                steps.append(Attribution("fx", points, name, note, {"fx": old_rate}, {"fx": new_rate}))
         return steps
 
     @exactly
-    def constituents(self, position: Position, day: date) -> list[dict[str, Cell]]:
+    def constituents(self, position: EquityPosition, day: date) -> list[dict[str, Cell]]:
         prices = position.exact_prices()
         values = position.values(prices)
         total = sum(values, ZERO)
@@ -127,22 +127,22 @@ class EquityFormula(Formula[Position]):
             for name, currency, shares, price, source, dated, value in zip(*columns, values, strict=True)
         ]
 
-    def figures(self, position: Position, day: date) -> dict[str, Cell]:
+    def figures(self, position: EquityPosition, day: date) -> dict[str, Cell]:
         return {"divisor": position.divisor} if self.rulebook.formula == "divisor" else {}
 
     @staticmethod
-    def plainly_same(one: Position, other: Position, but_for_figures: bool = False) -> bool:
+    def is_identical(one: EquityPosition, other: EquityPosition, but_for_figures: bool = False) -> bool:
         return one.shares_members_with(other) and (but_for_figures or str(one.divisor) == str(other.divisor))
 
     @staticmethod
-    def dump(position: Position) -> dict[str, Any]:
+    def dump(position: EquityPosition) -> dict[str, Any]:
         return dump(position)
 
     @staticmethod
-    def load(stored: Mapping[str, Any]) -> Position:
+    def load(stored: Mapping[str, Any]) -> EquityPosition:
         return load(stored)
 
-    def _charged(self, position: Position, days: int, steps: list[Step]) -> Position:
+    def _charged(self, position: EquityPosition, days: int, steps: list[Attribution]) -> EquityPosition:
         """k = 1 − rate·DCF/basis; a divisor becomes D/k, units become x·k."""
         fee = self.rulebook.fee
         if fee is None:
@@ -151,13 +151,15 @@ class EquityFormula(Formula[Position]):
         points = decimal_of(self._marker.estimate(position)) * (k - 1)
         note = f"{fee.rate * 100:f}% a year for {days}/{fee.basis}"
         if self.rulebook.formula == "units":
-            steps.append(Step("fee", points, note=note))
+            steps.append(Attribution("fee", points, note=note))
             return replace(position, shares=tuple(shares * k for shares in position.shares))
         divisor = position.divisor / k
-        steps.append(Step("fee", points, None, note, {"divisor": position.divisor}, {"divisor": divisor}))
+        steps.append(
+            Attribution("fee", points, None, note, {"divisor": position.divisor}, {"divisor": divisor})
+        )
         return replace(position, divisor=divisor)
 
-    def _rounded(self, position: Position, shares_changed: bool) -> Position:
+    def _rounded(self, position: EquityPosition, shares_changed: bool) -> EquityPosition:
         rounding, shares = self.rulebook.rounding, position.shares
         if shares_changed and rounding.units is not None:
             shares = tuple(rounded(count, rounding.units) for count in shares)

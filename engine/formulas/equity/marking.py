@@ -7,7 +7,7 @@ from decimal import Decimal
 import numpy as np
 
 from tickdex.engine.formulas.base import LastTrades
-from tickdex.engine.formulas.equity.position import Position
+from tickdex.engine.formulas.equity.position import EquityPosition
 from tickdex.engine.market import Market
 from tickdex.engine.numbers import Flags, Floats, Ints, rounded, rounded_if_safe, rounded_quotes
 from tickdex.engine.rulebook import Rulebook
@@ -25,14 +25,14 @@ class Marker:
         self._shares: tuple[Decimal, ...] = ()
         self._streak = self._first = 0  # how often these members were marked; the first day of `_ahead`
 
-    def mark(self, position: Position, day: date, last_trades: LastTrades) -> Position:
+    def mark(self, position: EquityPosition, day: date, last_trades: LastTrades) -> EquityPosition:
         self._resolve(position)
         rulebook = self._rulebook
         until = self._hearing(position, day)
         dated, quotes = self._latest(until)
         traded = self._fill_in(position, day, last_trades, until, dated, quotes)
         fresh = dated >= position.dated
-        marked = Position(
+        marked = EquityPosition(
             position.ids,
             position.currencies,
             position.shares,
@@ -53,7 +53,7 @@ class Marker:
         )
         return self._write_down(marked, day, dated == day.toordinal()) if position.standings else marked
 
-    def estimate(self, position: Position) -> float:
+    def estimate(self, position: EquityPosition) -> float:
         self._resolve(position)
         if position.shares is not self._shares:
             self._shares, self._share_floats = position.shares, np.array(position.shares, np.float64)
@@ -64,12 +64,12 @@ class Marker:
         )
         return float(total) / float(position.divisor)
 
-    def level(self, position: Position) -> Decimal:
+    def level(self, position: EquityPosition) -> Decimal:
         places = self._rulebook.rounding.level
         safe = rounded_if_safe(self.estimate(position), places, len(position.ids))
         return rounded(position.level(), places) if safe is None else safe
 
-    def _resolve(self, position: Position) -> None:
+    def _resolve(self, position: EquityPosition) -> None:
         if position.ids is not self._ids:
             self._ids, self._streak, self._first = position.ids, 0, 0
             self._handles: Ints | None = None  # a roll alone needs none
@@ -89,7 +89,7 @@ class Marker:
             self._first, self._ahead = until, (table.days[rows], table.close[rows])
         return self._ahead[0][until - self._first].copy(), self._ahead[1][until - self._first].copy()
 
-    def _hearing(self, position: Position, day: date) -> int | Ints:
+    def _hearing(self, position: EquityPosition, day: date) -> int | Ints:
         """The last day whose quotes each member takes."""
         if not position.standings:
             return day.toordinal()
@@ -100,7 +100,7 @@ class Marker:
 
     def _fill_in(
         self,
-        position: Position,
+        position: EquityPosition,
         day: date,
         last_trades: LastTrades,
         until: int | Ints,
@@ -115,7 +115,7 @@ class Marker:
         quotes[traded] = [last_trades[position.ids[member]] for member in traded]
         return frozenset(position.ids[member] for member in traded)
 
-    def _write_down(self, position: Position, day: date, quoted: Flags) -> Position:
+    def _write_down(self, position: EquityPosition, day: date, quoted: Flags) -> EquityPosition:
         """An insolvent member with no close today counts at the rulebook's insolvent price."""
         price = self._rulebook.actions.insolvent_price
         theoretical = dict(position.theoretical)

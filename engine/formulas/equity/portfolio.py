@@ -9,7 +9,7 @@ import numpy as np
 
 from tickdex.engine.errors import Origin
 from tickdex.engine.formulas.base import LastTrades
-from tickdex.engine.formulas.equity.position import ORDINARY, Position, Standing
+from tickdex.engine.formulas.equity.position import ORDINARY, EquityPosition, MemberStatus
 from tickdex.engine.fx import Conversion
 from tickdex.engine.market import Market
 from tickdex.engine.numbers import ONE, ZERO, decimal_of, rounded
@@ -25,7 +25,7 @@ class Holding:
     rate: Decimal
     dated: int
     theoretical: bool = False
-    standing: Standing = ORDINARY
+    standing: MemberStatus = ORDINARY
 
     @property
     def value(self) -> Decimal:
@@ -49,7 +49,7 @@ class Portfolio:
         self._last_trades = last_trades
         self._fx: dict[str, Conversion] = {}
 
-    def take_over(self, position: Position) -> None:
+    def take_over(self, position: EquityPosition) -> None:
         self.divisor = position.divisor
         self._fx = dict(position.fx)
         columns = (position.currencies, position.shares, position.exact_prices(), position.dated.tolist())
@@ -65,10 +65,10 @@ class Portfolio:
                 position.standings.get(name, ORDINARY),
             )
 
-    def position(self) -> Position:
+    def position(self) -> EquityPosition:
         holdings = list(self.holdings.values())
         currencies = tuple(holding.currency for holding in holdings)
-        return Position(
+        return EquityPosition(
             tuple(self.holdings),
             currencies,
             tuple(holding.shares for holding in holdings),

@@ -14,7 +14,7 @@ from tickdex.engine.fx import Conversion
 from tickdex.engine.numbers import ZERO, Floats, Ints, exactly
 
 
-class Standing(msgspec.Struct, frozen=True, omit_defaults=True):
+class MemberStatus(msgspec.Struct, frozen=True, omit_defaults=True):
     """How a member differs from an ordinary one."""
 
     deaf_after: date | None = None  # quotes dated later do not count
@@ -31,11 +31,11 @@ class Standing(msgspec.Struct, frozen=True, omit_defaults=True):
         )
 
 
-ORDINARY = Standing()
+ORDINARY = MemberStatus()
 
 
 @dataclass(frozen=True, slots=True)
-class Position:
+class EquityPosition:
     """Columns by member. A units index has a divisor of 1.
 
     A market price is a float that reads back as its decimal; any other is also in `theoretical`.
@@ -50,7 +50,7 @@ class Position:
     divisor: Decimal
     fx: Mapping[str, Conversion]
     theoretical: Mapping[str, Decimal] = field(default_factory=dict)
-    standings: Mapping[str, Standing] = field(default_factory=dict)
+    standings: Mapping[str, MemberStatus] = field(default_factory=dict)
     last_traded: frozenset[str] = frozenset()
 
     def exact_prices(self) -> list[Decimal]:
@@ -77,12 +77,12 @@ class Position:
         quoted = zip(self.ids, (self.dated == day.toordinal()).tolist(), strict=True)
         return [unusual.get(name, "close" if today else "carried") for name, today in quoted]
 
-    def shares_members_with(self, other: "Position") -> bool:
+    def shares_members_with(self, other: "EquityPosition") -> bool:
         """Whether all but the divisor is the very same objects, as after a roll without events."""
         return all(getattr(self, name) is getattr(other, name) for name in _OF_MEMBERS)
 
 
-_OF_MEMBERS = [each.name for each in fields(Position) if each.name != "divisor"]
+_OF_MEMBERS = [each.name for each in fields(EquityPosition) if each.name != "divisor"]
 
 
 class _Stored(msgspec.Struct, omit_defaults=True):
@@ -94,11 +94,11 @@ class _Stored(msgspec.Struct, omit_defaults=True):
     divisor: Decimal
     fx: dict[str, Conversion]
     theoretical: dict[str, Decimal] = {}
-    standings: dict[str, Standing] = {}
+    standings: dict[str, MemberStatus] = {}
     last_traded: list[str] = []
 
 
-def dump(position: Position) -> dict[str, Any]:
+def dump(position: EquityPosition) -> dict[str, Any]:
     stored = _Stored(
         position.ids,
         position.currencies,
@@ -114,9 +114,9 @@ def dump(position: Position) -> dict[str, Any]:
     return dict(msgspec.to_builtins(stored))
 
 
-def load(values: Mapping[str, Any]) -> Position:
+def load(values: Mapping[str, Any]) -> EquityPosition:
     stored = msgspec.convert(values, _Stored)
-    return Position(
+    return EquityPosition(
         # Thousands of indices hold the same names: one copy of each is enough.
         tuple(map(sys.intern, stored.ids)),
         tuple(map(sys.intern, stored.currencies)),

@@ -6,7 +6,7 @@ from decimal import Decimal
 from typing import Literal
 
 from tickdex.engine.actions import Action
-from tickdex.engine.formulas.base import Step
+from tickdex.engine.formulas.base import Attribution
 from tickdex.engine.formulas.equity import corporate_actions
 from tickdex.engine.formulas.equity.portfolio import Portfolio
 from tickdex.engine.formulas.equity.rebalance import catch_up, rebalance
@@ -18,7 +18,7 @@ _CAN_MOVE_THE_LEVEL = ("merger", "delisting", "nationalisation", "insolvency")
 
 def roll(
     portfolio: Portfolio, change: Composition | Literal["prune"] | None, actions: Sequence[Action]
-) -> list[Step]:
+) -> list[Attribution]:
     steps = []
     for holding in list(portfolio.holdings.values()):
         if (ex_date := holding.standing.one_day) and (portfolio.latest_close(holding.id) or (date.min,))[
@@ -31,34 +31,36 @@ def roll(
         steps.append(_rebalance(portfolio, change))
     elif any(holding.standing.target is not None for holding in portfolio.holdings.values()):
         note = "takes its postponed weight"
-        steps += [Step("rebalance", ZERO, name, note) for name in catch_up(portfolio)]
+        steps += [Attribution("rebalance", ZERO, name, note) for name in catch_up(portfolio)]
     # Membership is asked anew for each action: a spin-off's child can have one of its own.
     steps += (_act(portfolio, action) for action in actions if action.id in portfolio.holdings)
     return steps
 
 
-def _drop(portfolio: Portfolio, name: str, note: str) -> Step:
+def _drop(portfolio: Portfolio, name: str, note: str) -> Attribution:
     holding, before = portfolio.holdings[name], _figures(portfolio, name)
     corporate_actions.remove(portfolio, holding, holding.value)
-    return Step("rebalance", ZERO, name, note, before, _figures(portfolio, name))
+    return Attribution("rebalance", ZERO, name, note, before, _figures(portfolio, name))
 
 
-def _rebalance(portfolio: Portfolio, composition: Composition) -> Step:
+def _rebalance(portfolio: Portfolio, composition: Composition) -> Attribution:
     old, before = set(portfolio.holdings), _figures(portfolio)
     rebalance(portfolio, composition, portfolio.level())
     new = set(portfolio.holdings)
     changes = [
         f"{word} {' '.join(sorted(ids))}" for word, ids in (("in:", new - old), ("out:", old - new)) if ids
     ]
-    return Step("rebalance", ZERO, None, "; ".join(changes) or "new weights", before, _figures(portfolio))
+    return Attribution(
+        "rebalance", ZERO, None, "; ".join(changes) or "new weights", before, _figures(portfolio)
+    )
 
 
-def _act(portfolio: Portfolio, action: Action) -> Step:
+def _act(portfolio: Portfolio, action: Action) -> Attribution:
     before = _figures(portfolio, action.id)
     level = portfolio.level() if action.type in _CAN_MOVE_THE_LEVEL else None
     outcome = corporate_actions.apply(portfolio, portfolio.holdings[action.id], action)
     points = ZERO if level is None else portfolio.level() - level
-    return Step(
+    return Attribution(
         "action", points, action.id, f"{action.type}: {outcome}", before, _figures(portfolio, action.id)
     )
 

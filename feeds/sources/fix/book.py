@@ -30,7 +30,7 @@ class _Side(NamedTuple):
 _Top: TypeAlias = dict[str, _Side]  # by entry type
 
 
-class Books:
+class OrderBooks:
     """The top of each symbol's book."""
 
     def __init__(

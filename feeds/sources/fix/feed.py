@@ -7,12 +7,12 @@ from urllib.parse import urlsplit
 
 from simplefix import constants as fix
 
+from tickdex.common.tasks import first_of
 from tickdex.engine.schema import BadKey
 from tickdex.feeds.sources.base import VendorSettings, check_password, check_url, seconds
 from tickdex.feeds.sources.fix import book
-from tickdex.feeds.sources.fix.session import LOGON_SECONDS, Fields, Session
+from tickdex.feeds.sources.fix.session import LOGON_SECONDS, Fields, FixSession
 from tickdex.feeds.sources.link import Link
-from tickdex.feeds.sources.supervisor import first_of
 
 _ENTRY_TYPES = {"quotes": (book.BID, book.OFFER), "trades": (book.TRADE,), "index": (book.INDEX_VALUE,)}
 _SUBSCRIBE, _UNSUBSCRIBE = 1, 2
@@ -71,8 +71,10 @@ class _Subscriber:
             (fix.TAG_TARGET_SUBID, settings.target_sub),
         )
         heartbeat = int(seconds(settings.heartbeat, "heartbeat"))
-        self._session = Session(reader, writer, header, heartbeat, self._on_gap)
-        self._books = book.Books(link.context.symbols, link.ids, self._takes_quotes, settings.skip_conditions)
+        self._session = FixSession(reader, writer, header, heartbeat, self._on_gap)
+        self._books = book.OrderBooks(
+            link.context.symbols, link.ids, self._takes_quotes, settings.skip_conditions
+        )
         self._requests: dict[str, str] = {}  # symbols, by the id of the request
         self._request_ids = count(1)
         self._gap = asyncio.Event()

@@ -40,7 +40,7 @@ class Message:
         return self[fix.TAG_TEXT] or "no reason given"
 
 
-class Session:
+class FixSession:
     """Sequence numbers start at 1 with each logon, and nothing is resent: old prices are of no use."""
 
     def __init__(

@@ -6,10 +6,10 @@ import numpy as np
 
 from tests.support.markets import TUE
 from tickdex.engine.live.calculator import Calculator
-from tickdex.engine.live.dtypes import STATUS_LABELS, level_of
+from tickdex.engine.live.dtypes import STATUS_LABELS, from_scaled_int
 from tickdex.engine.live.replay import openings
-from tickdex.engine.live.session import Sessions
-from tickdex.engine.live.tick_filter import Limits, Tape
+from tickdex.engine.live.session import SessionFactory
+from tickdex.engine.live.tick_filter import Limits, TickFilter
 from tickdex.engine.ticks import Symbols, Ticks
 from tickdex.engine.times import NEVER, instant, iso
 
@@ -24,17 +24,17 @@ class Rig:
     """Tuesday's session. `levels` collects (index, time, level, status)."""
 
     def __init__(self, market, *rulebooks, limits=None, disruptions=(), notices=False):
-        books = {rulebook.id: rulebook for rulebook in rulebooks}
+        replicator = {rulebook.id: rulebook for rulebook in rulebooks}
         self.symbols = Symbols()
         self.symbols.learn(market)
-        rolled = openings(books, market, dict.fromkeys(books, (TUE,)), lambda *_: {})
+        rolled = openings(replicator, market, dict.fromkeys(replicator, (TUE,)), lambda *_: {})
         self.sessions = [
-            Sessions(market, self.symbols).of(rules, opening, books) for rules, opening in rolled
+            SessionFactory(market, self.symbols).of(rules, opening, replicator) for rules, opening in rolled
         ]
-        self.tape = Tape(limits or Limits())
-        self.tape.make_room(len(self.symbols))
+        self.tick_filter = TickFilter(limits or Limits())
+        self.tick_filter.make_room(len(self.symbols))
         self.calculator = Calculator(self.sessions, disruptions, notices)
-        self.calculator.take_over(None, self.tape, -NEVER)
+        self.calculator.take_over(None, self.tick_filter, -NEVER)
         self.rows, self.levels = [], []
 
     def send(self, *ticks, arriving=None, budget=NEVER):
@@ -43,20 +43,20 @@ class Rig:
         batch = Ticks.of(
             [self.symbols.slots[name] for _, name, _ in ticks], times, [tick[2] for tick in ticks]
         )
-        screened = self.tape.screen(
+        screened = self.tick_filter.screen(
             batch, batch.times if arriving is None else np.full(len(batch), at(arriving))
         )
         self.keep(self.calculator.apply(screened, budget))
         return screened.ticks["verdict"].tolist()
 
     def advance(self, time):
-        self.keep(self.calculator.apply(self.tape.release(at(time))))
+        self.keep(self.calculator.apply(self.tick_filter.release(at(time))))
         self.keep(self.calculator.advance(at(time)))
 
     def keep(self, rows):
         for row in rows:
             rules = self.sessions[row["index"]].rulebook
-            level = f"{level_of(int(row['level']), rules.rounding.level):f}"
+            level = f"{from_scaled_int(int(row['level']), rules.rounding.level):f}"
             self.rows.append(row)
             self.levels.append((rules.id, iso(int(row["time"]))[11:19], level, STATUS_LABELS[row["status"]]))
 

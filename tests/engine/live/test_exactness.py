@@ -98,7 +98,7 @@ def test_batching_conflation_and_rebuilding_change_no_digit(seed):
         del ticks[:size]
         if draw.random() < 0.1:
             old, pieces.calculator = pieces.calculator, Calculator(pieces.sessions)
-            pieces.calculator.take_over(old, pieces.tape, old.now)
+            pieces.calculator.take_over(old, pieces.tick_filter, old.now)
     every, some = ([row.tolist() for row in rig.rows] for rig in (whole, pieces))
     assert len(some) < len(every)
     assert set(some) <= set(every)  # with its time, status, open, high and low

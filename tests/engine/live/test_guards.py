@@ -51,10 +51,10 @@ def test_pence_for_pounds_waits_for_an_operator(verdict, after):
     rig = guarded(notices=True)
     rig.send(("10:00:00", "A", 1))
     rig.advance("16:00:00")
-    assert [(hold.price, hold.last_price, hold.until) for hold in rig.tape.holds()] == [(1, 100, None)]
-    rig.keep(rig.calculator.apply(rig.tape.decide(rig.symbols.slots["A"], verdict, at("16:00:00"))))
+    assert [(hold.price, hold.last_price, hold.until) for hold in rig.tick_filter.holds()] == [(1, 100, None)]
+    rig.keep(rig.calculator.apply(rig.tick_filter.decide(rig.symbols.slots["A"], verdict, at("16:00:00"))))
     assert rig.of("X", "status") == [("held", "100"), after]
-    assert rig.tape.holds() == []
+    assert rig.tick_filter.holds() == []
 
 
 def test_the_last_price_is_adjusted_for_todays_actions():

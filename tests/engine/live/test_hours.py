@@ -12,7 +12,7 @@ def index(**keys):
     return rulebook(**{"hours": HOURS, "rounding": {"level": 1}} | keys)
 
 
-def follower(underlying, **hours):
+def log_consumer(underlying, **hours):
     terms = {"underlying": underlying, "points": 360}
     return index(id="D", formula="decrement", decrement=terms, hours=HOURS | hours)
 
@@ -79,20 +79,20 @@ def test_each_index_carries_its_own_theoretical_price():
 
 
 def test_a_decrement_index_follows_its_underlyings_levels_within_its_own_hours():
-    rig = Rig(market(PRICES, HALVES), index(), follower("X", open="10:00", close="11:00"))
+    rig = Rig(market(PRICES, HALVES), index(), log_consumer("X", open="10:00", close="11:00"))
     rig.send(("09:30:00", "A", 51), ("10:30:00", "A", 52), ("11:30:00", "A", 53))
     assert rig.of("D", "time") == [("10:30:00", "101.0")]
 
 
 def test_a_decrement_index_on_an_instrument_has_no_opening_level():
-    rig = Rig(market(PRICES, HALVES), follower("A"))
+    rig = Rig(market(PRICES, HALVES), log_consumer("A"))
     rig.send(("08:00:00", "A", 51), ("10:00:00", "A", 55))
     assert rig.of("D", "time", "status") == [("10:00:00", "firm", "109.0")]
 
 
 def test_a_disruption_stops_levels_of_the_index_and_its_follower_until_it_ends():
     disruptions = [Disruption("X", at("10:00:00"), at("11:00:00"))]
-    rig = Rig(market(PRICES, HALVES), index(), follower("X"), disruptions=disruptions, notices=True)
+    rig = Rig(market(PRICES, HALVES), index(), log_consumer("X"), disruptions=disruptions, notices=True)
     rig.send(("10:30:00", "A", 59), ("10:40:00", "A", 52))
     rig.advance("18:00:00")
     assert rig.of("X", "time", "status") == [
@@ -112,7 +112,7 @@ def test_a_disruption_stops_levels_of_the_index_and_its_follower_until_it_ends()
 
 def test_a_decrement_index_with_its_underlyings_period_has_each_of_its_levels():
     hours = {"close": "09:00:30", "every": "15s"}
-    rig = Rig(market(PRICES, HALVES), index(hours=HOURS | hours), follower("X", **hours))
+    rig = Rig(market(PRICES, HALVES), index(hours=HOURS | hours), log_consumer("X", **hours))
     rig.send(("09:00:20", "A", 52))
     rig.advance("10:00:00")
     assert rig.of("D", "time") == [("09:00:00", "99.0"), ("09:00:15", "99.0"), ("09:00:30", "101.0")]

@@ -21,9 +21,9 @@ day = date.fromisoformat
 
 def rulebook(text="", extends=None, start="2024-01-02"):
     head = f'extends = "{extends}"' if extends else 'currency = "USD"\nformula = "units"\nstart_level = 100'
-    shelf = resolve([TomlFile("X.toml", f'id = "X"\nstart_date = {start}\n{head}\n{dedent(text)}')])
-    refuse(shelf.problems)
-    return shelf.rulebooks["X"]
+    rulebook_set = resolve([TomlFile("X.toml", f'id = "X"\nstart_date = {start}\n{head}\n{dedent(text)}')])
+    refuse(rulebook_set.problems)
+    return rulebook_set.rulebooks["X"]
 
 
 def weekdays(last, count):

@@ -13,7 +13,7 @@ from tickdex.engine.errors import InputError
 from tickdex.engine.history import closes
 from tickdex.engine.selection.rebalancer import Rebalancer
 from tickdex.service.cli import build
-from tickdex.service.workspace.loader import Workspace
+from tickdex.service.workspace.loader import WorkspaceData
 
 MANUAL = (ROOT / "docs/selection.md").read_text("utf-8")
 SIZES = {f"S{n:02}": 100_000 // n for n in range(1, 61)}
@@ -99,7 +99,7 @@ def test_the_reference_bond_pool():
 
 def test_the_reference_us_selections_and_every_digit_of_their_history():
     case = shared("cases/us-selection")
-    workspace = Workspace.open(case)
+    workspace = WorkspaceData.open(case)
     days = {(str(each.close.day), each.index): each for each in closes(workspace.rulebooks, workspace.market)}
     expected = {
         (row["date"], row["index"]): row["level"] for row in rows((case / "expected/history.csv").read_text())

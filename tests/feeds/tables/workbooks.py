@@ -38,10 +38,10 @@ def write_workbook(path, **sheets):
         f'<Relationship Id="r{n}" Type="{_OFFICE}/worksheet" Target="worksheets/sheet{n}.xml"/>'
         for n, _ in numbered
     )
-    book = f'<Relationship Id="r1" Type="{_OFFICE}/officeDocument" Target="xl/workbook.xml"/>'
+    state = f'<Relationship Id="r1" Type="{_OFFICE}/officeDocument" Target="xl/workbook.xml"/>'
     styles = '<cellXfs count="2"><xf numFmtId="0"/><xf numFmtId="14"/></cellXfs>'
     with zipfile.ZipFile(path, "w") as file:
-        file.writestr("_rels/.rels", f"{_LINKS}{book}</Relationships>")
+        file.writestr("_rels/.rels", f"{_LINKS}{state}</Relationships>")
         file.writestr(
             "xl/workbook.xml", f'<workbook {_MAIN} xmlns:r="{_OFFICE}"><sheets>{names}</sheets></workbook>'
         )

@@ -11,7 +11,7 @@ from tests.support.common import write
 from tests.support.service import at, serving, until
 from tickdex.engine.errors import InputError
 from tickdex.service import cli
-from tickdex.service.workspace.loader import Workspace
+from tickdex.service.workspace.loader import WorkspaceData
 from tickdex.service.workspace.settings import Settings
 from tickdex.service.workspace.template import write_starter
 from tickdex.service.workspace.validation import check
@@ -29,7 +29,7 @@ from tickdex.service.workspace.validation import check
 def test_it_is_clean_and_up_to_date_on_any_day(tmp_path, caplog, now, last, opens):
     assert write_starter(tmp_path, at(now)) == at(opens)
     assert check(tmp_path, lambda done, total: None) == (2, [], [], []) and not caplog.records
-    assert Workspace.open(tmp_path).market.prices.last_day == last
+    assert WorkspaceData.open(tmp_path).market.prices.last_day == last
 
 
 def test_the_suggested_commands_work(tmp_path):
@@ -49,21 +49,21 @@ async def test_it_runs_and_closes_days_after_it_was_written(tmp_path):
     async with serving(tmp_path, "2024-06-10T15:00:00Z") as service:
 
         def closed():
-            return {account.close.day for account in service.keeper.accounts.values()}
+            return {account.close.day for account in service.index_store.states.values()}
 
-        await until(lambda: closed() == {date(2024, 6, 7)} and service.desk.accepted > 20)
+        await until(lambda: closed() == {date(2024, 6, 7)} and service.processor.accepted > 20)
         service.clock.set("2024-06-10T20:00:01Z")
         await until(lambda: closed() == {date(2024, 6, 10)})
-        assert service.board.simulated and not service.steward.closes_on_fallbacks
+        assert service.level_cache.simulated and not service.scheduler.closes_on_fallbacks
 
 
 def test_the_settings_show_every_section_and_hold_when_uncommented(tmp_path):
     write_starter(tmp_path, at("2024-06-05T12:00:00Z"))
-    assert Workspace.open(tmp_path).settings.feeds == []  # made-up prices must be asked for
+    assert WorkspaceData.open(tmp_path).settings.feeds == []  # made-up prices must be asked for
     text = (tmp_path / "tickdex.toml").read_text()
     assert all(f"[{section}]" in text for section in Settings.__struct_fields__)
     (tmp_path / "tickdex.toml").write_text(re.sub(r"^# (?=\w+ = |\[\[)", "", text, flags=re.M))
-    settings, usual = Workspace.open(tmp_path).settings, Settings()
+    settings, usual = WorkspaceData.open(tmp_path).settings, Settings()
     assert (settings.http, settings.closing, settings.guards) == (usual.http, usual.closing, usual.guards)
     assert len(settings.feeds) == 2 and settings.journal.retention_days == 30
 

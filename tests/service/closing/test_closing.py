@@ -19,14 +19,14 @@ from tests.support.example import (
 )
 from tests.support.service import Client, at, serving, until
 from tickdex.engine.history import closes
-from tickdex.service.closing.job import Trigger
-from tickdex.service.workspace.loader import Workspace
+from tickdex.service.closing.job import CloseRequest
+from tickdex.service.workspace.loader import WorkspaceData
 
 ONLY_A = 'members = [{id = "A", weight = 1}]'
 
 
 def waiting(service, index="PAIR"):
-    wait = service.steward.waits.get(index)
+    wait = service.scheduler.pending.get(index)
     return wait.reason if wait and not wait.early else ""
 
 
@@ -45,7 +45,7 @@ async def test_it_waits_for_official_closes_and_takes_them_when_they_come(tmp_pa
             ["100.00", "114.89"],
             ["1000.00", "1147.90"],
         )
-        assert service.keeper.accounts["PAIR"].official.fallbacks == {}
+        assert service.index_store.states["PAIR"].official.fallbacks == {}
 
 
 async def test_after_the_wait_it_takes_last_trades_carried_prices_and_the_last_fixing(tmp_path):
@@ -58,7 +58,7 @@ async def test_after_the_wait_it_takes_last_trades_carried_prices_and_the_last_f
         trade(service, A=70, EURUSD=1.3)
         service.clock.set(berlin(4, "18:10:01"))
         await until(lambda: recorded(service) == ["100.00", "109.89"])
-        (official,) = service.keeper.record.closes("PAIR", limit=1)
+        (official,) = service.index_store.record.closes("PAIR", limit=1)
         assert official.fallbacks == {"A": "last_trade", "B": "carried", "EURUSD": "last_fixing"}
 
 
@@ -73,7 +73,7 @@ async def test_a_day_with_no_data_is_never_recorded(tmp_path):
     async with serving(path, berlin(6, "12:00")) as service:
         assert "there is no close and no trade for 2024-06-04" in alerts(service, "close_overdue")[0]
         trade(service, A=70)
-        closed = await service.close(Trigger(force=True))
+        closed = await service.close(CloseRequest(force=True))
         assert (closed.closes, [each.day for each in closed.unclosed]) == ([], [date(2024, 6, 4)] * 2)
         add_closes(path, "2024-06-04", A=60)
         add_closes(path, "2024-06-05", A=60)
@@ -118,13 +118,13 @@ async def test_closes_that_come_in_time_count_however_long_the_rereading_takes(t
         await until(lambda: waiting(service))
 
         def slow_refresh():
-            del service.keeper.refresh
-            service.keeper.refresh()
+            del service.index_store.refresh
+            service.index_store.refresh()
             add_closes(path, "2024-06-04", A=75, B=40)
             service.clock.skip_to(at(berlin(4, "18:31")))  # the wait ended at 18:30
 
-        service.keeper.refresh = slow_refresh
-        service.steward.look_again()
+        service.index_store.refresh = slow_refresh
+        service.scheduler.reschedule()
         await until(lambda: recorded(service)[1:])
         assert recorded(service) == ["100.00", "114.89"]  # (75 + 40) × 0.999
 
@@ -135,7 +135,7 @@ async def test_what_arrives_overnight_is_applied_before_the_open(tmp_path):
         with (path / "data/compositions.csv").open("a") as file:
             file.write("2024-06-03,OTHER,A,1\n")
         write(path, {"data/actions.csv": "date,id,type,new,old\n2024-06-04,A,split,3,1\n"})
-        await until(lambda: service.desk.calculator.book.prices(0)[0][0] == 20)
+        await until(lambda: service.processor.calculator.state.prices(0)[0][0] == 20)
         service.clock.set(berlin(4, "09:00"))
         trade(service, A=21)
         assert shown(service, open=99.9, level=102.9, status="partial")  # (3 × 21 + 40) × 0.999
@@ -145,11 +145,11 @@ async def test_what_arrives_overnight_is_applied_before_the_open(tmp_path):
         await until(lambda: opening_day(service) == 5)
         with (path / "data/compositions.csv").open("a") as file:
             file.write("2024-06-04,PAIR,C,1\n")
-        await until(lambda: "C" in service.desk.wanted())
+        await until(lambda: "C" in service.processor.wanted())
         service.clock.set(berlin(5, "09:00"))
         trade(service, C=11)
         assert shown(service, open=99.8, level=109.78)  # 110 × 0.999²
-        assert service.keeper.record.opening("PAIR")[1].position.ids == ("C",)
+        assert service.index_store.record.opening("PAIR")[1].position.ids == ("C",)
 
 
 async def test_a_bad_action_stops_its_index_alone_until_it_is_corrected(tmp_path):
@@ -272,11 +272,11 @@ async def test_a_year_of_live_closes_equals_history(tmp_path):
             }
             trade(service, **prices)
             service.clock.set(f"{day}T14:45:00Z")
-            service.desk.advance(service.clock.now())
+            service.processor.advance(service.clock.now())
             opens[str(day)] = shown(service, "NY")["time"][11:16]
             service.clock.set(f"{day}T22:30:00Z")
             await until(
-                lambda day=day: all(s.opening.day > day for s in service.desk.calculator.book.sessions)
+                lambda day=day: all(s.opening.day > day for s in service.processor.calculator.state.sessions)
             )
         live = {name: recorded(service, name) for name in ("PAIR", "LESS", "NY")}
     assert [opens[day] for day in ("2024-10-28", "2024-11-04", "2025-03-07", "2025-03-10")] == [
@@ -288,7 +288,7 @@ async def test_a_year_of_live_closes_equals_history(tmp_path):
 
     for day, prices in traded.items():
         add_closes(path, day, **prices)
-    workspace, expected = Workspace.open(path), {}
+    workspace, expected = WorkspaceData.open(path), {}
     for day in closes(workspace.rulebooks, workspace.market):
         expected.setdefault(day.index, []).append(str(day.close.level))
     assert live == expected

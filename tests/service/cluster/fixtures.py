@@ -7,9 +7,9 @@ from contextlib import asynccontextmanager, closing
 from tests.support.example import HOURS, berlin, example
 from tests.support.service import ManualClock, Process, at
 from tickdex.engine.times import iso
-from tickdex.service.cluster.node import Node
-from tickdex.service.launch import books
-from tickdex.service.workspace.lock import whereabouts
+from tickdex.service.cluster.node import ClusterNode
+from tickdex.service.launch import open_index_store
+from tickdex.service.workspace.lock import read_endpoint
 from tickdex.store.record import Record
 
 MORNING = berlin(4, "10:00:00")
@@ -54,8 +54,8 @@ def revisions(path):
 async def node(path, servers, start=MORNING, **flags):
     """In this process, on a clock that the test moves."""
     flags = {"http": "127.0.0.1:0", "cluster": servers.url, "broker": servers.broker} | flags
-    with books(path, flags) as keeper:
-        service = Node(keeper, ManualClock(start))
+    with open_index_store(path, flags) as index_store:
+        service = ClusterNode(index_store, ManualClock(start))
         async with service.running():
             yield service
 
@@ -71,7 +71,7 @@ class NodeProcess(Process):
         return self.metric("tickdex_cluster_publishing") == 1
 
     def command(self, route, **body):
-        service = whereabouts(self.path)
+        service = read_endpoint(self.path)
         headers = {"Authorization": f"Bearer {service.token}"}
         request = urllib.request.Request(f"{service.url}/api/{route}", json.dumps(body).encode(), headers)
         with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request, timeout=90) as answer:

@@ -16,10 +16,10 @@ from tests.support.nats import Servers
 from tests.support.service import Client, at, mosquitto, serving, until
 from tickdex.engine.errors import InputError, TickdexError
 from tickdex.service.cli import status_client
-from tickdex.service.closing.job import Trigger
-from tickdex.service.closing.restatement import Request
+from tickdex.service.closing.job import CloseRequest
+from tickdex.service.closing.restatement import RestateRequest
 from tickdex.service.cluster.jetstream import Fenced
-from tickdex.service.cluster.wire import Page
+from tickdex.service.cluster.wire import RecordEntry
 from tickdex.store.models import Decision
 from tickdex.store.record import Record
 
@@ -86,17 +86,19 @@ async def test_two_shards_publish_what_one_node_does(tmp_path, servers, start):
         for count, prices in enumerate(({"A": 61, "B": 41}, {"B": 62}, {"B": 42, "C": 11}, {"C": 1100})):
             await send(port, ticks(**prices))
             await until(
-                lambda n=count: all(sum(s.desk.tape.counts.values()) >= (2, 3, 6, 7)[n] for s in services)
+                lambda n=count: all(
+                    sum(s.processor.tick_filter.counts.values()) >= (2, 3, 6, 7)[n] for s in services
+                )
             )
             await until(
-                lambda: all(client.last(i) == shown(s, i) for s in services for i in s.keeper.accounts)
+                lambda: all(client.last(i) == shown(s, i) for s in services for i in s.index_store.states)
             )
-        assert [len(service.desk.tape.holds()) for service in services] == [1] * len(services)
+        assert [len(service.processor.tick_filter.holds()) for service in services] == [1] * len(services)
         await services[0].decide(Decision(0, "reject", "C", "Ann", "pence"))
         await until(lambda: client.last("TWIN", status="firm"))
         for service in services:
-            add_closes(service.keeper.workspace.path, "2024-06-04", A=63, B=43, C=12)
-        closed = await services[-1].close(Trigger(force=True))
+            add_closes(service.index_store.workspace.path, "2024-06-04", A=63, B=43, C=12)
+        closed = await services[-1].close(CloseRequest(force=True))
         assert sorted(close.index for close in closed.closes) == list(INDICES)
         await until(lambda: all(client.last(i, "close", date="2024-06-04") for i in INDICES))
         await until(lambda: all(client.last(i, status="closed") for i in INDICES))
@@ -106,14 +108,14 @@ async def test_two_shards_publish_what_one_node_does(tmp_path, servers, start):
     with Client(single.broker.address.port) as client:
         expected = await day([single], single.broker.address.port, client)
     one, two = await start(*(node(workspace(tmp_path, s[0]), servers, shard=s) for s in ("1/2", "0/2")))
-    assert (list(one.keeper.accounts), list(two.keeper.accounts)) == (["PAIR", "LESS"], ["TWIN"])
-    await until(lambda: len(one.tape._carried) == len(two.tape._carried) == 2)
+    assert (list(one.index_store.states), list(two.index_store.states)) == (["PAIR", "LESS"], ["TWIN"])
+    await until(lambda: len(one.tick_filter._carried) == len(two.tick_filter._carried) == 2)
     with Client(servers.mqtt_ports[0]) as client:
         assert await day([one, two], servers.mqtt_ports[0], client) == expected
     assert expected["TWIN"][-1]["level"] == 43 + 12
-    paths = [service.keeper.workspace.path for service in (single, one, two)]
+    paths = [service.index_store.workspace.path for service in (single, one, two)]
     await until(lambda: revisions(paths[0]) == revisions(paths[1]) == revisions(paths[2]))
-    assert one.keeper.record.decisions() == two.keeper.record.decisions() != []
+    assert one.index_store.record.decisions() == two.index_store.record.decisions() != []
 
     assert 'tickdex_cluster_shard_standbys{shard="2/2"} 0.0' in one.metrics.text().decode()
     asked = await asyncio.to_thread(status_client.find, tmp_path, servers.url)
@@ -138,7 +140,7 @@ async def test_acknowledged_ticks_wait_while_no_node_runs_and_count_once(tmp_pat
     )
     for service in (again, new):
         await until(lambda service=service: shown(service, level=99.9, high=105.89, low=93.91))
-    assert (again.desk.accepted, new.desk.accepted) == (3, 4)
+    assert (again.processor.accepted, new.processor.accepted) == (3, 4)
     assert shown(again)["seq"] > shown(first)["seq"]
     assert recorded(new) == ["100.00"]
     assert new.clock.now() >= at(MORNING)
@@ -152,9 +154,9 @@ async def test_ticks_that_both_nodes_hear_count_once(tmp_path, servers, start, b
             stack.enter_context(mosquitto(tmp_path, port := free_port()))
         flags = {"broker": f"mqtt://127.0.0.1:{port}"}
         one, two = await start(*(node(workspace(tmp_path, name), servers, **flags) for name in "ab"))
-        assert one.inbox.is_ours == (broker != "Mosquitto")
+        assert one.durable_ticks.is_ours == (broker != "Mosquitto")
         await send(port, ticks(A=61) * 2, qos=0)
-        await until(lambda: two.desk.accepted == 2)
+        await until(lambda: two.processor.accepted == 2)
         two.office.abstain_until = float("inf")
         await one.stop()
         await send(port, ticks(A=61), qos=0)
@@ -163,7 +165,7 @@ async def test_ticks_that_both_nodes_hear_count_once(tmp_path, servers, start, b
         await until(lambda: two.sequencer.active)
         await send(port, ticks(B=41), qos=0)
         await until(lambda: shown(two, level=101.9))
-        assert two.desk.accepted == 4
+        assert two.processor.accepted == 4
         await two.stop()
 
 
@@ -176,16 +178,18 @@ async def test_the_successor_announces_a_close_only_if_it_was_not(tmp_path, serv
 
     with Client(servers.mqtt_ports[0]) as client:
         await until(
-            lambda: all(client.last(index, "close") for index in INDICES) and not two.keeper.record.outbox(9)
+            lambda: (
+                all(client.last(index, "close") for index in INDICES) and not two.index_store.record.outbox(9)
+            )
         )
         setattr(one.outbox, "acknowledge" if sent else "waiting", never)
         for service in (one, two):
-            add_closes(service.keeper.workspace.path, "2024-06-04", A=63, B=43, C=12)
+            add_closes(service.index_store.workspace.path, "2024-06-04", A=63, B=43, C=12)
         one.clock.set(berlin(4, "18:00:05"))
-        await until(lambda: len(two.keeper.record.outbox(9)) == 3)
+        await until(lambda: len(two.index_store.record.outbox(9)) == 3)
         await until(lambda: all(len(client.on(index, "close")) == 1 + sent for index in INDICES))
         await one.stop()
-        await until(lambda: two.publishing and not two.keeper.record.outbox(9))
+        await until(lambda: two.publishing and not two.index_store.record.outbox(9))
         two.mqtt.retain("tickdex/index/LAST/close", {"after": "all closes"})
         await until(lambda: client.last("LAST", "close") and client.statuses()[-1] == "online")
         assert [close["level"] for close in client.on("PAIR", "close")] == [100, 105.89]
@@ -206,19 +210,19 @@ async def test_commands_on_a_standby_reach_every_record_and_a_single_node_s_past
     assert shown(two, level=101.9)
     with pytest.raises(InputError, match="no tick of A is held"):
         await two.decide(Decision(0, "accept", "A", "Ann", "why not"))
-    await two.close(Trigger(date(2024, 6, 4), "LESS", force=True))
+    await two.close(CloseRequest(date(2024, 6, 4), "LESS", force=True))
     assert recorded(two) == ["100.00", "101.90"]
     for path in paths:
         add_closes(path, "2024-06-04", A=63, B=43)
-    changes = await two.restate(Request("the closes came late"))
+    changes = await two.restate(RestateRequest("the closes came late"))
     assert [(change.index, str(change.new)) for change in changes] == [
         ("LESS", "1057.90"),
         ("PAIR", "105.89"),
     ]
     assert revisions(paths[0]) == revisions(paths[1])
-    assert two.keeper.accounts["PAIR"].official.revision == 2
-    assert [each.action for each in two.keeper.record.decisions()] == ["disrupt", "resume", "override"]
-    assert one.keeper.record.decisions() == two.keeper.record.decisions()
+    assert two.index_store.states["PAIR"].official.revision == 2
+    assert [each.action for each in two.index_store.record.decisions()] == ["disrupt", "resume", "override"]
+    assert one.index_store.record.decisions() == two.index_store.record.decisions()
 
 
 async def test_a_disruption_holds_on_every_node_although_the_clock_was_set_back(tmp_path, servers, start):
@@ -239,9 +243,9 @@ async def test_a_node_that_joins_later_leaves_out_the_levels_of_a_past_disruptio
     await one.decide(Decision(0, "disrupt", "TWIN", "Ann", "the exchange is down"))
     for count, price in enumerate((45, 41), 1):
         await send(servers.mqtt_ports[0], ticks(B=price))
-        await until(lambda count=count: one.desk.accepted == count)
+        await until(lambda count=count: one.processor.accepted == count)
     await one.decide(Decision(0, "resume", "TWIN", "Ann", "it is back"))
-    await one.books.tend()
+    await one.replicator.tend()
     (two,) = await start(node(workspace(tmp_path, "b"), servers, berlin(4, "09:30:00")))
     await until(lambda: shown(two, "TWIN", level=41 + 10))
     assert shown(one, "TWIN")["high"] == shown(two, "TWIN")["high"] == 41 + 10
@@ -250,15 +254,15 @@ async def test_a_node_that_joins_later_leaves_out_the_levels_of_a_past_disruptio
 async def test_a_revision_check_stops_a_node_that_believes_it_still_leads(tmp_path, servers, start):
     one, two = await start(*(node(workspace(tmp_path, name), servers) for name in "ab"))
     await send(servers.mqtt_ports[0], ticks(A=61))
-    await until(lambda: one.desk.accepted and not one.keeper.record.outbox(9))
-    await two.books.begin_term(lambda: True)
+    await until(lambda: one.processor.accepted and not one.index_store.record.outbox(9))
+    await two.replicator.begin_term(lambda: True)
     assert one.lease.held
     with pytest.raises(Fenced):
-        await one.steward.close(Trigger(force=True))
-    await two.books.write(Page())
+        await one.scheduler.close(CloseRequest(force=True))
+    await two.replicator.write(RecordEntry())
     assert recorded(one) == ["100.00"]
     # It finds out, and takes a new term.
-    await one.close(Trigger(index="PAIR", force=True))
+    await one.close(CloseRequest(index="PAIR", force=True))
     assert recorded(one) == ["100.00", "100.90"]
 
 
@@ -324,13 +328,13 @@ async def test_a_new_index_goes_to_one_shard_and_the_number_of_shards_can_change
         for name in "ab"
     ]
     one, two = await start(*(node(path, servers, shard=f"{n}/2") for n, path in enumerate(paths, 1)))
-    assert not two.keeper.accounts
+    assert not two.index_store.states
     await send(servers.mqtt_ports[0], ticks(C=11.5))
     await send(servers.mqtt_ports[0], ticks(C=11))
     for path in paths:
         write(path, {name: FILES[name] for name in ("data/compositions.csv", "indices/twin.toml")})
     await until(lambda: shown(two, "TWIN", level=51, high=51.5) and recorded(one, "TWIN") == ["50.00"])
-    assert list(one.keeper.accounts) == ["PAIR", "LESS"]
+    assert list(one.index_store.states) == ["PAIR", "LESS"]
     await asyncio.gather(one.stop(), two.stop())
     (whole,) = await start(node(paths[0], servers))
     assert shown(whole, "TWIN", level=51, high=51.5)["seq"] > shown(two, "TWIN")["seq"]

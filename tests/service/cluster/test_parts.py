@@ -17,15 +17,15 @@ from tickdex.engine.live.dtypes import Screened
 from tickdex.engine.ticks import Symbols, Ticks, Unreadable
 from tickdex.service.cluster.jetstream import Fenced, JetStream, Unavailable
 from tickdex.service.cluster.lease import Lease
-from tickdex.service.cluster.log_stream import LOG, Reader, Writer
+from tickdex.service.cluster.log_stream import LOG, FencedWriter, StreamReader
 from tickdex.service.cluster.mqtt_failover import fenced
-from tickdex.service.cluster.mqtt_ingest import Inbox
+from tickdex.service.cluster.mqtt_ingest import DurableTickConsumer
 from tickdex.service.cluster.peers import GRACE, Peers
 from tickdex.service.cluster.shards import extended
 from tickdex.service.cluster.status import NodeState
-from tickdex.service.cluster.tick_dedup import MEMORY, Echoes
-from tickdex.service.cluster.wire import Claim, Columns, Digest, Step, pack, unpack
-from tickdex.service.workspace.settings import Cluster, read_settings
+from tickdex.service.cluster.tick_dedup import MEMORY, TickDeduplicator
+from tickdex.service.cluster.wire import ConfigDigest, LeaseValue, LogEntry, TickColumns, pack, unpack
+from tickdex.service.workspace.settings import ClusterSettings, read_settings
 
 
 class Stopwatch:
@@ -38,7 +38,7 @@ class Stopwatch:
 @asynccontextmanager
 async def connected(folder, **config):
     with Servers(folder, **config) as servers:
-        jet = JetStream(Cluster(url=servers.url), folder)
+        jet = JetStream(ClusterSettings(url=servers.url), folder)
         async with jet.connected():
             yield jet, servers
 
@@ -71,12 +71,12 @@ def test_ticks_cross_between_processes_whose_slots_differ():
     a, b = here.slot("A"), here.slot("B")
     there.slot("B")
     sent = Ticks.of([b, a, b], [1, 2, 3], [0.1, 2.5, -1], [Unreadable("malformed", "\ud800")])
-    got = unpack(pack(Step(9, Columns.of(sent, here))), Step).ticks.ticks(there)
+    got = unpack(pack(LogEntry(9, TickColumns.of(sent, here))), LogEntry).ticks.ticks(there)
     assert [there.names[slot] for slot in got.slots] == ["B", "A", "B"]
     assert (got.times.tolist(), got.prices.tolist()) == ([1, 2, 3], [0.1, 2.5, -1])
     assert got.unreadable == [("malformed", "?")]
     with pytest.raises(TickdexError, match="format 2"):
-        unpack(b"\x02", Step)
+        unpack(b"\x02", LogEntry)
 
 
 def test_new_families_go_to_the_emptiest_shard_and_none_moves():
@@ -92,34 +92,34 @@ def test_each_logged_tick_cancels_one_heard_tick():
     def rows(ticks):
         return list(zip(ticks.slots.tolist(), ticks.times.tolist(), ticks.prices.tolist(), strict=True))
 
-    echoes = Echoes(clock := Stopwatch())
-    echoes.heard.add(batch((2, 1, 7.0)))
+    deduplicator = TickDeduplicator(clock := Stopwatch())
+    deduplicator.heard.add(batch((2, 1, 7.0)))
     clock.now += MEMORY + 1
-    echoes.logged.add(batch((0, 4, 9.0), (0, 5, 10.0), (0, 5, 10.0), (1, 6, 20.0)))
-    echoes.heard.add(batch((0, 4, 9.0), (0, 5, 10.0), (0, 5, 10.0), (0, 5, 10.0), (9, 1, 3.0)))
-    (news,) = echoes.take_over(Screened.of([0, 1], 0, [5, 6], [10.0, 20.0], 0).ticks)
+    deduplicator.logged.add(batch((0, 4, 9.0), (0, 5, 10.0), (0, 5, 10.0), (1, 6, 20.0)))
+    deduplicator.heard.add(batch((0, 4, 9.0), (0, 5, 10.0), (0, 5, 10.0), (0, 5, 10.0), (9, 1, 3.0)))
+    (news,) = deduplicator.take_over(Screened.of([0, 1], 0, [5, 6], [10.0, 20.0], 0).ticks)
     assert rows(news.ticks) == [(0, 5, 10.0), (9, 1, 3.0)]
     # This node's feed was behind its predecessor's.
-    assert rows(echoes.without(batch((1, 6, 20.0), (1, 6, 20.0), (1, 7, 21.0)))) == [
+    assert rows(deduplicator.without(batch((1, 6, 20.0), (1, 6, 20.0), (1, 7, 21.0)))) == [
         (1, 6, 20.0),
         (1, 7, 21.0),
     ]
     clock.now += 11
-    assert len(echoes.without(batch((0, 4, 9.0)))) == 1
+    assert len(deduplicator.without(batch((0, 4, 9.0)))) == 1
 
 
 @pytest.mark.parametrize(
     ("ours", "for_seconds", "had", "takes_over"),
     [
-        (Digest("r", "old", "s"), 60, True, True),
-        (Digest("r", "new", "s"), 1, True, True),
-        (Digest("r", "new", "s"), GRACE + 1, True, False),
-        (Digest("r", "older", "s"), 1, False, False),
-        (Digest("edited", "old", "s"), 1, True, False),
+        (ConfigDigest("r", "old", "s"), 60, True, True),
+        (ConfigDigest("r", "new", "s"), 1, True, True),
+        (ConfigDigest("r", "new", "s"), GRACE + 1, True, False),
+        (ConfigDigest("r", "older", "s"), 1, False, False),
+        (ConfigDigest("edited", "old", "s"), 1, True, False),
     ],
 )
 def test_only_newer_tables_are_no_bar_to_taking_over(ours, for_seconds, had, takes_over):
-    theirs = Digest("r", "old", "s")
+    theirs = ConfigDigest("r", "old", "s")
     state = NodeState("n", 1, 1, "publisher", True, 1, "", 0, 0, "", theirs, [])
     digests = [theirs]
     peers = Peers(None, lambda: digests[-1], clock := Stopwatch())
@@ -128,18 +128,23 @@ def test_only_newer_tables_are_no_bar_to_taking_over(ours, for_seconds, had, tak
     clock.now += for_seconds
     peers.hear(state)
     assert bool(list(peers.differences())) == (ours != theirs and for_seconds > GRACE)
-    assert (peers.objection(Claim("n", 3, theirs), 1, {"old"} if had else set()) is None) == takes_over
+    assert (
+        peers.ineligible_reason(LeaseValue("n", 3, theirs), 1, {"old"} if had else set()) is None
+    ) == takes_over
 
 
 async def test_values_in_parts_count_whole_and_once(tmp_path, monkeypatch):
     async with connected(tmp_path, max_payload=2048) as (jet, _):
-        await LOG.provide(jet, 7)
-        dying, successor = Writer(jet, LOG, 1, lambda: dying.revision < 5), Writer(jet, LOG, 1, lambda: True)
+        await LOG.ensure_stream(jet, 7)
+        dying, successor = (
+            FencedWriter(jet, LOG, 1, lambda: dying.revision < 5),
+            FencedWriter(jet, LOG, 1, lambda: True),
+        )
         await dying.append(b"a" * 3000)
         with pytest.raises(Fenced, match="lease has ended"):
             await dying.append(b"b" * 3000)
         await successor.begin()
-        late, write = Writer(jet, LOG, 1, lambda: True), jet.write
+        late, write = FencedWriter(jet, LOG, 1, lambda: True), jet.write
         await late.begin()
 
         async def unanswered(*arguments):
@@ -150,7 +155,7 @@ async def test_values_in_parts_count_whole_and_once(tmp_path, monkeypatch):
         await successor.append(b"c" * 2000)
         with pytest.raises(Fenced, match="taken over"):
             await late.append(b"d")
-        reader, read = Reader(jet, LOG, pytest.fail), []
+        reader, read = StreamReader(jet, LOG, pytest.fail), []
         await reader.open(0)
         while reader.behind:
             async with reader.values() as values:
@@ -160,8 +165,8 @@ async def test_values_in_parts_count_whole_and_once(tmp_path, monkeypatch):
 
 async def test_messages_that_went_to_a_dead_node_are_fetched_in_order(tmp_path):
     async with connected(tmp_path) as (jet, servers):
-        inbox = Inbox(jet, None)
-        await inbox.open(lambda: aiomqtt.Client("127.0.0.1", servers.mqtt_ports[0]))
+        durable_ticks = DurableTickConsumer(jet, None)
+        await durable_ticks.open(lambda: aiomqtt.Client("127.0.0.1", servers.mqtt_ports[0]))
 
         async def decode(messages):
             return Ticks.of(
@@ -173,13 +178,13 @@ async def test_messages_that_went_to_a_dead_node_are_fetched_in_order(tmp_path):
             await jet.tell("$JS.API.CONSUMER.MSG.NEXT.$MQTT_msgs.tickdex", b"%d" % count, thief.subject)
             await until(lambda: thief.pending_msgs == count)
 
-        inbox._decode, got = decode, []
+        durable_ticks._decode, got = decode, []
         with Client(servers.mqtt_ports[0]) as feed:
             for price in range(1, 7):
                 feed.send(price, ("tickdex/ticks", "tickdex/ticks/a.b")[price % 2])
                 feed.send("no tick", "tickdex/status")
             await steal(3)
-            async with aclosing(inbox.deliveries(0)) as deliveries:
+            async with aclosing(durable_ticks.deliveries(0)) as deliveries:
                 async for delivery in deliveries:
                     got += delivery.ticks.prices.tolist()
                     if not delivery.time and len(got) == 3:
@@ -191,7 +196,7 @@ async def test_messages_that_went_to_a_dead_node_are_fetched_in_order(tmp_path):
 
 async def test_a_level_that_was_queued_before_a_pause_is_not_sent_after_it(tmp_path):
     with Servers(tmp_path) as servers, Client(servers.mqtt_ports[0]) as subscriber:
-        lease, will = Lease(None, "", "", 3, Digest), aiomqtt.Will("tickdex/status", "gone")
+        lease, will = Lease(None, "", "", 3, ConfigDigest), aiomqtt.Will("tickdex/status", "gone")
         lease.deadline = np.inf
         with pytest.raises(aiomqtt.MqttError):
             async with fenced(

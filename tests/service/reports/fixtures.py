@@ -10,10 +10,10 @@ from tests.support.common import ROOT
 from tests.support.service import at
 from tickdex.service import offline
 from tickdex.service.cli import build
-from tickdex.service.closing.index_store import Keeper
+from tickdex.service.closing.index_store import IndexStore
 from tickdex.service.closing.job import ClosingJob
-from tickdex.service.closing.restatement import Request
-from tickdex.service.workspace.loader import Workspace
+from tickdex.service.closing.restatement import RestateRequest
+from tickdex.service.workspace.loader import WorkspaceData
 from tickdex.store.record import Record
 
 EXAMPLE = ROOT / "examples" / "my-indices"
@@ -39,9 +39,11 @@ def edit(file, old, new):
 def record_until(path, day, trades=None):
     """Run the closing job late on a day; `trades` are the last ones of any day that lacks closes."""
     with closing(Record.of(path)) as record:
-        keeper = Keeper(Workspace.open(path), record)
-        ClosingJob(keeper, at(f"{day}T23:59:00+02:00"), lambda *_, **__: trades or {}).run()
+        index_store = IndexStore(WorkspaceData.open(path), record)
+        ClosingJob(index_store, at(f"{day}T23:59:00+02:00"), lambda *_, **__: trades or {}).run()
 
 
 def restate(path, reason):
-    return offline.restate(Workspace.open(path), Request(reason, operator="desk"), lambda done, total: None)
+    return offline.restate(
+        WorkspaceData.open(path), RestateRequest(reason, operator="desk"), lambda done, total: None
+    )

@@ -12,7 +12,7 @@ from tickdex.engine.explanation import explain
 from tickdex.engine.history import closes
 from tickdex.engine.numbers import working_precision
 from tickdex.service.reports.text import apportioned
-from tickdex.service.workspace.loader import Workspace
+from tickdex.service.workspace.loader import WorkspaceData
 
 CASES = ["equity-actions", "ties", "dow", "xetra-day", "us-trades", "us-selection"]
 CASES += ["bunds", "bond-events", "bond-pool"]
@@ -37,7 +37,7 @@ def roll_allowance(day):
 
 @pytest.mark.parametrize("case", ["example", *CASES])
 def test_every_day_adds_up_and_leaves_no_more_than_rounding(case):
-    workspace = Workspace.open(EXAMPLE if case == "example" else shared(f"cases/{case}"))
+    workspace = WorkspaceData.open(EXAMPLE if case == "example" else shared(f"cases/{case}"))
     count = lost = 0
     with working_precision():
         for day in closes(workspace.rulebooks, workspace.market):

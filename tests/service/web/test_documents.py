@@ -66,8 +66,8 @@ async def test_every_route_is_described_and_answers_as_described(tmp_path):
                 for index in ("PAIR", "LESS", "BOND") if "{id}" in route else ("",):
                     query = "?indices=PAIR" if "sparklines" in route else ""
                     await api.get(route.format(id=index, kind="closing") + query)
-        vitals = await api.get("/api/operations")
-        assert (vitals["held"][0]["id"], vitals["recently_rejected"][0]["reason"]) == ("A", "bad_price")
+        report = await api.get("/api/operations")
+        assert (report["held"][0]["id"], report["recently_rejected"][0]["reason"]) == ("A", "bad_price")
 
         await api.post(
             "/api/decisions", {"action": "reject", "subject": "A", "operator": "me", "reason": "a slip"}

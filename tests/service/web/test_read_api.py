@@ -12,7 +12,7 @@ from tests.service.web.fixtures import MARKUP, Api, correct_tuesday, events, wed
 from tests.support.common import free_port
 from tests.support.example import PAIR, berlin, shown, trade
 from tests.support.service import Client, until
-from tickdex.service.closing.scheduler import Steward
+from tickdex.service.closing.scheduler import CloseScheduler
 
 near = partial(pytest.approx, abs=Decimal("1e-9"))
 KEPT = Decimal("0.999")
@@ -24,7 +24,7 @@ async def api(tmp_path):
         yield api
 
 
-def pick(rows, *keys):
+def with_dependencies(rows, *keys):
     return [tuple(row[key] for key in keys) for row in rows]
 
 
@@ -34,13 +34,19 @@ async def test_an_index_has_its_terms_its_figures_and_what_is_coming(api):
     # LESS: 1000 × 100.90 / 100 − 1. BOND: 1000 × (100.5 + 0.01) / 100. Zeros are published digits too.
     assert closes == {"PAIR": "100.90", "LESS": "1008.00", "BOND": "1005.1000"}
 
-    await until(lambda: len(list(api.service.keeper.workspace.path.glob("state/eod/*/PAIR-*.csv"))) == 4)
+    await until(lambda: len(list(api.service.index_store.workspace.path.glob("state/eod/*/PAIR-*.csv"))) == 4)
     pair = await api.get("/api/indices/PAIR")
     assert pair["figures"] == {"divisor": round(1_000_000 / KEPT**2, 6)}
     assert pair["terms"]["fee"] == {"rate": Decimal("0.365"), "basis": 365}
-    assert pick(pair["actions"], "date", "id", "type", "new") == [("2024-06-20", "A", "split", 2)]
+    assert with_dependencies(pair["actions"], "date", "id", "type", "new") == [
+        ("2024-06-20", "A", "split", 2)
+    ]
     assert pair["rebalance"]["rebalance_day"] == "2024-06-07"
-    assert pick(pair["proforma"]["members"], "id", "change") == [("A", "keep"), ("C", "add"), ("B", "drop")]
+    assert with_dependencies(pair["proforma"]["members"], "id", "change") == [
+        ("A", "keep"),
+        ("C", "add"),
+        ("B", "drop"),
+    ]
     assert pair["files"] == ["closing", "opening", "actions", "proforma"]
     assert (await api.get("/api/indices/LESS"))["figures"] == {"decrement": 1}
     # Half a point over par, for five years of about 4.5 in duration.
@@ -51,7 +57,9 @@ async def test_live_members_add_up_to_the_change_of_the_day(api):
     trade(api.service, A=63)
     pair = await api.get("/api/indices/PAIR/members")
     assert (pair["live"], pair["date"]) == (True, "2024-06-05")
-    assert pick(pair["members"], "id", "previous_price", "price", "source", "weight", "points") == [
+    assert with_dependencies(
+        pair["members"], "id", "previous_price", "price", "source", "weight", "points"
+    ) == [
         ("A", 61, 63, "trade", near(Decimal(63) / 103), near(2 * KEPT**2)),
         ("B", 40, 40, "close", near(Decimal(40) / 103), 0),
     ]
@@ -59,12 +67,16 @@ async def test_live_members_add_up_to_the_change_of_the_day(api):
 
     assert shown(api.service, level=102.79)
     less = await api.get("/api/indices/LESS/members")
-    assert pick(less["members"], "id", "points") == [("PAIR", near(1008 * (Decimal(10279) / 10090 - 1)))]
+    assert with_dependencies(less["members"], "id", "points") == [
+        ("PAIR", near(1008 * (Decimal(10279) / 10090 - 1)))
+    ]
     assert less["other_points"] == -1
 
     bond = await api.get("/api/indices/BOND/members")
     assert (bond["live"], bond["date"], bond["other_points"]) == (False, "2024-06-04", 0)
-    assert pick(bond["members"], "id", "previous_price", "points") == [("N", 100, Decimal("5.1"))]
+    assert with_dependencies(bond["members"], "id", "previous_price", "points") == [
+        ("N", 100, Decimal("5.1"))
+    ]
 
 
 async def test_the_day_by_minute(api):
@@ -74,7 +86,7 @@ async def test_the_day_by_minute(api):
     levels = [round(total * KEPT**2, 2) for total in (101, 103, 104)]
     times = [f"2024-06-05T{time}:00.000Z" for time in ("07:00", "10:00", "10:01")]
     day = await api.get("/api/indices/PAIR/intraday")
-    assert pick(day["levels"], "time", "level") == list(zip(times, levels, strict=True))
+    assert with_dependencies(day["levels"], "time", "level") == list(zip(times, levels, strict=True))
     assert (await api.get("/api/sparklines?indices=PAIR,BOND"))["sparklines"] == [
         {"index": "PAIR", "span": "day", "levels": levels},
         {"index": "BOND", "span": "closes", "levels": [1000, Decimal("1005.1")]},
@@ -82,7 +94,7 @@ async def test_the_day_by_minute(api):
 
 
 async def test_a_correction_is_a_revision_and_each_can_be_explained(api):
-    correct_tuesday(api.service.keeper.workspace.path)
+    correct_tuesday(api.service.index_store.workspace.path)
     await api.post("/api/restate", {"reason": "=wrong close", "operator": "desk"})
 
     async def closes(query):
@@ -103,10 +115,10 @@ async def test_a_correction_is_a_revision_and_each_can_be_explained(api):
         assert explained["totals"]["price"] == near(move * KEPT)
         assert 100 + sum(line["points"] for line in explained["lines"]) == explained["level"]
         members = (await api.get(f"/api/indices/PAIR/composition?{query}"))["members"]
-        assert pick(members, "id", "price") == [("A", 60 + move), ("B", 40)]
+        assert with_dependencies(members, "id", "price") == [("A", 60 + move), ("B", 40)]
 
     table = await api.get("/api/indices/PAIR/composition?opening=true&format=csv")
-    assert pick(csv.DictReader(table.splitlines()), "name") == [(MARKUP,), ("'=1+1",)]
+    assert with_dependencies(csv.DictReader(table.splitlines()), "name") == [(MARKUP,), ("'=1+1",)]
 
 
 async def test_errors_are_json_that_says_what_is_wrong(api):
@@ -137,7 +149,7 @@ async def test_operations_count_bad_prices_whoever_finds_them(api):
     ticks = [{"id": "A", "time": berlin(5, "11:59"), "price": price} for price in ("none", -1)]
     with Client(api.service.broker.address.port) as client:
         await asyncio.to_thread(client.send, ticks)
-    await until(lambda: len(api.service.desk.recently_rejected) == 2)
+    await until(lambda: len(api.service.processor.recently_rejected) == 2)
     assert (await api.get("/api/operations"))["rejected"]["bad_price"] == 2
 
 
@@ -150,13 +162,13 @@ async def test_files_come_with_a_policy_and_are_not_sent_twice(api):
 
 
 async def test_every_route_answers_while_the_service_is_still_starting(tmp_path, monkeypatch):
-    reached, go_on, start = asyncio.Event(), asyncio.Event(), Steward.start
+    reached, go_on, start = asyncio.Event(), asyncio.Event(), CloseScheduler.start
     address = f"127.0.0.1:{free_port()}"
 
-    async def held_start(steward, progress):
+    async def held_start(scheduler, progress):
         reached.set()
         await go_on.wait()
-        await start(steward, progress)
+        await start(scheduler, progress)
 
     async def look():
         await reached.wait()
@@ -176,7 +188,7 @@ async def test_every_route_answers_while_the_service_is_still_starting(tmp_path,
             go_on.set()
             return await anext(len(event["indices"]) async for name, event in news if name == "indices")
 
-    monkeypatch.setattr(Steward, "start", held_start)
+    monkeypatch.setattr(CloseScheduler, "start", held_start)
     looking = asyncio.create_task(look())
     looking.add_done_callback(lambda _: go_on.set())
     async with wednesday_noon(workspace(tmp_path), http=address):

@@ -41,7 +41,7 @@ async def test_it_gives_every_level_and_then_the_newest_of_those_that_moved(tmp_
             },
         }
 
-        write(api.service.keeper.workspace.path, {"indices/also.toml": LESS.replace("LESS", "ALSO")})
+        write(api.service.index_store.workspace.path, {"indices/also.toml": LESS.replace("LESS", "ALSO")})
         listed = await anext(event async for name, event in news if name == "indices")
         assert {index["index"] for index in listed["indices"]} == {*names, "ALSO"}
         assert len(await next_levels(news)) >= 3

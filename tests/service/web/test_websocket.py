@@ -80,17 +80,17 @@ async def test_a_page_hears_levels_and_closes_but_no_ticks(tmp_path, password):
 
 async def test_nothing_that_a_page_publishes_arrives(tmp_path, password):
     topics = ("tickdex/ticks", "tickdex/index/PAIR/level", "tickdex/index/OTHER/close", "tickdex/status")
-    async with broker(tmp_path) as (service, port), service.broker.client() as witness:
-        await witness.subscribe("tickdex/#", qos=1)
+    async with broker(tmp_path) as (service, port), service.broker.client() as before_commit:
+        await before_commit.subscribe("tickdex/#", qos=1)
         await asyncio.to_thread(publish_and_vanish, port, password, topics)
         async with service.broker.client() as latecomer:
             await latecomer.subscribe("tickdex/#", qos=1)
             trade(service, B=41)
-            for client in (witness, latecomer):
+            for client in (before_commit, latecomer):
                 heard = await heard_until(client, "tickdex/index/PAIR/level", '"level":101.8')
                 assert [topic for topic, text in heard if text == TICK] == []
         await until(lambda: shown(service, level=101.8))
-        assert service.desk.accepted == 1
+        assert service.processor.accepted == 1
 
 
 async def test_the_port_takes_neither_the_feeds_login_nor_the_brokers_own_protocol(tmp_path, password):

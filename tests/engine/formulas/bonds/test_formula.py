@@ -118,7 +118,7 @@ def test_a_default_takes_a_bid_that_arrives_after_the_roll():
     defaults = action("2024-06-04", "A", "default")
     overnight = formula(single("2024-06-03", defaults))
     opening = overnight.roll(overnight.start(), on("2024-06-04"))
-    assert overnight.awaited(opening) == ["A"]
+    assert overnight.required_prices(opening) == ["A"]
     evening = formula(single("2024-06-03", defaults, prices=[("2024-06-04", "A", 35)]))
     assert evening.close(opening, {}).position.cash == 35
     traded = overnight.close(opening, {"A": 36.0})
@@ -139,7 +139,7 @@ def test_maturity_pays_par_and_the_last_coupon(actions, paid):
     tables = single("2024-06-03", *actions, maturity="2024-06-15")
     assert cash(tables, "2024-06-19") == paid
     day = last_day(tables, "2024-06-17")
-    assert day.formula.members(day.close.position) == day.formula.awaited(day.opening) == []
+    assert day.formula.members(day.close.position) == day.formula.required_prices(day.opening) == []
     assert day.formula.figures(day.close.position, day.close.day)["yield"] is None
 
 

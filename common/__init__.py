@@ -1,0 +1,1 @@
+"""Private. Small helpers for files, tasks and MQTT that several parts need. They know nothing of indices."""
