@@ -11,25 +11,24 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from tickdex._days import Days
 from tickdex._frames import Frame, no_time_zone, ticks_in
 from tickdex._workspace import Workspace
 from tickdex.engine.errors import InputError
-from tickdex.engine.live.dtypes import LEVEL, STATUS_LABELS, Rows, Screened, Status, Verdict, from_scaled_int
+from tickdex.engine.live.day_roller import DayRoller
+from tickdex.engine.live.dtypes import LEVEL, STATUS_LABELS, Rows, Screened, Status, from_scaled_int
+from tickdex.engine.live.midnight_plan import MidnightPlan
 from tickdex.engine.live.replay import in_time_order
 from tickdex.engine.live.session import IndexSession
+from tickdex.engine.live.tick_filter import TickFilter
 from tickdex.engine.ticks import Symbols, Ticks
-from tickdex.engine.times import iso, moment
+from tickdex.engine.times import moment
 from tickdex.feeds.decoding import ticks_of
 from tickdex.feeds.decoding.values import time_of
-from tickdex.service.workspace.loader import register_symbols
 
 log = logging.getLogger(__name__)
 
 # With a time zone; as text, ISO 8601 with an offset; as a number, epoch milliseconds.
 Time: TypeAlias = datetime | str | int
-
-_DISREGARDED = (Verdict.BAD_PRICE, Verdict.OUT_OF_ORDER, Verdict.REPLACED, Verdict.HELD_FOR_OPERATOR)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -57,8 +56,11 @@ class Engine:
         self._workspace = inner = workspace._inner
         if not any(rulebook.is_intraday for rulebook in inner.rulebooks.values()):
             raise InputError("no index has hours in which ticks move it", "Add [hours] to a rulebook.")
-        self._symbols = register_symbols(Symbols(), inner.rulebooks, inner.market)
-        self._days = Days(inner, self._symbols, self._publish)
+        self._symbols = inner.register_symbols(Symbols())
+        tick_filter = TickFilter(inner.settings.guards.limits())
+        tick_filter.make_room(len(self._symbols))
+        plan = MidnightPlan(inner.rulebooks, inner.market, self._symbols)
+        self._roller = DayRoller(tick_filter, self._publish, plan)
         self._rejected: Counter[str] = Counter()
         self._unread: list[tuple[Sequence[IndexSession], Rows]] = []
 
@@ -88,15 +90,15 @@ class Engine:
         """Let time pass without a tick, and give the levels that fell due: an open, a period's, a hold's."""
         if (instant := time_of(_zoned({"time": time})["time"])) is None:
             raise InputError(f"{time!r} is not a time", "Give one like 2024-01-31T09:30:00Z.")
-        self._days.advance(instant)
+        self._roller.advance(instant)
         return self._levels()
 
     def level(self, index: str) -> Level | None:
         """An index's newest level of its current day, or `None` before the first."""
         if not self._workspace.with_dependencies(index)[index].is_intraday:
             raise InputError(f"{index} only has a close", "Read it from the workspace's history.")
-        calculator = self._days.calculator
-        if calculator is None or index not in calculator.state.numbers:
+        calculator = self._roller.calculator
+        if index not in calculator.state.numbers:
             return None
         levels, number = calculator.current(), calculator.state.numbers[index]
         own = levels[levels["index"] == number]
@@ -108,16 +110,12 @@ class Engine:
         for reason, text in ticks.unreadable:
             self._reject(reason, 1, text)
         in_order = in_time_order([ticks], len(self._symbols), self._note) if len(ticks) > 1 else ticks
-        self._days.take(in_order, self._note)
+        for screened in self._roller.screen(in_order):
+            self._note(screened)
 
     def _note(self, screened: Screened) -> None:
-        verdicts = screened.ticks["verdict"]
-        for verdict in _DISREGARDED if verdicts.any() else ():
-            if len(ticks := screened.ticks[verdicts == verdict]):
-                slot, _, time, price = ticks[0].tolist()
-                self._reject(
-                    verdict.label, len(ticks), f"{self._symbols.names[slot]} at {price} on {iso(time)}"
-                )
+        for reason, count, example in screened.disregarded(self._symbols):
+            self._reject(reason, count, example)
 
     def _reject(self, reason: str, count: int, example: str) -> None:
         if reason not in self._rejected:

@@ -14,7 +14,7 @@ from tickdex.engine.live.session import IndexSession, SessionFactory
 from tickdex.engine.live.tick_filter import Limits, TickFilter
 from tickdex.engine.ticks import Symbols, Ticks
 from tickdex.service.intraday.bus import LARGEST_BATCH
-from tickdex.service.workspace.loader import WorkspaceData, register_symbols
+from tickdex.service.workspace.loader import WorkspaceData
 
 STRETCH = 2**18
 SLOW_STRETCH = 3000
@@ -26,7 +26,7 @@ def main() -> None:
         load = Workload(size)
         with load.workspace() as path:
             workspace = WorkspaceData.open(path)
-        symbols = register_symbols(Symbols(), workspace.rulebooks, workspace.market)
+        symbols = workspace.register_symbols(Symbols())
         rolled = openings(
             workspace.rulebooks, workspace.market, dict.fromkeys(load.ids, (DAY,)), lambda *_: {}
         )

@@ -1,7 +1,9 @@
 """The errors that users see."""
 
 from collections.abc import Iterable, Sequence
+from datetime import date
 from difflib import get_close_matches
+from types import TracebackType
 from typing import NamedTuple
 
 
@@ -67,3 +69,25 @@ def suggest(word: str, known: Iterable[str]) -> str:
     if not names:
         return "None is defined."
     return f"Use one of: {', '.join(names[:20])}{', ...' if len(names) > 20 else ''}."
+
+
+class ErrorContext:
+    """Puts the index, and the day if there is one, in front of any input error raised inside it."""
+
+    __slots__ = ("day", "index")
+
+    def __init__(self, index: str, day: date | None = None) -> None:
+        self.index = index
+        self.day = day
+
+    def __enter__(self) -> "ErrorContext":
+        return self
+
+    def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+        if isinstance(error, ArithmeticError):
+            error = InputError(
+                "a number is too large or too small to calculate with", "Check the prices and sizes."
+            )
+        if isinstance(error, InputError):
+            subject = self.index if self.day is None else f"{self.index} on {self.day}"
+            raise InputError(f"{subject}: {error.cause}", error.remedy, error.origin) from None

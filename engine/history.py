@@ -6,9 +6,9 @@ from datetime import date, timedelta
 from decimal import Decimal
 from typing import Any
 
+from tickdex.engine.errors import ErrorContext
 from tickdex.engine.formulas.base import Close, Formula, LastTrades, Opening
-from tickdex.engine.formulas.decrement import DecrementFormula
-from tickdex.engine.formulas.registry import ErrorContext, bind
+from tickdex.engine.formulas.dependencies import DependencyGraph
 from tickdex.engine.market import Market
 from tickdex.engine.rulebook import Rulebook
 
@@ -26,16 +26,11 @@ class Day:
         return self.formula.rulebook.id
 
 
-def closes(rulebooks: Mapping[str, Rulebook], market: Market, until: date | None = None) -> Iterator[Day]:
-    """Each index's days in turn, to `until` or the last date in the prices, whichever comes first."""
-    last = min(until or date.max, market.prices.last_day or date.min)
-    followed = {rulebook.decrement.underlying for rulebook in rulebooks.values() if rulebook.decrement}
-    levels: dict[tuple[str, date], Decimal] = {}
-    for name, formula in bind(rulebooks, market, lambda index, day: levels.get((index, day))).items():
-        for day in days(formula, last):
-            if name in followed:
-                levels[name, day.close.day] = day.close.level
-            yield day
+def roll(formula: Formula[Any], close: Close[Any], day: date | None = None) -> Opening[Any] | None:
+    """The opening of `day`, by default the next calculation day. An index that has ended has none."""
+    with ErrorContext(formula.rulebook.id, close.day):
+        day = day or formula.next_day(close)
+        return formula.roll(close, day) if day else None
 
 
 def days(
@@ -46,28 +41,62 @@ def days(
 ) -> Iterator[Day]:
     """One index's days after `close`, or from its start."""
     rulebook = formula.rulebook
-    if close is None and rulebook.start_date > last:
-        return
-    with ErrorContext(rulebook.id, rulebook.start_date) as blame:
-        if close is None:
+    if close is None:
+        if rulebook.start_date > last:
+            return
+        with ErrorContext(rulebook.id, rulebook.start_date):
             close = formula.start()
-            yield Day(formula, None, close)
-        while day := _next_day(formula, close, last, last_trades):
-            blame.day = close.day
-            opening = formula.roll(close, day)
-            blame.day = day
+        yield Day(formula, None, close)
+    while True:
+        with ErrorContext(rulebook.id, close.day):
+            day = formula.next_day_to_close(close, last, last_trades)
+        if not (day and (opening := roll(formula, close, day))):
+            return
+        with ErrorContext(rulebook.id, day):
             close = formula.close(opening, last_trades(day))
-            yield Day(formula, opening, close)
+        yield Day(formula, opening, close)
 
 
-def _next_day(
-    formula: Formula[Any], close: Close[Any], last: date, last_trades: Callable[[date], LastTrades]
-) -> date | None:
-    day = formula.next_day(close)
-    if day is None or not isinstance(formula, DecrementFormula):
-        return day if day and day <= last else None
-    # A decrement index has the weekdays on which its underlying has a level, if only a last trade.
-    weekdays = formula.market.calendars["weekdays"].days(close.day + timedelta(1), last)
-    return next(
-        (d for d in weekdays if formula.quote(d) is not None or formula.underlying in last_trades(d)), None
-    )
+class Backtest:
+    """Closes indices from the tables alone, each going on from the last day that it reached.
+
+    `formulas` lists inputs first. The caller must close an index's inputs as far as the index itself.
+    """
+
+    def __init__(self, rulebooks: Mapping[str, Rulebook], market: Market) -> None:
+        self.graph = DependencyGraph(rulebooks, market)
+        self.formulas = self.graph.bind(lambda index, day: self._levels.get(index, {}).get(day))
+        self.last_closes: dict[str, Close[Any]] = {}
+        self._levels: dict[str, dict[date, Decimal]] = {
+            name: {} for index in self.formulas for name in self.graph.inputs(index)
+        }
+
+    def days(
+        self, index: str, last: date, last_trades: Callable[[date], LastTrades] = lambda day: {}
+    ) -> Iterator[Day]:
+        for day in days(self.formulas[index], last, self.last_closes.get(index), last_trades):
+            self.last_closes[index] = day.close
+            if index in self._levels:
+                self._levels[index][day.close.day] = day.close.level
+            yield day
+
+    def close_before(self, index: str, day: date, last_trades: Callable[[date], LastTrades]) -> None:
+        """Days after the end of the prices table close on `last_trades`, as they would live."""
+        priced = self.graph.market.prices.last_day or date.min
+        for _ in self.days(index, day - timedelta(1), lambda day: last_trades(day) if day > priced else {}):
+            pass
+
+    def opening(self, index: str, day: date) -> Opening[Any] | None:
+        """The roll from its last close into `day`, if that is a later calculation day."""
+        formula, close = self.formulas[index], self.last_closes.get(index)
+        if close and close.day < day and formula.is_calculation_day(day) and formula.next_day(close):
+            return roll(formula, close, day)
+        return None
+
+
+def closes(rulebooks: Mapping[str, Rulebook], market: Market, until: date | None = None) -> Iterator[Day]:
+    """Each index's days in turn, to `until` or the last date in the prices, whichever comes first."""
+    last = min(until or date.max, market.prices.last_day or date.min)
+    backtest = Backtest(rulebooks, market)
+    for index in backtest.formulas:
+        yield from backtest.days(index, last)

@@ -5,7 +5,7 @@ from datetime import date, time
 from decimal import Decimal
 from functools import cached_property
 from hashlib import sha256
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 
 import msgspec
 
@@ -21,6 +21,24 @@ Basis = Annotated[int, msgspec.Meta(gt=0)]
 
 # An id becomes part of a topic, a URL and a file name.
 _ID = re.compile(r"[A-Za-z0-9](?:[A-Za-z0-9_.-]{0,62}[A-Za-z0-9_-])?")
+
+
+class FormulaKeys(NamedTuple):
+    """A formula's share of the keys that not every formula has a use for."""
+
+    terms: str | None = None  # the table of its own that it needs
+    optional: tuple[str, ...] = ()
+
+
+FORMULA_KEYS = {
+    "decrement": FormulaKeys(terms="decrement"),
+    "divisor": FormulaKeys(optional=("price_weighted", "fee", "members", "schedule", "selection")),
+    "units": FormulaKeys(optional=("fee", "members", "schedule", "selection")),
+    "bond": FormulaKeys(optional=("schedule", "selection")),
+}
+TERMS_TABLES = tuple(keys.terms for keys in FORMULA_KEYS.values() if keys.terms)
+# By table, keys that exclude each other. A rulebook that gives one drops the others that it inherits.
+ALTERNATIVE_KEYS = {"decrement": ("points", "rate")}
 
 
 def _check_fraction(path: tuple[str, ...], value: Decimal, whole: bool = False) -> None:
@@ -165,19 +183,14 @@ class Rulebook(Section, frozen=True, kw_only=True, dict=True):
         check_review(self.formula, self.schedule, self.selection, self.weighting)
 
     def _check_formula(self) -> None:
-        if self.formula == "decrement" and self.decrement is None:
-            raise BadKey(("formula",), "a decrement index needs [decrement]", "Add it, with `underlying`.")
-        takes = {
-            "decrement": self.formula == "decrement",
-            "price_weighted": self.formula == "divisor",
-            "fee": self.formula in ("divisor", "units"),
-            "members": self.formula in ("divisor", "units"),
-            "schedule": self.formula != "decrement",
-            "selection": self.formula != "decrement",
-        }
-        for key, taken in takes.items():
-            if getattr(self, key) and not taken:
-                raise BadKey((key,), f"the {self.formula} formula has no use for {key}", "Remove it.")
+        own = FORMULA_KEYS[self.formula]
+        if own.terms and getattr(self, own.terms) is None:
+            cause = f"a {self.formula} index needs [{own.terms}]"
+            raise BadKey(("formula",), cause, "Add it, with `underlying`.")
+        for keys in FORMULA_KEYS.values():
+            for key in filter(None, (keys.terms, *keys.optional)):
+                if getattr(self, key) and key != own.terms and key not in own.optional:
+                    raise BadKey((key,), f"the {self.formula} formula has no use for {key}", "Remove it.")
         if self.formula == "bond" and self.return_type == "net":
             raise BadKey(("return_type",), "a bond index cannot be net", 'Write "gross" or "price".')
         if self.formula == "bond" and self.is_intraday:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from tickdex.engine.errors import InputError, Origin, suggest
-from tickdex.engine.rulebook import Rulebook
+from tickdex.engine.rulebook import ALTERNATIVE_KEYS, TERMS_TABLES, Rulebook
 from tickdex.engine.schema import BadKey, convert
 from tickdex.feeds.tables.folder import entries_of
 from tickdex.feeds.toml_file import TomlFile, locate, located
@@ -106,10 +106,20 @@ def _flattened(chain: list[TomlFile]) -> dict[str, Any]:
             # Another index must never publish under its parent's name or ISIN.
             data = {key: value for key, value in data.items() if key not in ("identifiers", "name")}
         data = _merged(data, file.data)
-        if isinstance(own := file.data.get("decrement"), dict) and ("points" in own) != ("rate" in own):
-            data["decrement"].pop("rate" if "points" in own else "points", None)
+        for table, alternatives in ALTERNATIVE_KEYS.items():
+            if isinstance(own := file.data.get(table), dict) and own.keys() & alternatives:
+                data[table] = {k: v for k, v in data[table].items() if k in own or k not in alternatives}
     # `fee = false` drops an inherited table.
-    droppable = ("hours", "fee", "decrement", "schedule", "selection", "weighting", "withholding", "rounding")
+    droppable = (
+        "hours",
+        "fee",
+        "schedule",
+        "selection",
+        "weighting",
+        "withholding",
+        "rounding",
+        *TERMS_TABLES,
+    )
     return {k: v for k, v in data.items() if k != "extends" and not (k in droppable and v is False)}
 
 

@@ -1,4 +1,4 @@
-"""How the service is doing, at one moment: what the metrics and the operations view are made from."""
+"""How the service is doing at one moment. The metrics and the operations view are made from this."""
 
 from datetime import date
 from typing import Literal

@@ -1,12 +1,11 @@
 """What subscribers receive."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from datetime import date
 from decimal import Decimal
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-from tickdex.engine.formulas.registry import lineage
 from tickdex.engine.live.dtypes import NO_LEVEL, STATUS_LABELS, Rows
 from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.times import iso
@@ -20,12 +19,12 @@ class Listing(NamedTuple):
     ric: str | None
     ticker: str | None
     places: int
-    periodic: bool
+    periodic: bool  # it, or an index that it stands on, has levels only at fixed periods
 
     @classmethod
-    def of(cls, rulebook: Rulebook, rulebooks: Mapping[str, Rulebook]) -> "Listing":
-        ids, chain = rulebook.identifiers, [rulebooks[name].hours for name in lineage(rulebook.id, rulebooks)]
-        periodic = any(hours and hours.period for hours in chain)
+    def of(cls, rulebook: Rulebook, ancestors: Iterable[Rulebook] = ()) -> "Listing":
+        ids = rulebook.identifiers
+        periodic = any(each.hours and each.hours.period for each in (rulebook, *ancestors))
         name, places = rulebook.name or rulebook.id, rulebook.rounding.level
         return cls(rulebook.id, name, rulebook.currency, ids.isin, ids.ric, ids.ticker, places, periodic)
 

@@ -1,114 +1,86 @@
-"""The live service: feeds ▸ bus ▸ desk ▸ board ▸ publishers, with the steward beside them."""
+"""The live service: it wires feeds, publishers and HTTP to the core, and runs them all.
+
+    feeds ▸ bus ▸ event log ▸ tick processor ▸ level cache ▸ publishers
+    tables ▸ close scheduler ▸ record ▸ outbox ▸ publishers
+
+A single node and a node of a cluster differ only in the event log and the leadership that they are given.
+"""
 
 import asyncio
-import logging
 import secrets
-from collections.abc import AsyncIterator, Callable, Coroutine, Sequence
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from functools import partial
-from time import perf_counter
-from typing import Any
 
 from aiohttp import web
-from msgspec.structs import replace
 
-from tickdex.common.tasks import first_of, stop
+from tickdex.common.tasks import Job, stop
 from tickdex.engine.live.tick_filter import TickFilter
-from tickdex.engine.ticks import Symbols
-from tickdex.engine.times import SECOND, iso
+from tickdex.engine.times import SECOND
 from tickdex.feeds import decoding
 from tickdex.feeds.sources import Feeds
 from tickdex.feeds.sources.context import FeedContext
-from tickdex.feeds.sources.settings import parse_feeds
+from tickdex.publishers.health import Alert
 from tickdex.publishers.level_cache import LevelCache
 from tickdex.publishers.metrics import Metrics
 from tickdex.publishers.mqtt import MqttPublisher
 from tickdex.publishers.plugins import PublisherHost, parse_publishers
 from tickdex.publishers.snapshot import SnapshotFiles
-from tickdex.service.clock import Clock
-from tickdex.service.closing import commands
 from tickdex.service.closing.eod_files import EndOfDayWriter
-from tickdex.service.closing.index_store import IndexStore
-from tickdex.service.closing.job import CloseRequest
-from tickdex.service.closing.outbox import RecordOutbox
-from tickdex.service.closing.restatement import Correction, RestateRequest
-from tickdex.service.closing.scheduler import CloseScheduler
-from tickdex.service.intraday.bus import Bus
-from tickdex.service.intraday.disruptions import disruptions_of, still_disrupted
-from tickdex.service.intraday.tick_processor import TickProcessor
+from tickdex.service.core import SEQ_BLOCK, Core
+from tickdex.service.event_log import EventLog
+from tickdex.service.leadership import Leadership
+from tickdex.service.monitoring import alerts
 from tickdex.service.monitoring.health import HealthMonitor
-from tickdex.service.mqtt.connection import MqttConnector, unavailable
-from tickdex.service.mqtt.embedded_broker import EmbeddedBroker
+from tickdex.service.mqtt.connection import unavailable
 from tickdex.service.pacing import collect_garbage
-from tickdex.service.web import application
-from tickdex.service.workspace import lock
+from tickdex.service.web.commands import CommandRoutes
+from tickdex.service.web.indices import IndexRoutes
+from tickdex.service.web.operations import OperationRoutes
+from tickdex.service.web.server import application
+from tickdex.service.web.sse import LevelStream
+from tickdex.service.workspace.lock import write_endpoint
 from tickdex.service.workspace.settings import Address, period
 from tickdex.store import journal_reader
-from tickdex.store.journal import Journal, extents
-from tickdex.store.models import Decision, OfficialClose
+from tickdex.store.journal import extents
+from tickdex.store.models import OfficialClose
+from tickdex.store.paths import StatePaths
 from tickdex.store.record import RecordError
-
-log = logging.getLogger(__name__)
-
-# Each run numbers its levels from a new multiple of this, so that `seq` rises across restarts.
-SEQ_BLOCK = 10**9
 
 
 class Service:
     """`async with service.running():` has it up for the length of the block."""
 
-    _broker_link = MqttConnector
-
-    def __init__(self, index_store: IndexStore, clock: Clock) -> None:
-        workspace, settings = index_store.workspace, index_store.workspace.settings
-        state, symbols, feeds = workspace.path / "state", Symbols(), parse_feeds(settings.feeds)
-        self.index_store = index_store
-        self.clock = clock
+    def __init__(self, core: Core, event_log: EventLog, leadership: Leadership) -> None:
+        self.event_log, self.leadership, self.broker = event_log, leadership, leadership.broker
+        self.index_store, self.scheduler, self.clock = core.index_store, core.scheduler, core.clock
+        self.processor, self.level_cache = core.processor, core.level_cache
+        self._core = core
+        workspace, settings = self.index_store.workspace, self.index_store.workspace.settings
         self.token = settings.http.token or secrets.token_urlsafe(24)
-        self.url = ""
-        self.started = asyncio.Event()
-        self.publishing = True
-        self.bus = Bus()
-        self.level_cache = LevelCache(
-            index_store.record.count("runs") * SEQ_BLOCK, any(feed.type == "simulated" for feed in feeds)
-        )
-        journal = Journal(state / "journal", symbols)
-        self.journalled = _resumed(journal, clock)
-        self.began = max(clock.now(), self.journalled or 0)
-        self.processor = TickProcessor(symbols, journal, self.level_cache, settings.guards, self.began)
-        self.processor.disrupt(disruptions_of(index_store.record.decisions(), self.began))
-        self.scheduler = CloseScheduler(index_store, self.processor, clock)
-        self.broker = self._broker_link(settings, workspace.path)
-        self.watch = HealthMonitor(self)
-        self.metrics = Metrics(self.watch.report, self.level_cache, settings.metrics.indices)
-        self.outbox = RecordOutbox(index_store, self.level_cache.simulated)
+        self.feeds = Feeds(event_log.adopt(core.feed_settings), self._feed_context())
         self.mqtt = MqttPublisher(
-            self.broker.client, self.level_cache, self.outbox, self.metrics.delay.observe
+            leadership.connect,
+            self.level_cache,
+            leadership.outbox,
+            lambda delay: self.metrics.delay.observe(delay),
         )
-        self.snapshot_files = SnapshotFiles(state, self.level_cache, clock.now)
-        self.eod_writer = EndOfDayWriter(index_store, self.mqtt.retain)
         self.plugins = [
             PublisherHost(each, self.level_cache) for each in parse_publishers(settings.publishers)
         ]
-        self.feed_context = FeedContext(
-            workspace.path,
-            symbols,
-            clock,
-            market=lambda: index_store.workspace.market,
-            emit=self.bus.put,
-            broker=self.broker.client,
-            wanted=self.processor.wanted,
-            received=partial(journal_reader.progress, extents(journal.folder)[-2:], symbols),
-            formats=settings.tables,
+        self.snapshot_files = SnapshotFiles(
+            StatePaths(workspace.path).folder, self.level_cache, self.clock.now
         )
-        self.feeds = Feeds(feeds, self.feed_context)
-        self.scheduler.listeners.append(self._books_changed)
-        self._rearm = asyncio.Event()
-        self._armed = 0
+        self.eod_writer = EndOfDayWriter(self.index_store, self.mqtt.retain)
+        self.health = HealthMonitor(core, self.feeds, self.mqtt, self._is_ready, self._alerts)
+        self.metrics: Metrics = Metrics(self.health.report, self.level_cache, settings.metrics.indices)
+        self.metrics.registry.register(leadership)
+        self.scheduler.may_close = lambda: leadership.leading
+        self.scheduler.listeners.append(self._announce)
 
     @property
-    def ready(self) -> bool:
-        return self.started.is_set() and self.feeds.ready and self.mqtt.connected
+    def url(self) -> str:
+        return self._core.url
 
     @asynccontextmanager
     async def running(
@@ -117,169 +89,117 @@ class Service:
         async with AsyncExitStack() as stack:
             stack.callback(self.processor.journal.close)
             await self._listen(stack)
-            embedded = await self._reach_broker(stack)
+            await self.leadership.open(stack)
+            await self.event_log.open()
             await asyncio.gather(self.scheduler.start(progress), asyncio.to_thread(_warm_up))
-            self._refuse_if_nothing_runs()
+            self.scheduler.refuse_if_nothing_runs()
             group = await stack.enter_async_context(asyncio.TaskGroup())
-            jobs = (*self._jobs(), *([embedded.keep_running()] if embedded else []))
-            stack.push_async_callback(stop, [group.create_task(job) for job in jobs])
-            await self._await_connections()
+            stack.push_async_callback(stop, [group.create_task(job) for job in self._jobs()])
+            await self.leadership.wait_until_served(self.feeds, self.mqtt)
             self.clock.begin()
-            self.started.set()
+            self._core.started.set()
             yield
 
-    async def close(self, request: CloseRequest) -> commands.CloseResult:
-        return await self.scheduler.close(request)
-
-    async def restate(self, request: RestateRequest) -> list[Correction]:
-        return await self.scheduler.restate(request)
-
-    async def decide(self, decision: Decision) -> Decision:
-        """Recorded first, carried out second, with no tick in between."""
-        processor = self.processor
-        processor.advance(self.clock.now())
-        # Strictly after every tick so far, so that a replay keeps the order.
-        decision = replace(decision, time=processor.now + 1)
-        commands.check_decision(decision, self.index_store.workspace, still_disrupted(processor.disruptions))
-        if decision.is_on_price:
-            processor.check(decision)
-        self._carry_out(decision)
-        return decision
-
-    def _carry_out(self, decision: Decision) -> None:
-        processor = self.processor
-        self.index_store.record.note(decision)
-        if decision.is_on_price:
-            processor.decide(decision)
-        else:
-            processor.disrupt(disruptions_of(self.index_store.record.decisions(), decision.time))
-            processor.advance(decision.time)
-            self.scheduler.reschedule()
-        self._rearm.set()
-        log.info("%s: %s %s (%s)", decision.operator, decision.action, decision.subject, decision.reason)
-
-    def _jobs(self) -> list[Coroutine[Any, Any, None]]:
-        return [
-            self._calculate(),
-            self._keep_time(),
-            self._keep_house(),
-            self.scheduler.run(),
-            self.feeds.run(),
-            self.mqtt.run(),
-            self.snapshot_files.run(),
-            self.eod_writer.run(self.scheduler.read),
-            *(host.run() for host in self.plugins),
-        ]
-
-    async def _calculate(self) -> None:
-        processor = self.processor
-        try:
-            while True:
-                ticks, arrived = await self.bus.take()
-                started = perf_counter()
-                processor.ingest(ticks, self.clock.now(), arrived)
-                self.bus.note_pace(len(ticks), perf_counter() - started)
-                if processor.next_due < self._armed:
-                    self._rearm.set()
-        except asyncio.CancelledError:
-            while self.bus.depth:  # the next run finds these in the journal
-                processor.ingest(self.bus.take_now()[0], self.clock.now())
-            raise
-
-    async def _keep_time(self) -> None:
-        while True:
-            self.processor.advance(self.clock.now())
-            self._armed = self.processor.next_due
-            self._rearm.clear()
-            await first_of(self.clock.sleep_until(self._armed), self._rearm.wait())
-
-    async def _keep_house(self) -> None:
-        journal, every = (
-            self.processor.journal,
-            period(self.index_store.workspace.settings.journal.sync) / SECOND,
+    def application(self) -> web.Application:
+        core, leadership, health = self._core, self.leadership, self.health
+        return application(
+            OperationRoutes(health, self.metrics, self.level_cache, self.clock, leadership.views()),
+            CommandRoutes(
+                self.token, core.started, leadership.close, leadership.restate, self.event_log.decide
+            ),
+            IndexRoutes(self.index_store, self.processor, self.clock, self.eod_writer.pro_formas),
+            LevelStream(self.level_cache, self.index_store, self.clock, core.started, health.attention_count),
         )
-        while True:
-            self.watch.log_news()
-            await asyncio.sleep(min(max(every, 0.01), 1))
-            if self._is_quiet():
-                collect_garbage()
-            if journal.error:
-                journal.retry()
-            if journal.unsynced:
-                await asyncio.to_thread(journal.sync)
-            if self.level_cache.highest_seq() % SEQ_BLOCK > SEQ_BLOCK // 2:
-                with suppress(RecordError):
-                    self.level_cache.first_seq = (
-                        await asyncio.to_thread(self.index_store.record.count, "runs") * SEQ_BLOCK
-                    )
 
-    def _is_quiet(self) -> bool:
-        return not (self.processor.calculator.in_hours or self.scheduler.busy)
-
-    def _books_changed(self, closes: Sequence[OfficialClose]) -> None:
-        self._rearm.set()
-        self.eod_writer.wake()
-        while self.scheduler.session_switcher.final_levels:
-            self.mqtt.send_last(self.scheduler.session_switcher.final_levels.pop())
-        if closes:
-            self.mqtt.wake()
-            for host in self.plugins:
-                host.announce([self.outbox.message(official) for official in closes])
-
-    def _application(self) -> web.Application:
-        return application(self)
+    def _feed_context(self) -> FeedContext:
+        workspace, processor = self.index_store.workspace, self.processor
+        return FeedContext(
+            workspace.path,
+            processor.symbols,
+            self.clock,
+            market=lambda: self.index_store.workspace.market,
+            emit=self._core.bus.put,
+            broker=self.broker.client,
+            wanted=processor.wanted,
+            received=partial(
+                journal_reader.progress, extents(processor.journal.folder)[-2:], processor.symbols
+            ),
+            formats=workspace.settings.tables,
+        )
 
     async def _listen(self, stack: AsyncExitStack) -> None:
         workspace = self.index_store.workspace
         address = Address.parse(workspace.settings.http.listen)
-        app = self._application()
-        runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.5, handler_cancellation=True)
+        runner = web.AppRunner(
+            self.application(), access_log=None, shutdown_timeout=0.5, handler_cancellation=True
+        )
         await runner.setup()
         stack.push_async_callback(runner.cleanup)
         try:
             await web.TCPSite(runner, *address).start()
         except OSError as error:
             raise unavailable(address, "HTTP", "--http", error) from None
-        self.url = f"http://{address._replace(port=runner.addresses[0][1]).reachable}"
-        lock.write_endpoint(workspace.path, self.url, self.token)
+        self._core.url = f"http://{address._replace(port=runner.addresses[0][1]).reachable}"
+        write_endpoint(workspace.path, self.url, self.token)
 
-    async def _reach_broker(self, stack: AsyncExitStack) -> EmbeddedBroker | None:
-        workspace = self.index_store.workspace
-        if workspace.settings.broker.url:
-            await self.broker.probe()
-            return None
-        embedded = EmbeddedBroker(workspace.settings, self.broker, workspace.path / "state" / "broker")
-        stack.callback(embedded.stop)
-        await embedded.start()
-        return embedded
+    def _jobs(self) -> list[Job]:
+        return [
+            *self.event_log.jobs(),
+            self._housekeeping(),
+            self.scheduler.run(),
+            self.feeds.run(),
+            *self.leadership.jobs(self.mqtt, self.plugins),
+            self.snapshot_files.run(),
+            self.eod_writer.run(self.scheduler.read),
+        ]
 
-    async def _await_connections(self) -> None:
-        """A clock that was set waits for this, so that it cannot run past an open that nobody hears."""
-        for _ in range(500):
-            if self.feeds.ready and self.mqtt.connected:
-                return
-            await asyncio.sleep(0.01)
+    async def _housekeeping(self) -> None:
+        journal, level_cache = self.processor.journal, self.level_cache
+        every = period(self.index_store.workspace.settings.journal.sync) / SECOND
+        while True:
+            self.health.log_new_alerts()
+            await asyncio.sleep(min(max(every, 0.01), 1))
+            if not (
+                self.processor.calculator.in_hours or self.scheduler.busy or self.event_log.serves_other_nodes
+            ):
+                collect_garbage()
+            if journal.error:
+                journal.retry()
+            if journal.unsynced:
+                await asyncio.to_thread(journal.sync)
+            if level_cache.highest_seq() % SEQ_BLOCK > SEQ_BLOCK // 2:
+                with suppress(RecordError):
+                    block = await asyncio.to_thread(self.index_store.record.next_counter, "runs")
+                    level_cache.first_seq = block * SEQ_BLOCK
 
-    def _refuse_if_nothing_runs(self) -> None:
-        errors = [wait.error for wait in self.scheduler.pending.values() if wait.error]
-        states = self.index_store.states.values()
-        if errors and not any(state.close for state in states):
-            raise errors[0]
+    def _announce(self, closes: Sequence[OfficialClose]) -> None:
+        """Wake the publishers after the scheduler has changed the indices' states."""
+        self.eod_writer.wake()
+        while self.scheduler.session_switcher.final_levels:
+            self.mqtt.send_last(self.scheduler.session_switcher.final_levels.pop())
+        if closes and self.leadership.leading:
+            self.mqtt.wake()
+            for host in self.plugins:
+                host.announce([self.leadership.outbox.message(official) for official in closes])
+
+    def _is_ready(self) -> bool:
+        connected = self.event_log.connected and not self._has_lost_broker()
+        return self._core.started.is_set() and self.feeds.ready and connected
+
+    def _has_lost_broker(self) -> bool:
+        return self._core.started.is_set() and self.leadership.publishing and not self.mqtt.connected
+
+    def _alerts(self) -> Iterator[Alert]:
+        yield from alerts.of_indices(self.index_store, self.eod_writer)
+        yield from alerts.of_ticks(self.processor)
+        yield from alerts.of_closes(self.scheduler)
+        yield from alerts.of_files(self.processor.journal, self.snapshot_files, self.eod_writer)
+        if self._has_lost_broker():
+            yield Alert("broker", "", f"the broker at {self.broker.address} cannot be reached")
+        yield from alerts.of_plugins(self.plugins)
+        yield from self.leadership.alerts()
 
 
 def _warm_up() -> None:
     for warm_up in (decoding.warm_up, TickFilter.warm_up, LevelCache.warm_up):
         warm_up()
-
-
-def _resumed(journal: Journal, clock: Clock) -> int | None:
-    """Repair the journal, and give the time of its last tick, before which the clock never goes back."""
-    damage, last = journal.repair()
-    for each in damage:
-        if each.at_end:
-            log.warning("%s (a torn tail), and were cut off", each)
-    if last is not None and last > clock.now():
-        outcome = "time stands still until then" if clock.is_real else "the clock starts there"
-        log.warning("the journal goes up to %s, so %s", iso(last), outcome)
-        clock.skip_to(last)
-    return last

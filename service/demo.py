@@ -21,13 +21,14 @@ from tickdex.service.app import Service
 from tickdex.service.clock import Clock
 from tickdex.service.closing.price_coverage import end_of_hours
 from tickdex.store.journal import Journal
+from tickdex.store.paths import StatePaths
 
 _ZONE = "Europe/Berlin"
 _AFTERNOON, _MORNING = time(16), time(8, 58)
 # Enough for a quarterly review; and before that, the 260 closes that DAEDI's indicators need.
 _MONTHS_OF_CLOSES, _MONTHS_OF_PRICES = 4, 17
 _END_OF_DAY_FOLDERS = 10
-_LOOK = 0.05  # seconds
+_POLL = 0.05  # seconds
 
 _SETTINGS = """\
 # Written by `tickdex demo`. Every price, company and bond here is made up.
@@ -104,7 +105,7 @@ class DemoClock(Clock):
     """Stands still at `limit`, so that no speed can outrun the day's closes."""
 
     def __init__(self, path: Path, plan: Plan, speed: float) -> None:
-        _, last_tick = Journal(path / "state" / "journal", Symbols()).repair()
+        _, last_tick = Journal(StatePaths(path).journal, Symbols()).repair()
         super().__init__(max(local_instant(plan.first_day, _ZONE, _AFTERNOON), last_tick or 0), speed)
         self.limit = super().now()
 
@@ -116,10 +117,10 @@ class DemoClock(Clock):
         self.begin()
 
     async def sleep_until(self, instant: int) -> None:
-        """In short naps, since the clock may jump."""
+        """In short sleeps, since the clock may jump."""
         while (left := instant - self.now()) > 0:
             running = self.now() < self.limit
-            await asyncio.sleep(min(max(left / self.speed / SECOND, 0.001), _LOOK) if running else _LOOK)
+            await asyncio.sleep(min(max(left / self.speed / SECOND, 0.001), _POLL) if running else _POLL)
 
 
 async def run_demo(service: Service, clock: DemoClock, plan: Plan) -> None:
@@ -128,7 +129,7 @@ async def run_demo(service: Service, clock: DemoClock, plan: Plan) -> None:
     vendor = Vendor(index_store.workspace.path / "data", plan.seed)
 
     async def deliver() -> None:
-        # While the steward is not reading the tables, which it would otherwise have to read again.
+        # While the scheduler is not reading the tables, which it would otherwise have to read again.
         await service.scheduler.read(lambda: vendor.deliver(index_store.workspace.market, clock.now()))
 
     day = local_date(clock.now(), _ZONE)
@@ -143,8 +144,8 @@ async def run_demo(service: Service, clock: DemoClock, plan: Plan) -> None:
             await deliver()
         await clock.sleep_until(evening)
         while _is_closing(service, day):
-            await asyncio.sleep(_LOOK)
-        await service.scheduler.read(lambda: _tidy(index_store.workspace.path))
+            await asyncio.sleep(_POLL)
+        await service.scheduler.read(lambda: _prune_eod_files(index_store.workspace.path))
         day = index_store.workspace.market.calendars["weekdays"].shift(day, 1)
 
 
@@ -157,6 +158,6 @@ def _is_closing(service: Service, day: date) -> bool:
     )
 
 
-def _tidy(path: Path) -> None:
-    for folder in sorted((path / "state" / "eod").glob("????-??-??"))[:-_END_OF_DAY_FOLDERS]:
+def _prune_eod_files(path: Path) -> None:
+    for folder in sorted(StatePaths(path).eod.glob("????-??-??"))[:-_END_OF_DAY_FOLDERS]:
         shutil.rmtree(folder)

@@ -4,56 +4,68 @@ import asyncio
 import signal
 import sys
 from collections.abc import Awaitable, Callable, Coroutine, Iterator, Mapping
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from tickdex.engine.live.tick_filter import TickFilter
+from tickdex.engine.ticks import Symbols
 from tickdex.service.app import Service
-from tickdex.service.cli.common import progress
 from tickdex.service.clock import Clock
 from tickdex.service.closing.index_store import IndexStore
+from tickdex.service.cluster.shards import ShardIndexStore
+from tickdex.service.core import Core
+from tickdex.service.event_log import LocalLog
+from tickdex.service.leadership import SoleLeader
 from tickdex.service.pacing import tune_interpreter
-from tickdex.service.workspace.loader import WorkspaceData, fingerprints
+from tickdex.service.workspace.loader import WorkspaceData
 from tickdex.service.workspace.lock import locked
 from tickdex.service.workspace.paths import existing
+from tickdex.service.workspace.reloader import Fingerprints
 from tickdex.store.record import Record
 
-# A command that is closing by itself, or a service on its way out, soon lets go of the state folder.
-_LOCK_PATIENCE = 2.0
+# Seconds. A command that is closing by itself, or a service that is stopping, soon releases the lock.
+_LOCK_TIMEOUT = 2.0
 
 
 @contextmanager
 def open_index_store(path: Path, flags: Mapping[str, str | None] | None = None) -> Iterator[IndexStore]:
     """Read and check the workspace, and only then touch its state."""
-    seen = fingerprints(existing(path))
+    seen = Fingerprints.of(existing(path))
     workspace = WorkspaceData.open(path, flags)
     workspace.settings.check_cluster()
     if not workspace.settings.broker.url:
         workspace.settings.mqtt.check_logins()
-    with locked(path, _LOCK_PATIENCE), closing(Record.of(path)) as record:
-        yield _kinds(workspace)[0](workspace, record, seen)
+    with locked(path, _LOCK_TIMEOUT), closing(Record.of(path)) as record:
+        yield (ShardIndexStore if workspace.settings.cluster.url else IndexStore)(workspace, record, seen)
 
 
-def _kinds(workspace: WorkspaceData) -> tuple[type[IndexStore], Callable[[Any, Clock], Service]]:
-    if not workspace.settings.cluster.url:
-        return IndexStore, Service
-    from tickdex.service.cluster.node import ClusterNode
-    from tickdex.service.cluster.shards import ShardIndexStore
+def build_service(index_store: IndexStore, clock: Clock) -> Service:
+    if isinstance(index_store, ShardIndexStore):
+        from tickdex.service.cluster.assembly import cluster_parts  # a single node needs no NATS client
 
-    return ShardIndexStore, ClusterNode
+        return Service(*cluster_parts(index_store, clock))
+    tick_filter = TickFilter(index_store.workspace.settings.guards.limits())
+    core = Core(index_store, clock, Symbols(), tick_filter, log_clock=clock)
+    return Service(core, LocalLog(core), SoleLeader(core))
 
 
-def serve(index_store: IndexStore, clock: Clock, attend: Callable[[Service], Awaitable[None]]) -> None:
-    """`attend` runs once the service is up, and the service ends with it."""
+def serve(
+    index_store: IndexStore,
+    clock: Clock,
+    progress: Callable[[str], AbstractContextManager[Callable[[int, int], None]]],
+    foreground: Callable[[Service], Awaitable[None]],
+) -> None:
+    """`progress` makes a bar for the start. `foreground` runs once the service is up, which ends with it."""
 
     async def main() -> None:
-        service = _kinds(index_store.workspace)[1](index_store, clock)
+        service = build_service(index_store, clock)
         with ExitStack() as bar:
             label = "Closing past days (a first start also compiles)"
             async with service.running(bar.enter_context(progress(label))):
                 bar.close()
                 tune_interpreter()
-                await attend(service)
+                await foreground(service)
 
     run_until_signal(main())
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from tickdex.engine.errors import InputError, Origin
 from tickdex.store.journal import extents
 from tickdex.store.journal_format import Damage, frames
+from tickdex.store.paths import StatePaths
 from tickdex.store.record import Record
 
 
@@ -29,10 +30,10 @@ def back_up(workspace: Path, target: Path) -> None:
     partial = target.resolve().with_name(f".{target.resolve().name}.partial")
     shutil.rmtree(partial, ignore_errors=True)
     try:
-        (partial / "state" / "journal").mkdir(parents=True)
+        StatePaths(partial).journal.mkdir(parents=True)
         with closing(record):
-            record.copy_to(partial / "state" / "record.sqlite")
-        _copy_journal(workspace / "state" / "journal", partial / "state" / "journal")
+            record.copy_to(StatePaths(partial).record)
+        _copy_journal(StatePaths(workspace).journal, StatePaths(partial).journal)
         for part in ("indices", "data", "state/eod"):
             if (workspace / part).is_dir():
                 shutil.copytree(workspace / part, partial / part, ignore=shutil.ignore_patterns(".*"))

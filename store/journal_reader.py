@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from tickdex.engine.live.dtypes import TICK, Screened, Verdict
 from tickdex.engine.ticks import Symbols
-from tickdex.engine.times import NEVER, local_instant
+from tickdex.engine.times import NEVER
 from tickdex.store.journal import Extent, extents
 from tickdex.store.journal_format import NAMES, TICKS, Damage, frames
 
@@ -79,19 +79,8 @@ def last_trades(folder: Path, day: date, zone: str, until: int = NEVER) -> dict[
     prices: dict[str, float] = {}
     # The running service may be in the middle of a write, which is no damage.
     for screened in read_journal(files, symbols, lambda damage: None if damage.at_end else report(damage)):
-        prices |= last_prices(screened.take(screened.clocks <= until), symbols, day, zone)
+        prices |= screened.take(screened.clocks <= until).last_prices(symbols, day, zone)
     return prices
-
-
-def last_prices(screened: Screened, symbols: Symbols, day: date, zone: str) -> dict[str, float]:
-    ticks = screened.counted().ticks
-    ticks = ticks[
-        (ticks["time"] >= local_instant(day, zone))
-        & (ticks["time"] < local_instant(day + timedelta(1), zone))
-    ]
-    last = np.zeros(len(symbols))
-    last[ticks["slot"]] = ticks["price"]
-    return {symbols.names[slot]: float(last[slot]) for slot in np.flatnonzero(last)}
 
 
 def _batch(payloads: list[bytes], clocks: list[int], slots: NDArray[np.int32]) -> Screened:
@@ -103,7 +92,7 @@ def _batch(payloads: list[bytes], clocks: list[int], slots: NDArray[np.int32]) -
 
 
 def progress(files: Iterable[Extent], symbols: Symbols) -> dict[int, tuple[int, int]]:
-    """How far each slot's ticks have got: the newest time that has arrived, and how many bore it."""
+    """By slot, the time of the newest tick received, and how many ticks had that time."""
     reached: dict[int, tuple[int, int]] = {}
     for screened in read_journal(files, symbols, lambda damage: None):
         ticks = screened.ticks[np.isin(screened.ticks["verdict"], _ARRIVALS)]

@@ -25,7 +25,7 @@ class OfficialClose(msgspec.Struct, frozen=True):
     revision: int
     level: Decimal | None
     previous: Decimal | None
-    open: Decimal | None  # these three of the intraday levels, where the day was calculated live
+    open: Decimal | None  # open, high and low of the intraday levels, if the day was calculated live
     high: Decimal | None
     low: Decimal | None
     time: int  # when the day's hours ended
@@ -58,7 +58,7 @@ class StoredClose(msgspec.Struct, frozen=True):
         return _opening(rulebook, detail.opening) if detail.opening else None, self._close(detail)
 
     def close(self) -> Close[Any]:
-        """Half the work of `unpack`."""
+        """The closing position alone, which is half the work of `unpack`."""
         return self._close(msgspec.json.decode(zlib.decompress(self.detail), type=_ClosingHalf))
 
     def _close(self, stored: "_Detail | _ClosingHalf") -> Close[Any]:

@@ -22,6 +22,7 @@ from tickdex.store.models import (
     rulebook_of,
     unpack_opening,
 )
+from tickdex.store.paths import StatePaths
 
 _APPLICATION = int.from_bytes(b"tdex")
 
@@ -81,12 +82,12 @@ class Record:
 
     @classmethod
     def of(cls, workspace: Path) -> "Record":
-        return cls(workspace / "state" / "record.sqlite")
+        return cls(StatePaths(workspace).record)
 
     @classmethod
     def existing(cls, workspace: Path) -> "Record | None":
-        """For those who only read, and must leave no trace in a workspace without a record."""
-        return cls.of(workspace) if (workspace / "state" / "record.sqlite").exists() else None
+        """For readers, which must not create a record where there is none."""
+        return cls.of(workspace) if StatePaths(workspace).record.exists() else None
 
     def close(self) -> None:
         while self._connections:
@@ -99,7 +100,7 @@ class Record:
         openings: Iterable[tuple[Rulebook, Opening[Any]]] = (),
         announce: Iterable[OfficialClose] = (),
     ) -> None:
-        """Closes, the rolls that follow them and the messages owed for them: all or nothing."""
+        """Closes, the rolls that follow them and their messages in the outbox: all or nothing."""
         rules = {entry.official.rulebook: entry.rules for entry in entries}
         rolled = []
         for rulebook, opening in openings:
@@ -112,8 +113,8 @@ class Record:
                 "DELETE FROM openings WHERE index_id = ?", {(e.official.index,) for e in entries}
             )
             database.executemany("INSERT OR REPLACE INTO openings VALUES (?, ?, ?, ?)", rolled)
-            owed = [(official.index, str(official.day), official.revision) for official in announce]
-            database.executemany("INSERT INTO outbox (index_id, day, revision) VALUES (?, ?, ?)", owed)
+            queued = [(official.index, str(official.day), official.revision) for official in announce]
+            database.executemany("INSERT INTO outbox (index_id, day, revision) VALUES (?, ?, ?)", queued)
 
     def indices(self) -> list[str]:
         return [name for (name,) in self._rows("SELECT DISTINCT index_id FROM closes ORDER BY 1")]
@@ -159,15 +160,15 @@ class Record:
 
     def outbox(self, limit: int) -> list[tuple[int, OfficialClose]]:
         """The closes that no broker has acknowledged yet, oldest first."""
-        owed = "outbox JOIN closes USING (index_id, day, revision)"
-        query = f"SELECT number, {_OFFICIAL} FROM {owed} ORDER BY 1 LIMIT ?"
+        queued = "outbox JOIN closes USING (index_id, day, revision)"
+        query = f"SELECT number, {_OFFICIAL} FROM {queued} ORDER BY 1 LIMIT ?"
         return [(row[0], _official(row[1:])) for row in self._rows(query, limit)]
 
     def acknowledge(self, number: int) -> None:
         with self._transaction() as database:
             database.execute("DELETE FROM outbox WHERE number <= ?", (number,))
 
-    def note(self, decision: Decision) -> None:
+    def add_decision(self, decision: Decision) -> None:
         with self._transaction() as database:
             database.execute(
                 "INSERT OR IGNORE INTO decisions VALUES (?, ?, ?, ?, ?, ?)", msgspec.structs.astuple(decision)
@@ -176,7 +177,7 @@ class Record:
     def decisions(self) -> list[Decision]:
         return [Decision(*row) for row in self._rows("SELECT * FROM decisions ORDER BY rowid")]
 
-    def count(self, name: str, at_least: int = 0) -> int:
+    def next_counter(self, name: str, at_least: int = 0) -> int:
         """A number that is higher each time it is asked for, in any process."""
         with self._transaction() as database:
             database.execute("INSERT OR IGNORE INTO counters VALUES (?, 0)", (name,))

@@ -1,27 +1,35 @@
-"""What the four formulas have in common: a day is a roll from the last close, then a close."""
+"""The interface of a formula. A day is a roll from the previous close, then a close.
+
+Nothing outside a formula's own file or folder knows one formula from another. It asks the class what
+it depends on, which days it is calculated on, and what its linear terms are within a day.
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date
 from decimal import Decimal
-from typing import Any, Generic, Literal, TypeAlias, TypeVar
+from typing import Any, ClassVar, Generic, Literal, NamedTuple, TypeAlias, TypeVar
 
 import msgspec
 
 from tickdex.engine.calendars import Calendar
+from tickdex.engine.formulas.linear_terms import LinearTerms
 from tickdex.engine.market import Market
 from tickdex.engine.rulebook import Rulebook
+from tickdex.engine.schema import KeyPath
 
 P = TypeVar("P")
 Cell: TypeAlias = str | Decimal | float | date | None
 
 # Prices, by instrument, that stand in for official closes that the table lacks on one day.
 LastTrades: TypeAlias = Mapping[str, float]
+# An index's published level on a day, if it has one.
+Levels: TypeAlias = Callable[[str, date], Decimal | None]
 
 
 class Attribution(msgspec.Struct, frozen=True, omit_defaults=True):
-    """One part of a day's change. The points of a day's steps add up to its unrounded change."""
+    """One part of a day's change. The points of all of a day's parts add up to its unrounded change."""
 
     kind: Literal["rebalance", "action", "fee", "rounding", "price", "fx", "accrued", "cash", "underlying"]
     points: Decimal
@@ -52,6 +60,16 @@ class Close(Generic[P]):
     last_trades: LastTrades = field(default_factory=dict)
 
 
+class InputIndices(NamedTuple):
+    """The indices that a formula stands on, by id, and where to look up their closes."""
+
+    formulas: Mapping[str, "Formula[Any]"]
+    levels: Levels
+
+
+NO_INPUTS = InputIndices({}, lambda index, day: None)
+
+
 class Formula(ABC, Generic[P]):
     """One index's arithmetic over one reading of the tables.
 
@@ -59,14 +77,66 @@ class Formula(ABC, Generic[P]):
     alone, in another process too.
     """
 
-    def __init__(self, rulebook: Rulebook, market: Market) -> None:
+    # Whether it holds members from a composition, which a review may change.
+    has_composition: ClassVar[bool] = True
+    # Whether it has a level only when its underlying has one. If so, it skips the days without one.
+    follows_underlying: ClassVar[bool] = False
+
+    def __init__(self, rulebook: Rulebook, market: Market, inputs: InputIndices = NO_INPUTS) -> None:
         self.rulebook = rulebook
         self.market = market
+        self.inputs = inputs
         self.calendar: Calendar = market.calendars[rulebook.calendar]
+
+    # What it depends on
+
+    @staticmethod
+    def underlyings(rulebook: Rulebook, market: Market) -> Mapping[str, KeyPath]:
+        """The ids that it stands on, each with the rulebook key that names it.
+
+        One that is an index of the workspace becomes an input. Any other is an instrument.
+        """
+        return {}
+
+    @staticmethod
+    def fixed_terms(rulebook: Rulebook) -> Mapping[str, object]:
+        """Its own terms that must not change once it has a recorded close, by name."""
+        return {}
+
+    def missing_inputs(self, day: date) -> Sequence[str]:
+        """The input indices whose close of this day it needs, and which do not have one."""
+        return [name for name in self.inputs.formulas if self.inputs.levels(name, day) is None]
+
+    @abstractmethod
+    def required_prices(self, opening: Opening[P]) -> Sequence[str]:
+        """The instruments whose closes the day's level depends on."""
+
+    @abstractmethod
+    def pairs(self, opening: Opening[P]) -> Sequence[str]:
+        """The FX pairs whose fixings the day's level depends on."""
+
+    # Its calculation days
+
+    def is_calculation_day(self, day: date) -> bool:
+        """Whether it is expected to have a level, as far as calendars can tell."""
+        return self.calendar.is_open(day)
+
+    def day_after(self, day: date) -> date:
+        day = self.calendar.shift(day, 1)
+        return day if self.is_calculation_day(day) else self.day_after(day)
 
     def next_day(self, close: Close[P]) -> date | None:
         """The next calculation day, or `None` for an index that has ended."""
-        return self.calendar.shift(close.day, 1)
+        return self.day_after(close.day)
+
+    def next_day_to_close(
+        self, close: Close[P], last: date, last_trades: Callable[[date], LastTrades]
+    ) -> date | None:
+        """As `next_day`, but looking back on days up to `last`, whose prices are all in."""
+        day = self.next_day(close)
+        return day if day and day <= last else None
+
+    # From close to close
 
     @abstractmethod
     def start(self) -> Close[P]:
@@ -80,17 +150,18 @@ class Formula(ABC, Generic[P]):
     def close(self, opening: Opening[P], last_trades: LastTrades) -> Close[P]:
         """Value the position at the day's closes, else at `last_trades`, else as carried."""
 
+    # Within the day
+
+    @staticmethod
+    def linear_terms(rulebook: Rulebook, position: P) -> LinearTerms:
+        """How ticks move the level. A formula that only has a close leaves this out."""
+        raise NotImplementedError
+
+    # For reports
+
     @abstractmethod
     def members(self, position: P) -> Sequence[str]:
         """The instruments held."""
-
-    @abstractmethod
-    def required_prices(self, opening: Opening[P]) -> Sequence[str]:
-        """The instruments whose closes the day's level depends on."""
-
-    @abstractmethod
-    def pairs(self, opening: Opening[P]) -> Sequence[str]:
-        """The FX pairs whose fixings the day's level depends on."""
 
     @abstractmethod
     def value(self, position: P) -> Decimal:
@@ -98,7 +169,7 @@ class Formula(ABC, Generic[P]):
 
     @abstractmethod
     def moves(self, opening: Opening[P], close: Close[P]) -> list[Attribution]:
-        """The steps that lead from the previous close, with `opening.steps`, to this one."""
+        """The parts of the day's change that come after those of the roll, `opening.steps`."""
 
     @abstractmethod
     def constituents(self, position: P, day: date) -> list[dict[str, Cell]]:
@@ -108,9 +179,11 @@ class Formula(ABC, Generic[P]):
     def figures(self, position: P, day: date) -> dict[str, Cell]:
         """Numbers that belong to the index as a whole, such as its divisor or its yield."""
 
+    # For the record
+
     @staticmethod
     def is_identical(one: P, other: P, but_for_figures: bool = False) -> bool:
-        """A quick test that saves work where it says yes. Positions that fail it may yet be equal."""
+        """A quick test for equal positions. It may say no to some that are equal."""
         return one is other
 
     @staticmethod

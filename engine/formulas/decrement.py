@@ -1,20 +1,30 @@
 """The decrement formula: an underlying's return, less points or a rate for each calendar day."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from datetime import date, timedelta
 from decimal import Decimal
-from typing import Any, TypeAlias
+from typing import Any
 
 import msgspec
+import numpy as np
 
 from tickdex.engine.errors import InputError
-from tickdex.engine.formulas.base import Attribution, Cell, Close, Formula, LastTrades, Opening
+from tickdex.engine.formulas.base import (
+    NO_INPUTS,
+    Attribution,
+    Cell,
+    Close,
+    Formula,
+    InputIndices,
+    LastTrades,
+    Opening,
+)
+from tickdex.engine.formulas.linear_terms import LinearTerms
+from tickdex.engine.fx import AT_PAR
 from tickdex.engine.market import Market
 from tickdex.engine.numbers import ONE, ZERO, decimal_of, exactly, rounded
-from tickdex.engine.rulebook import Rulebook
-
-# An index's published level on a day, if it has one.
-Levels: TypeAlias = Callable[[str, date], Decimal | None]
+from tickdex.engine.rulebook import Decrement, Rulebook
+from tickdex.engine.schema import KeyPath
 
 
 class DecrementPosition(msgspec.Struct, frozen=True):
@@ -27,52 +37,50 @@ class DecrementPosition(msgspec.Struct, frozen=True):
     last_traded: bool = False
 
     @exactly
-    def level(self, underlying: Decimal | None = None) -> Decimal:
-        now = self.underlying if underlying is None else underlying
-        return max(ZERO, self.previous_level * now / self.previous_underlying - self.charge)
+    def level(self) -> Decimal:
+        return max(ZERO, self.previous_level * self.underlying / self.previous_underlying - self.charge)
 
 
 class DecrementFormula(Formula[DecrementPosition]):
-    """`leader` is the underlying's formula where that is an index, and `levels` has its closes."""
+    has_composition = False
+    follows_underlying = True
 
-    def __init__(
-        self, rulebook: Rulebook, market: Market, leader: Formula[Any] | None, levels: Levels
-    ) -> None:
-        super().__init__(rulebook, market)
-        assert rulebook.decrement is not None
-        self._terms = rulebook.decrement
-        self._levels = levels
-        self.leader = leader
+    def __init__(self, rulebook: Rulebook, market: Market, inputs: InputIndices = NO_INPUTS) -> None:
+        super().__init__(rulebook, market, inputs)
+        self._terms = _terms(rulebook)
         self.underlying = self._terms.underlying
-        if leader is not None:
-            self.calendar = leader.calendar
+        self._index = inputs.formulas.get(self.underlying)  # None if the underlying is an instrument
+        if self._index is not None:
+            self.calendar = self._index.calendar
 
-    @property
-    def days_are_known(self) -> bool:
-        """Whether a calendar says when the underlying has a level. An instrument's days are found out."""
-        return self.leader.days_are_known if isinstance(self.leader, DecrementFormula) else bool(self.leader)
+    @staticmethod
+    def underlyings(rulebook: Rulebook, market: Market) -> Mapping[str, KeyPath]:
+        return {_terms(rulebook).underlying: ("decrement", "underlying")}
+
+    @staticmethod
+    def fixed_terms(rulebook: Rulebook) -> Mapping[str, object]:
+        return {"underlying": _terms(rulebook).underlying}
+
+    def is_calculation_day(self, day: date) -> bool:
+        return super().is_calculation_day(day) and day.weekday() < 5
 
     def next_day(self, close: Close[DecrementPosition]) -> date | None:
         if not close.position.level() or not close.position.underlying:
             return None
-        if not self.days_are_known:
-            last = self.market.prices.last_day or close.day
-            for day in self.market.calendars["weekdays"].days(close.day + timedelta(1), last):
-                if self.quote(day) is not None:
+        if not _has_calendar_days(self):
+            for day in self._weekdays(close.day, self.market.prices.last_day or close.day):
+                if self._quote(day) is not None:
                     return day
         return self.day_after(close.day)
 
-    def day_after(self, day: date) -> date:
-        """The next day on which the underlying is expected to have a level."""
-        day = self.calendar.shift(day, 1)
-        return day if day.weekday() < 5 else self.day_after(day)
-
-    def quote(self, day: date) -> Decimal | None:
-        """The underlying's close on exactly this day."""
-        if self.leader is not None:
-            return self._levels(self.underlying, day)
-        latest = self.market.prices.latest(self.underlying, day)
-        return latest[1] if latest and latest[0] == day else None
+    def next_day_to_close(
+        self, close: Close[DecrementPosition], last: date, last_trades: Callable[[date], LastTrades]
+    ) -> date | None:
+        """The next weekday on which the underlying has a level, if only a last trade."""
+        for day in self._weekdays(close.day, last) if self.next_day(close) else ():
+            if self._quote(day) is not None or self.underlying in last_trades(day):
+                return day
+        return None
 
     def start(self) -> Close[DecrementPosition]:
         rulebook = self.rulebook
@@ -93,14 +101,30 @@ class DecrementFormula(Formula[DecrementPosition]):
         return Opening(day, close.day, close.level, position, (step,))
 
     def close(self, opening: Opening[DecrementPosition], last_trades: LastTrades) -> Close[DecrementPosition]:
-        traded = self.quote(opening.day) is None
+        traded = self._quote(opening.day) is None
         underlying = self._underlying(opening.day, last_trades)
         position = msgspec.structs.replace(opening.position, underlying=underlying, last_traded=traded)
         level = rounded(position.level(), self.rulebook.rounding.level)
         return Close(opening.day, level, position, last_trades if traded else {})
 
+    @staticmethod
+    def linear_terms(rulebook: Rulebook, position: DecrementPosition) -> LinearTerms:
+        underlying = (_terms(rulebook).underlying,)
+        return LinearTerms(
+            ids=underlying,
+            currencies=(rulebook.currency,),
+            shares=(position.previous_level,),
+            prices=np.array([float(position.underlying)]),
+            exact_prices=lambda: [position.underlying],
+            fx={rulebook.currency: AT_PAR},
+            divisor=position.previous_underlying,
+            charge=position.charge,
+            price_places=rulebook.rounding.underlying,
+            underlyings=underlying,
+        )
+
     def members(self, position: DecrementPosition) -> Sequence[str]:
-        return () if self.leader else (self.underlying,)
+        return () if self._index else (self.underlying,)
 
     def required_prices(self, opening: Opening[DecrementPosition]) -> Sequence[str]:
         return self.members(opening.position)
@@ -122,7 +146,7 @@ class DecrementFormula(Formula[DecrementPosition]):
         ]
 
     def constituents(self, position: DecrementPosition, day: date) -> list[dict[str, Cell]]:
-        currency = (self.leader or self).rulebook.currency
+        currency = (self._index or self).rulebook.currency
         source, price = _source(position), position.underlying
         return [
             {
@@ -146,14 +170,35 @@ class DecrementFormula(Formula[DecrementPosition]):
     def load(stored: Mapping[str, Any]) -> DecrementPosition:
         return msgspec.convert(stored, DecrementPosition)
 
+    def _weekdays(self, after: date, last: date) -> Iterator[date]:
+        return self.market.calendars["weekdays"].days(after + timedelta(1), last)
+
+    def _quote(self, day: date) -> Decimal | None:
+        """The underlying's close on exactly this day."""
+        if self._index is not None:
+            return self.inputs.levels(self.underlying, day)
+        latest = self.market.prices.latest(self.underlying, day)
+        return latest[1] if latest and latest[0] == day else None
+
     def _underlying(self, day: date, last_trades: LastTrades) -> Decimal:
-        quote = self.quote(day)
-        if quote is None and self.leader is None and self.underlying in last_trades:
+        quote = self._quote(day)
+        if quote is None and self._index is None and self.underlying in last_trades:
             quote = decimal_of(last_trades[self.underlying])
         if quote is None:
-            remedy = "Start on one of its calculation days." if self.leader else "Add it to the prices table."
+            remedy = "Start on one of its calculation days." if self._index else "Add it to the prices table."
             raise InputError(f"the underlying {self.underlying} has no level on {day}", remedy)
         return rounded(quote, self.rulebook.rounding.underlying)
+
+
+def _terms(rulebook: Rulebook) -> Decrement:
+    assert rulebook.decrement is not None
+    return rulebook.decrement
+
+
+def _has_calendar_days(formula: Formula[Any]) -> bool:
+    """Whether a calendar says when it has a level. An instrument's days show only in its prices."""
+    inputs = formula.inputs.formulas.values()
+    return not formula.follows_underlying or (bool(inputs) and all(map(_has_calendar_days, inputs)))
 
 
 def _source(position: DecrementPosition) -> str:

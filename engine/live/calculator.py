@@ -1,4 +1,4 @@
-"""A book run against a timetable. Time is an argument, so live, replay and restart are one calculation."""
+"""The live state, run by the trading hours. Time is an argument, so live, replay and restart share this."""
 
 from collections.abc import Sequence
 
@@ -62,7 +62,7 @@ class Calculator:
         return joined(levels)
 
     def take_over(self, old: "Calculator | None", tick_filter: TickFilter, now: int) -> None:
-        """Stand where the old calculator stood, with the tape's prices, and make the tape guard ours."""
+        """Go on from the old calculator at the filter's latest prices, and tell the filter what to guard."""
         self.state.set_ticking(np.zeros(len(self._phases), np.bool_))
         if old is not None:
             self.state.take_over(old.state)
@@ -90,9 +90,9 @@ class Calculator:
         if changed.any():
             self._enter(phases)
             at_open = time == hours.opens
-            # A decrement index has no opening level, and one with a period resumes on a boundary.
+            # After a disruption, an index with a period waits for a boundary, and a dependent for its inputs.
             resumes = ~at_open & (hours.periods == 0) & ~indices["follows"]
-            # With a period of its own, though, it takes up its underlying's level at the open.
+            # One that follows an underlying has no opening level, unless it has a period and inputs.
             opens = at_open & (~indices["needs_trade"] | (indices["follows"] & (hours.periods > 0)))
             due |= changed & running & (opens | resumes)
             if self._notices:

@@ -1,6 +1,7 @@
 """What flows through the live engine: screened ticks in, levels out."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from datetime import date, timedelta
 from decimal import Decimal
 from enum import IntEnum
 from typing import Any, NamedTuple, TypeAlias
@@ -9,8 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tickdex.engine.numbers import Ints, rounded
+from tickdex.engine.ticks import Symbols
+from tickdex.engine.times import iso, local_instant
 
 Rows: TypeAlias = NDArray[Any]
+# By index and day, as published live: the decimal places, then open, high and low as scaled integers.
+DayRanges: TypeAlias = Mapping[tuple[str, date], tuple[int, ...]]
 
 
 class Verdict(IntEnum):
@@ -32,6 +37,9 @@ class Verdict(IntEnum):
     @property
     def label(self) -> str:
         return self.name.lower()
+
+
+_DISREGARDED = (Verdict.BAD_PRICE, Verdict.OUT_OF_ORDER, Verdict.REPLACED, Verdict.HELD_FOR_OPERATOR)
 
 
 class Status(IntEnum):
@@ -85,6 +93,26 @@ class Screened(NamedTuple):
 
     def counted(self) -> "Screened":
         return self.take(self.ticks["verdict"] <= Verdict.OVERRIDE)
+
+    def last_prices(self, symbols: Symbols, day: date, zone: str) -> dict[str, float]:
+        """Each instrument's last accepted price of a local day."""
+        ticks, start, end = (
+            self.counted().ticks,
+            local_instant(day, zone),
+            local_instant(day + timedelta(1), zone),
+        )
+        ticks = ticks[(ticks["time"] >= start) & (ticks["time"] < end)]
+        last = np.zeros(len(symbols))
+        last[ticks["slot"]] = ticks["price"]
+        return {symbols.names[slot]: float(last[slot]) for slot in np.flatnonzero(last)}
+
+    def disregarded(self, symbols: Symbols) -> Iterator[tuple[str, int, str]]:
+        """Each reason for which ticks do not count without an operator, with their number and the first."""
+        verdicts = self.ticks["verdict"]
+        for verdict in _DISREGARDED if verdicts.any() else ():
+            if len(ticks := self.ticks[verdicts == verdict]):
+                slot, _, time, price = ticks[0].tolist()
+                yield verdict.label, len(ticks), f"{symbols.names[slot]} at {price} on {iso(time)}"
 
 
 def to_scaled_int(level: Decimal | None, places: int) -> int:

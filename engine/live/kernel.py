@@ -13,12 +13,12 @@ DONE, FULL, LEVEL_IN_DOUBT, RATE_IN_DOUBT = range(4)
 
 FIRM_SHARE = 0.75
 
-# A running sum is trusted this far. It gains at most one rounding for each tick, and is resummed
-# after _RESUM_AFTER of them, or when a price strays so far that big terms would swamp small ones.
+# The relative error allowed for in a running sum. It gains at most one rounding for each tick, and is
+# summed afresh after _RESUM_AFTER of them, or when a price moves so far that big terms swamp small ones.
 DRIFT = 1e-9
 _RESUM_AFTER = 1 << 21
 _STRAY = 2.0
-# Steps ahead among the ticks. Unsigned, to spare each use a test for a negative place.
+# How many ticks ahead to look. Unsigned, so that numba adds no test for a negative index.
 _NEXT, _SOON, _LATER, _FAR = map(np.uint64, (1, 2, 8, 16))
 
 
@@ -37,7 +37,10 @@ def run(arrays: LiveArrays, ticks: Rows, clocks: Ints, budget: int, notices: boo
         while cursor.head < cursor.tail:
             if cursor.written == len(arrays.levels):
                 return FULL
-            if not _emit_level(arrays, arrays.due[cursor.head], writing):
+            number = arrays.due[cursor.head & (len(arrays.due) - 1)]
+            if _has_queued_ancestor(arrays, arrays.indices[number]):
+                _append(arrays, number)
+            elif not _emit_level(arrays, number, writing):
                 return LEVEL_IN_DOUBT
             cursor.head += 1
         cursor.head = cursor.tail = 0
@@ -55,7 +58,7 @@ def run(arrays: LiveArrays, ticks: Rows, clocks: Ints, budget: int, notices: boo
 
 @inlined
 def _take_ticks(arrays: LiveArrays, ticks: Rows, clocks: Ints, emit_all: bool, notices: bool) -> bool:
-    """Up to the first that makes a level due, or a resum."""
+    """Apply ticks until one makes a level due, or the running sums must be renewed."""
     cursor = arrays.cursor[0]
     row, end = np.uint64(cursor.row), np.uint64(len(ticks))
     while True:
@@ -74,7 +77,7 @@ def _take_ticks(arrays: LiveArrays, ticks: Rows, clocks: Ints, emit_all: bool, n
 
 @inlined
 def _look_ahead(arrays: LiveArrays, ticks: Rows, row: Any) -> None:
-    """The entries outgrow the processor's cache, so those of the coming ticks are sent for early."""
+    """The entries outgrow the processor's cache, so those of the coming ticks are fetched early."""
     prefetch(arrays.slots, ticks[row + _FAR].slot)
     later, soon = np.uint32(ticks[row + _LATER].slot), np.uint32(ticks[row + _SOON].slot)
     if later < len(arrays.slots):
@@ -122,7 +125,7 @@ def _trade(arrays: LiveArrays, line: Any, time: int, price: float, clock: int, e
 
 @inlined
 def _quote(arrays: LiveArrays, slot: Any, time: int, price: float, clock: int, emit_all: bool) -> bool:
-    """Every rate is worked out before any is applied, so the quote can be taken again after a doubt."""
+    """Works out every rate before applying any, so it can start again once Python has settled one."""
     buckets, owners, totals = arrays.buckets, arrays.owners, arrays.totals
     for number in range(slot.first_leg, slot.end_leg):
         leg = arrays.legs[number]
@@ -152,7 +155,7 @@ def _quote(arrays: LiveArrays, slot: Any, time: int, price: float, clock: int, e
 
 @inlined
 def _moves(total: Any, amount: float, rate: float, clock: int, emit_all: bool) -> bool:
-    """Whether the index needs its level now. One that is not ticking has no ceiling."""
+    """Add a change to a total, and say whether its level is due. One that is not ticking has no ceiling."""
     value = multiply_add(amount, rate, total.value)
     total.value, total.moved = value, clock
     return bool(total.ceiling < np.inf if emit_all else (value > total.ceiling) | (value < total.floor))
@@ -223,11 +226,26 @@ def _count_hold(arrays: LiveArrays, number: int, held: bool, clock: int, notices
 
 @inlined
 def _queue(arrays: LiveArrays, number: Any) -> None:
-    index, cursor = arrays.indices[number], arrays.cursor[0]
+    index = arrays.indices[number]
     if not index.queued:
         index.queued = True
-        arrays.due[cursor.tail] = number
-        cursor.tail += 1
+        _append(arrays, number)
+
+
+@inlined
+def _append(arrays: LiveArrays, number: Any) -> None:
+    cursor = arrays.cursor[0]
+    arrays.due[cursor.tail & (len(arrays.due) - 1)] = number
+    cursor.tail += 1
+
+
+@inlined
+def _has_queued_ancestor(arrays: LiveArrays, index: Any) -> bool:
+    """If so, the index goes to the back of the queue: it gets one level, after all its inputs have moved."""
+    queued = False
+    for link in range(index.first_ancestor, index.end_ancestor):
+        queued |= arrays.indices[arrays.links[link]].queued
+    return queued
 
 
 @inlined
@@ -240,7 +258,7 @@ def _queue_moved(arrays: LiveArrays) -> None:
 
 @inlined
 def _emit_level(arrays: LiveArrays, number: int, writing: bool) -> bool:
-    """Round an index's level, keep its open, high and low, and pass it on to its followers."""
+    """Round an index's level, keep its open, high and low, and pass it on to its dependents."""
     index, total, cursor = arrays.indices[number], arrays.totals[number], arrays.cursor[0]
     if index.needs_trade and index.traded == 0.0:
         index.queued = False
@@ -253,12 +271,8 @@ def _emit_level(arrays: LiveArrays, number: int, writing: bool) -> bool:
         index.open = index.high = index.low = level
     index.level, index.high, index.low = level, max(index.high, level), min(index.low, level)
     index.time = cursor.clock if total.moved == UNTRADED else total.moved
-    if not index.follows:
-        firm = index.traded >= FIRM_SHARE - DRIFT
-        index.status = (
-            Status.HELD.value if index.held else Status.FIRM.value if firm else Status.PARTIAL.value
-        )
-    if index.ticking and index.follower < 0:
+    index.status = _status(arrays, index)
+    if index.ticking and index.first_line == index.end_line:
         total.ceiling = (index.high + 0.5 + index.charge) / index.scale * (1.0 - DRIFT)
         total.floor = (index.low - 0.5 + index.charge) / index.scale * (1.0 + DRIFT)
     if writing:
@@ -278,14 +292,10 @@ def _level(arrays: LiveArrays, index: Any, value: float) -> int:
     if not scaled < MOST_UNITS:
         return MOST_UNITS
     if _near_tie(scaled - index.charge, scaled * DRIFT):
-        if not index.follows:
-            value = 0.0
-            for member in range(index.first, index.end):
-                entry, line = (
-                    arrays.entries[arrays.members[member, 0]],
-                    arrays.lines[arrays.members[member, 1]],
-                )
-                value += entry.shares * line.price * arrays.buckets[entry.bucket].rate
+        value = 0.0
+        for member in range(index.first, index.end):
+            entry, line = arrays.entries[arrays.members[member, 0]], arrays.lines[arrays.members[member, 1]]
+            value += entry.shares * line.price * arrays.buckets[entry.bucket].rate
         scaled = value * index.scale
         terms = np.int64(index.end) - np.int64(index.first) + EXTRA_TERMS
         if _near_tie(scaled - index.charge, scaled * TERM_ERROR * terms):
@@ -294,16 +304,22 @@ def _level(arrays: LiveArrays, index: Any, value: float) -> int:
 
 
 @inlined
-def _update_dependents(arrays: LiveArrays, leader: Any) -> None:
-    number = leader.follower
-    while number >= 0:
-        index, total = arrays.indices[number], arrays.totals[number]
-        index.underlying = (leader.level + index.leader_step // 2) // index.leader_step
-        index.traded, index.status = 1.0, leader.status
-        total.value, total.moved = index.underlying * index.gearing, leader.time
-        if index.ticking:
-            _queue(arrays, np.uint32(number))
-        number = index.next_follower
+def _status(arrays: LiveArrays, index: Any) -> int:
+    """No better than that of any input."""
+    firm = index.traded >= FIRM_SHARE - DRIFT
+    status = Status.HELD.value if index.held else Status.FIRM.value if firm else Status.PARTIAL.value
+    for link in range(index.first_input, index.first_ancestor):
+        status = max(status, arrays.lines[arrays.links[link]].status)
+    return status
+
+
+@inlined
+def _update_dependents(arrays: LiveArrays, index: Any) -> None:
+    """To the indices that stand on it, a level is a trade."""
+    for number in range(index.first_line, index.end_line):
+        line = arrays.lines[number]
+        line.status = index.status
+        _trade(arrays, line, index.time, _rounded(index.level / index.unit, line.scale), index.time, True)
 
 
 @inlined

@@ -1,11 +1,14 @@
 """All indices in one sparse state, laid out by instrument.
 
-    slot ─▶ lines ─▶ entries ─▶ bucket, total
-    slot ─▶ legs  ─▶ rate    ─▶ buckets ─▶ total
+    slot  ─▶ lines ─▶ entries ─▶ bucket, total
+    slot  ─▶ legs  ─▶ rate    ─▶ buckets ─▶ total
+    index ─▶ lines ─▶ entries ─▶ bucket, total      (for the indices that stand on it)
 
 A line is an instrument as some indices see it: one price, rounding and span of time. An entry is one
 index's shares on a line. A bucket is one index's subtotal in one currency, so that an FX quote need
-not touch the members. A total is the little of an index that every tick needs.
+not touch the members. A total is the small part of an index's state that every tick touches.
+
+An index that is an input has one line for each index that stands on it, with its level as the price.
 """
 
 from collections.abc import Sequence
@@ -14,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from tickdex.engine.formulas.registry import formula_class
 from tickdex.engine.live.dtypes import LEVEL, NO_LEVEL, Rows, to_scaled_int
 from tickdex.engine.live.session import MEMBER, FxRate, IndexSession
 from tickdex.engine.numbers import Floats, Ints
@@ -24,7 +28,7 @@ def _record(**fields: str) -> np.dtype[np.void]:
 
 
 # `first` and `end` bound a record's children. A `scale` is 10 to the places of rounding, or 0 for none.
-# An `anchor` is the price at the last resum. Numbers of records are unsigned to spare a sign test.
+# An `anchor` is the price when sums were last renewed. Record numbers are unsigned to spare a sign test.
 SLOT = _record(first="u4", end="u4", first_leg="u4", end_leg="u4")
 LINE = _record(
     price="f8",
@@ -37,6 +41,7 @@ LINE = _record(
     end="u4",
     slot="i4",
     held="?",
+    status="u1",  # on an input index's line: the status of its last level
 )
 ENTRY = _record(shares="f8", bucket="u4", index="u4")
 BUCKET = _record(subtotal="f8", rate="f8")
@@ -62,11 +67,8 @@ TOTAL = _record(value="f8", floor="f8", ceiling="f8", moved="i8")
 INDEX = _record(
     scale="f8",  # from value to whole units of the last published place
     charge="f8",
-    gearing="f8",
-    traded="f8",
-    leader_step="i8",  # how many of the leader's units make one of `underlying`
-    underlying="i8",
-    underlying_places="i4",
+    unit="f8",  # how many of those make one point
+    traded="f8",  # the share of its value that has traded today
     day="i8",
     time="i8",
     level="i8",
@@ -76,18 +78,21 @@ INDEX = _record(
     previous="i8",
     first="u4",
     end="u4",
-    follower="i4",  # the first, or -1
-    next_follower="i4",
+    first_line="u4",  # the lines on which other indices hold this one
+    end_line="u4",
+    first_input="u4",  # in `links`: the lines of its inputs, then the numbers of all its ancestors
+    first_ancestor="u4",
+    end_ancestor="u4",
     held="i4",
     status="i4",
-    ticking="?",
+    ticking="?",  # it has a level for every tick now
     queued="?",
-    follows="?",
-    needs_trade="?",  # a decrement index has no level before its underlying has
+    follows="?",  # all of its terms are input indices
+    needs_trade="?",  # it has no level before its underlying has
 )
 CURSOR = _record(
     row="i8",
-    head="i8",  # of `due`
+    head="i8",  # of the queue `due`, which wraps around
     tail="i8",
     written="i8",
     clock="i8",
@@ -99,6 +104,8 @@ CURSOR = _record(
 )
 
 _CACHE_LINE = 64
+# The lines of input indices have slots from here on, so that they come after those of instruments.
+FIRST_INDEX_SLOT = 1 << 30
 UNTRADED = np.iinfo(np.int64).min
 
 
@@ -114,7 +121,8 @@ class LiveArrays(NamedTuple):
     weights: Floats  # by entry: its share of the index's value at the previous close
     members: NDArray[np.uint32]  # by index and member: the entry, and its line
     owners: NDArray[np.uint32]  # by bucket: the index
-    due: NDArray[np.uint32]  # indices waiting to have their level worked out
+    links: NDArray[np.uint32]  # see `first_input` in INDEX
+    due: NDArray[np.uint32]  # the indices that are waiting for a new level; its length is a power of two
     levels: Rows
     cursor: Rows
 
@@ -125,8 +133,16 @@ class Layout(NamedTuple):
     rates_of: list[list[int]]  # by index, in the order of its session's rates
 
 
+class _Edge(NamedTuple):
+    """One index's dependence on one input, by their numbers."""
+
+    source: int  # -1 if the input has no session on the same day, and so never moves it
+    dependent: int
+    member: int  # the term's row among those of all sessions
+
+
 def lay_out(sessions: Sequence[IndexSession]) -> Layout:
-    """`sessions` must have each leader before its followers."""
+    """`sessions` must have each index after its inputs."""
     numbers: dict[FxRate, int] = {}
     rates_of = [[numbers.setdefault(rate, len(numbers)) for rate in session.rates] for session in sessions]
     rate_counts = [len(session.rates) for session in sessions]
@@ -137,9 +153,11 @@ def lay_out(sessions: Sequence[IndexSession]) -> Layout:
     buckets["rate"] = rates["value"][bucket_rates[by_rate]]
 
     counts = [len(session.members) for session in sessions]
-    members = np.frombuffer(b"".join(session.members.data for session in sessions), MEMBER)
+    members = np.frombuffer(bytearray().join(session.members.data for session in sessions), MEMBER)
+    edges = _edges(sessions, _starts(counts))
+    members["slot"][[edge.member for edge in edges]] = FIRST_INDEX_SLOT + np.arange(len(edges))
     owner = np.repeat(np.arange(len(sessions)), counts)
-    scales = np.array([_scale(session.price_places) for session in sessions])[owner]
+    scales = np.array([_scale(session.terms.price_places) for session in sessions])[owner]
     by_line, lines = _lines(members, scales)
     bucket = np.argsort(by_rate)[_starts(rate_counts)[owner] + members["rate"]]
     entries = _aligned(len(members), ENTRY)
@@ -159,15 +177,18 @@ def lay_out(sessions: Sequence[IndexSession]) -> Layout:
     tradable = np.bincount(owner, values, len(sessions))
     indices = _indices(sessions, counts)
     indices["traded"] = (tradable == 0) & ~indices["needs_trade"]
+    weights = values / np.where(tradable > 0, tradable, 1)[owner]
+    links = _link(indices, edges, len(lines) - len(edges))
     totals = _aligned(len(sessions), TOTAL)
     totals["floor"], totals["ceiling"], totals["moved"] = -np.inf, np.inf, UNTRADED
-    slots, legs = _slots(lines, list(numbers))
+    slots, legs = _slots(lines[: len(lines) - len(edges)], list(numbers))
     state = LiveArrays(
         *(slots, lines, entries, buckets, legs, rates, totals, indices),
-        weights=(values / np.where(tradable > 0, tradable, 1)[owner])[by_line],
+        weights=weights[by_line],
         members=places,
         owners=np.repeat(np.arange(len(sessions), dtype=np.uint32), rate_counts)[by_rate],
-        due=np.zeros(2 * len(sessions) + 1, np.uint32),
+        links=links,
+        due=np.zeros(2 << len(sessions).bit_length(), np.uint32),
         levels=np.zeros(2 * len(sessions) + 65536, LEVEL),
         cursor=np.zeros(1, CURSOR),
     )
@@ -249,28 +270,44 @@ def _indices(sessions: Sequence[IndexSession], counts: Sequence[int]) -> Rows:
     places = [session.rulebook.rounding.level for session in sessions]
     starts = _starts(counts)
     indices["first"], indices["end"] = starts[:-1], starts[1:]
-    indices["scale"] = 10.0 ** np.array(places) / [session.divisor for session in sessions]
-    indices["charge"] = 10.0 ** np.array(places) * [session.charge for session in sessions]
+    indices["unit"] = 10.0 ** np.array(places)
+    indices["scale"] = indices["unit"] / [float(session.terms.divisor) for session in sessions]
+    indices["charge"] = indices["unit"] * [float(session.terms.charge) for session in sessions]
     indices["day"] = [session.opening.day.toordinal() for session in sessions]
     indices["previous"] = [
         to_scaled_int(session.opening.previous_level, own)
         for session, own in zip(sessions, places, strict=True)
     ]
-    indices["needs_trade"] = [session.rulebook.formula == "decrement" for session in sessions]
-    indices["follows"] = [session.leader is not None for session in sessions]
-    indices[["level", "open", "high", "low", "follower", "next_follower"]] = NO_LEVEL
-    # A leader that is on another day has nothing to say to its follower.
-    leaders = {(session.rulebook.id, session.opening.day): number for number, session in enumerate(sessions)}
-    for number, session in reversed(list(enumerate(sessions))):
-        if (leader := leaders.get((session.leader or "", session.opening.day))) is not None:
-            kept = (
-                places[leader] if session.price_places is None else min(places[leader], session.price_places)
-            )
-            index = indices[number]
-            index["leader_step"], index["gearing"] = (
-                10 ** (places[leader] - kept),
-                session.gearing / 10.0**kept,
-            )
-            index["underlying_places"] = kept
-            index["next_follower"], indices["follower"][leader] = indices["follower"][leader], number
+    indices["needs_trade"] = [formula_class(session.rulebook).follows_underlying for session in sessions]
+    indices["follows"] = [len(session.inputs) == len(session.members) for session in sessions]
+    indices[["level", "open", "high", "low"]] = NO_LEVEL
     return indices
+
+
+def _edges(sessions: Sequence[IndexSession], starts: Ints) -> list[_Edge]:
+    numbers = {(session.rulebook.id, session.opening.day): number for number, session in enumerate(sessions)}
+    return sorted(
+        _Edge(numbers.get((name, session.opening.day), -1), number, int(starts[number]) + row)
+        for number, session in enumerate(sessions)
+        for name, row in session.inputs.items()
+    )
+
+
+def _link(indices: Rows, edges: Sequence[_Edge], first_line: int) -> NDArray[np.uint32]:
+    """Tell each index its dependents, inputs and ancestors. The edges' lines start at `first_line`."""
+    sources, numbers = np.array([edge.source for edge in edges], np.int64), np.arange(len(indices))
+    indices["first_line"] = first_line + sources.searchsorted(numbers)
+    indices["end_line"] = first_line + sources.searchsorted(numbers, "right")
+    inputs: dict[int, dict[int, int]] = {}  # by dependent and line: the source
+    for line, edge in enumerate(edges, first_line):
+        inputs.setdefault(edge.dependent, {})[line] = edge.source
+    links: list[int] = []
+    ancestors: dict[int, set[int]] = {}
+    for number, lines in sorted(inputs.items()):
+        direct = set(lines.values()) - {-1}
+        ancestors[number] = direct.union(*(ancestors.get(source, ()) for source in direct))
+        index = indices[number]
+        index["first_input"], index["first_ancestor"] = len(links), len(links) + len(lines)
+        links += [*lines, *ancestors[number]]
+        index["end_ancestor"] = len(links)
+    return np.array(links, np.uint32)

@@ -1,6 +1,6 @@
-"""One index's day, resolved from its opening into the numbers that ticks work on."""
+"""One index's day: its hours, and its linear terms as the arrays that ticks work on."""
 
-from collections.abc import Container
+from collections.abc import Container, Mapping
 from dataclasses import dataclass
 from datetime import date, timedelta
 from typing import Any, NamedTuple
@@ -8,24 +8,24 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tickdex.engine.formulas.base import Opening
-from tickdex.engine.formulas.decrement import DecrementPosition
-from tickdex.engine.formulas.equity.position import EquityPosition
-from tickdex.engine.fx import AT_PAR, Conversion
+from tickdex.engine.formulas.linear_terms import LinearTerms
+from tickdex.engine.formulas.registry import formula_class
+from tickdex.engine.fx import Conversion
 from tickdex.engine.live.dtypes import Rows
 from tickdex.engine.market import Market
-from tickdex.engine.numbers import exactly
 from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.ticks import Symbols
 from tickdex.engine.times import NEVER, local_instant
 
-# A trade counts for a member from `since` until before `until`.
+# One row for each term. A trade counts for it from `since` until before `until`.
 MEMBER = np.dtype(
     [("slot", "i4"), ("rate", "i4"), ("shares", "f8"), ("price", "f8"), ("since", "i8"), ("until", "i8")]
 )
+NO_SLOT = -1  # the slot of a term that is an input index, which no tick names
 
 
 class FxRate(NamedTuple):
-    """A currency's way into the index's: it starts at the fixing, and takes quotes from `since` on."""
+    """Converts one currency into the index's. It starts at the fixing, and takes quotes from `since` on."""
 
     conversion: Conversion
     slots: tuple[int, ...]
@@ -35,20 +35,15 @@ class FxRate(NamedTuple):
 
 @dataclass(frozen=True, slots=True, eq=False)
 class IndexSession:
-    """The level is Σ shares·price·rate / divisor − charge. One that has a `leader` has no members."""
-
     rulebook: Rulebook
     opening: Opening[Any]
     opens: int
     closes: int
     period: int
+    terms: LinearTerms
     members: Rows
     rates: tuple[FxRate, ...]
-    price_places: int | None
-    divisor: float = 1.0
-    charge: float = 0.0
-    leader: str | None = None
-    gearing: float = 0.0  # points for each point of the leader
+    inputs: Mapping[str, int]  # the input indices, each with its row in `members`
 
 
 class SessionFactory:
@@ -58,35 +53,17 @@ class SessionFactory:
         self._market = market
         self._symbols = symbols
 
-    @exactly
     def of(self, rulebook: Rulebook, opening: Opening[Any], indices: Container[str]) -> IndexSession:
-        """`indices` are the ids of all indices, one of which may be this one's underlying."""
-        hours, position = rulebook.hours, opening.position
+        """`indices` are the ids of all indices, among which this one's inputs are."""
+        hours, terms = rulebook.hours, formula_class(rulebook).linear_terms(rulebook, opening.position)
         assert hours is not None
         zone, first_day = hours.timezone, opening.previous_day + timedelta(1)
         opens, closes = (local_instant(opening.day, zone, time) for time in (hours.opens, hours.closes))
-        day = (rulebook, opening, opens, closes, hours.period)
-        if isinstance(position, EquityPosition):
-            since = local_instant(first_day, zone)
-            rates = tuple(
-                self._rate(conversion, rulebook.rounding.fx, since) for conversion in position.fx.values()
-            )
-            members = self._members(position, first_day, zone)
-            return IndexSession(*day, members, rates, rulebook.rounding.price, float(position.divisor))
-
-        assert isinstance(position, DecrementPosition) and rulebook.decrement is not None
-        name, places = rulebook.decrement.underlying, rulebook.rounding.underlying
-        gearing, charge = (
-            float(position.previous_level / position.previous_underlying),
-            float(position.charge),
-        )
-        if name in indices:
-            return IndexSession(*day, np.empty(0, MEMBER), (), places, 1.0, charge, name, gearing)
-        since = local_instant(first_day, self.zone(name) or zone)
-        member = (self._symbols.slot(name), 0, gearing, float(position.underlying), since, NEVER)
-        return IndexSession(
-            *day, np.array([member], MEMBER), (self._rate(AT_PAR, None, 0),), places, 1.0, charge
-        )
+        since = local_instant(first_day, zone)
+        rates = tuple(self._rate(conversion, rulebook.rounding.fx, since) for conversion in terms.fx.values())
+        inputs = {name: terms.ids.index(name) for name in terms.underlyings if name in indices}
+        members = self._members(terms, inputs, first_day, zone)
+        return IndexSession(rulebook, opening, opens, closes, hours.period, terms, members, rates, inputs)
 
     def zone(self, name: str) -> str | None:
         """The time zone in which an instrument's trades are dated, if its exchange is known."""
@@ -97,22 +74,24 @@ class SessionFactory:
         slots = tuple(self._symbols.slot(leg.pair) for leg in conversion.route.legs)
         return FxRate(conversion, slots, places, since) if slots else FxRate(conversion, (), None, 0)
 
-    def _members(self, position: EquityPosition, first_day: date, own_zone: str) -> Rows:
-        zones = [(each and each.timezone) or own_zone for each in self._market.exchanges_of(position.ids)]
+    def _members(self, terms: LinearTerms, inputs: Container[str], first_day: date, own_zone: str) -> Rows:
+        zones = [(each and each.timezone) or own_zone for each in self._market.exchanges_of(terms.ids)]
         starts = {zone: local_instant(first_day, zone) for zone in set(zones)}
-        rates = {currency: number for number, currency in enumerate(position.fx)}
+        rates = {currency: number for number, currency in enumerate(terms.fx)}
         members = np.empty(len(zones), MEMBER)
-        members["slot"] = self._symbols.slots_of(position.ids)
-        members["rate"] = [rates[currency] for currency in position.currencies]
-        members["shares"] = list(map(float, position.shares))
-        members["price"] = position.prices
+        if inputs:
+            members["slot"] = [NO_SLOT if name in inputs else self._symbols.slot(name) for name in terms.ids]
+        else:
+            members["slot"] = self._symbols.slots_of(terms.ids)
+        members["rate"] = [rates[currency] for currency in terms.currencies]
+        members["shares"] = list(map(float, terms.shares))
+        members["price"] = terms.prices
         members["since"] = [starts[zone] for zone in zones]
         members["until"] = NEVER
-        for member in np.flatnonzero(position.dated > first_day.toordinal()).tolist():
-            members["since"][member] = local_instant(date.fromordinal(position.dated[member]), zones[member])
-        for name, standing in position.standings.items():
-            if standing.deaf_after is not None:
-                member = position.ids.index(name)
-                last_day = max(standing.deaf_after, first_day - timedelta(1))
-                members["until"][member] = local_instant(last_day + timedelta(1), zones[member])
+        if terms.first_days is not None:
+            for row in np.flatnonzero(terms.first_days > first_day.toordinal()).tolist():
+                members["since"][row] = local_instant(date.fromordinal(terms.first_days[row]), zones[row])
+        for name, last_day in terms.last_days.items():
+            row = terms.ids.index(name)
+            members["until"][row] = local_instant(max(last_day + timedelta(1), first_day), zones[row])
         return members

@@ -5,13 +5,11 @@ from decimal import Decimal
 
 import numpy as np
 
-from tickdex.engine.formulas.decrement import DecrementPosition
-from tickdex.engine.formulas.equity.position import EquityPosition
 from tickdex.engine.live import kernel
-from tickdex.engine.live.dtypes import LEVEL, Rows, Screened, Verdict, from_scaled_int, joined, to_scaled_int
-from tickdex.engine.live.layout import UNTRADED, lay_out
+from tickdex.engine.live.dtypes import LEVEL, Rows, Screened, Verdict, joined, to_scaled_int
+from tickdex.engine.live.layout import FIRST_INDEX_SLOT, UNTRADED, lay_out
 from tickdex.engine.live.session import IndexSession
-from tickdex.engine.numbers import ZERO, Flags, Ints, decimal_of, exactly
+from tickdex.engine.numbers import Flags, Ints, decimal_of
 from tickdex.engine.times import NEVER
 
 _NO_TICKS = Screened.of((), (), (), (), 0)
@@ -37,7 +35,7 @@ class LiveState:
             if stop == kernel.FULL:
                 full.append(self._drain())
             elif stop == kernel.LEVEL_IN_DOUBT:
-                number = int(self._arrays.due[self._cursor["head"]])
+                number = int(self._arrays.due[self._cursor["head"] % len(self._arrays.due)])
                 places = self.sessions[number].rulebook.rounding.level
                 self._cursor["settled"] = to_scaled_int(self._exact_level(number), places)
             else:
@@ -71,7 +69,7 @@ class LiveState:
         """The prices that the indices hold now, as ticks dated from when trades count for them."""
         lines = self._arrays.lines.copy()
         lines["price"][self._written_down()] = 0  # no market price, so nothing to compare a trade with
-        lines = lines[lines["until"] > lines["since"]]
+        lines = lines[(lines["until"] > lines["since"]) & (lines["slot"] < FIRST_INDEX_SLOT)]
         legs = [
             (slot, rate.since, float(fixing))
             for rate in self._rates
@@ -85,7 +83,7 @@ class LiveState:
         return Screened.of(slots, Verdict.ACCEPTED, since, prices, 0)
 
     def take_over(self, old: "LiveState") -> None:
-        """Go on with the day so far of the sessions that the old book has too."""
+        """Go on with the day so far of the sessions that the old state has too."""
         kept = [
             (number, old.numbers[name])
             for name, number in self.numbers.items()
@@ -94,29 +92,19 @@ class LiveState:
         own, others = np.array(kept, np.int64).reshape(-1, 2).T
         for name in _DAY_SO_FAR:
             self.indices[name][own] = old.indices[name][others]
-        following = self.indices["follows"][own] & (old.indices["traded"][others] > 0)
-        own, others = own[following], others[following]
-        for name in ("underlying", "underlying_places", "traded"):
-            self.indices[name][own] = old.indices[name][others]
-        self._arrays.totals["value"][own] = old._arrays.totals["value"][others]
-        # A member that has turned deaf today holds a trade that is no longer the tape's last.
+        self._take_over_inputs(old, own, others)
+        # A member that was frozen today keeps a trade that is no longer its instrument's last.
         lines = old._arrays.lines
-        deaf = lines[(lines["until"] < NEVER) & (lines["time"] != UNTRADED)]
-        self.apply(Screened.of(deaf["slot"], Verdict.ACCEPTED, deaf["time"], deaf["price"], 0))
+        frozen = lines[(lines["until"] < NEVER) & (lines["time"] != UNTRADED)]
+        self.apply(Screened.of(frozen["slot"], Verdict.ACCEPTED, frozen["time"], frozen["price"], 0))
 
     def prices(self, number: int) -> list[tuple[Decimal, Decimal, bool]]:
         """Each member's price and FX rate now, and whether it has traded today."""
         session, index = self.sessions[number], self.indices[number]
-        position = session.opening.position
-        if session.leader is not None:
-            return [(self._underlying(number), Decimal(1), bool(index["traded"]))]
         lines = self._arrays.lines[self._arrays.members[index["first"] : index["end"], 1]]
-        carried = (
-            [position.underlying] if isinstance(position, DecrementPosition) else position.exact_prices()
-        )
         rates = [self._exact_rate(rate) for rate in self._rates_of[number]]
         columns = (
-            carried,
+            session.terms.exact_prices(),
             lines["price"].tolist(),
             (lines["time"] != UNTRADED).tolist(),
             session.members["rate"],
@@ -126,39 +114,35 @@ class LiveState:
             for old, new, traded, rate in zip(*columns, strict=True)
         ]
 
-    def _written_down(self) -> list[int]:
-        """The lines of insolvent members that stand at the rulebook's price."""
-        lines = []
-        for first, session in zip(self.indices["first"].tolist(), self.sessions, strict=True):
-            if isinstance(position := session.opening.position, EquityPosition):
-                names = (
-                    n
-                    for n, each in position.standings.items()
-                    if each.insolvent and n in position.theoretical
-                )
-                lines += [int(self._arrays.members[first + position.ids.index(name), 1]) for name in names]
-        return lines
+    def _take_over_inputs(self, old: "LiveState", own: Ints, others: Ints) -> None:
+        """Copy the inputs' last levels. Unlike trades, these cannot be had from the tick filter."""
+        arrays, dependent = self._arrays, self.indices["end_ancestor"][own] > 0
+        for number, other in zip(own[dependent].tolist(), others[dependent].tolist(), strict=True):
+            for row in self.sessions[number].inputs.values():
+                entry, place = arrays.members[self.indices["first"][number] + row]
+                line, was = arrays.lines[place], old._arrays.lines[old._line(other, row)]
+                if was["time"] != UNTRADED:
+                    self.indices["traded"][number] += arrays.weights[entry] * (line["time"] == UNTRADED)
+                    line["price"], line["time"], line["status"] = was["price"], was["time"], was["status"]
+                    self._cursor["drift"] = 0  # so that the sums are renewed before they are next used
 
-    @exactly
+    def _line(self, number: int, row: int) -> int:
+        return int(self._arrays.members[self.indices["first"][number] + row, 1])
+
+    def _written_down(self) -> list[int]:
+        return [
+            self._line(number, session.terms.ids.index(name))
+            for number, session in enumerate(self.sessions)
+            for name in session.terms.written_down
+        ]
+
     def _exact_level(self, number: int) -> Decimal:
-        position, prices = self.sessions[number].opening.position, self.prices(number)
-        if isinstance(position, DecrementPosition):
-            return position.level(prices[0][0])
-        values = (
-            shares * price * rate for shares, (price, rate, _) in zip(position.shares, prices, strict=True)
-        )
-        return Decimal(sum(values, ZERO) / position.divisor)
+        return self.sessions[number].terms.level((price, rate) for price, rate, _ in self.prices(number))
 
     def _exact_rate(self, number: int) -> Decimal:
         rate, record = self._rates[number], self._arrays.rates[number]
         quotes = [decimal_of(record[name]) for name in ("quote", "second_quote")[: len(rate.slots)]]
         return rate.conversion.route.rate(quotes, rate.places)
-
-    def _underlying(self, number: int) -> Decimal:
-        session, index = self.sessions[number], self.indices[number]
-        if not index["traded"]:
-            return Decimal(session.opening.position.underlying)
-        return from_scaled_int(int(index["underlying"]), int(index["underlying_places"])) or ZERO
 
     def _drain(self) -> Rows:
         count, self._written[0] = self._written[0], 0

@@ -1,4 +1,4 @@
-"""The guards: each instrument's last accepted tick, and the suspect one held back behind it."""
+"""The guards on ticks. They keep each instrument's last accepted tick, and any suspect one that is held."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -21,9 +21,9 @@ _SLOT = np.dtype(
     [
         ("price", "f8"),
         ("time", "i8"),
-        ("traded", "i8"),  # as `time`, but an operator's price makes no later tick too old
-        # The range of prices that the holders' days start from, and from when trades belong to them.
-        # There are two while some holders have rolled into their next day and others have not.
+        ("traded", "i8"),  # as `time`, but not moved by an override, which must not make trades out of order
+        # The range of prices at which the indices that hold it start their day, and when that day's trades
+        # begin. Early and late differ while some of those indices have rolled and others have not.
         ("early_low", "f8"),
         ("early_high", "f8"),
         ("early_since", "i8"),
@@ -126,11 +126,11 @@ class TickFilter:
         return self._decided(Screened(np.array(rows, TICK), np.full(len(rows), now, np.int64)))
 
     def restore(self, screened: Screened) -> None:
-        """Follow verdicts that have already been given."""
+        """Take on verdicts that have already been given, such as the journal's."""
         self.next_release = _follow(self._slots, screened.ticks, screened.clocks, self._limits.hold)
 
     def latest(self, now: int) -> Screened:
-        """Ticks that bring a new book up to date: each slot's last price, then what is held."""
+        """Ticks that bring a new calculator up to date: each slot's last price, then what is held."""
         slots = self._slots
         priced, held = np.flatnonzero(slots["price"]), np.flatnonzero(slots["held_price"])
         return Screened.of(
@@ -210,7 +210,7 @@ def _follow(slots: Rows, ticks: Rows, clocks: Ints, hold: int) -> int:
 
 @compiled
 def _last_price(slots: Rows, slot: int, time: int, price: float) -> float:
-    """What a trade is compared with: the last, or the nearest that a holder carries; 0 for nothing."""
+    """What a trade is compared with: the day's last, else the nearest starting price; 0 for nothing."""
     state = slots[slot]
     if time >= state.late_since:
         return float(

@@ -25,7 +25,7 @@ class TradingHours:
         self.opens, self.closes, self.periods = np.array(hours, np.int64).reshape(-1, 3).T
         self._periodic = {times for times in hours if times[2]}
         self._disruptions = [
-            (_with_followers(each.index, sessions), each.start, each.end) for each in disruptions
+            (_with_dependents(each.index, sessions), each.start, each.end) for each in disruptions
         ]
         # Hours include the close itself, so they end one nanosecond later.
         edges = {edge for opens, closes, _ in hours for edge in (opens, closes + 1)}
@@ -53,11 +53,11 @@ class TradingHours:
         return np.asarray((self.periods > 0) & (elapsed > 0) & (elapsed % np.maximum(self.periods, 1) == 0))
 
 
-def _with_followers(index: str, sessions: Sequence[IndexSession]) -> list[int]:
+def _with_dependents(index: str, sessions: Sequence[IndexSession]) -> list[int]:
     """An empty `index` stands for all."""
     names, numbers = {index}, []
     for number, session in enumerate(sessions):
-        if not index or session.rulebook.id in names or session.leader in names:
+        if not index or session.rulebook.id in names or not names.isdisjoint(session.inputs):
             names.add(session.rulebook.id)
             numbers.append(number)
     return numbers

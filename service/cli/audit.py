@@ -13,6 +13,7 @@ from tickdex.engine.times import iso
 from tickdex.publishers.csv_text import csv_line, csv_text
 from tickdex.service.cli.common import OutFile, WorkspacePath, date_option, output
 from tickdex.service.workspace.paths import existing
+from tickdex.store.paths import StatePaths
 
 
 def decisions_command(workspace: WorkspacePath, out: OutFile = None) -> None:
@@ -56,7 +57,7 @@ def ticks_command(
     """
     from tickdex.store.journal import journal_days, journal_path
 
-    folder = existing(workspace) / "state" / "journal"
+    folder = StatePaths(existing(workspace)).journal
     if day not in (days := journal_days(folder)):
         remedy = f"It goes from {days[0]} to {days[-1]}." if days else "`tickdex run` writes it."
         raise InputError(f"the journal has nothing of {day}", remedy, Origin(str(folder)))

@@ -46,9 +46,8 @@ def close_command(
     Example:
       tickdex close my-indices --date 2024-06-03
     """
-    from tickdex.service import offline
     from tickdex.service.cli import service_client
-    from tickdex.service.closing import commands
+    from tickdex.service.closing import commands, offline
     from tickdex.service.closing.job import CloseRequest
     from tickdex.service.workspace.loader import WorkspaceData
 
@@ -156,8 +155,8 @@ def restate_command(
     import time
 
     from tickdex.publishers.csv_text import csv_text
-    from tickdex.service import offline
     from tickdex.service.cli import service_client
+    from tickdex.service.closing import offline
     from tickdex.service.closing.restatement import Correction, Restatement, RestateRequest
     from tickdex.service.workspace.loader import WorkspaceData
     from tickdex.store.record import Record

@@ -93,7 +93,7 @@ def _decide(
     decision = Decision(0, action, subject, operator_name(operator), reason, price)
 
     def alone() -> Decision:
-        from tickdex.service import offline
+        from tickdex.service.closing import offline
 
         return offline.decide(workspace, decision)
 

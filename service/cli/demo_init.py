@@ -58,10 +58,10 @@ def demo_command(
         with launch.open_index_store(path, {"http": http, "mqtt": mqtt, "broker": broker}) as index_store:
             clock = demo.DemoClock(path, plan, speed)
 
-            async def attend(service: "Service") -> None:
+            async def foreground(service: "Service") -> None:
                 await first_of(live_table.show(service, _TABLE_EVERY), demo.run_demo(service, clock, plan))
 
-            launch.serve(index_store, clock, attend)
+            launch.serve(index_store, clock, progress, foreground)
 
 
 def init_command(

@@ -23,8 +23,6 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-# More than a spreadsheet keeps. JSON has all fifty of a number that the rulebook does not round.
-
 
 class Form(StrEnum):
     TEXT = "text"

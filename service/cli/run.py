@@ -8,7 +8,7 @@ import typer
 
 from tickdex.engine.errors import InputError, Origin
 from tickdex.engine.times import instant
-from tickdex.service.cli.common import WorkspacePath
+from tickdex.service.cli.common import WorkspacePath, progress
 
 Http = Annotated[str | None, typer.Option(metavar="HOST:PORT", help="Where HTTP listens [127.0.0.1:8080].")]
 Mqtt = Annotated[
@@ -58,7 +58,7 @@ def run_command(
     logging.getLogger("tickdex").setLevel(logging.INFO)
     flags = {"http": http, "mqtt": mqtt, "broker": broker, "cluster": cluster, "shard": shard}
     with open_index_store(workspace, flags) as index_store:
-        serve(index_store, Clock(start, speed), show)
+        serve(index_store, Clock(start, speed), progress, show)
 
 
 def _instant(text: str) -> int:

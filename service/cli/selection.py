@@ -60,7 +60,7 @@ def schedule_command(
     Example:
       tickdex schedule my-indices --from 2024-01-01 --to 2024-12-31
     """
-    from tickdex.engine.formulas.registry import ErrorContext
+    from tickdex.engine.errors import ErrorContext
     from tickdex.engine.selection.schedule import add_months
     from tickdex.publishers.csv_text import csv_text
     from tickdex.service.reports.rebalance_preview import MembershipHistory

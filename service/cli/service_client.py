@@ -1,4 +1,4 @@
-"""Carry out a command on the running service if there is one, and otherwise on the books themselves."""
+"""Carry out a command on the running service if there is one, and otherwise directly on the record."""
 
 import http.client
 import time
@@ -15,16 +15,16 @@ from tickdex.service.workspace.lock import InUse, ServiceEndpoint, locked, read_
 
 _T = TypeVar("_T")
 # A service that holds the lock may still be reading its tables.
-_PATIENCE = 120.0
+_LOCK_TIMEOUT = 120.0
 
 
-def run_command(path: Path, route: str, command: object, kind: type[_T], alone: Callable[[], _T]) -> _T:
-    """`alone` runs with the state folder locked."""
-    deadline = time.monotonic() + _PATIENCE
+def run_command(path: Path, route: str, command: object, kind: type[_T], offline: Callable[[], _T]) -> _T:
+    """With no service, `offline` runs instead, with the state folder locked."""
+    deadline = time.monotonic() + _LOCK_TIMEOUT
     while True:
         try:
             with locked(path):
-                return alone()
+                return offline()
         except InUse:
             if service := read_endpoint(path):
                 return _send(service, route, command, kind)

@@ -25,7 +25,7 @@ def find(workspace: Path, url: str | None) -> ClusterStatus | HealthReport:
     cluster = read_settings(workspace, {"cluster": url}).cluster
     if cluster.url is None:
         raise TickdexError(f"no service answers on {workspace}; for a cluster, give --cluster")
-    return ClusterStatus.of(asyncio.run(_census(cluster, workspace)))
+    return ClusterStatus.of(asyncio.run(_ask_nodes(cluster, workspace)))
 
 
 def is_served(found: ClusterStatus | HealthReport) -> bool:
@@ -45,7 +45,7 @@ def _get(url: str, route: str) -> bytes:
         return response.read() if response.status == 200 else b""
 
 
-async def _census(cluster: ClusterSettings, workspace: Path) -> list[NodeState]:
+async def _ask_nodes(cluster: ClusterSettings, workspace: Path) -> list[NodeState]:
     from tickdex.service.cluster.jetstream import JetStream
     from tickdex.service.cluster.peers import Peers
 

@@ -1,18 +1,17 @@
-"""What an operator can ask of the books, whether or not a service is running."""
+"""An operator's close and restatement, which run the same way with or without a service."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from datetime import date
 
 from msgspec import Struct
 
-from tickdex.engine.errors import InputError
 from tickdex.engine.times import local_date, local_instant
 from tickdex.service.closing.index_store import IndexStore
 from tickdex.service.closing.job import CloseRequest, ClosingJob
 from tickdex.service.closing.price_coverage import zone_of
 from tickdex.service.closing.restatement import Correction, Restatement, RestateRequest
 from tickdex.service.workspace.loader import WorkspaceData
-from tickdex.store.models import Decision, OfficialClose
+from tickdex.store.models import OfficialClose
 
 
 class Unclosed(Struct, frozen=True):
@@ -28,17 +27,19 @@ class CloseResult(Struct, frozen=True):
 
 
 def outcome(job: ClosingJob, request: CloseRequest) -> CloseResult:
-    """Of the days left open, those that were asked for: up to the date, or else all that have begun."""
+    """What was closed, and which of the days asked for were not: those up to the date, or else all begun."""
     unclosed = []
-    for name, wait in job.pending.items():
+    for name, pending in job.pending.items():
         rulebook, closing = job.index_store.states[name].rulebook, job.index_store.workspace.settings.closing
         today = local_date(job.now, zone_of(rulebook, closing))
         hours = rulebook.hours if rulebook.is_intraday else None
-        begun = bool(hours and job.now >= local_instant(wait.day, hours.timezone, hours.opens))
-        if wait.day <= request.date if request.date else (begun or not wait.early):
-            remedy = ". Use --force to close it now" if wait.day <= today else ", and it has not begun"
-            bad_input = wait.early or bool(wait.error or job.index_store.states[name].problem)
-            unclosed.append(Unclosed(name, wait.day, wait.reason + (remedy if wait.early else ""), bad_input))
+        begun = bool(hours and job.now >= local_instant(pending.day, hours.timezone, hours.opens))
+        if pending.day <= request.date if request.date else (begun or not pending.early):
+            remedy = ". Use --force to close it now" if pending.day <= today else ", and it has not begun"
+            bad_input = pending.early or bool(pending.error or job.index_store.states[name].problem)
+            unclosed.append(
+                Unclosed(name, pending.day, pending.reason + (remedy if pending.early else ""), bad_input)
+            )
     for name, state in job.index_store.states.items():
         if state.problem and state.close and not state.opening and request.index in (None, name):
             day = job.index_store.formulas[name].calendar.shift(state.close.day, 1)
@@ -55,25 +56,10 @@ def restate(
     progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> list[Correction]:
     """All revisions are stored in one transaction, and the indices go on from them."""
-    workspace = WorkspaceData(fresh.path, index_store.workspace.settings, fresh.rulebooks, fresh.market)
+    settings = index_store.workspace.settings
+    workspace = index_store.own(WorkspaceData(fresh.path, settings, fresh.rulebooks, fresh.market))
     restatement = Restatement(workspace, index_store.record, request, now, progress)
     if restatement.entries:
         index_store.commit(restatement.entries, {}, restatement.announcements)
         index_store.reload(workspace, reread=True)
     return restatement.changes
-
-
-def check_decision(decision: Decision, workspace: WorkspaceData, disrupted: Collection[str]) -> None:
-    if not (decision.operator.strip() and decision.reason.strip()):
-        raise InputError("a decision needs an operator's name and a reason", "Give --by and --reason.")
-    if decision.action == "override" and not (decision.price and 0 < decision.price < float("inf")):
-        raise InputError(f"{decision.price} is no price", "Give a number above 0.")
-    if decision.action in ("disrupt", "resume") and decision.subject:
-        workspace.with_dependencies(decision.subject)
-    if decision.action == "resume" and not (decision.subject in disrupted if decision.subject else disrupted):
-        remedy = (
-            "All indices were disrupted together: leave out --index."
-            if "" in disrupted
-            else "Nothing to end."
-        )
-        raise InputError(f"no disruption is declared for {decision.subject or 'any index'}", remedy)

@@ -1,7 +1,7 @@
 """The files that index clients expect each evening, and the pro-forma of a coming rebalance."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Mapping
 from datetime import date, timedelta
 from functools import partial
 from pathlib import Path
@@ -10,13 +10,14 @@ from typing import Any
 import msgspec
 
 from tickdex.common.atomic_write import replace_file
-from tickdex.engine.errors import InputError
-from tickdex.engine.formulas.base import Cell, Close, Formula, Opening
-from tickdex.engine.formulas.registry import ErrorContext
+from tickdex.engine.errors import ErrorContext, InputError
+from tickdex.engine.formulas.base import Cell, Close, Formula
 from tickdex.engine.selection.rebalancer import Rebalancer
-from tickdex.publishers.csv_text import csv_line, csv_lines, csv_text
+from tickdex.publishers.csv_text import csv_text
+from tickdex.publishers.eod_csv import composition_files
 from tickdex.service.closing.index_store import IndexState, IndexStore
 from tickdex.service.pacing import paced
+from tickdex.store.paths import StatePaths
 
 Row = dict[str, Cell]
 
@@ -24,7 +25,9 @@ ACTIONS_AHEAD = timedelta(days=30)
 ACTION_COLUMNS = ("date", "id", "type", "amount", "currency", "new", "old", "price", "other", "treatment")
 # A supplied composition has no selection day, so it is announced this long before it applies.
 _NOTICE = timedelta(days=7)
-_KINDS = ("closing", "opening", "proforma", "actions")  # the last is always written
+FILE_KINDS = ("closing", "opening", "actions", "proforma")
+# It is always there, and written last, so it shows that all of a day's files are.
+_LAST_KIND = "actions"
 
 
 def coming_actions(formula: Formula[Any], close: Close[Any], members: set[str]) -> list[Row]:
@@ -63,7 +66,7 @@ def pro_forma(formula: Formula[Any], close: Close[Any]) -> dict[str, Any] | None
 
 
 class EndOfDayWriter:
-    """Keeps state/eod/DATE/ up to date for each index's last close, as late news arrives too."""
+    """Keeps state/eod/DATE/ up to date for each index's last close, also when the tables change later."""
 
     def __init__(
         self, index_store: IndexStore, retain: Callable[[str, dict[str, Any] | None], None] | None = None
@@ -74,16 +77,16 @@ class EndOfDayWriter:
         self._index_store = index_store
         self._retain = retain
         self._written: dict[str, tuple[object, ...]] = {}
-        self._news = asyncio.Event()
+        self._changed = asyncio.Event()
 
     def wake(self) -> None:
-        self._news.set()
+        self._changed.set()
 
     async def run(self, exclusively: Callable[[Callable[[], bool]], Awaitable[bool]]) -> None:
         """`exclusively` runs a job while nothing else uses the formulas."""
         while True:
-            await self._news.wait()
-            self._news.clear()
+            await self._changed.wait()
+            self._changed.clear()
             names = iter(list(self._index_store.states))
             self.error = None
             while await exclusively(partial(self._write_some, names)):
@@ -94,7 +97,7 @@ class EndOfDayWriter:
                     self._retain(f"tickdex/index/{name}/proforma", plain)
             if self.error:
                 await asyncio.sleep(5)
-                self._news.set()
+                self._changed.set()
 
     def write_all(self) -> None:
         names = iter(self._index_store.states)
@@ -120,8 +123,8 @@ class EndOfDayWriter:
         official, index_store = state.official, self._index_store
         if official is None or official.revision > 1:
             return False
-        path = _path(index_store.workspace.path, official.index, official.day, _KINDS[-1])
-        return path.exists() and path.stat().st_mtime_ns > index_store.changed
+        path = StatePaths(index_store.workspace.path).eod_file(official.index, official.day, _LAST_KIND)
+        return path.exists() and path.stat().st_mtime_ns > index_store.reloader.last_change
 
     def _write(self, formula: Formula[Any], state: IndexState, close: Close[Any]) -> None:
         name, opening = state.rulebook.id, state.opening
@@ -137,13 +140,13 @@ class EndOfDayWriter:
         )
         members = {*formula.members((opening or close).position), *formula.members(close.position), *entrants}
         actions = coming_actions(formula, close, members)
-        # The opening is kept as well as its identity, so that no other can take that over.
+        # Openings are compared by `id`. Keeping the object stops Python from giving its id to another.
         contents = (state.official, id(opening), actions, proposal, opening)
         if name not in self._written and self._is_on_disk(state):
             self._written[name] = contents
         if self._written.get(name, ())[:-1] == contents[:-1]:
             return
-        files = _compositions(formula, close, opening)
+        files = composition_files(formula, close, opening)
         files["actions"] = csv_text(({"index": name} | row for row in actions), ("index", *ACTION_COLUMNS))
         if proposal:
             days = {key: proposal[key] for key in ("index", "selection_day", "rebalance_day")}
@@ -155,51 +158,10 @@ class EndOfDayWriter:
 _NUMBERS = msgspec.json.Encoder(decimal_format="number")
 
 
-def _compositions(formula: Formula[Any], close: Close[Any], opening: Opening[Any] | None) -> dict[str, str]:
-    members = _member_lines(formula, close.position, close.day)
-    figures = {"level": close.level, **_figures(formula, close.position, close.day)}
-    files = {"closing": _composition(formula.rulebook.id, close.day, members, figures)}
-    if opening:
-        if not formula.is_identical(opening.position, close.position, but_for_figures=True):
-            members = _member_lines(formula, opening.position, close.day)
-        figures = {"previous_close": close.level, **_figures(formula, opening.position, close.day)}
-        files["opening"] = _composition(formula.rulebook.id, opening.day, members, figures)
-    return files
-
-
-def _figures(formula: Formula[Any], position: Any, priced: date) -> Row:
-    figures = formula.figures(position, priced)
-    return {key if key == "divisor" else f"index_{key}": value for key, value in figures.items()}
-
-
-def _member_lines(formula: Formula[Any], position: Any, priced: date) -> list[str]:
-    """The headings, then a line for each member."""
-    members, instruments = formula.constituents(position, priced), formula.market.instruments
-    ids = [str(member["id"]) for member in members]
-    columns: dict[str, Sequence[Cell]] = {
-        "id": ids,
-        "name": [instruments[name].name if name in instruments else None for name in ids],
-    }
-    for key in members[0] if members else ():
-        columns[key] = [member.get(key) for member in members]
-    return [csv_line(columns), *csv_lines(columns.values())]
-
-
-def _composition(index: str, day: date, lines: Sequence[str], figures: Mapping[str, Cell]) -> str:
-    """Each member's row has the figures of the index as a whole too."""
-    before, after = csv_line((day, index)), csv_line(figures.values())
-    rows = [f"{before},{line},{after}\n" for line in lines[1:]]
-    return "".join([f"date,index,{lines[0]},{csv_line(figures)}\n", *rows])
-
-
 def write_files(workspace: Path, index: str, day: date, files: Mapping[str, str]) -> None:
-    for kind in _KINDS:
-        path = _path(workspace, index, day, kind)
+    for kind in sorted(FILE_KINDS, key=_LAST_KIND.__eq__):
+        path = StatePaths(workspace).eod_file(index, day, kind)
         if kind in files:
             replace_file(path, files[kind])
         else:
             path.unlink(missing_ok=True)
-
-
-def _path(workspace: Path, index: str, day: date, kind: str) -> Path:
-    return workspace / "state" / "eod" / str(day) / f"{index}-{kind}.csv"

@@ -1,11 +1,10 @@
 """Each index's last close and next opening, kept in step with the record, the rulebooks and the tables.
 
-Everything here blocks, and runs in one worker thread at a time. The loop only reads `states`, whose
-values are immutable and which is replaced whole.
+Everything here blocks, and runs in one worker thread at a time. The event loop only reads `states`,
+which is safe since the mapping is replaced whole and its values are immutable.
 """
 
 import logging
-import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
@@ -14,35 +13,27 @@ from typing import Any
 
 from tickdex.engine.errors import InputError
 from tickdex.engine.formulas.base import Close, Formula, Opening
-from tickdex.engine.formulas.registry import ErrorContext, bind
+from tickdex.engine.formulas.dependencies import DependencyGraph
+from tickdex.engine.formulas.registry import incompatible_changes
+from tickdex.engine.history import roll
 from tickdex.engine.market import Market
 from tickdex.engine.rulebook import Rulebook
-from tickdex.engine.times import NEVER
-from tickdex.feeds import tables
-from tickdex.feeds.rulebooks import RulebookSet, read_rulebooks
-from tickdex.feeds.tables.folder import is_being_written
+from tickdex.feeds.rulebooks import RulebookSet
 from tickdex.service.pacing import paced
 from tickdex.service.workspace.loader import (
-    Fingerprints,
     WorkspaceData,
-    fingerprints,
     invalid_rulebooks,
-    last_change,
-    rulebooks_fingerprint,
-    tables_fingerprint,
 )
+from tickdex.service.workspace.reloader import Fingerprints, Reloader
 from tickdex.store.models import OfficialClose, StoredClose, same_position
 from tickdex.store.record import Record
 
 log = logging.getLogger(__name__)
 
-_READINGS = 3
-_PATIENCE = 10.0  # seconds for each, with a file that keeps growing
-
 
 @dataclass(frozen=True)
 class IndexState:
-    """Before its start date an index has no close; one that has ended, or cannot be rolled, no opening."""
+    """An index has no close before its start date, and no opening if it has ended or cannot be rolled."""
 
     rulebook: Rulebook
     official: OfficialClose | None = None
@@ -58,63 +49,33 @@ class IndexStore:
         self.record = record
         self.states: Mapping[str, IndexState] = {}
         self.formulas: Mapping[str, Formula[Any]] = {}
-        self.tables_problem: str | None = None
         self.rulebook_problems: list[str] = []
-        self.unstored: dict[tuple[str, date], Decimal] = {}  # closes that followers may already use
-        self.stored: list[OfficialClose] = []  # for whoever announces closes, who empties it
-        # Called with closes, and those to announce, before they are stored; by raising, it refuses them.
+        self.reloader = Reloader(workspace, seen)
+        # Closes of the running job that are not in the record yet, but that dependents may already use.
+        self.unstored: dict[tuple[str, date], Decimal] = {}
+        self.stored: list[OfficialClose] = []  # closes to announce; the scheduler empties it
+        # Called with closes, and those to announce, before they are stored. By raising, it refuses them.
         self.before_commit: Callable[[Sequence[StoredClose], Sequence[OfficialClose]], None] = (
-            lambda entries, news: None
+            lambda entries, announced: None
         )
         self.interrupted = False  # asks a long closing job to store what it has, and stop
-        self.changed = last_change(workspace.path) if seen else NEVER  # before this reading
-        self._seen = seen
-        self._rulebook_set = workspace.rulebook_set
-        self._marks = seen[1] if seen else ()  # of the tables as last read without fault
         self.reload(workspace)
 
-    def rulebooks_changed(self) -> bool:
-        return self._seen is not None and rulebooks_fingerprint(self.workspace.path) != self._seen[0]
+    @property
+    def whole(self) -> WorkspaceData:
+        """The workspace with every index, those of other shards too."""
+        return self.workspace
 
-    def tables_changed(self) -> bool:
-        return self._seen is not None and tables_fingerprint(self.workspace.path) != self._seen[1]
+    def own(self, workspace: WorkspaceData) -> WorkspaceData:
+        """A workspace with only the indices that this node calculates."""
+        return workspace
 
     def refresh(self) -> None:
-        """Reread what has changed. What is broken is reported, and leaves in place what ran before."""
-        if not any(self._reread() for _ in range(_READINGS)):
-            self._seen, self.tables_problem = (None, ()), "the files keep changing while they are read"
-
-    def _reread(self) -> bool:
-        """Whether the files kept still meanwhile. One that is half written can look whole."""
-        workspace, seen = self.workspace, fingerprints(self.workspace.path)
-        if self._seen is None or seen == self._seen:
-            return True
-        patience = time.monotonic() + _PATIENCE
-        while is_being_written(seen[1], time.time_ns()):
-            if self.interrupted or time.monotonic() > patience:
-                return False
-            time.sleep(0.1)
-            seen = fingerprints(workspace.path)
-        market, problem = workspace.market, self.tables_problem
-        if seen[1] != self._marks or problem:
-            try:
-                folder, earlier = workspace.path / "data", (market, self._marks)
-                market, problem = tables.read_market(folder, workspace.settings.tables, earlier), None
-            except (InputError, OSError) as error:
-                problem = str(error)
-        if self._rulebook_set is None or seen[0] != self._seen[0]:
-            self._rulebook_set = read_rulebooks(workspace.path / "indices")
-        if fingerprints(workspace.path) != seen:
-            self._seen = (None, ())
-            return False
-        try:
-            self._take_on_shelf(self._rulebook_set, replace(workspace, market=market))
-        except InputError as error:
-            problem = str(error)
-        self._seen, self.tables_problem, self.changed = seen, problem, NEVER
-        self._marks = self._marks if problem else seen[1]
-        _note_late_closes(self.states.values(), workspace.market, market)
-        return True
+        """Reread the files that have changed. A broken one is reported, and what ran before goes on."""
+        market = self.workspace.market
+        self.reloader.reload(self._apply_files, lambda: self.interrupted)
+        if self.workspace.market is not market:
+            _note_late_closes(self.states.values(), market, self.workspace.market)
 
     def reload(
         self, workspace: WorkspaceData, problems: Mapping[str, str] | None = None, reread: bool = False
@@ -131,7 +92,7 @@ class IndexStore:
             elif states[name].rulebook is not rulebook:
                 states[name] = replace(states[name], rulebook=rulebook)
         rulebooks = {name: state.rulebook for name, state in states.items()}
-        formulas = bind(rulebooks, workspace.market, self.level)
+        formulas = DependencyGraph(rulebooks, workspace.market).bind(self.level)
         rolled = {name: self.rolled(states[name], formula) for name, formula in paced(formulas.items())}
         for name, problem in (problems or {}).items():
             rolled[name] = replace(rolled[name], problem=problem)
@@ -143,13 +104,11 @@ class IndexStore:
         return self.unstored[index, day] if (index, day) in self.unstored else self.record.level(index, day)
 
     def rolled(self, state: IndexState, formula: Formula[Any], day: date | None = None) -> IndexState:
-        """An opening that comes out as it was stays the same object, and so does its session."""
+        """An opening that has not changed stays the same object, so that its live session is kept."""
         if state.close is None:
             return replace(state, problem=None)
         try:
-            with ErrorContext(state.rulebook.id, state.close.day):
-                day = day or formula.next_day(state.close)
-                opening = formula.roll(state.close, day) if day else None
+            opening = roll(formula, state.close, day)
         except InputError as error:
             return replace(state, opening=None, problem=str(error))
         unchanged = opening and state.opening and same_opening(state.rulebook, opening, state.opening)
@@ -161,7 +120,7 @@ class IndexStore:
         states: Mapping[str, IndexState],
         announce: Iterable[OfficialClose] = (),
     ) -> None:
-        """Store closes with the rolls that follow them; only then do the accounts change."""
+        """Store closes with the rolls that follow them; only then do the states change."""
         announced, closed = list(announce), {entry.official.index for entry in entries}
         openings = []
         for name, new in states.items():
@@ -190,9 +149,10 @@ class IndexStore:
             recorded, entry.official, entry.close(), known.opening if known and comparable else None
         )
 
-    def _take_on_shelf(self, rulebook_set: RulebookSet, workspace: WorkspaceData) -> None:
+    def _apply_files(self, rulebook_set: RulebookSet, market: Market) -> None:
+        workspace = replace(self.workspace, market=market)
         running = workspace.rulebooks
-        # A file that cannot be read does not say whose it is, so while there is one, no index leaves.
+        # A file that cannot be read may be any index's, so while there is one, no index is removed.
         rulebooks = {**(running if rulebook_set.problems else {}), **rulebook_set.rulebooks}
         reported, blocked = [str(problem) for problem in rulebook_set.problems], {}
         for name, error in invalid_rulebooks(
@@ -224,17 +184,3 @@ def _note_late_closes(states: Iterable[IndexState], old: Market, new: Market) ->
     if late:
         shown = ", ".join(late[:5]) + (" and others" if late[5:] else "")
         log.warning("official closes have come after %s closed without them: see `tickdex restate`", shown)
-
-
-def incompatible_changes(old: Rulebook, new: Rulebook) -> list[str]:
-    """The keys that a recorded position cannot be carried across."""
-    keys = [
-        key
-        for key in ("formula", "currency", "start_date", "start_level")
-        if getattr(old, key) != getattr(new, key)
-    ]
-    if old.formula == new.formula == "bond" and old.return_type != new.return_type:
-        keys.append("return_type")
-    if old.decrement and new.decrement and old.decrement.underlying != new.decrement.underlying:
-        keys.append("underlying")
-    return keys

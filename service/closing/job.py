@@ -11,10 +11,9 @@ from typing import Any, NamedTuple
 
 from msgspec import Struct
 
-from tickdex.engine.errors import InputError
+from tickdex.engine.errors import ErrorContext, InputError
 from tickdex.engine.formulas.base import Close, Formula, Opening
-from tickdex.engine.formulas.decrement import DecrementFormula
-from tickdex.engine.formulas.registry import ErrorContext, lineage
+from tickdex.engine.live.dtypes import DayRanges
 from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.times import MINUTE, NEVER, iso, local_date, local_instant
 from tickdex.service.closing.index_store import IndexState, IndexStore
@@ -25,11 +24,8 @@ from tickdex.store.models import OfficialClose, StoredClose, pack
 
 log = logging.getLogger(__name__)
 
-# By index and day, as published live: the places, then open, high and low in units of the last.
-Ranges = Mapping[tuple[str, date], tuple[int, ...]]
-
 _CLOSES_PER_TRANSACTION = 500
-_LOOK_AGAIN = 5 * MINUTE
+_RETRY_AFTER = 5 * MINUTE
 # An underlying that is silent for more weekdays than this is missing, not on holiday.
 _LONGEST_HOLIDAY = 4
 
@@ -59,7 +55,7 @@ class ClosingJob:
     index_store: IndexStore
     now: int
     trades: Callable[..., dict[str, float]]  # as `journal_reader.last_trades`, less the folder
-    ranges: Ranges = field(default_factory=dict)
+    ranges: DayRanges = field(default_factory=dict)
     disrupted: Mapping[str, int] = field(default_factory=dict)  # since when
     request: CloseRequest | None = None
     progress: Callable[[int, int], None] = lambda done, total: None
@@ -105,12 +101,12 @@ class ClosingJob:
                 break
             state = self._states[name] = outcome
             if first_fill and len(self._announce) > 1 and self._announce[-2].index == name:
-                del self._announce[-2]  # of a new index's back history, only the last day is news
+                del self._announce[-2]  # of a new index's past days, only the last is announced
             if len(self._entries) >= _CLOSES_PER_TRANSACTION:
                 self._commit(hold_back=first_fill)
 
     def _next(self, formula: Formula[Any], state: IndexState, day: date) -> IndexState | PendingClose:
-        """The account after its next day, or why that has to wait."""
+        """The state after its next day, or why that has to wait."""
         rulebook, request = state.rulebook, self.request
         ends = end_of_hours(rulebook, day, self._settings)
         early = PendingClose(day, f"its hours end at {iso(ends)}", ends + 1, early=True)
@@ -123,20 +119,20 @@ class ClosingJob:
         if in_hours and (rulebook.is_intraday or not asked):
             return early
         late = self.now > ends + self._wait
-        if problem := state.problem or self.index_store.tables_problem:
+        if problem := state.problem or self.index_store.reloader.tables_problem:
             return PendingClose(day, problem, NEVER if late else ends + self._wait + 1, overdue=late)
         if not forced and self._is_disrupted(rulebook, day):
             reason = "a market disruption is declared. End it with `tickdex resume`, or close with --force"
-            return PendingClose(day, reason, self.now + _LOOK_AGAIN, overdue=late)
-        if isinstance(formula, DecrementFormula) and formula.leader and formula.quote(day) is None:
-            return self._without_leader(formula, state, day, late)
+            return PendingClose(day, reason, self.now + _RETRY_AFTER, overdue=late)
+        if missing := formula.missing_inputs(day):
+            return self._without_input(formula, state, day, missing[0], late)
         moment = state.opening or formula.start()
         coverage = PriceCoverage.of(formula, moment)
         return early if in_hours and not coverage.is_complete else self._priced(state, moment, coverage, ends)
 
     def _is_disrupted(self, rulebook: Rulebook, day: date) -> bool:
-        """One that was declared on a later day has no bearing on this one."""
-        names = ("", *lineage(rulebook.id, self.index_store.workspace.rulebooks))
+        """A disruption that was declared on a later day does not hold up this one."""
+        names = ("", rulebook.id, *self.index_store.workspace.dependencies.ancestors(rulebook.id))
         since = min(self.disrupted.get(name, NEVER) for name in names)
         return since < local_instant(day + timedelta(1), zone_of(rulebook, self._settings))
 
@@ -155,40 +151,35 @@ class ClosingJob:
             coverage.fall_back(partial(self._trades, until=until), zone_of(state.rulebook, self._settings))
             if not coverage.is_blank:
                 break
-        if isinstance(formula, DecrementFormula) and coverage.lacking and not coverage.last_trades:
-            if self.now > ends and (skipped := self._skip(formula, state, day)):
+        if formula.follows_underlying and coverage.lacking and not coverage.last_trades:
+            if self.now > ends and (skipped := self._skip(formula, state, coverage)):
                 return skipped
         elif not coverage.is_blank:
             close = moment if isinstance(moment, Close) else formula.close(moment, coverage.last_trades)
             return self._record(formula, state, close, coverage, min(ends, self.now))
         remedy = "Add its closes to the prices table, or the day to the calendars table if it was a holiday"
         reason = f"there is no close and no trade for {day} ({coverage.missing()}). {remedy}"
-        return PendingClose(day, reason, self.now + _LOOK_AGAIN, overdue=True)
+        return PendingClose(day, reason, self.now + _RETRY_AFTER, overdue=True)
 
-    def _without_leader(
-        self, formula: DecrementFormula, state: IndexState, day: date, late: bool
+    def _without_input(
+        self, formula: Formula[Any], state: IndexState, day: date, name: str, late: bool
     ) -> IndexState | PendingClose:
-        leader = self._states.get(formula.underlying) or self.index_store.states[formula.underlying]
-        if state.opening is None and leader.close and leader.close.day >= day:
+        """The input index `name` has no close of this day: it has yet to close, or has skipped it."""
+        source = self._states.get(name) or self.index_store.states[name]
+        if state.opening is None and source.close and source.close.day >= day:
             formula.start()  # raises, saying that the underlying has no level on the start date
-        if state.opening and leader.opening and leader.opening.day > day:
+        if state.opening and source.opening and source.opening.day > day:
             return self.index_store.rolled(state, formula, formula.day_after(day))
-        ahead = self.pending.get(formula.underlying)
-        overdue = ahead.overdue if ahead else late
-        return PendingClose(
-            day,
-            f"its underlying {formula.underlying} has not closed",
-            NEVER,
-            bool(ahead and ahead.early),
-            overdue,
-        )
+        ahead = self.pending.get(name)
+        early, overdue = (ahead.early, ahead.overdue) if ahead else (False, late)
+        return PendingClose(day, f"its underlying {name} has not closed", NEVER, early, overdue)
 
-    def _skip(self, formula: DecrementFormula, state: IndexState, day: date) -> IndexState | None:
+    def _skip(self, formula: Formula[Any], state: IndexState, coverage: PriceCoverage) -> IndexState | None:
         """A weekday on which the underlying has no level is no calculation day."""
-        weekdays = formula.market.calendars["weekdays"]
+        weekdays, day = formula.market.calendars["weekdays"], coverage.day
         if state.close is None or day > weekdays.shift(state.close.day, _LONGEST_HOLIDAY):
             return None
-        log.info("%s has no level on %s, so %s has none either", formula.underlying, day, state.rulebook.id)
+        log.info("%s has no level on %s, so %s has none either", coverage.lacking[0], day, state.rulebook.id)
         return self.index_store.rolled(state, formula, formula.day_after(day))
 
     def _record(

@@ -1,4 +1,4 @@
-"""Recorded closes as messages, and as rows for the board."""
+"""Recorded closes as messages, and as rows for the level cache."""
 
 import asyncio
 from collections.abc import Iterable, Mapping, Sequence
@@ -46,7 +46,7 @@ def closed_levels(officials: Sequence[tuple[int, OfficialClose]], listings: Sequ
 
 
 class RecordOutbox:
-    """A record that cannot be read or written costs at worst a close sent late, or twice."""
+    """The closes that no broker has acknowledged. If the record fails, at worst one is sent late or twice."""
 
     def __init__(self, index_store: IndexStore, simulated: bool) -> None:
         self._index_store = index_store

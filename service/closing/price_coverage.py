@@ -1,4 +1,4 @@
-"""Whether a day can be closed yet, and on which prices."""
+"""Which of a day's closes and fixings are in the tables, and what stands in for the others."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -29,7 +29,7 @@ class PriceCoverage:
 
     formula: Formula[Any]
     day: date
-    required_prices: Sequence[str]
+    required: Sequence[str]
     lacking: list[str]  # without a close on the day
     late: list[str]  # those of them whose exchange was open, or is not known
     fixings: list[str]  # pairs without one on the day
@@ -43,15 +43,15 @@ class PriceCoverage:
             if isinstance(moment, Close)
             else moment
         )
-        market, day, required_prices = formula.market, opening.day, formula.required_prices(opening)
-        lacking = market.prices.lacking(required_prices, day)
+        market, day, required = formula.market, opening.day, formula.required_prices(opening)
+        lacking = market.prices.lacking(required, day)
         exchanges = market.exchanges_of(lacking)
         shut = {exchange for exchange in set(exchanges) if exchange and not exchange.is_open(day)}
         late = [name for name, exchange in zip(lacking, exchanges, strict=True) if exchange not in shut]
         return cls(
             formula,
             day,
-            required_prices,
+            required,
             lacking,
             late,
             market.fx.series.lacking(formula.pairs(opening), day),
@@ -67,15 +67,15 @@ class PriceCoverage:
         prices = self.formula.market.prices
         if (prices.last_day or self.day) <= self.day:
             return False
-        latest = prices.days[prices.latest_rows(prices.handles(self.required_prices), date.max.toordinal())]
+        latest = prices.days[prices.latest_rows(prices.handles(self.required), date.max.toordinal())]
         return bool(2 * (latest > self.day.toordinal()).sum() > len(latest))
 
     @property
     def is_blank(self) -> bool:
         """A trading day with neither a close nor a trade."""
-        if not self.late or self.last_trades or len(self.lacking) < len(self.required_prices):
+        if not self.late or self.last_trades or len(self.lacking) < len(self.required):
             return False
-        # Where no exchange's calendar says otherwise, a day that the prices pass over was a holiday.
+        # With no exchange calendar to go by, a day that the prices table skips is taken for a holiday.
         known = self.formula.calendar.timezone or any(self.formula.market.exchanges_of(self.late))
         return bool(known) or not self.is_past
 

@@ -10,11 +10,11 @@ from typing import Any
 from msgspec import Struct
 from msgspec.structs import replace
 
-from tickdex.engine.errors import InputError
+from tickdex.engine.errors import ErrorContext, InputError
 from tickdex.engine.formulas.base import Formula, LastTrades
-from tickdex.engine.formulas.registry import ErrorContext, bind
+from tickdex.engine.formulas.registry import incompatible_changes
 from tickdex.engine.history import Day, days
-from tickdex.service.closing.index_store import incompatible_changes, same_opening
+from tickdex.service.closing.index_store import same_opening
 from tickdex.service.closing.price_coverage import PriceCoverage, end_of_hours
 from tickdex.service.workspace.loader import WorkspaceData
 from tickdex.store.models import OfficialClose, StoredClose, pack, same_position
@@ -32,7 +32,7 @@ class RestateRequest(Struct, frozen=True, forbid_unknown_fields=True):
 
 
 class Correction(Struct, frozen=True):
-    """No `old` is a day that was missing, and no `new` one that is withdrawn."""
+    """`old` is `None` for a day that was missing, and `new` for one that is withdrawn."""
 
     date: datetime.date
     index: str
@@ -57,7 +57,7 @@ class Restatement:
         self.announcements: list[OfficialClose] = []
         self._workspace, self._record, self._request, self._now = workspace, record, request, now
         self._levels: dict[tuple[str, date], Decimal | None] = {}
-        formulas = bind(workspace.rulebooks, workspace.market, self._level)
+        formulas = workspace.dependencies.bind(self._level)
         for done, formula in enumerate(formulas.values()):
             progress(done, len(formulas))
             self._restate(formula)
@@ -76,7 +76,7 @@ class Restatement:
         first_new, newest = len(self.changes), None
 
         def last_trades(day: date) -> LastTrades:
-            """Those that the day closed on, where the table still has nothing better."""
+            """The last trades that the day closed on, for members that still have no official close."""
             if not (day in latest and "last_trade" in latest[day].fallbacks.values() and (old := entry(day))):
                 return {}
             trades = old.close().last_trades
@@ -92,13 +92,16 @@ class Restatement:
                 self._withdraw(formula, official)
         # Corrections go out oldest first and end with the newest close, which the broker retains.
         changes = zip(self.entries[first_new:], self.changes[first_new:], strict=True)
-        news = [
+        corrections = [
             entry.official
             for entry, change in changes
             if change.old != change.new and entry.official != newest
         ]
         if len(self.changes) > first_new:
-            self.announcements += [*sorted(news, key=lambda official: official.day), *filter(None, [newest])]
+            self.announcements += [
+                *sorted(corrections, key=lambda official: official.day),
+                *filter(None, [newest]),
+            ]
 
     def _days(
         self, formula: Formula[Any], last: date, last_trades: Callable[[date], LastTrades]

@@ -1,4 +1,4 @@
-"""Looks after the books while ticks flow: rereads, closes, restates, and hands the results to the desk."""
+"""Runs the slow work beside the ticks: rereading files, closing and restating. Its results then go live."""
 
 import asyncio
 import logging
@@ -22,17 +22,17 @@ from tickdex.service.intraday.tick_processor import TickProcessor
 from tickdex.service.pacing import in_background
 from tickdex.service.workspace.file_watcher import FileWatcher
 from tickdex.service.workspace.loader import WorkspaceData
-from tickdex.store.journal_reader import last_prices, last_trades
+from tickdex.store.journal_reader import last_trades
 from tickdex.store.models import OfficialClose
 
 log = logging.getLogger(__name__)
 
 _T = TypeVar("_T")
-_REST_AFTER_FAILURE = 0.25  # seconds
+_PAUSE_AFTER_FAILURE = 0.25  # seconds
 
 
 class CloseScheduler:
-    """One piece of work at a time, in a thread. Listeners are called on the loop after each."""
+    """Runs one job at a time, in a thread. After each, it calls its listeners on the event loop."""
 
     def __init__(self, index_store: IndexStore, processor: TickProcessor, clock: ClockProtocol) -> None:
         self.index_store = index_store
@@ -42,28 +42,34 @@ class CloseScheduler:
         self.closes_recorded = self.closes_on_fallbacks = 0
         self.last_recorded: int | None = None
         self.listeners: list[Callable[[Sequence[OfficialClose]], None]] = []
-        # Whether closes are this node's to record. A standby gets them from the one that does.
+        # Whether this node records closes. A standby gets them from its leader instead.
         self.may_close: Callable[[], bool] = lambda: True
         self._clock = clock
         self._lock = asyncio.Lock()
         self._due = 0
-        self._replanned = asyncio.Event()
+        self._rescheduled = asyncio.Event()
         self.session_switcher = SessionSwitcher(index_store, processor)
 
-    async def start(self, progress: Callable[[int, int], None]) -> None:
-        """The journal comes first, since a day that is closed now may have been calculated live."""
+    async def start(self, progress: Callable[[int, int], None] = lambda done, total: None) -> None:
+        """Close the days that are due. The journal is read first, for their open, high and low."""
         await self.work(lambda: None)
         await self._close(None, progress)
 
+    def refuse_if_nothing_runs(self) -> None:
+        errors = [pending.error for pending in self.pending.values() if pending.error]
+        if errors and not any(state.close for state in self.index_store.states.values()):
+            raise errors[0]
+
     async def run(self) -> None:
-        lookout = FileWatcher(self.index_store.tables_changed, self.index_store.rulebooks_changed)
+        reloader = self.index_store.reloader
+        watcher = FileWatcher(reloader.tables_changed, reloader.rulebooks_changed)
         while True:
-            self._replanned.clear()
+            self._rescheduled.clear()
             if self._due > self._clock.now():
                 await first_of(
-                    self._clock.sleep_until(self._due), self._replanned.wait(), lookout.until_change()
+                    self._clock.sleep_until(self._due), self._rescheduled.wait(), watcher.until_change()
                 )
-                if self._replanned.is_set():
+                if self._rescheduled.is_set():
                     continue
             try:
                 await self._close(None)
@@ -73,7 +79,7 @@ class CloseScheduler:
                     log.exception("the closing job failed unexpectedly")
                 self.error = str(error)
                 self._due_by(self._clock.now() + MINUTE // 6)
-                await asyncio.sleep(_REST_AFTER_FAILURE)
+                await asyncio.sleep(_PAUSE_AFTER_FAILURE)
 
     async def close(self, request: CloseRequest) -> commands.CloseResult:
         try:
@@ -100,15 +106,15 @@ class CloseScheduler:
 
     def _due_by(self, instant: int) -> None:
         self._due = min(self._due, instant)
-        self._replanned.set()
+        self._rescheduled.set()
 
     async def work(self, job: Callable[[], _T]) -> _T:
-        """Change the books, then make the live state follow, even if the job got only part of the way."""
+        """Run a job that changes the index store, then update the live state, even if the job failed."""
         async with self._lock:
             return await self._work(job)
 
     async def read(self, job: Callable[[], _T]) -> _T:
-        """Use the keeper's formulas, which serve one thread at a time."""
+        """Run a job that only uses the index store's formulas, which serve one thread at a time."""
         async with self._lock:
             return await self._in_thread(job)
 
@@ -136,8 +142,8 @@ class CloseScheduler:
         async with self._lock:
             processor = self.processor
             if request is None:
-                self._due = NEVER  # what asks for another look from here on gets one
-            # From before the reading, so that a wait never runs out on tables older than its end.
+                self._due = NEVER  # reset first, so that a `reschedule` during this run is not lost
+            # Taken before the files are read, so that a deadline is never judged on tables from before it.
             now = max(processor.now, self._clock.now())
             # A late action changes the day's high and low too, so it goes live before the close is taken.
             await self._work(self.index_store.refresh)
@@ -163,11 +169,11 @@ class CloseScheduler:
             return job
 
     def _trades(self) -> Callable[..., dict[str, float]]:
-        """From the journal; the tape adds the newest where the disk has refused them."""
+        """Last trades from the journal. If the disk has refused some, the tick filter has the latest."""
         processor, journalled = self.processor, partial(last_trades, self.processor.journal.folder)
         if not (processor.journal.error or processor.journal.ticks_lost):
             return journalled
-        newest = partial(last_prices, processor.tick_filter.latest(processor.now), processor.symbols)
+        newest = partial(processor.tick_filter.latest(processor.now).last_prices, processor.symbols)
         return lambda day, zone, until: journalled(day, zone, until) | newest(day, zone)
 
     def _prune(self, days: int) -> None:

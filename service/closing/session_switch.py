@@ -1,4 +1,4 @@
-"""Make the live state follow the books: new sessions for the desk, new closes for the board."""
+"""Bring the live state up to date with the index store: new sessions, and new closing levels."""
 
 import logging
 from collections.abc import Mapping
@@ -15,7 +15,6 @@ from tickdex.service.closing.index_store import IndexStore
 from tickdex.service.closing.outbox import closed_levels
 from tickdex.service.intraday.tick_processor import TickProcessor
 from tickdex.service.pacing import in_background, paced, yield_to_loop
-from tickdex.service.workspace.loader import register_symbols
 from tickdex.store.models import OfficialClose
 
 log = logging.getLogger(__name__)
@@ -25,14 +24,14 @@ class SessionSwitcher:
     """All that can be is prepared in a thread, so that the ticks pause only for the switch itself."""
 
     def __init__(self, index_store: IndexStore, processor: TickProcessor) -> None:
-        self.final_levels: list[dict[str, Any]] = []  # last levels, for whoever sends them to take
+        self.final_levels: list[dict[str, Any]] = []  # of indices that were removed; the service sends them
         self._index_store = index_store
         self._processor = processor
         self._market: Market | None = None
         self._rulebooks: Mapping[str, Rulebook] = {}
         self._listings: list[Listing] = []
         self._sessions: list[IndexSession] | None = None
-        self._spent: list[IndexSession] = []
+        self._replaced: list[IndexSession] = []
         self._shown: dict[str, OfficialClose | None] = {}
 
     async def run(self) -> None:
@@ -40,11 +39,11 @@ class SessionSwitcher:
         sessions, closed = await in_background(self._prepare)
         live = closed[:0]
         if sessions != self._sessions or self._listings is not level_cache.listings:
-            recovery = await processor.prepare(sessions)
+            rebuilt = await processor.prepare(sessions)
             self._retire_removed()
             level_cache.list_indices(self._listings)
-            self._spent += self._sessions or ()
-            live, self._sessions = processor.switch(recovery), sessions
+            self._replaced += self._sessions or ()
+            live, self._sessions = processor.switch(rebuilt), sessions
         # A corrected close of yesterday must not interrupt an index that is ticking today.
         showing = processor.showing()
         level_cache.post(closed[~showing[closed["index"]]])
@@ -56,13 +55,13 @@ class SessionSwitcher:
         level_cache.repeat(np.flatnonzero(stranded), processor.now, Status.CLOSED)
 
     async def free_old_sessions(self) -> None:
-        """Of the sessions that were replaced: freeing thousands at once would hold up the ticks."""
-        if spent := self._spent:
-            self._spent = []
-            await in_background(lambda: _empty(spent))
+        """In a thread and a few at a time, since freeing thousands at once would hold up the ticks."""
+        if replaced := self._replaced:
+            self._replaced = []
+            await in_background(lambda: _empty(replaced))
 
     def _retire_removed(self) -> None:
-        """The broker would otherwise retain a live level of an index that is no more."""
+        """The broker would otherwise retain a live level of an index that has been removed."""
         level_cache, kept = self._processor.level_cache, {listing.id for listing in self._listings}
         gone = level_cache.levels[
             [number for name, number in level_cache.numbers.items() if name not in kept]
@@ -76,22 +75,25 @@ class SessionSwitcher:
         relisted = list(workspace.rulebooks.items()) != list(self._rulebooks.items())
         if relisted:
             self._listings = [
-                Listing.of(rulebook, workspace.rulebooks) for rulebook in workspace.rulebooks.values()
+                Listing.of(
+                    rulebook, map(workspace.rulebooks.__getitem__, workspace.dependencies.ancestors(name))
+                )
+                for name, rulebook in workspace.rulebooks.items()
             ]
         if relisted or workspace.market is not self._market:
-            register_symbols(self._processor.symbols, workspace.rulebooks, workspace.market)
+            workspace.register_symbols(self._processor.symbols)
 
         # A session that has not changed stays the same object, and so keeps its day so far.
-        maker, sessions = SessionFactory(workspace.market, self._processor.symbols), []
+        factory, sessions = SessionFactory(workspace.market, self._processor.symbols), []
         running = {session.rulebook.id: session for session in self._sessions or ()}
         for name, state in paced(states.items()):
             if state.opening and state.rulebook.is_intraday:
                 old = running.get(name)
                 if not (old and old.opening is state.opening and old.rulebook == state.rulebook):
-                    old = maker.of(state.rulebook, state.opening, workspace.rulebooks)
+                    old = factory.of(state.rulebook, state.opening, workspace.rulebooks)
                 sessions.append(old)
 
-        news = [
+        changed = [
             (number, state.official)
             for number, (name, state) in enumerate(states.items())
             if state.official
@@ -99,7 +101,7 @@ class SessionSwitcher:
         ]
         self._market, self._rulebooks = workspace.market, workspace.rulebooks
         self._shown = {name: state.official for name, state in states.items()}
-        return sessions, closed_levels(news, self._listings)
+        return sessions, closed_levels(changed, self._listings)
 
 
 def _empty(sessions: list[IndexSession]) -> None:

@@ -1,1 +1,1 @@
-"""Hot standby and sharding on NATS JetStream; see docs/cluster.md. A single node imports none of this."""
+"""Hot standby and sharding on NATS JetStream; see docs/cluster.md. A single node needs no NATS client."""

@@ -1,4 +1,4 @@
-"""What a node finds in JetStream, or puts there if it is the first."""
+"""Join a cluster: make its streams if this is the first node, and agree on the shards."""
 
 import asyncio
 
@@ -8,7 +8,7 @@ from tickdex.service.cluster.jetstream import JetStream, retry
 from tickdex.service.cluster.log_stream import LOG, RECORD
 from tickdex.service.cluster.peers import Peers
 from tickdex.service.cluster.shards import (
-    Families,
+    FamilySizes,
     ShardIndexStore,
     ShardMap,
     extended,
@@ -20,7 +20,7 @@ from tickdex.service.workspace.settings import Shard
 
 LOG_LEASE = "lease.log"
 _LAYOUT = "shards"
-_FOUNDING_PATIENCE = 30.0  # seconds; servers that have just started elect a leader first
+_FIRST_START_TIMEOUT = 30.0  # seconds; servers that have just started elect a leader first
 
 
 def lease_of(shard: int) -> str:
@@ -41,14 +41,14 @@ async def join(jet: JetStream, index_store: ShardIndexStore, peers: Peers, clock
             RECORD.ensure_stream(jet, settings.books_days),
         )
 
-    def place(sizes: Families) -> ShardMap:
+    def place(sizes: FamilySizes) -> ShardMap:
         def change(old: bytes) -> bytes:
             return pack_shard_map(extended(unpack_shard_map(old), sizes, count))
 
         updating = retry(lambda: jet.update(f"split.{count}", change), 15)
         return unpack_shard_map(asyncio.run_coroutine_threadsafe(updating, loop).result())
 
-    await retry(ensure_stream, _FOUNDING_PATIENCE)
+    await retry(ensure_stream, _FIRST_START_TIMEOUT)
     await _agree_on_layout(jet, index_store.shard, peers)
     await asyncio.to_thread(index_store.join, place, "real" if clock.is_real else f"set, at {clock.speed:g}")
 

@@ -1,6 +1,6 @@
-"""Take an operator's command to the node whose it is, whichever one it reached.
+"""Send an operator's command to the node that holds a lease, and wait for its result.
 
-The sender asks again and again, under one id, so a lost answer or a takeover repeats nothing.
+The sender retries under one id, so a command runs once even if an answer is lost or the lease moves.
 """
 
 import asyncio
@@ -23,20 +23,24 @@ from tickdex.service.cluster.wire import ConfigDigest, LeaseValue, pack, unpack
 from tickdex.store.models import Decision
 
 _T = TypeVar("_T")
-_PATIENCE = 30.0  # seconds, for a node to take the command
+_TIMEOUT = 30.0  # seconds, for a node to take the command
 _ANSWERS_WITHIN = 0.5
-_KEPT = 300.0
+_RESULT_KEPT = 300.0
 
 
 class Command(Struct, omit_defaults=True):
-    """One that asks for nothing waits for the ticks so far to be in the log."""
+    """An empty command only waits until the ticks so far are in the log."""
 
     close: CloseRequest | None = None
     restate: RestateRequest | None = None
     decide: Decision | None = None
-    digest: ConfigDigest | None = None  # of the files that the operator means
+    digest: ConfigDigest | None = None  # of the sender's files, which the leader must have too
     id: str = ""
     offset: int = 0  # in the result, which may take several answers
+
+
+# Carries out a command, or raises `Fenced` if it is not, or no longer, this node's to carry out.
+Serve = Callable[[Command], Awaitable[object]]
 
 
 class _Answer(Struct, omit_defaults=True):
@@ -48,22 +52,21 @@ class _Answer(Struct, omit_defaults=True):
 
 
 class CommandRpc:
-    def __init__(self, jet: JetStream, carry_out: Callable[[Command], Awaitable[object]]) -> None:
-        """`carry_out` raises `Fenced` for a command that is not, or no longer, this node's."""
-        self._jet, self._carry_out = jet, carry_out
+    def __init__(self, jet: JetStream) -> None:
+        self._jet = jet
         self._running: dict[str, asyncio.Task[_Answer]] = {}
         self._answering: set[asyncio.Task[None]] = set()
 
-    async def listen(self, node: str) -> None:
-        async def hear(message: Msg) -> None:
-            self._answering.add(task := asyncio.create_task(self._answer(message)))
+    async def listen(self, node: str, serve: Serve) -> None:
+        async def receive(message: Msg) -> None:
+            self._answering.add(task := asyncio.create_task(self._answer(message, serve)))
             task.add_done_callback(self._answering.discard)
 
-        await self._jet.client.subscribe(_subject(node), cb=hear)
+        await self._jet.client.subscribe(_subject(node), cb=receive)
 
     async def send(self, lease: str, purpose: str, command: Command, kind: type[_T]) -> _T:
-        """To whoever holds this lease."""
-        name, result, holder, deadline = secrets.token_hex(8), b"", "", monotonic() + _PATIENCE
+        """`purpose` says what the holder of the lease does, for the error if there is none."""
+        name, result, holder, deadline = secrets.token_hex(8), b"", "", monotonic() + _TIMEOUT
         while monotonic() < deadline:
             answer = _Answer("elsewhere")
             with suppress(Unavailable):
@@ -81,15 +84,15 @@ class CommandRpc:
             if answer.state == "elsewhere":
                 await asyncio.sleep(PAUSE)
                 continue
-            result, deadline = result + answer.part, monotonic() + _PATIENCE
+            result, deadline = result + answer.part, monotonic() + _TIMEOUT
             if answer.state == "done" and len(result) == answer.size:
                 return await asyncio.to_thread(lambda done: unpack(zlib.decompress(done), kind), result)
         raise TickdexError(f"no node {purpose} now; see `tickdex status`, then try again")
 
-    async def _answer(self, message: Msg) -> None:
+    async def _answer(self, message: Msg, serve: Serve) -> None:
         command = unpack(message.data, Command)
         if command.id not in self._running:
-            self._running[command.id] = asyncio.create_task(self._outcome(command))
+            self._running[command.id] = asyncio.create_task(self._outcome(command, serve))
         task = self._running[command.id]
         await asyncio.wait([task], timeout=_ANSWERS_WITHIN)
         answer = task.result() if task.done() else _Answer("working")
@@ -98,9 +101,9 @@ class CommandRpc:
         part = answer.part[command.offset : command.offset + self._jet.largest]
         await self._jet.tell(message.reply, pack(replace(answer, part=part)))
 
-    async def _outcome(self, command: Command) -> _Answer:
+    async def _outcome(self, command: Command, serve: Serve) -> _Answer:
         try:
-            result = await self._carry_out(command)
+            result = await serve(command)
             data = await asyncio.to_thread(lambda: zlib.compress(pack(result), 1))
             answer = _Answer("done", data, len(data))
         except Fenced:
@@ -110,7 +113,7 @@ class CommandRpc:
             answer = _Answer("failed", error=f"{place}{error.cause}", remedy=error.remedy)
         except (TickdexError, OSError) as error:
             answer = _Answer("failed", error=str(error))
-        asyncio.get_running_loop().call_later(_KEPT, self._running.pop, command.id, None)
+        asyncio.get_running_loop().call_later(_RESULT_KEPT, self._running.pop, command.id, None)
         return answer
 
 

@@ -1,100 +1,85 @@
-"""A node's alerts and metrics about the cluster, beside those of any service."""
+"""How this node and the cluster are doing: what it tells its peers, its alerts and its metrics."""
 
 from collections.abc import Iterator
 from time import monotonic
-from typing import TYPE_CHECKING
 
 from prometheus_client.core import Metric
 
 from tickdex.engine.times import iso
-from tickdex.publishers.health import Alert
 from tickdex.publishers.metrics import counter, gauge
+from tickdex.service.cluster.node import ClusterNode
 from tickdex.service.cluster.peers import GRACE
+from tickdex.service.cluster.shared_log import SharedLog
 from tickdex.service.cluster.status import ClusterStatus, NodeState, Role
-from tickdex.service.monitoring.health import HealthMonitor
+from tickdex.service.core import Core
 
-if TYPE_CHECKING:
-    from tickdex.service.cluster.node import ClusterNode
-
-_ALERTS_TOLD = 5
+_MOST_ALERTS_SHARED = 5
 _LONGEST_STANDSTILL = 10.0  # seconds
 
 
-class ClusterHealth(HealthMonitor):
-    def __init__(self, node: "ClusterNode") -> None:
-        super().__init__(node)
-        self._node = node
-        self._willing = monotonic()  # when it last had no objection to taking over
-
-    def alerts(self) -> Iterator[Alert]:
-        yield from super().alerts()
-        yield from (Alert("cluster", "", problem) for problem in self._problems())
+class ClusterHealth:
+    def __init__(self, core: Core, node: ClusterNode, log: SharedLog) -> None:
+        self._core, self._node, self._log = core, node, log
+        self._last_eligible = monotonic()
 
     def state(self) -> NodeState:
-        node, index_store, log_consumer = self._node, self._node.index_store, self._node.log_consumer
+        node, log, consumer = self._node, self._log, self._log.consumer
         return NodeState(
             node.name,
-            *index_store.shard,
+            *node.shard,
             role=self._role(),
-            sequencer=node.sequencer.active and node.log_lease.held,
-            indices=len(index_store.states),
-            time=iso(log_consumer.now()),
-            lag=log_consumer.lag,
-            behind=log_consumer.reader.behind + node.replicator.reader.behind,
-            url=node.url,
-            digest=index_store.digest,
-            alerts=list(self._problems())[:_ALERTS_TOLD],
-            guards=node.tick_filter.revision,
+            sequencer=log.sequencer.active and log.lease.held,
+            indices=len(node.index_store.states),
+            time=iso(consumer.now()),
+            lag=consumer.lag,
+            behind=consumer.reader.behind + node.replicator.reader.behind,
+            url=self._core.url,
+            digest=node.index_store.digest,
+            alerts=list(self.problems())[:_MOST_ALERTS_SHARED],
+            guards=log.shared_filter.revision,
         )
 
-    async def introduce(self) -> None:
-        await self._node.peers.introduce(self.state())
-
-    def overview(self) -> ClusterStatus:
+    def status(self) -> ClusterStatus:
         return ClusterStatus.of([self.state(), *self._node.peers.alive()])
 
-    def collect(self) -> Iterator[Metric]:
-        node, own, overview = self._node, self.state(), self.overview()
-        publishers = {each.shard: each.publisher is not None for each in overview.shards}
-        standbys = {each.shard: len(each.standbys) for each in overview.shards}
+    def metrics(self) -> Iterator[Metric]:
+        node, own, status = self._node, self.state(), self.status()
+        publishers = {each.shard: each.publisher is not None for each in status.shards}
+        standbys = {each.shard: len(each.standbys) for each in status.shards}
+        log_age = monotonic() - self._log.consumer.moved
         yield gauge("cluster_shard_publishers", "Whether a node publishes the shard.", publishers, "shard")
         yield gauge("cluster_shard_standbys", "Nodes that could take the shard over.", standbys, "shard")
         for name, about, value in (
-            ("nodes", "Nodes that this one hears, itself included.", len(overview.nodes)),
-            ("connected", "Whether this node is connected to NATS.", node.jet.client.is_connected),
+            ("nodes", "Nodes that this one hears, itself included.", len(status.nodes)),
+            ("connected", "Whether this node is connected to NATS.", self._log.connected),
             ("publishing", "Whether this node publishes its shard.", own.role == "publisher"),
             ("sequencing", "Whether this node writes the log.", own.sequencer),
             ("differs", "Whether this node's files differ from another's.", any(node.peers.differences())),
             ("lag_seconds", "How far this node is behind the log, by the service's clock.", own.lag),
-            ("lag_messages", "Messages of the log and the books that this node has yet to take.", own.behind),
-            (
-                "log_age_seconds",
-                "Time since this node took one of the log.",
-                monotonic() - node.log_consumer.moved,
-            ),
+            ("lag_messages", "Messages of the log and the record stream not yet read here.", own.behind),
+            ("log_age_seconds", "Time since this node read a message of the log.", log_age),
         ):
             yield gauge(f"cluster_{name}", about, value)
-        yield counter("cluster_takeovers", "Times that this node has begun to publish.", node.office.terms)
+        yield counter("cluster_takeovers", "Times that this node has begun to publish.", node.terms)
 
-    def _role(self) -> Role:
-        node = self._node
-        if node.publishing and node.lease.held:
-            return "publisher"
-        if node.office.ineligible_reason:
-            return "unfit"
-        return "standby" if node.log_consumer.caught_up.is_set() else "starting"
-
-    def _problems(self) -> Iterator[str]:
-        node, now = self._node, monotonic()
+    def problems(self) -> Iterator[str]:
+        node, now, started = self._node, monotonic(), self._core.started.is_set()
         differences = list(node.peers.differences())
         yield from differences
-        if not (ineligible_reason := node.office.ineligible_reason):
-            self._willing = now
-        elif differences or node.replicator.conflict or now - self._willing > GRACE:
-            yield ineligible_reason
+        if not (reason := node.ineligible_reason):
+            self._last_eligible = now
+        elif differences or node.replicator.conflict or now - self._last_eligible > GRACE:
+            yield reason
         if node.replicator.error:
             yield node.replicator.error
-        if node.started.is_set() and not node.jet.client.is_connected:
+        if started and not self._log.connected:
             yield "NATS cannot be reached"
-        elif node.started.is_set() and now - node.log_consumer.moved > _LONGEST_STANDSTILL:
+        elif started and now - self._log.consumer.moved > _LONGEST_STANDSTILL:
             yield "the log stands still: no node writes it, or JetStream has no quorum"
+
+    def _role(self) -> Role:
+        if self._node.publishing and self._node.lease.held:
+            return "publisher"
+        if self._node.ineligible_reason:
+            return "unfit"
+        return "standby" if self._log.consumer.caught_up.is_set() else "starting"

@@ -1,4 +1,4 @@
-"""Drive the desk from the log. A node's levels depend on that, and not on its own clock or feeds."""
+"""Feed the tick processor from the log. A node's levels depend on that, not on its own clock or feeds."""
 
 import asyncio
 import logging
@@ -27,25 +27,21 @@ def time_of(message: StoredMessage) -> int:
     return int(message.headers[TIME])
 
 
-class LogConsumer:
-    """Also the steward's clock: no day is closed before the log has reached its end."""
+class LogClock:
+    """The time of the last log entry that this node has applied."""
 
-    def __init__(
-        self, jet: JetStream, processor: TickProcessor, clock: Clock, decide: Callable[[Decision], None]
-    ) -> None:
-        self.reader = StreamReader(jet, LOG, self._missed)
-        self.deduplicator = TickDeduplicator()
-        self.decided: dict[str, Decision] = {}  # by the id of the command
-        self.caught_up = asyncio.Event()
-        self.own_writer = ""
-        self.arrivals: dict[int, float] = {}  # of the ticks that this node has logged, by the step's time
-        self.moved = monotonic()
-        self._jet, self._processor, self._clock, self._decide = jet, processor, clock, decide
-        self._now = processor.now
+    def __init__(self) -> None:
+        self._now = 0
         self._sleepers: dict[asyncio.Event, int] = {}
 
     def now(self) -> int:
         return self._now
+
+    def advance(self, now: int) -> None:
+        self._now = max(self._now, now)
+        for alarm, instant in self._sleepers.items():
+            if instant <= self._now:
+                alarm.set()
 
     async def sleep_until(self, instant: int) -> None:
         if instant > self._now:
@@ -55,11 +51,33 @@ class LogConsumer:
             finally:
                 del self._sleepers[alarm]
 
+
+class LogConsumer:
+    def __init__(
+        self,
+        jet: JetStream,
+        processor: TickProcessor,
+        clock: Clock,
+        log_clock: LogClock,
+        decide: Callable[[Decision], None],
+    ) -> None:
+        self.reader = StreamReader(jet, LOG, self._missed)
+        self.deduplicator = TickDeduplicator()
+        self.decided: dict[str, Decision] = {}  # by the id of the command
+        self.caught_up = asyncio.Event()
+        self.own_writer = ""  # the id under which this node writes the log, if it does
+        # When the ticks that this node has logged arrived, by the entry's time; for the latency metric.
+        self.arrivals: dict[int, float] = {}
+        self.moved = monotonic()  # when an entry was last applied
+        self.now = log_clock.now
+        self._jet, self._processor, self._clock, self._decide = jet, processor, clock, decide
+        self._log_clock = log_clock
+
     @property
     def lag(self) -> float:
         """Seconds of the service's clock that are in the log, and not yet calculated here."""
         newest = self.reader.newest
-        return max(time_of(newest) - self._now, 0) / SECOND if newest else 0.0
+        return max(time_of(newest) - self.now(), 0) / SECOND if newest else 0.0
 
     async def end(self) -> int:
         """The time of the log's last entry, calculated here or not; the clock's, if NATS does not say."""
@@ -82,8 +100,8 @@ class LogConsumer:
         if low == first > 1 and after:
             self._missed()
         await self.reader.open(low - 1)
-        self._now = journalled or await self._time(min(low, last)) - 1
-        self._processor.start_at(self._now)
+        self._log_clock.advance(journalled or await self._time(min(low, last)) - 1)
+        self._processor.start_at(self.now())
         self._clock.skip_to(await self._time(last))
 
     async def run(self) -> None:
@@ -102,24 +120,21 @@ class LogConsumer:
                 self.caught_up.set()
 
     def _apply(self, value: Value) -> None:
-        step, processor = unpack(value.data, LogEntry), self._processor
+        entry, processor = unpack(value.data, LogEntry), self._processor
         if value.live and value.writer != self.own_writer:
-            self._clock.move_to(step.time)  # so that time goes on smoothly, should this node take over
-        if step.decision:
+            self._clock.move_to(entry.time)  # so that time goes on smoothly, should this node take over
+        if entry.decision:
             with suppress(InputError):  # the hold ended between the check and the decision
-                self._decide(step.decision)
-            self.decided[step.command] = step.decision
-        if step.ticks:
-            ticks = step.ticks.ticks(processor.symbols)
-            processor.ingest(ticks, step.time, self.arrivals.pop(step.time, None))
-            if step.heard:
+                self._decide(entry.decision)
+            self.decided[entry.command] = entry.decision
+        if entry.ticks:
+            ticks = entry.ticks.ticks(processor.symbols)
+            processor.ingest(ticks, entry.time, self.arrivals.pop(entry.time, None))
+            if entry.heard:
                 self.deduplicator.logged.add(ticks)
         else:
-            processor.advance(step.time)
-        self._now = max(self._now, step.time)
-        for alarm, instant in self._sleepers.items():
-            if instant <= self._now:
-                alarm.set()
+            processor.advance(entry.time)
+        self._log_clock.advance(entry.time)
 
     async def _time(self, revision: int) -> int:
         message = await retry(partial(self._jet.read, LOG.name, seq=revision, next_by_subj=">"))
@@ -128,5 +143,5 @@ class LogConsumer:
     def _missed(self) -> None:
         log.warning(
             "the log no longer has all ticks since %s, so a day's high and low may be incomplete here",
-            iso(self._now),
+            iso(self.now()),
         )

@@ -1,4 +1,4 @@
-"""Closes, restatements and decisions are recorded in JetStream first, and from there in every record."""
+"""Closes and decisions go to the record stream first, and from there into every node's own record."""
 
 import asyncio
 import logging
@@ -17,7 +17,7 @@ from tickdex.store.record import Record, RecordError
 
 log = logging.getLogger(__name__)
 
-_CLOSES_PER_PAGE = 500
+_CLOSES_PER_BATCH = 500
 _TABLES = ("closes", "decisions")
 
 
@@ -26,13 +26,13 @@ def key_of(official: OfficialClose) -> Key:
 
 
 class SharedRecord(Record):
-    """A record that is filled from the books, and knows how far."""
+    """A record that is filled from the record stream, and remembers how much of it has been read."""
 
     def mark(self, name: str) -> int:
         return next((value for (value,) in self._rows("SELECT value FROM counters WHERE name = ?", name)), 0)
 
-    def beyond(self, cluster: str) -> tuple[set[Key], set[Decision]]:
-        """What is not known to be in the cluster's books: a single node's past, say."""
+    def unsynced(self, cluster: str) -> tuple[set[Key], set[Decision]]:
+        """The closes and decisions that may not be in the stream, such as those from running alone."""
         closes, decisions = (self.mark(f"{cluster}.{table}") for table in _TABLES)
         keys = self._rows("SELECT index_id, day, revision FROM closes WHERE rowid > ?", closes)
         return (
@@ -41,7 +41,7 @@ class SharedRecord(Record):
         )
 
     def mark_synced(self, cluster: str, position: int) -> None:
-        """The books have all that is here, and all of them up to `position` is here."""
+        """Note that the stream has everything in this record, and this record the stream up to `position`."""
         with self._transaction() as database:
             database.execute("REPLACE INTO counters VALUES (?, ?)", (cluster, position))
             for table in _TABLES:
@@ -50,15 +50,15 @@ class SharedRecord(Record):
 
     def enqueue(self, keys: Iterable[Key]) -> None:
         with self._transaction() as database:
-            owed = {tuple(row) for row in database.execute("SELECT index_id, day, revision FROM outbox")}
-            rows = [row for row in map(_row, keys) if row not in owed]
+            queued = {tuple(row) for row in database.execute("SELECT index_id, day, revision FROM outbox")}
+            rows = [row for row in map(_row, keys) if row not in queued]
             database.executemany("INSERT INTO outbox (index_id, day, revision) VALUES (?, ?, ?)", rows)
 
     def dequeue(self, keys: Iterable[Key]) -> None:
-        settled = set(map(_row, keys))
+        sent = set(map(_row, keys))
         with self._transaction() as database:
-            owed = database.execute("SELECT number, index_id, day, revision FROM outbox").fetchall()
-            numbers = [row[:1] for row in owed if row[1:] in settled]
+            queued = database.execute("SELECT number, index_id, day, revision FROM outbox").fetchall()
+            numbers = [row[:1] for row in queued if row[1:] in sent]
             database.executemany("DELETE FROM outbox WHERE number = ?", numbers)
 
 
@@ -71,22 +71,24 @@ class RecordReplicator:
         self._jet, self._index_store, self._scheduler = jet, index_store, scheduler
         self._cluster = ""
         self._writer: FencedWriter | None = None
-        self._own: set[str] = set()  # writers
-        self._unshared: set[Key] = set()
-        self._undecided: set[Decision] = set()
+        self._own: set[str] = set()  # the ids under which this node has written
+        self._unshared_closes: set[Key] = set()
+        self._unshared_decisions: set[Decision] = set()
 
     async def open(self) -> None:
         """Bring the record up to date, before anything is calculated."""
-        # A cluster has a name of its own, so that a record's place in other books means nothing here.
+        # The stream position is kept under the cluster's id, so that it means nothing in another cluster.
         loop, name = asyncio.get_running_loop(), pack(secrets.token_hex(8))
         stored = await retry(lambda: self._jet.update("identity", lambda old: old or name))
         self._cluster = f"books.{unpack(stored, str)}"
         await self.reader.open(self.record.mark(self._cluster))
-        self._unshared, self._undecided = await asyncio.to_thread(self.record.beyond, self._cluster)
+        self._unshared_closes, self._unshared_decisions = await asyncio.to_thread(
+            self.record.unsynced, self._cluster
+        )
 
         def before_commit(entries: Sequence[StoredClose], announced: Sequence[OfficialClose]) -> None:
-            page = RecordEntry(list(entries), [key_of(official) for official in announced])
-            asyncio.run_coroutine_threadsafe(self.write(page), loop).result()
+            batch = RecordEntry(list(entries), [key_of(official) for official in announced])
+            asyncio.run_coroutine_threadsafe(self.write(batch), loop).result()
 
         self._index_store.before_commit = before_commit
         while self.reader.behind:
@@ -107,38 +109,38 @@ class RecordReplicator:
                         await asyncio.sleep(1)
             self.error = None
 
-    async def begin_term(self, allowed: Callable[[], bool]) -> int:
-        """Shut the last writer out, and take on all that it wrote. Gives a new block of `seq`."""
-        writer = FencedWriter(self._jet, RECORD, self._index_store.shard.number, allowed)
+    async def begin_term(self, allqueued: Callable[[], bool]) -> int:
+        """Fence off the previous leader and read all that it wrote. Gives a new block of `seq` numbers."""
+        writer = FencedWriter(self._jet, RECORD, self._index_store.shard.number, allqueued)
         self._own.add(writer.id)
         await writer.begin()
         await self.reader.catch_up()
-        self._writer = writer  # only now, or a job left from an earlier term could write what is out of date
-        block = await asyncio.to_thread(self.record.count, "runs")
+        self._writer = writer  # set last, or a job from an earlier term could write stale closes
+        block = await asyncio.to_thread(self.record.next_counter, "runs")
         await self.write(RecordEntry(block=block))
-        keys = sorted(key for key in list(self._unshared) if key[0] in self._index_store.states)
-        for first in range(0, len(keys), _CLOSES_PER_PAGE):
-            await self.write(await asyncio.to_thread(self._page, keys[first : first + _CLOSES_PER_PAGE]))
+        keys = sorted(key for key in list(self._unshared_closes) if key[0] in self._index_store.states)
+        for first in range(0, len(keys), _CLOSES_PER_BATCH):
+            await self.write(await asyncio.to_thread(self._batch, keys[first : first + _CLOSES_PER_BATCH]))
         return block
 
-    async def write(self, page: RecordEntry) -> None:
+    async def write(self, batch: RecordEntry) -> None:
         if self._writer is None:
             raise Fenced("this node does not hold the lease")
-        # A write that was given up half way would end the term.
-        await asyncio.shield(self._writer.append(pack(page)))
+        # Shielded, since a write that is cancelled half way breaks the writer and ends the term.
+        await asyncio.shield(self._writer.append(pack(batch)))
 
-    def note(self, decision: Decision) -> None:
-        """A decision in the log goes into the books too, which outlast it."""
+    def share(self, decision: Decision) -> None:
+        """Queue a decision from the log for the record stream, which is kept for longer."""
         if decision not in self.record.decisions():
-            self._undecided.add(decision)
+            self._unshared_decisions.add(decision)
 
-    async def tend(self) -> None:
-        """Raises `Fenced` once a write has been refused, whoever asked for it."""
+    async def flush_decisions(self) -> None:
+        """Also raises `Fenced` if any write of this term has been refused."""
         if self._writer:
             self._writer.check()
-        if self._undecided:
+        if self._unshared_decisions:
             await self.write(
-                RecordEntry(decisions=sorted(self._undecided, key=lambda decision: decision.time))
+                RecordEntry(decisions=sorted(self._unshared_decisions, key=lambda decision: decision.time))
             )
             await self.reader.catch_up()
 
@@ -146,43 +148,45 @@ class RecordReplicator:
         self, values: Sequence[Value], work: Callable[[Callable[[], None]], Awaitable[None]]
     ) -> bool:
         """Gives whether there were decisions."""
-        pages = await asyncio.to_thread(
+        batches = await asyncio.to_thread(
             lambda: [(unpack(v.data, RecordEntry), v.writer in self._own) for v in values]
         )
-        if any(page.entries for page, _ in pages):
-            await work(lambda: self._store(pages))
+        if any(batch.entries for batch, _ in batches):
+            await work(lambda: self._store(batches))
         else:
-            await asyncio.to_thread(self._store, pages)
-        if self.reader.between_values and not (self._unshared or self._undecided or self.conflict):
+            await asyncio.to_thread(self._store, batches)
+        if self.reader.between_values and not (
+            self._unshared_closes or self._unshared_decisions or self.conflict
+        ):
             await asyncio.to_thread(self.record.mark_synced, self._cluster, self.reader.reading)
-        return any(page.decisions for page, _ in pages)
+        return any(batch.decisions for batch, _ in batches)
 
-    def _store(self, pages: Sequence[tuple[RecordEntry, bool]]) -> None:
-        """Reading a page again changes nothing."""
+    def _store(self, batches: Sequence[tuple[RecordEntry, bool]]) -> None:
+        """Storing the same batch twice changes nothing."""
         index_store, record, moved = self._index_store, self.record, False
         try:
-            for page, own in pages:
-                fresh = [entry for entry in page.entries if self._is_new(entry.official)]
+            for batch, own in batches:
+                fresh = [entry for entry in batch.entries if self._is_new(entry.official)]
                 if fresh:
                     record.store(fresh)
                     moved |= any(entry.official.index in index_store.states for entry in fresh)
-                ours, new = [key for key in page.announce if key[0] in index_store.states], _by_key(fresh)
+                ours, new = [key for key in batch.announce if key[0] in index_store.states], _by_key(fresh)
                 if ours and (fresh or not own):
                     record.enqueue(ours)
                     index_store.stored += [new[key] for key in ours if key in new]
-                if page.announced and not own:
-                    record.dequeue(page.announced)
-                for decision in page.decisions:
-                    record.note(decision)
-                    self._undecided.discard(decision)
-                if page.block and not own:
-                    record.count("runs", page.block)
+                if batch.announced and not own:
+                    record.dequeue(batch.announced)
+                for decision in batch.decisions:
+                    record.add_decision(decision)
+                    self._unshared_decisions.discard(decision)
+                if batch.block and not own:
+                    record.next_counter("runs", batch.block)
         finally:
             if moved:
-                index_store.reread()
+                index_store.follow_record()
 
     def _is_new(self, official: OfficialClose) -> bool:
-        self._unshared.discard(key_of(official))
+        self._unshared_closes.discard(key_of(official))
         for known in self.record.revisions(official.index, official.day, official.day):
             if known.revision == official.revision:
                 if known.level != official.level:
@@ -193,7 +197,7 @@ class RecordReplicator:
                 return False
         return True
 
-    def _page(self, keys: Sequence[Key]) -> RecordEntry:
+    def _batch(self, keys: Sequence[Key]) -> RecordEntry:
         return RecordEntry([entry for key in keys if (entry := self.record.entry(*key))])
 
     def _missed(self) -> None:

@@ -1,4 +1,4 @@
-"""Which indices are whose. An index stays with its underlying, and in the shard that it was first given."""
+"""Which shard has which indices. An index stays with its inputs, and in the shard that it was first given."""
 
 import zlib
 from collections import Counter
@@ -9,31 +9,26 @@ from pathlib import Path
 
 import msgspec
 
-from tickdex.engine.formulas.registry import lineage
-from tickdex.engine.rulebook import Rulebook
 from tickdex.feeds.tables.folder import files_in, table_of
 from tickdex.service.closing.index_store import IndexStore
 from tickdex.service.cluster.wire import ConfigDigest, pack, unpack
-from tickdex.service.workspace.loader import Fingerprints, WorkspaceData
+from tickdex.service.workspace.loader import WorkspaceData
+from tickdex.service.workspace.reloader import Fingerprints
 from tickdex.store.record import Record
 
-# The shard of each index that follows no other, and how many indices each such family has.
+# By the name of each family of indices: its shard, and how many indices it has.
 ShardMap = Mapping[str, int]
-Families = Mapping[str, int]
+FamilySizes = Mapping[str, int]
 
 
-def families(rulebooks: Mapping[str, Rulebook]) -> Counter[str]:
-    return Counter(lineage(name, rulebooks)[-1] for name in rulebooks)
-
-
-def extended(shard_map: ShardMap, sizes: Families, shards: int) -> dict[str, int]:
+def extended(shard_map: ShardMap, sizes: FamilySizes, shards: int) -> dict[str, int]:
     """Each new family, the largest first, goes to the shard with the fewest indices. None moves."""
     result, loads = dict(shard_map), dict.fromkeys(range(1, shards + 1), 0)
-    for root, shard in shard_map.items():
-        loads[shard] += sizes.get(root, 0)
-    for root in sorted(sizes.keys() - shard_map.keys(), key=lambda root: (-sizes[root], root)):
-        result[root] = shard = min(loads, key=loads.__getitem__)
-        loads[shard] += sizes[root]
+    for family, shard in shard_map.items():
+        loads[shard] += sizes.get(family, 0)
+    for family in sorted(sizes.keys() - shard_map.keys(), key=lambda family: (-sizes[family], family)):
+        result[family] = shard = min(loads, key=loads.__getitem__)
+        loads[shard] += sizes[family]
     return result
 
 
@@ -46,7 +41,7 @@ def unpack_shard_map(data: bytes) -> dict[str, int]:
 
 
 class ShardIndexStore(IndexStore):
-    """Reads every rulebook, and keeps the accounts of one shard. It has none until it has joined."""
+    """Reads every rulebook, and keeps the states of one shard's indices. It has none until it has joined."""
 
     def __init__(self, workspace: WorkspaceData, record: Record, seen: Fingerprints | None = None) -> None:
         self.shard = workspace.settings.cluster.part
@@ -54,35 +49,34 @@ class ShardIndexStore(IndexStore):
         self.digest = ConfigDigest()
         self.earlier_tables: set[str] = set()
         self.shard_map: ShardMap = {}
-        self._place: Callable[[Families], ShardMap] | None = None
+        self._place: Callable[[FamilySizes], ShardMap] | None = None
         self._clock = ""
         self._hashes: dict[Hashable, str] = {}
         super().__init__(workspace, record, seen)
 
-    def join(self, place: Callable[[Families], ShardMap], clock: str) -> None:
+    def join(self, place: Callable[[FamilySizes], ShardMap], clock: str) -> None:
         """`place` gives new families their shards; `clock` says how this node's time runs."""
         self._place, self._clock = place, clock
         self.reload(self.whole)
-        self._take_digest()
+        self._update_digest()
 
     @property
     def whole(self) -> WorkspaceData:
         return replace(self.workspace, rulebooks=self.everything)
 
     def shard_of(self, index: str) -> int:
-        return self.shard_map.get(lineage(index, self.everything)[-1], 1)
+        whole = self.whole
+        whole.with_dependencies(index)  # refuses an unknown index
+        return self.shard_map.get(whole.dependencies.families()[index], 1)
 
     def own(self, workspace: WorkspaceData) -> WorkspaceData:
         rulebooks = workspace.rulebooks
         mine: Collection[str] = rulebooks if self._place else ()
         if self._place and self.shard.of > 1:
-            if (sizes := families(rulebooks)).keys() - self.shard_map.keys():
+            families = workspace.dependencies.families()
+            if (sizes := Counter(families.values())).keys() - self.shard_map.keys():
                 self.shard_map = self._place(sizes)
-            mine = [
-                name
-                for name in rulebooks
-                if self.shard_map[lineage(name, rulebooks)[-1]] == self.shard.number
-            ]
+            mine = [name for name in rulebooks if self.shard_map[families[name]] == self.shard.number]
         return replace(workspace, rulebooks={name: rulebooks[name] for name in mine})
 
     def reload(
@@ -92,21 +86,21 @@ class ShardIndexStore(IndexStore):
         problems = {name: problem for name, problem in (problems or {}).items() if name in own.rulebooks}
         super().reload(own, problems, reread)
 
-    def reread(self) -> None:
-        """Go on from the record's closes. The files are judged again, for a restatement may suit them."""
-        troubled = self.rulebook_problems or any(state.problem for state in self.states.values())
+    def follow_record(self) -> None:
+        """Go on from closes that another node recorded. After a restatement, a changed rulebook may fit."""
+        had_problems = self.rulebook_problems or any(state.problem for state in self.states.values())
         self.reload(self.workspace, reread=True)
-        if self._rulebook_set is not None and (troubled or self.rulebook_problems):
-            self._take_on_shelf(self._rulebook_set, self.workspace)
+        if self.reloader.rulebook_set is not None and (had_problems or self.rulebook_problems):
+            self._apply_files(self.reloader.rulebook_set, self.workspace.market)
 
     def refresh(self) -> None:
-        seen = self._seen
+        reloader, seen = self.reloader, self.reloader.seen
         super().refresh()
-        if self._seen != seen:
-            self.everything = self._rulebook_set.rulebooks if self._rulebook_set else self.everything
-            self._take_digest()
+        if reloader.seen != seen:
+            self.everything = reloader.rulebook_set.rulebooks if reloader.rulebook_set else self.everything
+            self._update_digest()
 
-    def _take_digest(self) -> None:
+    def _update_digest(self) -> None:
         settings, data = self.workspace.settings, self.workspace.path / "data"
         known, self._hashes = self._hashes, {}
         tables = [
@@ -127,7 +121,7 @@ class ShardIndexStore(IndexStore):
                 status = path.stat()
                 mark = (path, status.st_size, status.st_mtime_ns, status.st_ino)
                 self._hashes[mark] = known.get(mark) or file_digest(file, sha256).hexdigest()
-        except OSError:  # it has gone, and the next look will say so
+        except OSError:  # it has gone, and the next refresh will notice
             return ""
         return self._hashes[mark]
 

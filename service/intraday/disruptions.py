@@ -1,4 +1,4 @@
-"""What operators' decisions amount to."""
+"""The spans of market disruption that operators' decisions add up to."""
 
 from collections.abc import Iterable
 
@@ -7,19 +7,16 @@ from tickdex.engine.times import NEVER
 from tickdex.store.models import Decision
 
 
-def disruptions_of(decisions: Iterable[Decision], now: int = NEVER) -> list[Disruption]:
-    """Ending the disruption of every index ends those of single indices too.
-
-    What has been decided holds by `now` at the latest, even on a clock that was set back.
-    """
+def disruptions_of(decisions: Iterable[Decision]) -> list[Disruption]:
+    """Ending the disruption of every index ends those of single indices too."""
     ended: list[Disruption] = []
     running: dict[str, int] = {}
     for decision in decisions:
         if decision.action == "disrupt":
-            running.setdefault(decision.subject, min(decision.time, now))
+            running.setdefault(decision.subject, decision.time)
         elif decision.action == "resume":
             for index in [index for index in running if decision.subject in ("", index)]:
-                ended.append(Disruption(index, running.pop(index), min(decision.time, now)))
+                ended.append(Disruption(index, running.pop(index), decision.time))
     return ended + [Disruption(index, start) for index, start in running.items()]
 
 

@@ -13,25 +13,26 @@ import numpy as np
 
 from tickdex.engine.errors import InputError, Origin
 from tickdex.engine.formulas.base import LastTrades, Opening
-from tickdex.engine.live.dtypes import Rows, Screened, Verdict
-from tickdex.engine.live.replay import Replay, dates_of, in_time_order, openings
+from tickdex.engine.live.day_roller import DayRoller
+from tickdex.engine.live.dtypes import Rows, Screened
+from tickdex.engine.live.midnight_plan import zone_or_utc
+from tickdex.engine.live.replay import ReplayPlan, dates_of, in_time_order, openings
 from tickdex.engine.live.session import IndexSession, SessionFactory
 from tickdex.engine.live.tick_filter import TickFilter
+from tickdex.engine.live.trading_hours import Disruption
 from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.ticks import Symbols, Ticks
-from tickdex.engine.times import iso, local_date, local_instant
+from tickdex.engine.times import local_date, local_instant
 from tickdex.feeds.tick_files import read_ticks
 from tickdex.publishers.level_csv import LevelLines
 from tickdex.service.intraday.disruptions import disruptions_of
-from tickdex.service.workspace.loader import WorkspaceData, register_symbols
+from tickdex.service.workspace.loader import WorkspaceData
 from tickdex.store.journal import Extent, extents
 from tickdex.store.journal_format import is_journal
-from tickdex.store.journal_reader import last_prices, read_journal
+from tickdex.store.journal_reader import read_journal
 from tickdex.store.record import Record
 
 log = logging.getLogger(__name__)
-
-_DISREGARDED = (Verdict.BAD_PRICE, Verdict.OUT_OF_ORDER, Verdict.REPLACED, Verdict.HELD_FOR_OPERATOR)
 
 
 class FileReplay:
@@ -40,14 +41,14 @@ class FileReplay:
         workspace: WorkspaceData,
         index: str | None,
         write: Callable[[memoryview], object],
-        advance: Callable[[int, int], None] = lambda done, total: None,
+        progress: Callable[[int, int], None] = lambda done, total: None,
     ) -> None:
         self._workspace = workspace
         self._rulebooks = workspace.with_dependencies(index)
         self._index = index
         self._write = write
-        self._advance = advance
-        self._symbols = register_symbols(Symbols(), workspace.rulebooks, workspace.market)
+        self._progress = progress
+        self._symbols = workspace.register_symbols(Symbols())
         self._sessions = SessionFactory(workspace.market, self._symbols)
         self._rejected: Counter[str] = Counter()
         self._examples: dict[str, str] = {}
@@ -72,15 +73,15 @@ class FileReplay:
         wanted = self._wanted(cache(lambda zone: dates_of(ticks.times, zone)))
 
         guarded = cache(lambda: self._guarded(ticks))
-        traded = cache(lambda day, zone: last_prices(guarded(), self._symbols, day, zone))
-        replay, done = self._replay(self._rolled(wanted, traded)), 0
-        for screened in replay.screen(ticks):
+        traded = cache(lambda day, zone: guarded().last_prices(self._symbols, day, zone))
+        (roller, end), done = self._roller(self._rolled(wanted, traded)), 0
+        for screened in roller.screen(ticks):
             self._count(screened)
-            self._advance(done := done + len(screened.ticks), len(ticks))
-        replay.finish()
+            self._progress(done := done + len(screened.ticks), len(ticks))
+        roller.advance(end)
 
     def _guarded(self, ticks: Ticks) -> Screened:
-        """The ticks after the prices table's end, judged from its last closes on: a spike makes no close."""
+        """The ticks after the prices table's end, put through the guards so that a spike makes no close."""
         prices, names = self._workspace.market.prices, self._symbols.names
         last_day = prices.last_day or date.min
         tick_filter = self._new_filter()
@@ -95,7 +96,7 @@ class FileReplay:
         return tick_filter
 
     def _journals(self, paths: Sequence[Path]) -> None:
-        """The days are those on which ticks arrived, and they start as the record says they did."""
+        """Replays the days on which ticks arrived, each from its opening in the record."""
         files = [Extent(path) for path in paths]
         batches = read_journal(files, self._symbols, lambda damage: None)
         clocks = np.concatenate([np.empty(0, np.int64), *(np.unique(batch.clocks) for batch in batches)])
@@ -115,15 +116,15 @@ class FileReplay:
         known = {(rulebook.id, opening.day) for rulebook, opening in rolled}
         missing = {name: [day for day in days if (name, day) not in known] for name, days in wanted.items()}
         rolled += self._rolled(missing, lambda day, zone: {})
-        replay = self._replay(rolled, disruptions_of(decisions))
+        roller, end = self._roller(rolled, disruptions_of(decisions))
         # Ticks since the previous close count too, and those may lie in earlier files.
         since = min((opening.previous_day for _, opening in rolled), default=date.max)
         earlier = extents(paths[0].parent, since, local_date(int(clocks[0]), "UTC") - timedelta(1))
         for screened in read_journal([*earlier, *files], self._symbols):
-            self._tick_filter.make_room(len(self._symbols))
-            replay.follow(screened)
-            self._advance(int(clocks.searchsorted(screened.clocks[-1])), len(clocks))
-        replay.finish()
+            roller.tick_filter.make_room(len(self._symbols))
+            roller.follow(screened)
+            self._progress(int(clocks.searchsorted(screened.clocks[-1])), len(clocks))
+        roller.advance(end)
 
     def _read(self, paths: Sequence[Path]) -> Iterator[Ticks]:
         for path in paths:
@@ -134,14 +135,9 @@ class FileReplay:
                 yield batch
 
     def _count(self, screened: Screened) -> None:
-        verdicts = screened.ticks["verdict"]
-        for verdict in _DISREGARDED if verdicts.any() else ():
-            if len(ticks := screened.ticks[verdicts == verdict]):
-                slot, _, time, price = ticks[0].tolist()
-                self._rejected[verdict.label] += len(ticks)
-                self._examples.setdefault(
-                    verdict.label, f"{self._symbols.names[slot]} at {price} on {iso(time)}"
-                )
+        for reason, count, example in screened.disregarded(self._symbols):
+            self._rejected[reason] += count
+            self._examples.setdefault(reason, example)
 
     def _wanted(self, dates: Callable[[str], list[date]]) -> dict[str, list[date]]:
         rulebooks = self._rulebooks.items()
@@ -170,16 +166,21 @@ class FileReplay:
         rulebooks: dict[str, Rulebook] = {}
         for name in (name for name, days in wanted.items() if days):
             rulebooks |= self._workspace.with_dependencies(name)
-        return list(openings(rulebooks, market, wanted, lambda rules, day: last_trades(_zone(rules), day)))
+        return list(
+            openings(rulebooks, market, wanted, lambda rules, day: last_trades(zone_or_utc(rules), day))
+        )
 
-    def _replay(self, rolled: list[tuple[Rulebook, Opening[Any]]], *disruptions: Any) -> Replay:
+    def _roller(
+        self, rolled: list[tuple[Rulebook, Opening[Any]]], disruptions: Sequence[Disruption] = ()
+    ) -> tuple[DayRoller, int]:
+        """Also gives the time at which the last session has ended."""
         order = {name: place for place, name in enumerate(self._rulebooks)}
         rolled.sort(key=lambda pair: (order[pair[0].id], pair[1].day))
         sessions = [
             self._sessions.of(rules, opening, order) for rules, opening in rolled if rules.is_intraday
         ]
-        self._tick_filter = self._new_filter()
-        return Replay(sessions, self._tick_filter, self._emit, *disruptions)
+        plan = ReplayPlan(sessions)
+        return DayRoller(self._new_filter(), self._emit, plan, disruptions), plan.end
 
     def _emit(self, sessions: Sequence[IndexSession], levels: Rows) -> None:
         if not len(levels):
@@ -192,7 +193,3 @@ class FileReplay:
             levels = levels[levels["index"] == self._only]
         if len(levels):
             self._write(self._lines.format(levels))
-
-
-def _zone(rulebook: Rulebook) -> str:
-    return rulebook.hours.timezone if rulebook.hours else "UTC"

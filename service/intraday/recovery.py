@@ -8,14 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from tickdex.engine.live.calculator import Calculator
-from tickdex.engine.live.dtypes import NO_LEVEL, Rows, Screened, Status
+from tickdex.engine.live.dtypes import NO_LEVEL, DayRanges, Rows, Screened, Status
 from tickdex.engine.live.session import IndexSession
 from tickdex.engine.live.tick_filter import TickFilter
 from tickdex.engine.live.trading_hours import Disruption
 from tickdex.engine.ticks import Symbols
 from tickdex.engine.times import MINUTE, local_date
 from tickdex.publishers.level_cache import MINUTES
-from tickdex.service.closing.job import Ranges
 from tickdex.store.journal import Extent, extents
 from tickdex.store.journal_reader import read_journal
 
@@ -28,7 +27,7 @@ def files_for(folder: Path, sessions: Sequence[IndexSession], now: int) -> list[
     return sorted({extent for first, last in spans for extent in extents(folder, first, last)})
 
 
-def ranges_of(calculator: Calculator) -> Ranges:
+def ranges_of(calculator: Calculator) -> DayRanges:
     """Open, high and low, for the sessions in which something traded."""
     state, ranges = calculator.state, {}
     numbers = np.flatnonzero((state.indices["open"] != NO_LEVEL) & (state.indices["traded"] > 0))
@@ -41,7 +40,7 @@ def ranges_of(calculator: Calculator) -> Ranges:
 
 
 class RebuiltCalculator:
-    """A new calculator, and the chart of what it has been through."""
+    """A new calculator, and the intraday chart of the levels that it goes through as it reads the journal."""
 
     def __init__(
         self,
@@ -62,7 +61,7 @@ class RebuiltCalculator:
             self._follow(screened)
 
     def follow_all(self, batches: deque[Screened]) -> None:
-        """Empties `batches` of what it holds now; another thread may be adding to it."""
+        """Take the batches that are there now; another thread may be adding to it."""
         for _ in range(len(batches)):
             self._follow(batches.popleft())
 

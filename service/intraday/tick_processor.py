@@ -1,4 +1,4 @@
-"""The one writer of the live state: guards, then journal, then levels. Time is an argument."""
+"""The one writer of the live state. A tick is judged, then journalled, then turned into levels."""
 
 import asyncio
 from collections import Counter, deque
@@ -8,6 +8,7 @@ import numpy as np
 
 from tickdex.engine.errors import InputError, suggest
 from tickdex.engine.live.calculator import Calculator
+from tickdex.engine.live.day_roller import DayRoller
 from tickdex.engine.live.dtypes import Rows, Screened, Verdict
 from tickdex.engine.live.session import IndexSession
 from tickdex.engine.live.tick_filter import TickFilter
@@ -18,7 +19,6 @@ from tickdex.engine.times import NEVER, iso
 from tickdex.publishers.health import RejectedTick
 from tickdex.publishers.level_cache import LevelCache
 from tickdex.service.intraday.recovery import RebuiltCalculator, files_for
-from tickdex.service.workspace.settings import GuardSettings, period
 from tickdex.store.journal import Journal
 from tickdex.store.models import Decision
 
@@ -28,28 +28,46 @@ _RECENT = 100
 
 
 class TickProcessor:
+    """It has no clock: the event log passes the time in."""
+
     def __init__(
-        self, symbols: Symbols, journal: Journal, level_cache: LevelCache, guards: GuardSettings, now: int
+        self,
+        symbols: Symbols,
+        tick_filter: TickFilter,
+        journal: Journal,
+        level_cache: LevelCache,
+        stale_after: int,
+        now: int,
     ) -> None:
         self.symbols = symbols
+        self.tick_filter = tick_filter
         self.journal = journal
         self.level_cache = level_cache
-        self.now = now
-        self.tick_filter = TickFilter(guards.limits())
-        self.calculator = Calculator((), notices=True)
         self.disruptions: Sequence[Disruption] = ()
         self.unreadable: Counter[str] = Counter()
         self.recently_rejected: deque[RejectedTick] = deque(maxlen=_RECENT)
-        self._stale_after = period(guards.stale_after)
-        self._heard = now
-        self._numbers: Ints | None = None  # the board's number for each of the book's, where they differ
-        self._meanwhile: deque[Screened] | None = None
-        self._restored = False
+        self._roller = DayRoller(tick_filter, self._post_timed)
+        self._roller.on_release = self._take
+        self._stale_after = stale_after
+        self._was_idle = True  # no index was in its hours before the step of time that is under way
+        # The level cache's number for each of the calculator's indices, where the two differ.
+        self._numbers: Ints | None = None
+        self._missed: deque[Screened] | None = None  # ticks that arrive while a calculator is being built
+        self._restored = False  # whether the tick filter has read the journal
+        self.start_at(now)
+
+    @property
+    def now(self) -> int:
+        return self._roller.now
+
+    @property
+    def calculator(self) -> Calculator:
+        return self._roller.calculator
 
     @property
     def next_due(self) -> int:
-        stale = NEVER if self.level_cache.stale else self._heard + self._stale_after
-        return min(self.calculator.next_event, self.tick_filter.next_release, stale)
+        stale = NEVER if self.level_cache.stale else self._last_tick + self._stale_after
+        return min(self._roller.next_due, stale)
 
     @property
     def accepted(self) -> int:
@@ -63,37 +81,32 @@ class TickProcessor:
         )
 
     def start_at(self, now: int) -> None:
-        """Before anything is calculated: for a desk whose time is not the clock's."""
-        self.now = self._heard = now
+        """Set the time, forwards or back, before anything is calculated."""
+        self._roller.now = self._last_tick = now
 
     def advance(self, now: int) -> None:
-        """Do what time alone brings about."""
+        """Do what time alone brings about: opens, periods, the ends of holds, and staleness."""
         while (due := self.next_due) <= now:
-            self.now = max(self.now, due)
-            was_idle = not self.calculator.in_hours
-            levels = self.calculator.advance(self.now)
-            if was_idle and self.calculator.in_hours:  # silence outside all hours is no outage
-                self._heard, self.level_cache.stale = self.now, False
-            self._post(levels)
-            if self.tick_filter.next_release <= self.now:
-                self._take(self.tick_filter.release(self.now))
-            if not self.level_cache.stale and self._heard + self._stale_after <= self.now:
+            self._was_idle = not self.calculator.in_hours
+            self._roller.pass_time(due)
+            if not self.level_cache.stale and self._last_tick + self._stale_after <= self.now:
                 self.level_cache.stale = True
                 self.level_cache.show_staleness(self.now)
-        self.now = max(self.now, now)
+        self._roller.pass_time(now)
 
     def ingest(self, ticks: Ticks, now: int, arrived: float | None = None) -> None:
+        """`arrived` is when the first tick did, by `perf_counter`, for the latency metric."""
         self.advance(now)
         self.tick_filter.make_room(len(self.symbols))
         screened = self.tick_filter.screen(ticks, np.full(len(ticks), self.now))
         irregular = np.count_nonzero(screened.ticks["verdict"])
-        # Garbage is no sign of life.
-        heard = len(ticks) and (not irregular or screened.ticks["verdict"].min() < Verdict.BAD_PRICE)
+        # A batch of nothing but bad ticks does not end staleness.
+        usable = len(ticks) and (not irregular or screened.ticks["verdict"].min() < Verdict.BAD_PRICE)
         was_stale = self.level_cache.stale
-        if heard:
-            self._heard, self.level_cache.stale = self.now, False
+        if usable:
+            self._last_tick, self.level_cache.stale = self.now, False
         self._take(screened, ticks.unreadable, arrived)
-        if heard and was_stale:
+        if usable and was_stale:
             self.level_cache.show_staleness(self.now)
         if irregular or ticks.unreadable:
             self._note_rejections(screened, ticks.unreadable)
@@ -138,38 +151,37 @@ class TickProcessor:
         opens = min((session.opens for session in changed), default=NEVER)
         replays = not self._restored or opens <= self.now
         files = files_for(self.journal.folder, changed, self.now) if replays else None
-        self._meanwhile = deque()
+        self._missed = deque()
         try:
-            recovery = await asyncio.to_thread(RebuiltCalculator, sessions, changed, self.disruptions)
+            rebuilt = await asyncio.to_thread(RebuiltCalculator, sessions, changed, self.disruptions)
             if files is not None:
                 tick_filter = None if self._restored else self.tick_filter
-                await asyncio.to_thread(recovery.read, files, self.symbols, tick_filter)
-                await asyncio.to_thread(recovery.follow_all, self._meanwhile)
-                recovery.follow_all(self._meanwhile)
-                recovery.advance(self.now)
+                await asyncio.to_thread(rebuilt.read, files, self.symbols, tick_filter)
+                await asyncio.to_thread(rebuilt.follow_all, self._missed)
+                rebuilt.follow_all(self._missed)
+                rebuilt.advance(self.now)
         finally:
-            self._meanwhile = None
+            self._missed = None
         self._restored = True
-        return recovery if replays or opens > self.now else await self.prepare(sessions)
+        return rebuilt if replays or opens > self.now else await self.prepare(sessions)
 
-    def switch(self, recovery: RebuiltCalculator) -> Rows:
-        """Gives the newest levels of the sessions that are new, by the board's numbers."""
-        calculator = recovery.calculator
+    def switch(self, rebuilt: RebuiltCalculator) -> Rows:
+        """Gives the latest levels of the sessions that are new, numbered as in the level cache."""
+        calculator = rebuilt.calculator
         self.tick_filter.make_room(len(self.symbols))
         calculator.disrupt(self.disruptions)
-        calculator.take_over(self.calculator, self.tick_filter, self.now)
-        self.calculator = calculator
+        self._roller.switch(calculator)
         numbers = np.array([self.level_cache.numbers[name] for name in calculator.state.numbers], np.int64)
         self._numbers = None if np.array_equal(numbers, np.arange(len(numbers))) else numbers
         current = calculator.current()
-        levels: Rows = current[recovery.changed[current["index"]]]
+        levels: Rows = current[rebuilt.changed[current["index"]]]
         for number, day in levels[["index", "day"]].tolist():
-            self.level_cache.restore_chart(numbers[number], day, recovery.chart[number])
+            self.level_cache.restore_chart(numbers[number], day, rebuilt.chart[number])
         levels["index"] = numbers[levels["index"]]
         return levels
 
     def showing(self) -> Flags:
-        """By the board's numbers: the indices that have a level of a day not yet closed."""
+        """Which of the level cache's indices have a level of a day that is not closed yet."""
         showing, numbers = (
             np.zeros(len(self.level_cache.listings), np.bool_),
             self.calculator.current()["index"],
@@ -181,9 +193,14 @@ class TickProcessor:
         self, screened: Screened, unreadable: Sequence[Unreadable] = (), arrived: float | None = None
     ) -> None:
         self.journal.write(screened, unreadable, self.now)
-        if self._meanwhile is not None:
-            self._meanwhile.append(screened)
+        if self._missed is not None:
+            self._missed.append(screened)
         self._post(self.calculator.apply(screened, self.level_cache.room()), arrived)
+
+    def _post_timed(self, sessions: Sequence[IndexSession], levels: Rows) -> None:
+        if self._was_idle and self.calculator.in_hours:  # silence before the first open does not count
+            self._last_tick, self.level_cache.stale = self.now, False
+        self._post(levels)
 
     def _post(self, levels: Rows, arrived: float | None = None) -> None:
         if self._numbers is not None and len(levels):

@@ -7,9 +7,9 @@ from typing import Any
 
 from tickdex.engine.calendars import Calendars
 from tickdex.engine.errors import InputError
-from tickdex.engine.formulas.base import Close, Formula, Opening
-from tickdex.engine.formulas.registry import ErrorContext, bind, with_underlyings
-from tickdex.engine.history import closes
+from tickdex.engine.formulas.base import NO_INPUTS, Close, Formula, Opening
+from tickdex.engine.formulas.dependencies import DependencyGraph
+from tickdex.engine.history import closes, roll
 from tickdex.engine.rulebook import Rulebook
 from tickdex.feeds.exchange_cache import CACHED_EXCHANGES
 from tickdex.service.workspace.loader import WorkspaceData
@@ -60,12 +60,13 @@ def next_opening(
         if stored and stored[1].previous_day == close.day:
             return _reader(stored[0], workspace), stored[1]
         # The service could not roll it; trying again says why.
-        rulebooks = workspace.with_dependencies(index) | {index: formula.rulebook}
-        formula = bind(rulebooks, workspace.market, record.level)[index]
-    with ErrorContext(index, close.day):
-        if (day := formula.next_day(close)) is None:
-            raise InputError("the index has ended, so it opens no more", "Ask for its close.")
-        return formula, formula.roll(close, day)
+        workspace.with_dependencies(index)  # refuses an index that has no rulebook any more
+        formula = workspace.dependencies.formula_for(formula.rulebook, record.level)
+    if (opening := roll(formula, close)) is None:
+        raise InputError(
+            f"{index} on {close.day}: the index has ended, so it opens no more", "Ask for its close."
+        )
+    return formula, opening
 
 
 def _calculated(workspace: WorkspaceData, index: str, day: date) -> IndexDay:
@@ -96,5 +97,4 @@ def _reader(rulebook: Rulebook, workspace: WorkspaceData) -> Formula[Any]:
             {**market.calendars.overrides, **{name: {date.min: "closed"} for name in gone}}, CACHED_EXCHANGES
         )
         market = replace(market, calendars=weekdays)
-    rulebooks = with_underlyings([rulebook.id], {**workspace.rulebooks, rulebook.id: rulebook})
-    return bind(rulebooks, market, lambda index, day: None)[rulebook.id]
+    return DependencyGraph(workspace.rulebooks, market).formula_for(rulebook, NO_INPUTS.levels)

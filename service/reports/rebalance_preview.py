@@ -1,12 +1,12 @@
-"""What a review proposes, given the members that history leaves an index with."""
+"""What a review proposes, given the members that the index has by then."""
 
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import date
 from typing import Any
 
-from tickdex.engine.errors import InputError
-from tickdex.engine.formulas.registry import ErrorContext, formula_class
+from tickdex.engine.errors import ErrorContext, InputError
+from tickdex.engine.formulas.registry import formula_class
 from tickdex.engine.history import days
 from tickdex.engine.market import Market
 from tickdex.engine.rulebook import Rulebook
@@ -34,8 +34,8 @@ class MembershipHistory:
 
 
 def proposal_for(rulebook: Rulebook, market: Market, day: date) -> Proposal:
-    if rulebook.decrement:
-        cause = f"{rulebook.id} follows {rulebook.decrement.underlying} and has no members"
+    if not (formula := formula_class(rulebook)).has_composition:
+        cause = f"{rulebook.id} follows {', '.join(formula.underlyings(rulebook, market))} and has no members"
         raise InputError(cause, "Give an equity or a bond index.")
     members = MembershipHistory(rulebook, market, day)
     with ErrorContext(rulebook.id, day):

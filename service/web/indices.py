@@ -2,10 +2,10 @@
 
 import asyncio
 import datetime
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from heapq import nlargest
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Any, Literal
 
 import msgspec
 from aiohttp import web
@@ -13,15 +13,17 @@ from aiohttp import web
 from tickdex.engine.errors import InputError, suggest
 from tickdex.engine.times import iso
 from tickdex.publishers.messages import snapshot
-from tickdex.service.closing.index_store import IndexState
+from tickdex.service.clock import Clock
+from tickdex.service.closing.eod_files import FILE_KINDS
+from tickdex.service.closing.index_store import IndexState, IndexStore
+from tickdex.service.intraday.tick_processor import TickProcessor
 from tickdex.service.reports import day_reports
 from tickdex.service.web import serializers
 from tickdex.service.web.members import closed_members, live_members
 from tickdex.service.web.responses import NotFound, attachment, download, query, reply
 from tickdex.service.web.serializers import close_row, summary
-
-if TYPE_CHECKING:
-    from tickdex.service.app import Service
+from tickdex.service.web.server import RouteGroup
+from tickdex.store.paths import StatePaths
 
 Count = Annotated[int, msgspec.Meta(ge=1, le=10**9)]
 _MOST_SPARKLINES = 100
@@ -62,55 +64,64 @@ class _File(msgspec.Struct):
     date: datetime.date | None = None
 
 
-class IndexRoutes:
-    """Live state is copied on the loop. The rest is done in threads that no close or journal needs."""
+class IndexRoutes(RouteGroup):
+    """Live state is copied on the event loop. The rest runs in threads of its own, and delays no close."""
 
-    def __init__(self, service: "Service") -> None:
-        self._service = service
-        self._index_store = service.index_store
+    def __init__(
+        self,
+        index_store: IndexStore,
+        processor: TickProcessor,
+        clock: Clock,
+        pro_formas: Mapping[str, Mapping[str, Any] | None],
+    ) -> None:
+        self._index_store, self._processor, self._level_cache = index_store, processor, processor.level_cache
+        self._clock, self._pro_formas = clock, pro_formas
         self._threads = ThreadPoolExecutor(2, "tickdex-web")
 
-    def table(self) -> list[web.RouteDef]:
-        return [
-            web.get("/api/indices", self._all),
-            web.get("/api/indices/{id}", self._one),
-            web.get("/api/indices/{id}/closes", self._closes),
-            web.get("/api/indices/{id}/intraday", self._intraday),
-            web.get("/api/indices/{id}/members", self._members),
-            web.get("/api/indices/{id}/composition", self._composition),
-            web.get("/api/indices/{id}/explanation", self._explanation),
-            web.get("/api/indices/{id}/files/{kind}", self._file),
-            web.get("/api/closes", self._newest_closes),
-            web.get("/api/sparklines", self._sparklines),
-        ]
+    def add_to(self, app: web.Application) -> None:
+        app.on_cleanup.append(self._end)
+        app.add_routes(
+            [
+                web.get("/api/indices", self._all),
+                web.get("/api/indices/{id}", self._one),
+                web.get("/api/indices/{id}/closes", self._closes),
+                web.get("/api/indices/{id}/intraday", self._intraday),
+                web.get("/api/indices/{id}/members", self._members),
+                web.get("/api/indices/{id}/composition", self._composition),
+                web.get("/api/indices/{id}/explanation", self._explanation),
+                web.get("/api/indices/{id}/files/{kind}", self._file),
+                web.get("/api/closes", self._newest_closes),
+                web.get("/api/sparklines", self._sparklines),
+            ]
+        )
 
-    async def end(self, app: web.Application) -> None:
-        """No reader may be left in the record when that is closed."""
+    async def _end(self, app: web.Application) -> None:
+        """Wait for running queries, since the record is closed next."""
         await asyncio.to_thread(self._threads.shutdown, cancel_futures=True)
 
     async def _all(self, request: web.Request) -> web.Response:
         states, rulebooks = self._index_store.states, self._index_store.workspace.rulebooks
-        time = iso(self._service.clock.now())
+        time = iso(self._clock.now())
 
         def answer() -> web.Response:
-            rows = [summary(states[name], rulebooks) for name in rulebooks if name in states]
-            return reply({"time": time, "simulated": self._service.level_cache.simulated, "indices": rows})
+            rows = [summary(states[name]) for name in rulebooks if name in states]
+            return reply({"time": time, "simulated": self._level_cache.simulated, "indices": rows})
 
-        return await self._aside(answer)
+        return await self._in_thread(answer)
 
     async def _one(self, request: web.Request) -> web.Response:
-        state, service = self._state(request.match_info["id"]), self._service
-        name, level_cache = state.rulebook.id, service.level_cache
+        state = self._state(request.match_info["id"])
+        name, level_cache = state.rulebook.id, self._level_cache
         levels = level_cache.levels[[level_cache.numbers[name]] if name in level_cache.numbers else []]
         shown = snapshot(
-            levels[levels["seq"] > 0], level_cache.listings, level_cache.simulated, service.clock.now()
+            levels[levels["seq"] > 0], level_cache.listings, level_cache.simulated, self._clock.now()
         )
-        head = summary(state, self._index_store.workspace.rulebooks) | {
+        head = summary(state) | {
             "simulated": level_cache.simulated,
             "quote": next(iter(shown["indices"]), None),
         }
-        pro_forma = service.eod_writer.pro_formas.get(name)
-        return await self._aside(
+        pro_forma = self._pro_formas.get(name)
+        return await self._in_thread(
             lambda: reply(head | serializers.details(self._index_store, state, pro_forma))
         )
 
@@ -127,10 +138,10 @@ class IndexRoutes:
                 return download(f"{name}-closes", rows, serializers.CLOSE_COLUMNS)
             return reply({"index": name, "closes": rows})
 
-        return await self._aside(answer)
+        return await self._in_thread(answer)
 
     async def _intraday(self, request: web.Request) -> web.Response:
-        name, wanted, level_cache = self._index(request), query(request, _Table), self._service.level_cache
+        name, wanted, level_cache = self._index(request), query(request, _Table), self._level_cache
         chart, day = self._chart(name), self._day_shown(name)
 
         def answer() -> web.Response:
@@ -139,15 +150,15 @@ class IndexRoutes:
                 return download(f"{name}-intraday", rows, ("time", "level"))
             return reply({"index": name, "date": day, "simulated": level_cache.simulated, "levels": rows})
 
-        return await self._aside(answer)
+        return await self._in_thread(answer)
 
     async def _members(self, request: web.Request) -> web.Response:
-        name, state = self._index(request), self._service.processor.calculator.state
-        number = state.numbers.get(name)
-        if number is not None and state.sessions[number].opening.day == self._day_shown(name):
-            session, prices = state.sessions[number], state.prices(number)
-            return await self._aside(lambda: reply(live_members(self._index_store, session, prices)))
-        return await self._aside(
+        name, live = self._index(request), self._processor.calculator.state
+        number = live.numbers.get(name)
+        if number is not None and live.sessions[number].opening.day == self._day_shown(name):
+            session, prices = live.sessions[number], live.prices(number)
+            return await self._in_thread(lambda: reply(live_members(self._index_store, session, prices)))
+        return await self._in_thread(
             lambda: reply(closed_members(self._index_store, name, self._recorded(name, _Day())))
         )
 
@@ -168,7 +179,7 @@ class IndexRoutes:
                 return download(f"{name}-{'opening' if wanted.opening else 'closing'}-{day}", report.members)
             return reply(report)
 
-        return await self._aside(answer)
+        return await self._in_thread(answer)
 
     async def _explanation(self, request: web.Request) -> web.Response:
         name, wanted, index_store = self._index(request), query(request, _Day), self._index_store
@@ -185,25 +196,23 @@ class IndexRoutes:
                 )
             return reply(report)
 
-        return await self._aside(answer)
+        return await self._in_thread(answer)
 
     async def _file(self, request: web.Request) -> web.Response:
         name, kind, wanted = self._index(request), request.match_info["kind"], query(request, _File)
-        if kind not in serializers.FILE_KINDS:
-            raise NotFound(f"there is no kind of file {kind!r}", suggest(kind, serializers.FILE_KINDS))
+        if kind not in FILE_KINDS:
+            raise NotFound(f"there is no kind of file {kind!r}", suggest(kind, FILE_KINDS))
 
         def answer() -> web.Response:
             day = self._recorded(name, _Day(date=wanted.date))
             try:
-                text = serializers.end_of_day_file(
-                    self._index_store.workspace.path, name, day, kind
-                ).read_bytes()
+                text = StatePaths(self._index_store.workspace.path).eod_file(name, day, kind).read_bytes()
             except FileNotFoundError:
                 remedy = "The composition route has the members of every recorded day."
                 raise NotFound(f"no {kind} file of {name} was written for {day}", remedy) from None
             return attachment(f"{name}-{kind}-{day}", text)
 
-        return await self._aside(answer)
+        return await self._in_thread(answer)
 
     async def _newest_closes(self, request: web.Request) -> web.Response:
         limit, states = query(request, _Newest).limit, self._index_store.states
@@ -213,7 +222,7 @@ class IndexRoutes:
             newest = nlargest(limit, officials, key=lambda official: official.recorded)
             return reply({"closes": list(map(close_row, newest))})
 
-        return await self._aside(answer)
+        return await self._in_thread(answer)
 
     async def _sparklines(self, request: web.Request) -> web.Response:
         names, charts = query(request, _Several).indices.split(","), {}
@@ -232,9 +241,11 @@ class IndexRoutes:
             closes = self._index_store.record.closes(name, limit=_SPARKLINE_CLOSES)
             return {"index": name, "span": "closes", "levels": [close.level for close in closes]}
 
-        return await self._aside(lambda: reply({"sparklines": [sparkline(*each) for each in charts.items()]}))
+        return await self._in_thread(
+            lambda: reply({"sparklines": [sparkline(*each) for each in charts.items()]})
+        )
 
-    async def _aside(self, answer: Callable[[], web.Response]) -> web.Response:
+    async def _in_thread(self, answer: Callable[[], web.Response]) -> web.Response:
         return await asyncio.get_running_loop().run_in_executor(self._threads, answer)
 
     def _index(self, request: web.Request) -> str:
@@ -246,10 +257,10 @@ class IndexRoutes:
         return self._index_store.states[name]
 
     def _chart(self, name: str) -> list[tuple[int, float]]:
-        return self._service.level_cache.chart(name) if self._day_shown(name) else []
+        return self._level_cache.chart(name) if self._day_shown(name) else []
 
     def _day_shown(self, name: str) -> datetime.date | None:
-        level_cache = self._service.level_cache
+        level_cache = self._level_cache
         level = level_cache.levels[level_cache.numbers[name]] if name in level_cache.numbers else None
         return datetime.date.fromordinal(level["day"]) if level is not None and level["seq"] else None
 

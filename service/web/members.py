@@ -7,9 +7,8 @@ from decimal import Decimal
 from typing import Any
 
 from tickdex.engine.explanation import PLACES
-from tickdex.engine.formulas.decrement import DecrementPosition
 from tickdex.engine.live.session import IndexSession
-from tickdex.engine.numbers import ONE, ZERO, exactly, rounded
+from tickdex.engine.numbers import ZERO, exactly, rounded
 from tickdex.service.closing.index_store import IndexStore
 from tickdex.service.reports import day_reports
 from tickdex.service.web.serializers import own_formula
@@ -19,17 +18,17 @@ from tickdex.service.web.serializers import own_formula
 def live_members(
     index_store: IndexStore, session: IndexSession, prices: Sequence[tuple[Decimal, Decimal, bool]]
 ) -> dict[str, Any]:
-    """`prices` are the book's: each member's price, its FX rate, and whether it has traded."""
+    """`prices` come from the live state: each member's price, its FX rate, and whether it has traded."""
     opening, formula = session.opening, own_formula(index_store, session.rulebook)
-    position, members = opening.position, formula.constituents(opening.position, opening.previous_day)
-    values = [
-        member.get("shares", ONE) * price * rate  # type: ignore[operator]
-        for member, (price, rate, _) in zip(members, prices, strict=True)
+    members = formula.constituents(opening.position, opening.previous_day)
+    terms = session.terms
+    values = [shares * price * rate for shares, (price, rate, _) in zip(terms.shares, prices, strict=True)]
+    points = [
+        (value - shares * old * terms.fx[currency].rate) / terms.divisor
+        for value, shares, old, currency in zip(
+            values, terms.shares, terms.exact_prices(), terms.currencies, strict=True
+        )
     ]
-    if isinstance(position, DecrementPosition):
-        points = [position.level(prices[0][0]) - position.level()]
-    else:
-        points = [(new - old) / position.divisor for new, old in zip(values, position.values(), strict=True)]
     total = sum(values, ZERO)
     rows = [
         day_reports.named(member, index_store.workspace)
@@ -43,7 +42,8 @@ def live_members(
         | ({"source": "trade", "price_date": opening.day} if traded else {})
         for member, (price, rate, traded), value, part in zip(members, prices, values, points, strict=True)
     ]
-    other = rounded(formula.value(position) - opening.previous_level, PLACES)
+    level = terms.level((price, rate) for price, rate, _ in prices)
+    other = rounded(level - sum(points, ZERO) - opening.previous_level, PLACES)
     return _members(session.rulebook.id, opening.day, True, rows, other)
 
 

@@ -2,25 +2,23 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from datetime import date, timedelta
-from pathlib import Path
+from datetime import timedelta
 from typing import Any
 
 from msgspec.structs import asdict
 
 from tickdex.engine.errors import InputError
 from tickdex.engine.formulas.base import Close, Formula
-from tickdex.engine.formulas.registry import bind, with_underlyings
-from tickdex.engine.rulebook import Rulebook
+from tickdex.engine.rulebook import TERMS_TABLES, Rulebook
 from tickdex.engine.selection.proposal import Review
 from tickdex.engine.selection.rebalancer import Rebalancer
 from tickdex.engine.times import iso
 from tickdex.publishers.messages import Listing
-from tickdex.service.closing.eod_files import coming_actions
+from tickdex.service.closing.eod_files import FILE_KINDS, coming_actions
 from tickdex.service.closing.index_store import IndexState, IndexStore
 from tickdex.store.models import OfficialClose
+from tickdex.store.paths import StatePaths
 
-FILE_KINDS = ("closing", "opening", "actions", "proforma")
 CLOSE_COLUMNS = ("date", "index", "level", "revision", "previous_close", "open", "high", "low", "reason")
 _REVIEWS_AHEAD = timedelta(days=400)  # a yearly review is always within this
 
@@ -56,17 +54,15 @@ def close_row(official: OfficialClose) -> dict[str, Any]:
     }
 
 
-def summary(state: IndexState, rulebooks: Mapping[str, Rulebook]) -> dict[str, Any]:
+def summary(state: IndexState) -> dict[str, Any]:
     rulebook = state.rulebook
-    listing = Listing.of(rulebook, rulebooks)
+    listing = Listing.of(rulebook)
     return heading(listing, rulebook) | {"close": state.official and close_row(state.official)}
 
 
 def own_formula(index_store: IndexStore, rulebook: Rulebook) -> Formula[Any]:
-    """Not the keeper's, so that no reader ever makes a close wait."""
-    workspace = index_store.workspace
-    rulebooks = with_underlyings([rulebook.id], {**workspace.rulebooks, rulebook.id: rulebook})
-    return bind(rulebooks, workspace.market, index_store.record.level)[rulebook.id]
+    """A new one, since using the index store's would make a close wait for a reader."""
+    return index_store.workspace.dependencies.formula_for(rulebook, index_store.record.level)
 
 
 def details(
@@ -95,13 +91,9 @@ def details(
         "files": [
             kind
             for kind in FILE_KINDS
-            if end_of_day_file(index_store.workspace.path, rulebook.id, close.day, kind).exists()
+            if StatePaths(index_store.workspace.path).eod_file(rulebook.id, close.day, kind).exists()
         ],
     }
-
-
-def end_of_day_file(workspace: Path, index: str, day: date, kind: str) -> Path:
-    return workspace / "state" / "eod" / str(day) / f"{index}-{kind}.csv"
 
 
 def _terms(rulebook: Rulebook) -> dict[str, Any]:
@@ -119,7 +111,7 @@ def _terms(rulebook: Rulebook) -> dict[str, Any]:
             "every": hours.every,
         },
         "fee": rulebook.fee and asdict(rulebook.fee),
-        "decrement": rulebook.decrement and asdict(rulebook.decrement),
+        **{table: (terms := getattr(rulebook, table)) and asdict(terms) for table in TERMS_TABLES},
     }
 
 

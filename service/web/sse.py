@@ -1,13 +1,13 @@
 """Levels as Server-Sent Events.
 
-A stream looks at the board a few times a second and is told of nothing, so it costs a tick no work, and
-nothing piles up for a browser that has stopped reading.
+A stream polls the level cache a few times a second. That adds no work to a tick, and nothing piles up
+for a browser that has stopped reading.
 """
 
 import asyncio
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import orjson
@@ -17,26 +17,35 @@ from tickdex.engine.live.dtypes import NO_LEVEL, STATUS_LABELS, Rows
 from tickdex.engine.numbers import Floats
 from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.times import EPOCH_ORDINAL, MILLISECOND, iso
+from tickdex.publishers.level_cache import LevelCache
 from tickdex.publishers.messages import Listing
-from tickdex.service.intraday.disruptions import still_disrupted
+from tickdex.service.clock import Clock
+from tickdex.service.closing.index_store import IndexStore
 from tickdex.service.web.serializers import heading
-
-if TYPE_CHECKING:
-    from tickdex.service.app import Service
+from tickdex.service.web.server import RouteGroup
 
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 0.25, 1.0  # seconds
 _LEVELS_PER_SECOND = 4000
 
 
-class LevelStream:
-    def __init__(self, service: "Service") -> None:
-        self._service = service
+class LevelStream(RouteGroup):
+    def __init__(
+        self,
+        level_cache: LevelCache,
+        index_store: IndexStore,
+        clock: Clock,
+        started: asyncio.Event,
+        alert_count: Callable[[], int],
+    ) -> None:
+        self._level_cache, self._index_store, self._clock = level_cache, index_store, clock
+        self._started, self._alert_count = started, alert_count
         self._ended = asyncio.Event()
 
-    def table(self) -> list[web.RouteDef]:
-        return [web.get("/api/stream", self._stream, allow_head=False)]
+    def add_to(self, app: web.Application) -> None:
+        app.router.add_get("/api/stream", self._stream, allow_head=False)
+        app.on_shutdown.append(self._end)
 
-    async def end(self, app: web.Application) -> None:
+    async def _end(self, app: web.Application) -> None:
         self._ended.set()
 
     async def _stream(self, request: web.Request) -> web.StreamResponse:
@@ -47,13 +56,13 @@ class LevelStream:
         with suppress(ConnectionError):
             await response.prepare(request)
             while not self._ended.is_set():
-                await self._follow(response, self._service.level_cache.listings)
+                await self._follow(response, self._level_cache.listings)
         return response
 
     async def _follow(self, response: web.StreamResponse, listings: Sequence[Listing]) -> None:
         """Until the list of indices changes, and their numbers with it."""
-        service, level_cache = self._service, self._service.level_cache
-        rulebooks = service.index_store.workspace.rulebooks
+        level_cache = self._level_cache
+        rulebooks = self._index_store.workspace.rulebooks
         await response.write(
             await asyncio.to_thread(_indices_event, listings, rulebooks, level_cache.simulated)
         )
@@ -63,9 +72,9 @@ class LevelStream:
             levels = level_cache.levels[level_cache.levels["seq"] > sent]
             sent[levels["index"]] = levels["seq"]
             state = {
-                "time": iso(service.clock.now()),
-                "started": service.started.is_set(),
-                "alerts": len([*service.watch.alerts(), *still_disrupted(service.processor.disruptions)]),
+                "time": iso(self._clock.now()),
+                "started": self._started.is_set(),
+                "alerts": self._alert_count(),
             }
             await response.write(_event("levels", state | {"levels": _columns(levels, scales)}))
             with suppress(TimeoutError):

@@ -1,25 +1,24 @@
 """A workspace's settings, rulebooks and tables, read together and checked against each other."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 from tickdex.engine.errors import InputError, refuse, suggest
-from tickdex.engine.formulas.registry import misfits, with_underlyings
+from tickdex.engine.formulas.dependencies import DependencyGraph
+from tickdex.engine.formulas.validation import validate
 from tickdex.engine.market import Market
 from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.ticks import Symbols
 from tickdex.feeds import tables
-from tickdex.feeds.rulebooks import RulebookSet, read_rulebooks, rulebook_entries
+from tickdex.feeds.rulebooks import RulebookSet, read_rulebooks
 from tickdex.feeds.sources.settings import parse_feeds
-from tickdex.feeds.tables.folder import Marks
 from tickdex.feeds.toml_file import located
 from tickdex.publishers.plugins import parse_publishers
 from tickdex.service.pacing import paced
 from tickdex.service.workspace.paths import existing
 from tickdex.service.workspace.settings import Settings, read_settings, settings_file
-
-Fingerprints = tuple[Hashable, Marks]
 
 
 @dataclass(frozen=True)
@@ -28,9 +27,8 @@ class WorkspaceData:
     settings: Settings
     rulebooks: Mapping[str, Rulebook]
     market: Market
-    rulebook_set: RulebookSet | None = field(
-        default=None, compare=False
-    )  # the files that the rulebooks came from
+    # The files that the rulebooks came from.
+    rulebook_set: RulebookSet | None = field(default=None, compare=False)
 
     @classmethod
     def open(cls, path: Path, flags: Mapping[str, str | None] | None = None) -> "WorkspaceData":
@@ -57,25 +55,35 @@ class WorkspaceData:
             market = tables.read_market(path / "data", settings.tables)
         except InputError as error:
             return cls(path, settings, {}, Market()), [*problems, error]
-        unfit = dict(invalid_rulebooks(rulebook_set, market))
-        for name, misfit in unfit.items():
+        graph, invalid = (
+            DependencyGraph(rulebook_set.rulebooks, market),
+            dict(invalid_rulebooks(rulebook_set, market)),
+        )
+        for name, problem in invalid.items():
             # An index whose underlying could not be read would only repeat that problem.
-            if not (rulebook_set.problems and rulebook_set.rulebooks[name].decrement):
-                problems.append(misfit)
-        sound = {name: rules for name, rules in rulebook_set.rulebooks.items() if name not in unfit}
-        while orphans := [
-            n
-            for n, r in sound.items()
-            if r.decrement and r.decrement.underlying in rulebook_set.rulebooks.keys() - sound.keys()
-        ]:
-            sound = {name: rules for name, rules in sound.items() if name not in orphans}
+            if not (rulebook_set.problems and graph.underlyings(name)):
+                problems.append(problem)
+        sound = {
+            name: rules
+            for name, rules in rulebook_set.rulebooks.items()
+            if name not in invalid and invalid.keys().isdisjoint(graph.ancestors(name))
+        }
         return cls(path, settings, sound, market, rulebook_set), problems
 
+    @cached_property
+    def dependencies(self) -> DependencyGraph:
+        return DependencyGraph(self.rulebooks, self.market)
+
     def with_dependencies(self, index: str | None) -> dict[str, Rulebook]:
-        """One index with those that it depends on, or all."""
+        """One index and those that it stands on, or all; inputs first."""
         if index is not None and index not in self.rulebooks:
             raise InputError(f"there is no index {index!r} in {self.path}", suggest(index, self.rulebooks))
-        return with_underlyings(self.rulebooks if index is None else [index], self.rulebooks)
+        return self.dependencies.ordered(self.rulebooks if index is None else [index])
+
+    def register_symbols(self, symbols: Symbols) -> Symbols:
+        """Let ticks name the tables' instruments and pairs, and any underlying that only has prices."""
+        symbols.learn(self.market, sorted(self.dependencies.underlying_instruments()))
+        return symbols
 
 
 def _check_plugins(settings: Settings) -> None:
@@ -84,43 +92,11 @@ def _check_plugins(settings: Settings) -> None:
     parse_publishers(settings.publishers)
 
 
-def register_symbols(symbols: Symbols, rulebooks: Mapping[str, Rulebook], market: Market) -> Symbols:
-    """Let ticks name the tables' instruments and pairs, and the decrement indices' underlyings."""
-    underlyings = {rulebook.decrement.underlying for rulebook in rulebooks.values() if rulebook.decrement}
-    symbols.learn(market, sorted(underlyings - rulebooks.keys()))
-    return symbols
-
-
 def invalid_rulebooks(rulebook_set: RulebookSet, market: Market) -> Iterator[tuple[str, InputError]]:
+    graph = DependencyGraph(rulebook_set.rulebooks, market)
     for name, files in paced(rulebook_set.files.items()):
         try:
             with located(*files):
-                refuse(misfits(rulebook_set.rulebooks[name], rulebook_set.rulebooks, market))
+                refuse(validate(name, graph))
         except InputError as error:
             yield name, error
-
-
-def fingerprints(path: Path) -> Fingerprints:
-    """Two values that change when the rulebooks do, and when the tables do."""
-    return rulebooks_fingerprint(path), tables_fingerprint(path)
-
-
-def rulebooks_fingerprint(path: Path) -> Hashable:
-    try:
-        stats = ((entry.name, entry.stat()) for entry in paced(rulebook_entries(path / "indices")))
-        return tuple((name, stat.st_size, stat.st_mtime_ns) for name, stat in stats)
-    except OSError as error:  # a file went away between the listing and the look
-        return str(error)
-
-
-def tables_fingerprint(path: Path) -> Marks:
-    try:
-        return tables.fingerprint(path / "data")
-    except OSError:  # whoever reads the tables says why
-        return ()
-
-
-def last_change(path: Path) -> int:
-    """When a rulebook or a table was last written, moved or removed."""
-    found = (file for folder in ("indices", "data") for file in (path / folder, *(path / folder).rglob("*")))
-    return max((file.stat().st_ctime_ns for file in found if file.exists()), default=0)

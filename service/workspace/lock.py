@@ -1,4 +1,4 @@
-"""The lock on a workspace's state, and the note that tells commands where its service listens."""
+"""The lock on a workspace's state, and the file that tells commands where its service listens."""
 
 import os
 from collections.abc import Iterator
@@ -9,6 +9,7 @@ import msgspec
 from filelock import FileLock, Timeout
 
 from tickdex.engine.errors import TickdexError
+from tickdex.store.paths import StatePaths
 
 
 class InUse(TickdexError):
@@ -22,37 +23,33 @@ class ServiceEndpoint(msgspec.Struct):
 
 
 @contextmanager
-def locked(workspace: Path, patience: float = 0.0) -> Iterator[Path]:
-    """Own the state folder. The system lets go of the lock when a process dies, however it does."""
-    state = workspace / "state"
+def locked(workspace: Path, timeout: float = 0.0) -> Iterator[Path]:
+    """Own the state folder. The system releases the lock when the process ends, even by kill -9."""
+    state = StatePaths(workspace).folder
     state.mkdir(exist_ok=True)
-    lock = FileLock(state / "lock")
+    lock = FileLock(StatePaths(workspace).lock)
     try:
-        lock.acquire(timeout=patience)
+        lock.acquire(timeout=timeout)
     except Timeout:
         other = read_endpoint(workspace)
         owner = f"the service at {other.url} (process {other.pid})" if other else "another tickdex"
         raise InUse(f"{state} is in use by {owner}; a state folder serves only one") from None
     try:
-        _endpoint_file(workspace).unlink(missing_ok=True)
+        StatePaths(workspace).endpoint.unlink(missing_ok=True)
         yield state
     finally:
-        _endpoint_file(workspace).unlink(missing_ok=True)
+        StatePaths(workspace).endpoint.unlink(missing_ok=True)
         lock.release()
 
 
 def write_endpoint(workspace: Path, url: str, token: str) -> None:
     """Only the service's own user can read the token, and so command it."""
-    file = os.open(_endpoint_file(workspace), os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600)
-    with os.fdopen(file, "wb") as note:
-        note.write(msgspec.json.encode(ServiceEndpoint(url, token, os.getpid())))
+    file = os.open(StatePaths(workspace).endpoint, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600)
+    with os.fdopen(file, "wb") as endpoint:
+        endpoint.write(msgspec.json.encode(ServiceEndpoint(url, token, os.getpid())))
 
 
 def read_endpoint(workspace: Path) -> ServiceEndpoint | None:
     with suppress(OSError, msgspec.DecodeError):
-        return msgspec.json.decode(_endpoint_file(workspace).read_bytes(), type=ServiceEndpoint)
+        return msgspec.json.decode(StatePaths(workspace).endpoint.read_bytes(), type=ServiceEndpoint)
     return None
-
-
-def _endpoint_file(workspace: Path) -> Path:
-    return workspace / "state" / "service.json"

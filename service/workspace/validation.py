@@ -8,8 +8,7 @@ from typing import NamedTuple
 from tickdex.engine.data_checks import Holdings, suspicions
 from tickdex.engine.errors import InputError, suggest
 from tickdex.engine.formulas.bonds import check_bonds
-from tickdex.engine.formulas.registry import ErrorContext
-from tickdex.engine.history import closes
+from tickdex.engine.history import closes, roll
 from tickdex.feeds.sources.secrets import unmet_needs
 from tickdex.feeds.sources.settings import parse_feeds
 from tickdex.service.workspace.loader import WorkspaceData
@@ -19,7 +18,7 @@ class ValidationResult(NamedTuple):
     indices: int
     problems: list[InputError]
     warnings: list[str]
-    reminders: list[str]  # of what this machine lacks, which need not be the one that runs the service
+    reminders: list[str]  # unset secrets, which may well be set on the machine that runs the service
 
 
 def check(path: Path, progress: Callable[[int, int], None]) -> ValidationResult:
@@ -29,7 +28,7 @@ def check(path: Path, progress: Callable[[int, int], None]) -> ValidationResult:
     for done, name in enumerate(workspace.rulebooks):
         progress(done, len(workspace.rulebooks))
         try:
-            _run(workspace, name, holdings)
+            _calculate(workspace, name, holdings)
         except InputError as error:
             errors.append(error)
     problems = {str(problem): problem for error in errors for problem in error.problems}
@@ -44,23 +43,21 @@ def check(path: Path, progress: Callable[[int, int], None]) -> ValidationResult:
 
 def _unset_secrets(workspace: WorkspaceData) -> Iterator[str]:
     tables = workspace.settings.feeds
-    with suppress(InputError):  # it is among the problems
+    with suppress(InputError):  # already among the problems
         for feed in parse_feeds(tables) if tables else ():
             for need in unmet_needs(feed.name, repr(feed)):
                 yield f"{need}, which is not set here. Set it where the service runs."
 
 
-def _run(workspace: WorkspaceData, name: str, holdings: Holdings) -> None:
-    """Up to the last close, and on into the next open."""
+def _calculate(workspace: WorkspaceData, name: str, holdings: Holdings) -> None:
+    """Calculate up to the last close, and roll into the next day."""
     last = None
     for day in closes(workspace.with_dependencies(name), workspace.market):
         if day.index == name:
             holdings.note(name, day.close.day, day.formula.members(day.close.position))
             last = day
     if last is not None:
-        with ErrorContext(name, last.close.day):
-            if next_day := last.formula.next_day(last.close):
-                last.formula.roll(last.close, next_day)
+        roll(last.formula, last.close)
 
 
 def _unmatched_names(workspace: WorkspaceData) -> Iterator[str]:

@@ -84,7 +84,7 @@ async def test_a_stored_cluster_goes_on_with_an_old_record_and_with_none(sample,
     with Servers(tmp_path) as servers:
         await restore(sample, servers)
         async with node(paths[0], servers, shard="1/2") as one, node(paths[1], servers, shard="2/2") as two:
-            assert one.replicator.record.mark("books.d617acd9cc77bbbc") >= 15
+            assert one.leadership.node.replicator.record.mark("books.d617acd9cc77bbbc") >= 15
             # (64 + 44) × 0.999², (66 + 44) × 0.999² and (63 + 43) × 0.999
             await until(lambda: shown(one, level=107.78, high=109.78, previous_close=105.89))
             await until(lambda: shown(two, "TWIN", status="disrupted", level=44 + 12))
@@ -101,5 +101,5 @@ async def test_a_stored_cluster_goes_on_with_an_old_record_and_with_none(sample,
             ]
             with Client(servers.mqtt_ports[0]) as feed:
                 feed.send(ticks(berlin(5, "10:00:00"), C=13))
-                await two.decide(Decision(0, "resume", "TWIN", "Ann", "it is back"))
+                await two.event_log.decide(Decision(0, "resume", "TWIN", "Ann", "it is back"))
                 await until(lambda: shown(two, "TWIN", status="firm", level=44 + 13))

@@ -95,11 +95,11 @@ async def test_no_close_while_a_disruption_lasts(tmp_path):
     add_closes(path, "2024-06-04", A=70, B=40)
     async with serving(path, berlin(4, "12:00")) as service:
         with pytest.raises(InputError, match="needs an operator's name and a reason"):
-            await service.decide(Decision(0, "disrupt", "", "desk", " "))
-        await service.decide(Decision(0, "disrupt", "", "desk", "outage"))
+            await service.event_log.decide(Decision(0, "disrupt", "", "desk", " "))
+        await service.event_log.decide(Decision(0, "disrupt", "", "desk", "outage"))
         service.clock.set(berlin(4, "20:00"))
         assert "a market disruption is declared" in (await until(lambda: alerts(service, "close_overdue")))[0]
-        await service.decide(Decision(0, "resume", "", "desk", "over"))
+        await service.event_log.decide(Decision(0, "resume", "", "desk", "over"))
         await until(lambda: recorded(service) == ["100.00", "109.89"])
 
 
@@ -110,7 +110,7 @@ async def test_restating_stores_revisions_publishes_them_and_goes_on_from_them(t
     async with serving(path, berlin(6, "12:00")) as service:
         trade(service, A=35)
         write(path, {"data/actions.csv": "date,id,type,new,old\n2024-06-04,A,split,2,1\n"})
-        await service.close(CloseRequest())
+        await service.leadership.close(CloseRequest())
         assert recorded(service) == ["100.00", "69.93", "72.85"]  # nothing but a restatement changes these
         expected = [
             ("2024-06-04", "LESS", "698.30", "998.00"),
@@ -128,7 +128,7 @@ async def test_restating_stores_revisions_publishes_them_and_goes_on_from_them(t
             )
             assert [close["level"] for close in client.on("PAIR", "close")][-2:] == [99.9, 105.79]
         assert shown(service, level=109.67, previous_close=105.79, open=105.68)  # 110 and 106, × 0.999³
-        assert await service.restate(RestateRequest("again")) == []
+        assert await service.leadership.restate(RestateRequest("again")) == []
     kept = rows(
         tickdex("levels", path, "--index", "PAIR", "--revisions").stdout, "level", "revision", "operator"
     )
@@ -141,9 +141,9 @@ async def test_a_day_closed_on_last_trades_reproduces_until_its_official_closes_
         trade(service, A=70, B=41)
         service.clock.set(berlin(4, "20:00"))
         await until(lambda: opening_day(service) == 5)
-        assert await service.restate(RestateRequest("nothing")) == []
+        assert await service.leadership.restate(RestateRequest("nothing")) == []
         add_closes(path, "2024-06-04", A=71)
-        changes = await service.restate(RestateRequest("late close", since=date(2024, 6, 4)))
+        changes = await service.leadership.restate(RestateRequest("late close", since=date(2024, 6, 4)))
         assert [(change.index, str(change.new)) for change in changes] == [
             ("LESS", "1117.90"),
             ("PAIR", "111.89"),
@@ -164,8 +164,8 @@ async def test_restating_withdraws_a_holiday_and_follows_a_new_start_level(tmp_p
             },
         )
         with pytest.raises(InputError, match="Restate without --from"):
-            await service.restate(RestateRequest("rebased", since=date(2024, 6, 5)))
-        await service.restate(RestateRequest("rebased"))
+            await service.leadership.restate(RestateRequest("rebased", since=date(2024, 6, 5)))
+        await service.leadership.restate(RestateRequest("rebased"))
         assert (recorded(service), recorded(service, "LESS")) == (["200.00", "199.60"], ["1000.00", "996.00"])
         assert [each.level is None for each in service.index_store.record.revisions("PAIR")] == [
             0,

@@ -79,6 +79,6 @@ async def test_a_full_disk_is_an_alert_and_nothing_is_lost_or_corrupt(tmp_path):
             resource.setrlimit(resource.RLIMIT_FSIZE, usual)
         assert (level, len(complaints), closes) == (104.9, 1, ["100.00"])
         service.clock.set(berlin(4, "20:01"))
-        await until(lambda: recorded(service) == ["100.00", "104.90"] and not list(service.watch.alerts()))
+        await until(lambda: recorded(service) == ["100.00", "104.90"] and not list(service.health.alerts()))
     assert (path / "state/journal/2024-06-04.ticks").stat().st_size == service.processor.journal.bytes_written
     assert service.processor.journal.ticks_lost == 0

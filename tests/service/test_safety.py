@@ -118,7 +118,7 @@ async def test_a_corrected_close_leaves_no_trace_in_the_days_low(tmp_path):
         service.clock.set(berlin(4, "18:01"))
         await until(lambda: shown(service, level=45.95, low=45.95))
         write(path, {"data/prices.csv": (path / "data/prices.csv").read_text().replace("A,6\n", "A,62\n")})
-        await service.restate(RestateRequest("typo"))
+        await service.leadership.restate(RestateRequest("typo"))
         assert shown(service, level=101.9, low=99.9, high=101.9)
 
 
@@ -128,7 +128,7 @@ async def test_a_restart_with_a_file_feed_does_not_undo_a_decision(tmp_path):
     path = example(tmp_path, {"t.csv": ticks, "tickdex.toml": '[[feeds]]\ntype = "file"\npath = "t.csv"'})
     async with serving(path, berlin(4, "12:00")) as service:
         await until(lambda: shown(service, status="held"))
-        await service.decide(Decision(0, "reject", "B", "desk", "wrong"))
+        await service.event_log.decide(Decision(0, "reject", "B", "desk", "wrong"))
     async with serving(path, berlin(4, "12:00")) as service:
         service.clock.set(berlin(4, "12:30"))
         await until(lambda: shown(service, level=101.9, high=109.89))
@@ -149,13 +149,13 @@ async def test_a_disruption_holds_on_a_clock_that_was_set_back(tmp_path):
     async with serving(path, berlin(4, "12:00")) as service:
         trade(service, A=61)
         assert shown(service, status="disrupted", level=99.9)
-        await service.decide(Decision(0, "resume", "", "desk", "over"))
-        assert shown(service, level=100.9) and service.watch.report().disrupted == []
+        await service.event_log.decide(Decision(0, "resume", "", "desk", "over"))
+        assert shown(service, level=100.9) and service.health.report().disrupted == []
 
 
 async def test_an_override_gives_way_to_a_delayed_feed_and_pence_raise_an_alert(tmp_path):
     async with serving(example(tmp_path), berlin(4, "12:15")) as service:
-        await service.decide(Decision(0, "override", "A", "desk", "no feed", 70))
+        await service.event_log.decide(Decision(0, "override", "A", "desk", "no feed", 70))
         with Client(service.broker.address.port) as client:
             await asyncio.to_thread(client.send, tick(61))
             await until(lambda: shown(service, level=100.9))

@@ -89,7 +89,7 @@ def recorded(service, index="PAIR"):
 
 
 def alerts(service, kind):
-    return [alert.message for alert in service.watch.alerts() if alert.kind == kind]
+    return [alert.message for alert in service.health.alerts() if alert.kind == kind]
 
 
 def opening_day(service, index="PAIR"):

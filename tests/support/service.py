@@ -7,19 +7,15 @@ import subprocess
 import threading
 import time
 import urllib.request
-from contextlib import asynccontextmanager, closing, contextmanager, suppress
+from contextlib import asynccontextmanager, contextmanager, suppress
 from datetime import datetime
 
 import paho.mqtt.client as paho
 
 from tests.support.common import TICKDEX, free_port, program
 from tickdex.engine.times import instant
-from tickdex.service.app import Service
 from tickdex.service.clock import Clock
-from tickdex.service.closing.index_store import IndexStore
-from tickdex.service.workspace.loader import WorkspaceData, fingerprints
-from tickdex.service.workspace.lock import locked
-from tickdex.store.record import Record
+from tickdex.service.launch import build_service, open_index_store
 
 PATIENCE = 90  # seconds; the first run compiles the loops
 
@@ -67,9 +63,8 @@ async def serving(path, start, **flags):
     flags = (
         {"http": "127.0.0.1:0"} | ({} if "broker" in flags else {"mqtt": f"127.0.0.1:{free_port()}"}) | flags
     )
-    seen = fingerprints(path)
-    with locked(path), closing(Record.of(path)) as record:
-        service = Service(IndexStore(WorkspaceData.open(path, flags), record, seen), ManualClock(start))
+    with open_index_store(path, flags) as index_store:
+        service = build_service(index_store, ManualClock(start))
         async with service.running():
             yield service
 

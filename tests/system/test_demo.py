@@ -15,8 +15,7 @@ from tickdex.engine.errors import InputError
 from tickdex.engine.history import closes
 from tickdex.engine.times import local_date
 from tickdex.service import demo
-from tickdex.service.app import Service
-from tickdex.service.launch import open_index_store
+from tickdex.service.launch import build_service, open_index_store
 from tickdex.service.workspace.loader import WorkspaceData
 from tickdex.service.workspace.validation import check
 
@@ -56,15 +55,15 @@ async def run_until(path, day, speed):
         path, {"http": "127.0.0.1:0", "mqtt": f"127.0.0.1:{(port := free_port())}"}
     ) as index_store:
         clock = demo.DemoClock(path, plan, speed)
-        service, began = Service(index_store, clock), local_date(clock.now(), "UTC")
+        service, began = build_service(index_store, clock), local_date(clock.now(), "UTC")
         async with service.running():
             director = asyncio.create_task(demo.run_demo(service, clock, plan))
             with await asyncio.to_thread(Client, port) as client:
                 states = lambda: index_store.states.values()  # noqa: E731
                 await until(lambda: director.done() or all(a.close.day >= day for a in states()), 200)
-            assert director.cancel() and not list(service.watch.alerts())
+            assert director.cancel() and not list(service.health.alerts())
             assert (
-                not any(service.watch.report().rejected.values())
+                not any(service.health.report().rejected.values())
                 and not service.scheduler.closes_on_fallbacks
             )
         recorded = {(c.index, c.day): c.level for name in SHIPPED for c in index_store.record.closes(name)}

@@ -25,8 +25,8 @@ from tests.support.nats import Servers
 from tests.support.service import Client, at, serving, wait_for
 from tickdex.engine.ticks import Symbols
 from tickdex.engine.times import SECOND
-from tickdex.service.app import SEQ_BLOCK
 from tickdex.service.closing.job import CloseRequest
+from tickdex.service.core import SEQ_BLOCK
 from tickdex.store.journal import extents
 from tickdex.store.journal_reader import read_journal
 
@@ -161,7 +161,7 @@ async def single_node(path, prices):
         for price in prices:
             trade(service, A=price)
         level = shown(service)
-        await service.close(CloseRequest(force=True))
+        await service.leadership.close(CloseRequest(force=True))
     return level, revisions(path)
 
 

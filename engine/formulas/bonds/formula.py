@@ -10,7 +10,16 @@ from typing import Any
 import numpy as np
 
 from tickdex.engine.actions import BOND_TYPES, Action
-from tickdex.engine.formulas.base import Attribution, Cell, Close, Formula, LastTrades, Opening
+from tickdex.engine.formulas.base import (
+    NO_INPUTS,
+    Attribution,
+    Cell,
+    Close,
+    Formula,
+    InputIndices,
+    LastTrades,
+    Opening,
+)
 from tickdex.engine.formulas.bonds import payments, rebalance, report
 from tickdex.engine.formulas.bonds.bond import PAR, Bond
 from tickdex.engine.formulas.bonds.position import BondPosition, Event, Marks
@@ -32,11 +41,15 @@ class BondFormula(Formula[BondPosition]):
     Coupons, calls, defaults and maturities belong to the close: a default needs the day's own bid.
     """
 
-    def __init__(self, rulebook: Rulebook, market: Market) -> None:
-        super().__init__(rulebook, market)
+    def __init__(self, rulebook: Rulebook, market: Market, inputs: InputIndices = NO_INPUTS) -> None:
+        super().__init__(rulebook, market, inputs)
         self._rebalancer = Rebalancer(rulebook, market)
         self._pricer = Pricer(rulebook, market)
         self._bonds = self._pricer.bonds
+
+    @staticmethod
+    def fixed_terms(rulebook: Rulebook) -> Mapping[str, object]:
+        return {"return_type": rulebook.return_type}
 
     def start(self) -> Close[BondPosition]:
         position = rebalance.compose(self.rulebook, self._pricer, self._rebalancer.first(), None)
@@ -88,7 +101,7 @@ class BondFormula(Formula[BondPosition]):
         return list(position.lots.rows)
 
     def required_prices(self, opening: Opening[BondPosition]) -> Sequence[str]:
-        """Not a bond that is repaid, nor one that defaulted before the day."""
+        """A bond that is repaid needs no price, nor does one that defaulted before the day."""
         return [name for name in opening.position.lots.rows if _is_priced(self._bonds[name], opening)]
 
     def pairs(self, opening: Opening[BondPosition]) -> Sequence[str]:
@@ -122,7 +135,7 @@ class BondFormula(Formula[BondPosition]):
         return self.market.actions.between(after, until, self.rulebook.id)
 
     def _noted(self, action: Action) -> Attribution:
-        """The step of an action that changes nothing in the position."""
+        """The attribution of an action that changes nothing in the position."""
         if action.type == "coupon_change":
             note = f"coupon_change to {action.amount}% for periods that begin from {action.date}"
         elif action.type in BOND_TYPES:

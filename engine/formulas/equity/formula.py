@@ -8,13 +8,23 @@ from decimal import Decimal
 from typing import Any
 
 from tickdex.engine.errors import InputError
-from tickdex.engine.formulas.base import Attribution, Cell, Close, Formula, LastTrades, Opening
+from tickdex.engine.formulas.base import (
+    NO_INPUTS,
+    Attribution,
+    Cell,
+    Close,
+    Formula,
+    InputIndices,
+    LastTrades,
+    Opening,
+)
 from tickdex.engine.formulas.equity.corporate_actions import halted
 from tickdex.engine.formulas.equity.marking import Marker
 from tickdex.engine.formulas.equity.portfolio import Portfolio
 from tickdex.engine.formulas.equity.position import ORDINARY, EquityPosition, dump, load
 from tickdex.engine.formulas.equity.rebalance import rebalance
 from tickdex.engine.formulas.equity.roll import roll
+from tickdex.engine.formulas.linear_terms import LinearTerms
 from tickdex.engine.market import Composition, Market
 from tickdex.engine.numbers import ONE, ZERO, decimal_of, exactly, rounded, working_precision
 from tickdex.engine.rulebook import Rulebook
@@ -25,8 +35,8 @@ START_DIVISOR = Decimal(1_000_000)
 
 
 class EquityFormula(Formula[EquityPosition]):
-    def __init__(self, rulebook: Rulebook, market: Market) -> None:
-        super().__init__(rulebook, market)
+    def __init__(self, rulebook: Rulebook, market: Market, inputs: InputIndices = NO_INPUTS) -> None:
+        super().__init__(rulebook, market, inputs)
         self._rebalancer = Rebalancer(rulebook, market)
         self._marker = Marker(rulebook, market)
 
@@ -68,18 +78,37 @@ class EquityFormula(Formula[EquityPosition]):
         # Tonight's entrants need their last trades too, so those of non-members are kept.
         return Close(opening.day, self._marker.level(position), position, last_trades)
 
+    @staticmethod
+    def linear_terms(rulebook: Rulebook, position: EquityPosition) -> LinearTerms:
+        statuses = position.standings.items()
+        return LinearTerms(
+            ids=position.ids,
+            currencies=position.currencies,
+            shares=position.shares,
+            prices=position.prices,
+            exact_prices=position.exact_prices,
+            fx=position.fx,
+            divisor=position.divisor,
+            price_places=rulebook.rounding.price,
+            first_days=position.dated,
+            last_days={name: status.deaf_after for name, status in statuses if status.deaf_after},
+            written_down=[
+                name for name, status in statuses if status.insolvent and name in position.theoretical
+            ],
+        )
+
     def members(self, position: EquityPosition) -> Sequence[str]:
         return position.ids
 
     def required_prices(self, opening: Opening[EquityPosition]) -> Sequence[str]:
         position, day = opening.position, opening.day
-        deaf = {name for name, standing in position.standings.items() if (standing.deaf_after or day) < day}
+        frozen = {name for name, status in position.standings.items() if (status.deaf_after or day) < day}
         names = position.ids
         with suppress(InputError):  # a review that fails holds up the roll, not the close
             change = self._rebalancer.after(day, names) if day > self.rulebook.start_date else None
             if isinstance(change, Composition):
                 names = tuple(dict.fromkeys((*names, *change.members)))
-        return [name for name in names if name not in deaf] if deaf else names
+        return [name for name in names if name not in frozen] if frozen else names
 
     def pairs(self, opening: Opening[EquityPosition]) -> Sequence[str]:
         return sorted(

@@ -24,12 +24,12 @@ class Rig:
     """Tuesday's session. `levels` collects (index, time, level, status)."""
 
     def __init__(self, market, *rulebooks, limits=None, disruptions=(), notices=False):
-        replicator = {rulebook.id: rulebook for rulebook in rulebooks}
+        by_id = {rulebook.id: rulebook for rulebook in rulebooks}
         self.symbols = Symbols()
         self.symbols.learn(market)
-        rolled = openings(replicator, market, dict.fromkeys(replicator, (TUE,)), lambda *_: {})
+        rolled = openings(by_id, market, dict.fromkeys(by_id, (TUE,)), lambda *_: {})
         self.sessions = [
-            SessionFactory(market, self.symbols).of(rules, opening, replicator) for rules, opening in rolled
+            SessionFactory(market, self.symbols).of(rules, opening, by_id) for rules, opening in rolled
         ]
         self.tick_filter = TickFilter(limits or Limits())
         self.tick_filter.make_room(len(self.symbols))

@@ -6,7 +6,8 @@ from exchange_calendars.exchange_calendar_xshg import XSHGExchangeCalendar
 
 from tests.engine.selection.fixtures import action, day, market, quotes, rulebook, weights
 from tickdex.engine.errors import InputError
-from tickdex.engine.formulas.registry import misfits
+from tickdex.engine.formulas.dependencies import DependencyGraph
+from tickdex.engine.formulas.validation import validate
 from tickdex.engine.selection.rebalancer import Rebalancer
 from tickdex.engine.selection.schedule import add_months, months_between
 
@@ -112,7 +113,7 @@ def test_a_day_that_rolls_back_into_the_month_before():
 
 def test_an_unknown_calendar_is_a_fault_of_the_rulebook():
     rules = rulebook('[schedule]\nday = "last friday"\ncalendar = "XSTUU"\n[selection]')
-    (problem,) = misfits(rules, {}, market({}, []))
+    (problem,) = validate(rules.id, DependencyGraph({rules.id: rules}, market({}, [])))
     assert (problem.path, problem.remedy) == (("schedule", "calendar"), "Did you mean 'XSTU'?")
 
 

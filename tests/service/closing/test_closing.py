@@ -73,7 +73,7 @@ async def test_a_day_with_no_data_is_never_recorded(tmp_path):
     async with serving(path, berlin(6, "12:00")) as service:
         assert "there is no close and no trade for 2024-06-04" in alerts(service, "close_overdue")[0]
         trade(service, A=70)
-        closed = await service.close(CloseRequest(force=True))
+        closed = await service.leadership.close(CloseRequest(force=True))
         assert (closed.closes, [each.day for each in closed.unclosed]) == ([], [date(2024, 6, 4)] * 2)
         add_closes(path, "2024-06-04", A=60)
         add_closes(path, "2024-06-05", A=60)

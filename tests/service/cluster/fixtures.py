@@ -2,13 +2,11 @@
 
 import json
 import urllib.request
-from contextlib import asynccontextmanager, closing
+from contextlib import closing
 
 from tests.support.example import HOURS, berlin, example
-from tests.support.service import ManualClock, Process, at
+from tests.support.service import Process, at, serving
 from tickdex.engine.times import iso
-from tickdex.service.cluster.node import ClusterNode
-from tickdex.service.launch import open_index_store
 from tickdex.service.workspace.lock import read_endpoint
 from tickdex.store.record import Record
 
@@ -50,14 +48,9 @@ def revisions(path):
         ]
 
 
-@asynccontextmanager
-async def node(path, servers, start=MORNING, **flags):
+def node(path, servers, start=MORNING, **flags):
     """In this process, on a clock that the test moves."""
-    flags = {"http": "127.0.0.1:0", "cluster": servers.url, "broker": servers.broker} | flags
-    with open_index_store(path, flags) as index_store:
-        service = ClusterNode(index_store, ManualClock(start))
-        async with service.running():
-            yield service
+    return serving(path, start, **{"cluster": servers.url, "broker": servers.broker} | flags)
 
 
 class NodeProcess(Process):

@@ -94,11 +94,11 @@ async def test_two_shards_publish_what_one_node_does(tmp_path, servers, start):
                 lambda: all(client.last(i) == shown(s, i) for s in services for i in s.index_store.states)
             )
         assert [len(service.processor.tick_filter.holds()) for service in services] == [1] * len(services)
-        await services[0].decide(Decision(0, "reject", "C", "Ann", "pence"))
+        await services[0].event_log.decide(Decision(0, "reject", "C", "Ann", "pence"))
         await until(lambda: client.last("TWIN", status="firm"))
         for service in services:
             add_closes(service.index_store.workspace.path, "2024-06-04", A=63, B=43, C=12)
-        closed = await services[-1].close(CloseRequest(force=True))
+        closed = await services[-1].leadership.close(CloseRequest(force=True))
         assert sorted(close.index for close in closed.closes) == list(INDICES)
         await until(lambda: all(client.last(i, "close", date="2024-06-04") for i in INDICES))
         await until(lambda: all(client.last(i, status="closed") for i in INDICES))
@@ -109,7 +109,9 @@ async def test_two_shards_publish_what_one_node_does(tmp_path, servers, start):
         expected = await day([single], single.broker.address.port, client)
     one, two = await start(*(node(workspace(tmp_path, s[0]), servers, shard=s) for s in ("1/2", "0/2")))
     assert (list(one.index_store.states), list(two.index_store.states)) == (["PAIR", "LESS"], ["TWIN"])
-    await until(lambda: len(one.tick_filter._carried) == len(two.tick_filter._carried) == 2)
+    await until(
+        lambda: len(one.event_log.shared_filter._carried) == len(two.event_log.shared_filter._carried) == 2
+    )
     with Client(servers.mqtt_ports[0]) as client:
         assert await day([one, two], servers.mqtt_ports[0], client) == expected
     assert expected["TWIN"][-1]["level"] == 43 + 12
@@ -119,7 +121,10 @@ async def test_two_shards_publish_what_one_node_does(tmp_path, servers, start):
 
     assert 'tickdex_cluster_shard_standbys{shard="2/2"} 0.0' in one.metrics.text().decode()
     asked = await asyncio.to_thread(status_client.find, tmp_path, servers.url)
-    assert [(each.shard, each.publisher) for each in asked.shards] == [("1/2", one.name), ("2/2", two.name)]
+    assert [(each.shard, each.publisher) for each in asked.shards] == [
+        ("1/2", one.leadership.node.name),
+        ("2/2", two.leadership.node.name),
+    ]
     assert "a single node, ready" in status_client.described(
         await asyncio.to_thread(status_client.find, paths[0], None)
     )
@@ -154,15 +159,15 @@ async def test_ticks_that_both_nodes_hear_count_once(tmp_path, servers, start, b
             stack.enter_context(mosquitto(tmp_path, port := free_port()))
         flags = {"broker": f"mqtt://127.0.0.1:{port}"}
         one, two = await start(*(node(workspace(tmp_path, name), servers, **flags) for name in "ab"))
-        assert one.durable_ticks.is_ours == (broker != "Mosquitto")
+        assert one.event_log.durable_ticks.is_ours == (broker != "Mosquitto")
         await send(port, ticks(A=61) * 2, qos=0)
         await until(lambda: two.processor.accepted == 2)
-        two.office.abstain_until = float("inf")
+        two.leadership.abstain_until = float("inf")
         await one.stop()
         await send(port, ticks(A=61), qos=0)
         await until(lambda: two.feeds.health[0].ticks == 3)
-        two.office.abstain_until = 0
-        await until(lambda: two.sequencer.active)
+        two.leadership.abstain_until = 0
+        await until(lambda: two.event_log.sequencer.active)
         await send(port, ticks(B=41), qos=0)
         await until(lambda: shown(two, level=101.9))
         assert two.processor.accepted == 4
@@ -182,14 +187,14 @@ async def test_the_successor_announces_a_close_only_if_it_was_not(tmp_path, serv
                 all(client.last(index, "close") for index in INDICES) and not two.index_store.record.outbox(9)
             )
         )
-        setattr(one.outbox, "acknowledge" if sent else "waiting", never)
+        setattr(one.leadership.outbox, "acknowledge" if sent else "waiting", never)
         for service in (one, two):
             add_closes(service.index_store.workspace.path, "2024-06-04", A=63, B=43, C=12)
         one.clock.set(berlin(4, "18:00:05"))
         await until(lambda: len(two.index_store.record.outbox(9)) == 3)
         await until(lambda: all(len(client.on(index, "close")) == 1 + sent for index in INDICES))
         await one.stop()
-        await until(lambda: two.publishing and not two.index_store.record.outbox(9))
+        await until(lambda: two.leadership.publishing and not two.index_store.record.outbox(9))
         two.mqtt.retain("tickdex/index/LAST/close", {"after": "all closes"})
         await until(lambda: client.last("LAST", "close") and client.statuses()[-1] == "online")
         assert [close["level"] for close in client.on("PAIR", "close")] == [100, 105.89]
@@ -201,20 +206,20 @@ async def test_commands_on_a_standby_reach_every_record_and_a_single_node_s_past
 ):
     paths = [workspace(tmp_path, name) for name in "ab"]
     (single,) = await start(serving(paths[0], MORNING))
-    await single.decide(Decision(0, "disrupt", "TWIN", "Ann", "the exchange is down"))
+    await single.event_log.decide(Decision(0, "disrupt", "TWIN", "Ann", "the exchange is down"))
     await single.stop()
     one, two = await start(*(node(path, servers) for path in paths))
     await until(lambda: shown(two, "TWIN", status="disrupted"))
-    await two.decide(Decision(0, "resume", "TWIN", "Ann", "it is back"))
-    await two.decide(Decision(0, "override", "A", "Ann", "a trade was cancelled", 62))
+    await two.event_log.decide(Decision(0, "resume", "TWIN", "Ann", "it is back"))
+    await two.event_log.decide(Decision(0, "override", "A", "Ann", "a trade was cancelled", 62))
     assert shown(two, level=101.9)
     with pytest.raises(InputError, match="no tick of A is held"):
-        await two.decide(Decision(0, "accept", "A", "Ann", "why not"))
-    await two.close(CloseRequest(date(2024, 6, 4), "LESS", force=True))
+        await two.event_log.decide(Decision(0, "accept", "A", "Ann", "why not"))
+    await two.leadership.close(CloseRequest(date(2024, 6, 4), "LESS", force=True))
     assert recorded(two) == ["100.00", "101.90"]
     for path in paths:
         add_closes(path, "2024-06-04", A=63, B=43)
-    changes = await two.restate(RestateRequest("the closes came late"))
+    changes = await two.leadership.restate(RestateRequest("the closes came late"))
     assert [(change.index, str(change.new)) for change in changes] == [
         ("LESS", "1057.90"),
         ("PAIR", "105.89"),
@@ -228,24 +233,26 @@ async def test_commands_on_a_standby_reach_every_record_and_a_single_node_s_past
 async def test_a_disruption_holds_on_every_node_although_the_clock_was_set_back(tmp_path, servers, start):
     paths = [workspace(tmp_path, name) for name in "ab"]
     with closing(Record.of(paths[0])) as record:
-        record.note(Decision(at(berlin(4, "13:00:00")), "disrupt", "TWIN", "Ann", "the exchange is down"))
+        record.add_decision(
+            Decision(at(berlin(4, "13:00:00")), "disrupt", "TWIN", "Ann", "the exchange is down")
+        )
     nodes = await start(*(node(path, servers) for path in paths))
     await until(lambda: all(shown(each, "TWIN", status="disrupted") for each in nodes))
     await send(servers.mqtt_ports[0], ticks(B=41))
     await until(lambda: all(shown(each, level=100.9) for each in nodes))  # 101 × 0.999
     assert all(shown(each, "TWIN", status="disrupted", level=50) for each in nodes)
-    await nodes[1].decide(Decision(0, "resume", "TWIN", "Ann", "it is back"))
+    await nodes[1].event_log.decide(Decision(0, "resume", "TWIN", "Ann", "it is back"))
     await until(lambda: all(shown(each, "TWIN", status="firm", level=41 + 10) for each in nodes))
 
 
 async def test_a_node_that_joins_later_leaves_out_the_levels_of_a_past_disruption(tmp_path, servers, start):
     (one,) = await start(node(workspace(tmp_path, "a"), servers))
-    await one.decide(Decision(0, "disrupt", "TWIN", "Ann", "the exchange is down"))
+    await one.event_log.decide(Decision(0, "disrupt", "TWIN", "Ann", "the exchange is down"))
     for count, price in enumerate((45, 41), 1):
         await send(servers.mqtt_ports[0], ticks(B=price))
         await until(lambda count=count: one.processor.accepted == count)
-    await one.decide(Decision(0, "resume", "TWIN", "Ann", "it is back"))
-    await one.replicator.tend()
+    await one.event_log.decide(Decision(0, "resume", "TWIN", "Ann", "it is back"))
+    await one.leadership.node.replicator.flush_decisions()
     (two,) = await start(node(workspace(tmp_path, "b"), servers, berlin(4, "09:30:00")))
     await until(lambda: shown(two, "TWIN", level=41 + 10))
     assert shown(one, "TWIN")["high"] == shown(two, "TWIN")["high"] == 41 + 10
@@ -255,28 +262,33 @@ async def test_a_revision_check_stops_a_node_that_believes_it_still_leads(tmp_pa
     one, two = await start(*(node(workspace(tmp_path, name), servers) for name in "ab"))
     await send(servers.mqtt_ports[0], ticks(A=61))
     await until(lambda: one.processor.accepted and not one.index_store.record.outbox(9))
-    await two.replicator.begin_term(lambda: True)
-    assert one.lease.held
+    await two.leadership.node.replicator.begin_term(lambda: True)
+    assert one.leadership.node.lease.held
     with pytest.raises(Fenced):
         await one.scheduler.close(CloseRequest(force=True))
-    await two.replicator.write(RecordEntry())
+    await two.leadership.node.replicator.write(RecordEntry())
     assert recorded(one) == ["100.00"]
     # It finds out, and takes a new term.
-    await one.close(CloseRequest(index="PAIR", force=True))
+    await one.leadership.close(CloseRequest(index="PAIR", force=True))
     assert recorded(one) == ["100.00", "100.90"]
 
 
 async def test_a_node_with_other_files_says_so_and_waits(tmp_path, servers, start):
     other = workspace(tmp_path, "b", {"indices/twin.toml": TWIN.replace("18:00", "17:00")})
     one, two = await start(node(workspace(tmp_path, "a"), servers), node(other, servers))
-    await until(lambda: alerts(one, "cluster") == [f"this node's rulebooks differ from those of {two.name}"])
-    assert one.watch.overview().shards[0].standbys == []
+    await until(
+        lambda: (
+            alerts(one, "cluster")
+            == [f"this node's rulebooks differ from those of {two.leadership.node.name}"]
+        )
+    )
+    assert one.leadership.health.status().shards[0].standbys == []
     await one.stop()
-    await until(lambda: two.lease.claim.seconds == 0)
-    assert not two.lease.held
+    await until(lambda: two.leadership.node.lease.claim.seconds == 0)
+    assert not two.leadership.node.lease.held
     assert "will not take over" in alerts(two, "cluster")[-1]
     write(other, {"indices/twin.toml": f"# A comment is no difference.\n{TWIN}"})
-    await until(lambda: two.publishing and not alerts(two, "cluster"))
+    await until(lambda: two.leadership.publishing and not alerts(two, "cluster"))
 
 
 async def test_an_absent_server_is_one_plain_error(tmp_path, servers, start, monkeypatch):

@@ -8,8 +8,8 @@ from typer.testing import CliRunner
 
 from tests.support.common import ROOT
 from tests.support.service import at
-from tickdex.service import offline
 from tickdex.service.cli import build
+from tickdex.service.closing import offline
 from tickdex.service.closing.index_store import IndexStore
 from tickdex.service.closing.job import ClosingJob
 from tickdex.service.closing.restatement import RestateRequest

@@ -13,7 +13,6 @@ from tests.service.web.fixtures import ASYNCAPI, OPENAPI, conform, correct_tuesd
 from tests.support.common import ROOT
 from tests.support.example import berlin, shown, trade
 from tests.support.service import Client, at, until
-from tickdex.service.web import application
 
 OPERATIONS = {(method, path): item[method] for path, item in OPENAPI["paths"].items() for method in item}
 
@@ -53,7 +52,7 @@ async def test_every_route_is_described_and_answers_as_described(tmp_path):
     async with wednesday_noon(path) as api:
         routes = {
             (route.method.lower(), route.resource.canonical)
-            for route in application(api.service).router.routes()
+            for route in api.service.application().router.routes()
         }
         assert {
             route for route in routes if route[0] != "head" and "/static/" not in route[1]

@@ -1,0 +1,84 @@
+"""Which indices stand on which, and formulas built in that order."""
+
+from collections import ChainMap
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from tickdex.engine.errors import ErrorContext
+from tickdex.engine.formulas.base import Formula, InputIndices, Levels
+from tickdex.engine.formulas.registry import formula_class
+from tickdex.engine.market import Market
+from tickdex.engine.rulebook import Rulebook
+from tickdex.engine.schema import BadKey, KeyPath
+
+
+class DependencyGraph:
+    """An index's inputs are those of its underlyings that are indices themselves."""
+
+    def __init__(self, rulebooks: Mapping[str, Rulebook], market: Market) -> None:
+        self.rulebooks = rulebooks
+        self.market = market
+        self._ancestors: dict[str, list[str]] = {}
+
+    def underlyings(self, index: str) -> Mapping[str, KeyPath]:
+        rulebook = self.rulebooks[index]
+        return formula_class(rulebook).underlyings(rulebook, self.market)
+
+    def inputs(self, index: str) -> list[str]:
+        return [name for name in self.underlyings(index) if name in self.rulebooks]
+
+    def ancestors(self, index: str) -> list[str]:
+        """Its inputs, theirs, and so on, each after its own inputs. Raises if they form a cycle."""
+        return self._walk([index])
+
+    def ordered(self, indices: Iterable[str]) -> dict[str, Rulebook]:
+        """These indices and all that they stand on, each after its inputs."""
+        return {name: self.rulebooks[name] for index in indices for name in (*self.ancestors(index), index)}
+
+    def underlying_instruments(self) -> set[str]:
+        names = {name for index in self.rulebooks for name in self.underlyings(index)}
+        return names - self.rulebooks.keys()
+
+    def families(self) -> dict[str, str]:
+        """The family of each index. Indices that are linked in any way are one family.
+
+        A family is named after its index that has no inputs: of several, the first in the alphabet.
+        """
+        merged_into: dict[str, str] = {}
+
+        def family(name: str) -> str:
+            while name in merged_into:
+                name = merged_into[name]
+            return name
+
+        for index in self.ordered(self.rulebooks):
+            if linked := {family(name) for name in self.inputs(index)}:
+                merged_into |= dict.fromkeys({index, *linked} - {min(linked)}, min(linked))
+        return {index: family(index) for index in self.rulebooks}
+
+    def bind(self, levels: Levels, indices: Iterable[str] | None = None) -> dict[str, Formula[Any]]:
+        """A formula for each of these indices (by default all) and for their ancestors, inputs first."""
+        formulas: dict[str, Formula[Any]] = {}
+        for index, rulebook in self.ordered(self.rulebooks if indices is None else indices).items():
+            inputs = InputIndices({name: formulas[name] for name in self.inputs(index)}, levels)
+            with ErrorContext(index):
+                formulas[index] = formula_class(rulebook)(rulebook, self.market, inputs)
+        return formulas
+
+    def formula_for(self, rulebook: Rulebook, levels: Levels) -> Formula[Any]:
+        """A formula for one version of an index's rules, which need not be the one in this graph."""
+        rulebooks = ChainMap({rulebook.id: rulebook}, self.rulebooks)  # type: ignore[arg-type]
+        return DependencyGraph(rulebooks, self.market).bind(levels, [rulebook.id])[rulebook.id]
+
+    def _walk(self, path: list[str]) -> list[str]:
+        index = path[-1]
+        if index not in self._ancestors:
+            found: dict[str, None] = {}
+            for name in self.inputs(index):
+                if name in path:
+                    cause = f"{' follows '.join([*path, name])}, in a circle"
+                    key = self.underlyings(path[0])[[*path, name][1]]
+                    raise BadKey(key, cause, "Let one of them follow something else.")
+                found |= dict.fromkeys([*self._walk([*path, name]), name])
+            self._ancestors[index] = list(found)
+        return self._ancestors[index]
