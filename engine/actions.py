@@ -12,7 +12,7 @@ from tickdex.engine.errors import InputError, Origin, suggest
 EXITS = ("merger", "delisting", "nationalisation")
 _TERMS = ("new", "old")
 
-# Each type's required columns, in the order in which actions of one date apply.
+# The columns that each type requires. Actions of the same date apply in the order of these keys.
 _NEEDS: dict[str, tuple[str, ...]] = {
     "dividend": ("amount",),
     "special_dividend": ("amount",),
@@ -102,7 +102,7 @@ class Action:
 
 
 class Actions:
-    """The `actions` table. A row that names an index replaces, for that index, the general one."""
+    """The `actions` table. For the index that it names, a row replaces the matching row that names none."""
 
     def __init__(self, actions: Iterable[Action] = ()) -> None:
         self.all = sorted(

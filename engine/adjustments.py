@@ -13,7 +13,7 @@ from tickdex.engine.rulebook import Rulebook
 
 
 class Adjustment(NamedTuple):
-    """p*, and x'/x as two numbers, so that 1 for 3 loses nothing."""
+    """The theoretical price p*, and the share factor x'/x as `new` / `old`, so that 1 for 3 is exact."""
 
     price: Decimal
     new: Decimal = ONE
@@ -34,7 +34,7 @@ def rights(p: Decimal, new: Decimal, old: Decimal, cost: Decimal) -> Adjustment 
 
 
 def buyback(p: Decimal, new: Decimal, old: Decimal, offer: Decimal) -> Adjustment | None:
-    """Nobody tenders at or below the market."""
+    """An offer at or below the market price needs no adjustment, since nobody would tender."""
     return Adjustment((p * old - offer * new) / (old - new), old - new, old) if offer > p else None
 
 

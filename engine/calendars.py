@@ -1,4 +1,4 @@
-"""Which days count: weekdays, European banking days and exchanges, with the user's overrides."""
+"""Business day calendars: weekdays, European banking days and exchanges, with the user's overrides."""
 
 from collections.abc import Iterator, Mapping
 from datetime import date, datetime, time, timedelta
@@ -94,7 +94,7 @@ class _Exchange(Calendar):
 
 
 class Calendars:
-    """Calendars by name. A name that only the overrides know is weekdays with those changes."""
+    """Calendars by name. A name found only in the overrides means Monday to Friday plus those overrides."""
 
     def __init__(
         self, overrides: Mapping[str, Mapping[date, DayKind]] | None = None, exchanges: Exchanges = _EXCHANGES

@@ -43,7 +43,7 @@ class Condition(Section, frozen=True, kw_only=True, omit_defaults=True):
 
 
 class Rank(Section, frozen=True, omit_defaults=True):
-    """One sort key. In `order`, values in an inner list rank alike, and unlisted ones come last."""
+    """One sort key. In `order`, values in an inner list tie, and unlisted values come last."""
 
     highest: str | None = None
     lowest: str | None = None

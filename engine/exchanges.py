@@ -1,11 +1,11 @@
-"""What exchange_calendars knows, as plain values."""
+"""Exchanges and their trading days from exchange_calendars, as plain values that can be cached."""
 
 import warnings
 from datetime import date, datetime
 from functools import cache
 from typing import Any, NamedTuple
 
-# Sessions are worked out for this many years at a time: most of the cost is the same for one.
+# Trading days are computed for this many years at a time, because a single year costs nearly as much.
 SPAN = 20
 # exchange_calendars has Stuttgart open on days when it was shut, such as 2017-10-31.
 _STAND_INS = {"XSTU": "XETR"}
@@ -24,18 +24,18 @@ class Exchange(NamedTuple):
 
 class TradingDay(NamedTuple):
     half: bool
-    closes: datetime  # on the exchange's own clock
+    closes: datetime  # naive, in the exchange's local time
 
 
 class Exchanges:
-    """Works each answer out once."""
+    """Looks up exchanges and their trading days, and caches each result in memory."""
 
     def __init__(self) -> None:
         self.all = cache(self._all)
         self.trading_days = cache(self._trading_days)
 
     def _all(self) -> dict[str, Exchange]:
-        """By code and by alias."""
+        """Every exchange, by code and by alias."""
         found = {}
         for code, definition in _library()._default_calendar_factories.items():
             first, last = definition.bound_min(), definition.bound_max()
@@ -45,7 +45,10 @@ class Exchanges:
         return found | {alias: found[code] for alias, code in aliases.items() if code in found}
 
     def _trading_days(self, exchange: Exchange, span: int) -> dict[date, TradingDay]:
-        """Those of the years whose quotient by `SPAN` is `span`."""
+        """The trading days of the years for which `year
+
+        SPAN == span`.
+        """
         calendar = _library()._default_calendar_factories[exchange.code](
             start=max(exchange.first, date(span * SPAN, 1, 1)),
             end=min(exchange.last, date(span * SPAN + SPAN - 1, 12, 31)),
@@ -60,9 +63,9 @@ class Exchanges:
 
 @cache
 def _library() -> Any:
-    # Imported late: it brings pandas, a second that many commands never need.
+    # Imported lazily: it loads pandas, which takes a second and which many commands never need.
     from exchange_calendars import calendar_utils
 
-    # What pandas thinks of how that library uses it is nothing that our users can act on.
+    # Silence pandas' warnings about that library's code, since our users cannot act on them.
     warnings.filterwarnings("ignore", module=r"exchange_calendars\.")
     return calendar_utils

@@ -1,4 +1,4 @@
-"""From one published close to the next, in index points that add up exactly."""
+"""Attribute the change between two published closes, in index points that add up exactly."""
 
 from collections.abc import Iterable, Mapping
 from datetime import date
@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from tickdex.engine.formulas.base import Attribution, Cell, Close, Formula, Opening
 from tickdex.engine.numbers import ZERO, exactly, rounded
 
-# Two more than a level can have. On this grid, points add up exactly in a reader's own decimals.
+# Two more decimals than a level can have. Points are rounded to this, so the printed values add up exactly.
 PLACES = 12
 
 ROLL_ROUNDING = "of the previous close, and in the roll"
@@ -19,7 +19,10 @@ CLOSE_ROUNDING = "of this close"
 
 
 class Line(msgspec.Struct, frozen=True):
-    """One part of a day's change. `kind` is a `Attribution`'s; only a price or an underlying has a source."""
+    """One part of a day's change.
+
+    `kind` is as in `Attribution`; only price and underlying lines have a `source`.
+    """
 
     kind: str
     points: Decimal
@@ -35,7 +38,7 @@ class Line(msgspec.Struct, frozen=True):
 def explain(formula: Formula[Any], opening: Opening[Any], close: Close[Any]) -> list[Line]:
     """The roll, then the day's moves, each followed by what rounding added to it.
 
-    It takes only the two positions, so one entry of the record is enough.
+    It needs only the opening and closing positions, so one stored close is enough.
     """
     opened = _on_grid(formula.value(opening.position))
     members = {str(row["id"]): row for row in formula.constituents(close.position, close.day)}
@@ -61,7 +64,7 @@ def _line(step: Attribution, members: Mapping[str, Mapping[str, Cell]]) -> Line:
 
 
 def _unmoved(members: Mapping[str, Mapping[str, Cell]], moves: Iterable[Line]) -> list[Line]:
-    """A bond whose price stayed has no step, yet a carried price is what a reader looks for."""
+    """Zero-point lines for bonds whose price did not move, so that carried prices are still shown."""
     priced = {line.id for line in moves if line.source}
     prices = {
         name: {"price": Decimal(str(row["price"]))} for name, row in members.items() if name not in priced

@@ -30,7 +30,7 @@ class Route(NamedTuple):
 
     @exactly
     def rate(self, quotes: Sequence[Decimal], places: int | None) -> Decimal:
-        """Rounded once, and before pounds become pence."""
+        """The rate, rounded once. For pence and the like, it is rounded before the division by 100."""
         above = below = ONE
         for leg, quote in zip(self.legs, quotes, strict=True):
             if leg.inverted:

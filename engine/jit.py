@@ -1,4 +1,4 @@
-"""How the loops are compiled."""
+"""Numba decorators and intrinsics for the hot loops."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -15,7 +15,7 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
 
 
 def compiled(function: _F) -> _F:
-    """A loop that Python calls. Kept on disk where there is a place to write."""
+    """Compile a function that Python calls. The machine code is cached on disk if a folder is writable."""
     try:
         return cast(_F, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:
@@ -23,7 +23,10 @@ def compiled(function: _F) -> _F:
 
 
 def inlined(function: _F) -> _F:
-    """A part of a compiled loop, never called from Python. The cache watches only the loop's file."""
+    """Compile a helper that is inlined into a `compiled` function and never called from Python.
+
+    Numba invalidates its cache only when the caller's file changes, not when the helper's does.
+    """
     return cast(
         _F, numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
     )

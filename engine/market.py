@@ -1,4 +1,4 @@
-"""Everything that the tables say, checked and ready to calculate from."""
+"""The market data from all the tables, validated and ready for calculation."""
 
 from bisect import bisect_right
 from collections.abc import Iterable, Mapping, Sequence

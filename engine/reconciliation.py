@@ -13,7 +13,8 @@ Levels = Mapping[datetime.date, Decimal]
 
 _BASIS_POINTS = 10_000
 _PLACES = 4  # of a basis point
-# A day is held against the one before and against the median of this many, so that noise opens no gap.
+# A day's ratio must differ from both the previous day's and the median of this many to open a gap. This keeps
+# noise from opening one.
 _MEMORY = 3
 
 
@@ -30,7 +31,7 @@ class Difference(msgspec.Struct, frozen=True):
 class Gap(Difference, frozen=True):
     """A day on which ours/theirs moved by `step` basis points from `since`, the last day in common.
 
-    `closed` is the day on which that was undone, as it is after a wrong price but not a wrong divisor.
+    `closed` is the day on which the move reversed. A wrong price reverses; a wrong divisor does not.
     """
 
     since: datetime.date | None
@@ -46,7 +47,7 @@ class Comparison(msgspec.Struct, frozen=True, kw_only=True):
     largest: Difference
     drift: Decimal
     gaps: list[Gap]
-    only_ours: list[datetime.date]  # these two between the first and the last day in common
+    only_ours: list[datetime.date]  # both lists cover only the span of the days in common
     only_theirs: list[datetime.date]
     days: list[Difference]
 
@@ -71,9 +72,13 @@ def compare(ours: Levels, theirs: Levels, tolerance: Decimal) -> Comparison:
 def _gaps(
     days: Sequence[Difference], tolerance: Decimal, our_error: Decimal, their_error: Decimal
 ) -> tuple[list[Gap], Decimal]:
-    """Ratios are compared, so a gap stays as it is while the index moves, and another base is one gap."""
+    """Find the gaps and the drift.
+
+    Ratios are compared, not differences. So a gap keeps its size while the index moves, and a different base
+    level shows as a single gap.
+    """
     gaps: list[Gap] = []
-    unclosed: list[tuple[int, Decimal, Decimal]] = []  # each one's place, and the ratio before and after
+    unclosed: list[tuple[int, Decimal, Decimal]] = []  # index in `gaps`, ratio before, ratio after
     recent, since, drift, last_error = [ONE], None, ONE, ZERO
     for day in days:
         ratio = day.ours / day.theirs
@@ -85,7 +90,7 @@ def _gaps(
             if abs(ratio - before) <= allowed and abs(ratio - before) < abs(ratio - after)
         ]
         jumps = abs(ratio - recent[-1]) > allowed
-        # A gap that has lasted closes in one step too: drifting back is another matter.
+        # A gap older than a day closes only with a jump. A slow return counts as drift.
         if undone and (jumps or gaps[unclosed[-1][0]].date == since):
             for place, _, _ in unclosed[undone[-1] :]:
                 gaps[place] = msgspec.structs.replace(gaps[place], closed=day.date)
@@ -112,5 +117,5 @@ def _in_basis_points(ratio: Decimal) -> Decimal:
 
 
 def _half_unit(levels: Levels) -> Decimal:
-    """The most that rounding moved a level, by the most decimals that any of them shows."""
+    """The largest possible rounding error of a level: half a unit of the series' last decimal place."""
     return ONE.scaleb(min(0, *(int(level.as_tuple().exponent) for level in levels.values()))) / 2

@@ -52,7 +52,7 @@ class Schedule(Section, frozen=True, omit_defaults=True):
 
     @property
     def nth(self) -> tuple[int, str]:
-        """Which of a month's days of what kind: (2, "friday") is the third Friday."""
+        """The day's position in the month, from 0, and its kind: (2, "friday") is the third Friday."""
         return _DAYS[self.day.lower()]
 
 

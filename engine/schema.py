@@ -30,7 +30,7 @@ class Section(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
 
 
 class BadKey(InputError):
-    """A wrong key or value; whoever read the file adds the line."""
+    """A wrong key or value. The code that read the file adds the line number."""
 
     def __init__(self, path: KeyPath, cause: str, remedy: str) -> None:
         super().__init__(cause, remedy)
@@ -38,7 +38,7 @@ class BadKey(InputError):
 
 
 def convert(data: Mapping[str, Any], kind: type[_T], path: KeyPath = ()) -> _T:
-    """Build `kind` from `data`, which stands at `path` in its file."""
+    """Build `kind` from `data`, which is at `path` in its file."""
     refuse(_wrong_names(data, _described(cast(Any, kind)), path))
     try:
         return msgspec.convert(data, kind)

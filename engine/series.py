@@ -31,7 +31,7 @@ class Series:
         self.close: Floats = self.columns["close"]
         self._last_ordinal = int(days.max(initial=0))
         self.last_day = date.fromordinal(self._last_ordinal) if len(days) else None
-        # Of `latest`, for one day: thousands of indices ask about the same names.
+        # Caches `latest` for one day, since thousands of indices look up the same ids.
         self._answers: tuple[date, dict[str, tuple[date, Decimal] | None]] = (date.min, {})
 
     @classmethod
@@ -59,13 +59,13 @@ class Series:
 
     def latest_rows(self, handles: Ints, ordinals: int | Ints) -> Ints:
         """Each id's last row on or before a day, or row 0."""
-        if isinstance(ordinals, int) and ordinals >= self._last_ordinal:  # as every evening
+        if isinstance(ordinals, int) and ordinals >= self._last_ordinal:  # the usual case in a daily close
             return self._last_rows.take(handles >> _DAY_BITS)
         rows = self._keys.searchsorted(handles | ordinals, "right") - 1
         return np.where(self._keys[rows] >= handles, rows, 0)
 
     def latest_rows_by_day(self, handles: Ints, first: int, count: int) -> Ints:
-        """`latest_rows` for `count` days from the ordinal `first` on, for far less than asking day by day."""
+        """`latest_rows` for `count` days from the ordinal `first` on, much faster than one call per day."""
         rows = np.zeros((count, len(handles)), np.int64)
         rows[0] = self.latest_rows(handles, first)
         starts, ends = (self._keys.searchsorted(handles | day, "right") for day in (first, first + count - 1))
@@ -75,7 +75,7 @@ class Series:
         return np.maximum.accumulate(rows)
 
     def lacking(self, ids: Sequence[str], day: date) -> list[str]:
-        """Those with no row on exactly this day."""
+        """The ids that have no row on exactly this day."""
         days = self.days[self.latest_rows(self.handles(ids), day.toordinal())]
         return [ids[place] for place in np.flatnonzero(days != day.toordinal()).tolist()]
 

@@ -1,4 +1,4 @@
-"""Ticks as columns, and the slots that stand for instruments and FX pairs in them."""
+"""Batches of ticks as columns, and the integer slots that identify instruments and FX pairs in them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from tickdex.engine.numbers import Floats, Ints
 
 
 class Unreadable(NamedTuple):
-    """A tick that never got a slot. `text` is what arrived, cut to a length fit for a log."""
+    """A tick that could not be decoded. `text` is the input, truncated for logging."""
 
     reason: Literal["malformed", "unknown_id", "bad_price", "bad_time", "filtered"]
     text: str
@@ -20,7 +20,7 @@ class Unreadable(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Ticks:
-    """A batch in order of arrival. Prices are as sent (an FX quote's mid): the guards judge them."""
+    """A batch in order of arrival. Prices are as sent (an FX quote's mid): the guards check them later."""
 
     slots: NDArray[np.int32]
     times: Ints
@@ -56,21 +56,24 @@ class Ticks:
 
 
 class Symbols:
-    """Slots by id or alias. A slot is never reused, so batches in flight outlive a change of tables."""
+    """Slots by id or alias.
+
+    A slot is never reused, so queued batches stay valid when the tables are reloaded.
+    """
 
     def __init__(self) -> None:
         self.names: list[str] = []
         self.slots: dict[str, int] = {}
         self.pairs: frozenset[int] = frozenset()
         self.currencies: dict[int, str] = {}  # of instruments, for feeds whose ticks name theirs
-        self.version = 0  # rises when `slots` changes, for those who keep a copy
+        self.version = 0  # incremented when `slots` changes, so that copies can be refreshed
         self._own: dict[str, int] = {}
 
     def __len__(self) -> int:
         return len(self.names)
 
     def slot(self, name: str) -> int:
-        """The slot of an id, new if need be. Only `learn` makes an id known to the feeds."""
+        """The slot of an id, allocated if it has none. Feeds accept an id only after `learn` registers it."""
         if name not in self._own:
             self._own[name] = len(self.names)
             self.names.append(name)
@@ -83,7 +86,7 @@ class Symbols:
             return list(map(self.slot, names))
 
     def learn(self, market: Market, underlyings: Sequence[str] = ()) -> None:
-        """Make the tables' instruments, aliases and pairs the ones that ticks may name."""
+        """Register the tables' instruments, aliases and pairs as the ids that ticks may use."""
         pairs = {pair: self.slot(pair) for pair in market.fx.series.ids}
         slots = {f"{pair[:3]}/{pair[3:]}": slot for pair, slot in pairs.items()}
         for instrument in market.instruments.values():

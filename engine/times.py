@@ -29,7 +29,7 @@ def moment(nanoseconds: int, zone: str = "UTC") -> datetime:
 
 @lru_cache(maxsize=8192)
 def local_instant(day: date, zone: str, at: time = time.min) -> int:
-    """When the clocks of a time zone show `at` on a day."""
+    """The instant of the local time `at` on a day in a time zone."""
     return instant(datetime.combine(day, at, ZoneInfo(zone)))
 
 

@@ -1,6 +1,6 @@
-"""Faults in well-formed data that move an index: false splits, jumps, doubled dividends, pence, gaps.
+"""Errors in well-formed data that move an index: false splits, jumps, doubled dividends, pence, gaps.
 
-None can be proved from the tables, so each is a suspicion, and changes no number.
+The tables cannot prove any of them, so each is only reported as a suspicion and changes no number.
 """
 
 from collections.abc import Collection
@@ -14,15 +14,15 @@ from tickdex.engine.market import Market
 
 __all__ = ["Holdings", "Suspicion", "suspicions"]
 
-# These bend a share's whole history, and so a selection, whether or not an index holds it.
+# These distort a share's whole price history, and so affect selection even if no index holds the share.
 _LASTING = ("split", "pence")
 
 
 def suspicions(market: Market, members: Collection[str] | None = None) -> list[Suspicion]:
-    """What looks wrong, by date: about every instrument, or only about `members`.
+    """The suspected data errors, by date, for every instrument or only for `members`.
 
-    `Holdings` narrow it to the days on which an index held each; but then false splits and switches
-    to pence are reported for every instrument.
+    If `members` is a `Holdings`, only the days on which an index held the instrument count. False splits and
+    switches to pence are the exception: they are then reported for every instrument.
     """
     found = [*odd_moves(market), *doubled_dividends(market)]
     if isinstance(members, Holdings):

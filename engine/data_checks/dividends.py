@@ -8,7 +8,8 @@ from tickdex.engine.actions import Action
 from tickdex.engine.data_checks.suspicion import Suspicion
 from tickdex.engine.market import Market
 
-# A second dividend is too soon within this share of the usual time between two, and within these days.
+# Two dividends are suspiciously close if the gap is within this fraction of the share's usual gap, and within
+# this many days.
 _TOO_SOON = 0.4
 _LONGEST_WINDOW = 45
 _WINDOW_WITHOUT_HISTORY = 14
@@ -36,12 +37,12 @@ def _window(dividends: Sequence[Action]) -> float:
     gaps = sorted((second.date - first.date).days for first, second in pairwise(dividends))
     if len(gaps) < 3:
         return _WINDOW_WITHOUT_HISTORY
-    # The upper quartile, which the doubles themselves do not drag down.
+    # Take the upper quartile as the usual gap, because duplicates add short gaps that lower the median.
     return min(gaps[len(gaps) * 3 // 4] * _TOO_SOON, _LONGEST_WINDOW)
 
 
 def _size(action: Action, other: Action) -> float:
-    """One amount over another, or NaN in different currencies."""
+    """The ratio of two amounts, or NaN if their currencies differ."""
     same = action.currency == other.currency or None in (action.currency, other.currency)
     return float(action.amount or 0) / float(other.amount or 1) if same else float("nan")
 

@@ -1,4 +1,4 @@
-"""When which instruments were in an index."""
+"""The days on which each instrument was a member of some index."""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
@@ -16,7 +16,10 @@ class Holdings(Collection[str]):
 
     @classmethod
     def supplied(cls, market: Market) -> "Holdings":
-        """By the compositions table. What it never names may be selected on any day."""
+        """Holdings according to the compositions table.
+
+        An instrument that the table never names could be selected on any day, so it counts as always held.
+        """
         holdings = cls()
         for compositions in market.compositions.values():
             days = sorted(compositions)
@@ -26,7 +29,7 @@ class Holdings(Collection[str]):
         return holdings
 
     def note(self, index: str, day: date, members: Sequence[str]) -> None:
-        """Take in one index's members at a close. Each index's days must come in order."""
+        """Record one index's members at a close. Each index's days must come in order."""
         held, first, last = self._current.get(index, (members, day, day))
         if held is not members and held != members:
             self._hold(held, first, last)

@@ -15,9 +15,9 @@ from tickdex.engine.market import Market
 from tickdex.engine.numbers import Ints
 from tickdex.engine.series import Series
 
-# Moves are logarithms, so that halving is as far as doubling.
+# Moves are log returns, so that halving and doubling have the same size.
 _JUMP = log(1.3)
-# News comes with trading. With this many times the usual volume, only a larger move is a jump.
+# High volume suggests real news. At this multiple of the usual volume, the threshold for a jump is higher.
 _NEWS_VOLUME, _JUMP_ON_NEWS = 4, log(1.8)
 _NOT_SHOWN = log(1.07)
 _HUNDREDFOLD, _NEARLY = log(100), log(1.25)
@@ -31,7 +31,7 @@ _IN_DISTRESS = ("insolvency", "default", "flat")
 
 @dataclass(frozen=True)
 class _PriceMove:
-    """From one close of an instrument to its next, in `row`, with the actions between them."""
+    """The move from one close of an instrument to its next (at `row`), with the actions in between."""
 
     id: str
     row: int
@@ -39,7 +39,7 @@ class _PriceMove:
     before: float
     after: float
     actions: Sequence[Action]
-    # What the actions alone would do to the price; `None` where we do not work that out.
+    # The log return that the actions alone would cause; `None` for action types that are not modelled.
     expected: float | None
 
     @property
@@ -72,7 +72,7 @@ def odd_moves(market: Market) -> Iterator[Suspicion]:
 
 
 def _steps(market: Market) -> dict[str, list[_PriceMove]]:
-    """By instrument, the steps with a large move or a large action. Most of the table ends here."""
+    """By instrument, the moves that are large or span a large action. This filters out most rows."""
     prices = market.prices
     ratios = prices.close[1:] / prices.close[:-1]
     large = np.flatnonzero((ratios > np.exp(_JUMP)) | (ratios < np.exp(-_JUMP))) + 1
@@ -114,7 +114,7 @@ def _expected(before: float, actions: Sequence[Action], market: Market) -> float
             price -= float(action.amount or 0) * quoted_in[1] / paid_in[1]
         elif action.type not in _NO_EFFECT and action.type != "dividend":
             return None
-    # A dividend above the price is as good as not shown.
+    # The floor keeps the logarithm defined for a dividend above the price, which is reported as not shown.
     return log(max(price / before, 1e-9))
 
 
@@ -123,7 +123,7 @@ def _is_hundredfold(step: _PriceMove) -> bool:
 
 
 def _is_not_shown(step: _PriceMove) -> bool:
-    """The price kept closer to where it was than to where its actions would put it, or went far past."""
+    """Whether the price stayed nearer its old value than its adjusted one, or is far from the latter."""
     if not step.expected or abs(step.expected) < _NOT_SHOWN or _is_hundredfold(step):
         return False
     surprise = abs(step.surprise)
@@ -162,7 +162,10 @@ def _two_splits(step: _PriceMove, splits: Sequence[Action]) -> Suspicion:
 
 
 def _not_shown(step: _PriceMove, jumps: list[_PriceMove]) -> Suspicion:
-    """A jump nearby that the action would explain is taken out of `jumps`."""
+    """Report an action that the closes do not show.
+
+    A nearby jump that it explains is removed from `jumps`.
+    """
     changes = [action for action in step.actions if action.type in _SHARE_CHANGES]
     cash = [action for action in step.actions if action.type in _CASH]
     action = changes[-1] if changes else max(cash, key=lambda action: action.amount or 0)
@@ -186,7 +189,7 @@ def _not_shown(step: _PriceMove, jumps: list[_PriceMove]) -> Suspicion:
 
 
 def _jumps(jumps: list[_PriceMove], market: Market) -> Iterator[Suspicion]:
-    """A jump and its return are one fault: the closes between them."""
+    """Report the jumps. A jump and its reversal are one error: the closes between them are wrong."""
     while jumps:
         step = jumps.pop(0)
         in_pence = _is_hundredfold(step)

@@ -12,7 +12,7 @@ from tickdex.engine.data_checks.suspicion import Suspicion
 from tickdex.engine.errors import InputError
 from tickdex.engine.market import Market
 
-# Days on which other instruments have a close. At the end of the table, fewer are worth a word.
+# Missed days are days on which other instruments have a close. At the table's end, fewer raise a warning.
 _MISSED_WITHIN, _MISSED_AT_END = 5, 3
 _LEAVING = (*EXITS, "insolvency", "call", "default", "exchange")
 

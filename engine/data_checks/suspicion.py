@@ -9,7 +9,10 @@ from tickdex.engine.errors import Origin
 
 @dataclass(frozen=True, slots=True)
 class Suspicion:
-    """It concerns the days from `date` to `until`. `origin` is an action's row, where one is at fault."""
+    """A suspected error on the days from `date` to `until`.
+
+    `origin` is the row of the action at fault, if any.
+    """
 
     kind: Literal["split", "jump", "dividend", "pence", "stop"]
     id: str

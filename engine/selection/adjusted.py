@@ -28,7 +28,7 @@ _MILLIONTHS = 10**6
 
 
 class History:
-    """The prices table as one index sees it: its treatments decide what an action does to a price."""
+    """The prices table, adjusted for corporate actions as one index's rulebook treats them."""
 
     def __init__(self, rulebook: Rulebook, market: Market) -> None:
         self.rulebook = rulebook
@@ -40,7 +40,7 @@ class History:
 
     @cached_property
     def view(self) -> tuple[object, ...]:
-        """Equal for indices whose indicators are bound to be equal."""
+        """A cache key: indices for which it is equal get the same indicator values."""
         rulebook = self.rulebook
         has_own_actions = any(action.index == rulebook.id for action in self.market.actions.all)
         treatments = (rulebook.actions.buyback, rulebook.actions.spin_off, rulebook.formula)
@@ -55,14 +55,14 @@ class History:
         return rows
 
     def sessions(self, name: str, first: date, last: date) -> int:
-        """How often a name's exchange was open from one day to another."""
+        """The number of trading days of an instrument's exchange from `first` to `last`, both included."""
         key = (self.calendar_of(name), first, last)
         if key not in self._sessions:
             self._sessions[key] = sum(1 for _ in key[0].days(first, last))
         return self._sessions[key]
 
     def closes(self, name: str, first: int, last: int, exact: bool) -> Numbers:
-        """Rows `first` to `last` of one name, in the terms of the last."""
+        """One instrument's closes in rows `first` to `last`, back-adjusted to be comparable with the last."""
         values = self._quotes("close", np.arange(first, last + 1), exact)
         self._adjust(name, first, [values])
         return values
@@ -70,7 +70,7 @@ class History:
     def windows(
         self, columns: Sequence[str], names: Sequence[str], day: date, length: int, exact: bool
     ) -> tuple[list[str], list[Numbers]]:
-        """The names that have `length` rows by a day, and for each column those rows: days by names."""
+        """The ids that have `length` rows up to `day`, and those rows as a days × ids array per column."""
         prices, handles = self._prices, self._prices.handles(names)
         firsts = np.maximum(prices.latest_rows(handles, day.toordinal()) - length + 1, 0)
         whole = (firsts > 0) & (prices.latest_rows(handles, prices.days[firsts]) == firsts)
@@ -114,7 +114,7 @@ class History:
         return amount * self.market.fx.rate(source, currency, day) * subunits if amount else ZERO
 
     def other_price(self, action: Action) -> Decimal:
-        """The value of one share of the other company on the eve of the action, in its own currency."""
+        """The value of one share of the other company on the day before the action, in its own currency."""
         eve = action.date - _ONE_DAY
         if action.price is not None:
             return action.price

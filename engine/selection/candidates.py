@@ -1,4 +1,4 @@
-"""Who can be selected at all: names that have a price, and are still there on the rebalance day."""
+"""The instruments eligible for selection: those that have a price and still exist on the rebalance day."""
 
 from datetime import date
 from decimal import Decimal
@@ -20,7 +20,7 @@ class Candidates:
         self._history = history
         self._are_bonds = rulebook.formula == "bond"
         self.names = sorted(name for name in market.instruments if (name in market.bonds) == self._are_bonds)
-        # Each name's first exit, with what it is.
+        # The date and type of each instrument's first exit.
         self.exits = {
             name: (bond.maturity, "maturity") for name, bond in market.bonds.items() if bond.maturity
         }
@@ -32,7 +32,7 @@ class Candidates:
         return name in self.exits and self.exits[name][0] <= day
 
     def on(self, selection_day: date, rebalance_day: date) -> tuple[list[str], dict[str, Removal]]:
-        """Those that go into the first step, and why the others do not."""
+        """The candidates for the first selection step, and the reason why each of the others was removed."""
         history, removed = self._history, {}
         quoted = history.market.prices.days[history.rows(self.names, selection_day)].tolist()
         today = selection_day.toordinal()

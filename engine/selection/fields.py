@@ -1,4 +1,4 @@
-"""What is known of the candidates on one selection day, field by field."""
+"""The candidates' field values on one selection day."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from datetime import date
@@ -26,15 +26,18 @@ from tickdex.engine.selection.schedule import months_between
 
 Value: TypeAlias = str | float | Decimal | bool | date | Rating | None
 
-# Indicator values by market, for every rulebook that asks the same question of it.
+# Indicator values, cached per market and shared by all rulebooks that use the same indicator.
 _SHARED: WeakKeyDictionary[Market, dict[object, dict[str, Any]]] = WeakKeyDictionary()
-# Values that are equal on paper differ in their last working digits; these are not compared.
+# Mathematically equal values can differ in their last working digits, so comparisons drop those digits.
 _COMPARED, _COMPARED_PLACES = Context(prec=36), 40
 _NEAR_ZERO = 1e-12
 
 
 class CandidateFields:
-    """A field is built in, or a column of the tables, or an indicator; a cell beats its indicator."""
+    """A field is built in, a column of the tables, or an indicator.
+
+    A value in the tables overrides an indicator.
+    """
 
     def __init__(
         self, rules: Selection, history: History, day: date, rebalance_day: date, members: Collection[str]
@@ -53,7 +56,10 @@ class CandidateFields:
         self._replaced: dict[tuple[str, str], Decimal] = {}
 
     def values(self, field: str, names: Sequence[str]) -> Mapping[str, Any]:
-        """At least these names' values, `None` where missing. Numbers are floats, and may be estimates."""
+        """A field's values for at least these ids, `None` where missing.
+
+        Numbers are floats, and may be inexact.
+        """
         known = self._values.setdefault(field, {})
         if wanted := [name for name in names if name not in known]:
             if not known:
@@ -66,7 +72,7 @@ class CandidateFields:
 
     @exactly
     def exact(self, field: str, name: str) -> Decimal:
-        """A number in full."""
+        """A numeric field as a decimal, at full working precision."""
         value = self.value(field, name)
         if kind_of(value) != "a number":
             cause = f"{field} of {name} is {'missing' if value is None else f'{value}, which is no number'}"
@@ -81,7 +87,7 @@ class CandidateFields:
         return decimal_of(value if cell is None else cell) * self._rate(field, name)
 
     def settled(self, field: str, name: str) -> Decimal:
-        """A number as it is compared."""
+        """`exact` without its last working digits, so that mathematically equal values compare equal."""
         value = self.exact(field, name)
         return _COMPARED.plus(value) if value.adjusted() > -_COMPARED_PLACES else Decimal(0)
 
@@ -171,7 +177,7 @@ class CandidateFields:
         return cells
 
     def _rate(self, field: str, name: str) -> Decimal:
-        """What brings a field's number into the index currency; 1 where it is no money, or is there."""
+        """The FX rate that converts a field into the index currency; 1 if the field needs no conversion."""
         currency = self.market.instruments[name].currency
         if name in self._calculated.get(field, ()):
             if not isinstance(self._rules.indicators[field], ValueTraded):
@@ -243,7 +249,7 @@ def kind_of(value: object) -> str:
 
 
 def shown(value: object) -> str:
-    """A value as a message gives it."""
+    """Format a value for a message."""
     match value:
         case None:
             return "missing"

@@ -1,7 +1,7 @@
-"""Indicators of price history, for many names at once.
+"""Indicators of price history, vectorised over instruments.
 
-Each is written once, over arrays that hold floats or decimals. Floats serve to rank and filter;
-decimals settle what is too close to call, and give whatever becomes a weight.
+The same code runs on arrays of floats or of decimals. Floats are used to rank and filter. Decimals decide
+comparisons that are too close for floats, and supply any value that becomes a weight.
 """
 
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ from tickdex.engine.review_rules import AverageRatio, PriceIndicator, SuperTrend
 from tickdex.engine.selection.adjusted import History, Numbers
 from tickdex.engine.selection.schedule import add_months
 
-# Relative gaps below which floats cannot tell two values apart, and below which decimals are equal.
+# Relative differences below which floats are not trusted, and below which decimals count as equal.
 FLOAT_DOUBT = 1e-9
 _DECIMAL_NOISE = Decimal("1e-40")
 _DAYS_A_YEAR = 252
@@ -47,7 +47,7 @@ def calculate(
 
 
 def _value_traded(history: History, names: Sequence[str], first: date, last: date, exact: bool) -> list[Any]:
-    """Close × volume, over the days on which the exchange was open: a gap counts as no trade."""
+    """Average daily close × volume over the exchange's trading days. A day without a row counts as 0."""
     averages = []
     for name, total in zip(names, history.turnover(names, first, last, exact), strict=True):
         sessions = history.sessions(name, first, last)
@@ -56,7 +56,7 @@ def _value_traded(history: History, names: Sequence[str], first: date, last: dat
 
 
 def _volatility(close: Numbers) -> Any:
-    """The sample deviation of daily log returns, for a year."""
+    """The annualised sample standard deviation of daily log returns."""
     growth = close[1:] / close[:-1]
     exact = close.dtype == object
     returns = np.array([ratio.ln() for ratio in growth]) if exact else np.log(growth)

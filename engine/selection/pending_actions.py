@@ -13,7 +13,7 @@ from tickdex.engine.selection.candidates import Candidates
 
 log = logging.getLogger(__name__)
 
-# Shares are worth this much for each point of the start level, which keeps a divisor long.
+# The portfolio's value per point of the start level. It is large so that a rounded divisor keeps many digits.
 _NOTIONAL = 1_000_000
 
 
@@ -66,7 +66,10 @@ class PendingActions:
         return is_kept and not self._candidates.has_left(action.other or "", self._last)
 
     def _grown(self, name: str, after: date | None = None) -> dict[str, Decimal]:
-        """What one share turns into by the rebalance. All but a child that joins is reinvested."""
+        """The shares that one share has become by the rebalance day.
+
+        A spun-off child that joins is held as its own shares. Other adjustments are reinvested in the parent.
+        """
         family = {name: ONE}
         for action in self._actions(name, after):
             if self._joins(action) and self._has_price(action):
@@ -85,7 +88,7 @@ class PendingActions:
         return False
 
     def _value(self, name: str, day: date) -> Decimal:
-        """One share in the index currency."""
+        """The value of one share in the index currency."""
         price = self._price(name, day)
         if not price:
             raise InputError(f"{name} has no close on or before {day}", "Add one to the prices table.")
@@ -95,7 +98,7 @@ class PendingActions:
         )
 
     def _price(self, name: str, day: date, before: Action | None = None) -> Decimal | None:
-        """The latest close, carried through the actions since: those up to a day, or before one of them."""
+        """The latest close, adjusted for later actions up to `day`, or up to but not including `before`."""
         quoted_by = date.fromordinal(day.toordinal() - 1) if before else day
         latest = self._market.prices.latest(name, quoted_by) or self._terms_of(name, day)
         if latest is None:

@@ -1,4 +1,4 @@
-"""Test and rank candidates. No outcome rests on float noise, and text is compared without case."""
+"""Test and rank candidates. Float error never decides an outcome, and text is compared without case."""
 
 import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -83,7 +83,7 @@ def _misses(
 
 
 def _not_plainly_within(values: Mapping[str, Any], test: str, bound: Any, names: Sequence[str]) -> list[str]:
-    """Most candidates pass a test by far, and need no closer look."""
+    """The candidates that need the full test. Most pass by a wide margin, and are left out for speed."""
     if test in ("is", "one_of"):
         bounds = bound if isinstance(bound, tuple) else (bound,)
         same = {each for each in bounds if isinstance(each, str | bool)}
@@ -100,7 +100,7 @@ def _not_plainly_within(values: Mapping[str, Any], test: str, bound: Any, names:
 
 
 def _holds(field: str, name: str, value: Any, test: str, bound: Any) -> bool | None:
-    """`None` where a float is too close to call."""
+    """Whether the value passes the test, or `None` if floats are too close to decide."""
     if value is None or bound is None:
         return test == "none_of"
     bounds = [_like(value, each, field, name) for each in (bound if isinstance(bound, tuple) else (bound,))]

@@ -25,5 +25,5 @@ def _scale(symbols: str, **others: int) -> dict[str, Rating]:
 
 # By the column that holds them. Moody's has no D: its C is a default, which S&P's C is not.
 SCALES = {"sp": _scale(_SP, SD=0), "moodys": _scale(_MOODYS, C=0)}
-# What a rulebook may write. Its C is S&P's.
+# The symbols that a rulebook may use. Where both agencies have "C", S&P's applies.
 SYMBOLS = SCALES["moodys"] | SCALES["sp"]

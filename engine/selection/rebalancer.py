@@ -1,6 +1,6 @@
 """What an index holds after a close: a supplied composition, or the outcome of its review.
 
-Nothing is remembered of earlier closes but to save work, so any day can be asked about first.
+The only state is caches, so days can be queried in any order.
 """
 
 import logging
@@ -39,7 +39,7 @@ class Rebalancer:
             if schedule
             else None
         )
-        # No review falls on a day from the first of these up to, but not on, the second.
+        # Cached: the range [first, end) is known to have no review.
         self._quiet = (date.min, date.min)
 
     def first(self) -> Composition:
@@ -65,7 +65,7 @@ class Rebalancer:
         return None
 
     def reviews(self, first: date, last: date, members: Collection[str]) -> list[Review]:
-        """The reviews that are not over before `first` and begin by `last`, for those members on `first`."""
+        """The reviews that end on or after `first` and begin by `last`. `members` are those on `first`."""
         found = []
         notice = self._trading_hours.notice if self._trading_hours else timedelta()
         for scheduled in self._scheduled(first, min(last, date.max - notice) + notice):
@@ -80,7 +80,7 @@ class Rebalancer:
     def propose(self, rebalance_day: date, members: Collection[str]) -> Proposal:
         """The outcome of a review, as soon as the tables reach its selection day.
 
-        The day may be the one first scheduled, although the rebalance has to wait.
+        For a postponed rebalance, `rebalance_day` may be either the scheduled or the actual day.
         """
         scheduled, day = self._review_of(rebalance_day, members)
         selection_day = self._selection_day(scheduled)
@@ -128,7 +128,7 @@ class Rebalancer:
         return self._trading_hours.selection_day(scheduled) if self._trading_hours else scheduled
 
     def _scheduled(self, day: date, until: date) -> Iterator[date]:
-        """The scheduled days, from the first whose review might not be over before a day."""
+        """The scheduled days up to `until`, from the first whose review could still be pending on `day`."""
         since = max(day - _LONGEST_WAIT - _ONE_DAY, self._rulebook.start_date)
         return self._trading_hours.between(since, until) if self._trading_hours else iter(())
 
@@ -153,9 +153,9 @@ class Rebalancer:
         raise InputError("this is no rebalance day", hint)
 
     def _expected(self, scheduled: date, members: Collection[str], today: date) -> date:
-        """The rebalance day as far as it is known: entrants count once they can be selected."""
+        """The expected rebalance day. Entrants' exchanges count once the prices reach the selection day."""
         if self._waits and not self._selector.candidates.awaits_prices(self._selection_day(scheduled)):
-            with suppress(InputError):  # a selection that fails is reported by whoever asks for its outcome
+            with suppress(InputError):  # a failed selection is reported when its outcome is requested
                 return self._due(scheduled, members, today, date.max) or scheduled
         return self._due(scheduled, members, today, date.max, selects=False) or scheduled
 
@@ -183,7 +183,7 @@ class Rebalancer:
         raise InputError(cause, "Check the calendars table, or supply a composition.")
 
     def _is_put_off_until(self, supplied: date, days: list[date], members: Collection[str]) -> bool:
-        """Whether a supplied composition is the review's own, which then needs no selection."""
+        """Whether the review is postponed until the supplied composition's day, and so needs no selection."""
         names = [*members, *self._supplied[supplied].members]
         return not any(self._all_trade(day, names) for day in days if day < supplied)
 
@@ -195,7 +195,7 @@ class Rebalancer:
     def _members_on(
         self, day: date, scheduled: date, members: Collection[str], today: date
     ) -> Collection[str]:
-        """Today's members, taken back to an earlier day of a review as far as it bears on the wait."""
+        """Derive an earlier day's members from today's, as far as they affect the postponement."""
         actions = self._market.actions.between(day, today, self._rulebook.id)
         children = {action.other for action in actions if action.type == "spin_off" and action.id in members}
         has_left = self._selector.candidates.has_left

@@ -25,7 +25,7 @@ def months_between(first: date, last: date) -> int:
 class ReviewCalendar:
     """Scheduled days are days of the schedule's calendar; the rebalance itself may come later.
 
-    A calendar is asked about a month only when it has to be: years ahead are slow to build, or unknown.
+    Months are looked up lazily, because a calendar's future years are slow to build, or unknown.
     """
 
     def __init__(self, schedule: Schedule, calendar: Calendar) -> None:
@@ -60,7 +60,7 @@ class ReviewCalendar:
         return day
 
     def _months(self, around: date, step: int) -> Iterator[date]:
-        """The first days of the schedule's months, forwards or backwards, from a month behind a day."""
+        """The first days of the schedule's months, forwards or backwards, from one month beyond `around`."""
         months = (add_months(around.replace(day=1), offset) for offset in count(-step, step))
         return (month for month in months if month.month in self._schedule.months)
 

@@ -19,7 +19,7 @@ from tickdex.engine.selection.steps import Pool, Removal
 
 log = logging.getLogger(__name__)
 
-# A review that waits asks about each day of the wait, again and again.
+# Size of the outcome cache. A postponed review repeats its selection for each day of the wait.
 _REMEMBERED = 32
 
 
@@ -41,7 +41,7 @@ class Selector:
     def select(
         self, day: date, rebalance_day: date, members: Collection[str], previous_day: date | None
     ) -> Outcome:
-        """`previous_day` is the selection day before this one: older attributes are warned of."""
+        """`previous_day` is the previous selection day. Attributes older than that raise a warning."""
         held = frozenset(members)
         for key in ((day, rebalance_day, None), (day, rebalance_day, held)):
             if key in self._outcomes:

@@ -1,4 +1,4 @@
-"""Run a selection's steps over the candidates, and note why each one falls out."""
+"""Run a selection's steps over the candidates, and record why each one is removed."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -33,7 +33,7 @@ class Removal(NamedTuple):
 
 
 class Pool:
-    """The candidates that are still in. `whole` says that they were too few to choose among."""
+    """The remaining candidates. `whole` is set when a `take_all` step finds so few that all are taken."""
 
     def __init__(self, facts: CandidateFields, names: list[str], removed: dict[str, Removal]) -> None:
         self.facts = facts
@@ -148,7 +148,10 @@ class Pool:
             self._restore([name for name in self._runners_up if values[name] is not None][:short])
 
     def _merge(self, step: Merge) -> None:
-        """Names that are out already, say for want of a price, still add to the one they merge into."""
+        """Merge tranches into their parents.
+
+        One that was removed earlier, say for lack of a price, still counts.
+        """
         facts = self.facts
         everyone = [*self.names, *(name for name, why in self.removed.items() if why.field != "exit")]
         links = facts.values(step.into, everyone)
@@ -174,5 +177,5 @@ class Pool:
 
 
 def _id(cell: Value) -> str:
-    """An id in a column that was read as numbers is an id all the same."""
+    """A cell as an id, even if its column was parsed as numbers."""
     return "" if cell is None else shown(cell)

@@ -10,7 +10,7 @@ from tickdex.engine.selection.steps import Pool, Removal
 
 
 def sizes(pool: Pool, weighting: Weighting, are_amounts: bool) -> dict[str, Decimal]:
-    """What each selected name is weighted by. A name at 0 falls out."""
+    """The value by which each selected instrument is weighted. One with a value of 0 is removed."""
     field, facts = weighting.by, pool.facts
     if field == "equal" or (pool.whole and not are_amounts):
         return dict.fromkeys(sorted(pool.names), ONE)

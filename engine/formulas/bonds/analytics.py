@@ -1,4 +1,4 @@
-"""Yield to maturity and modified duration (guideline 1.4). They never enter a level, so floats do."""
+"""Yield to maturity and modified duration (guideline 1.4). No level uses them, so floats suffice."""
 
 from collections.abc import Sequence
 from datetime import date, timedelta
@@ -10,7 +10,7 @@ import numpy as np
 from tickdex.engine.formulas.bonds.bond import PAR, Bond, Period
 from tickdex.engine.numbers import Floats
 
-# Four years hold one leap day, so their mean period stands for all of a perpetual's later ones.
+# Four years include one leap day, so their mean coupon period represents all of a perpetual's later periods.
 _LEAP_CYCLE = timedelta(days=1461)
 _NEAR_ZERO = 1e-9
 _MOST_ROUNDS = 100
@@ -43,7 +43,7 @@ def yields_and_durations(bonds: Sequence[Bond], dirty: Floats, day: date) -> tup
 
 
 def _flows(bond: Bond, day: date) -> _Flows | None:
-    """What a buyer on a day would get, or `None` if nothing is promised for a later time."""
+    """The cash flows due to a buyer on `day`, or `None` if there are none left."""
     if day >= min(bond.maturity, bond.flat_from):
         return None
     period = bond.period(day)

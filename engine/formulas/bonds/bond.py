@@ -31,10 +31,11 @@ class Period(NamedTuple):
 
 
 class Stretch(NamedTuple):
-    """The days from `since` to before `until`, over which interest is linear in one of the `clocks`.
+    """A run of days over which interest accrues linearly: from `since` up to, but not including, `until`.
 
-    Accrued interest is rate × (offset + step × reading) / basis, and the coupon that went ex on
-    `ex_date`, if one has, is rate × detached / basis. Whole numbers keep both exact.
+    With `reading` = clocks(day)[clock], accrued interest is rate × (offset + step × reading) / basis. In an
+    ex-dividend period, the coupon that went ex on `ex_date` is rate × detached / basis. Integers keep both
+    exact.
     """
 
     since: int
@@ -49,7 +50,7 @@ class Stretch(NamedTuple):
 
 
 class Bond:
-    """One bond as one index sees it: ex-dates count the days of that index's calendar."""
+    """One bond, resolved for one index, because ex-dates are counted in that index's calendar."""
 
     def __init__(self, terms: BondTerms, market: Market, calendar: Calendar, index: str | None) -> None:
         actions = [action for action in market.actions.of(terms.id, index) if action.type in BOND_TYPES]
@@ -60,7 +61,7 @@ class Bond:
         self.actions = actions
         self.day_count = day_count
         self.maturity = terms.maturity or date.max
-        # A zero is one long period at no interest, measured and compounded in years.
+        # A zero-coupon bond is one long period with no interest, measured and compounded in years.
         self.frequency = terms.frequency or 1
         self.flat_from = next((action.date for action in actions if action.type == "flat"), date.max)
         self._calendar = calendar
@@ -106,7 +107,10 @@ class Bond:
 
     @exactly
     def owed(self, day: date, entered: date) -> Decimal:
-        """Accrued interest plus CPAdj on a day, flat or not, for a holder since the close of `entered`."""
+        """Accrued interest plus the coupon adjustment (CPAdj) on `day`, ignoring flat trading.
+
+        `entered` is the close at which the holder bought the bond.
+        """
         if day >= self.maturity:
             return ZERO
         stretch = self._accruing(day)
@@ -115,7 +119,7 @@ class Bond:
         return self.period(day).rate * (elapsed + held) / stretch.basis
 
     def stretch(self, day: date) -> Stretch:
-        """The stretch that begins on a day. Every coupon date ends one, and so does maturity."""
+        """The stretch that begins on `day`. It ends at the latest on the next coupon date or at maturity."""
         if day >= self.maturity:
             return Stretch(day.toordinal(), day.toordinal() + 1, 0.0)
         if day >= self.flat_from:

@@ -10,7 +10,7 @@ from tickdex.engine.market import BondTerms, Market
 _FREQUENCIES = (0, 1, 2, 3, 4, 6, 12)
 # Fewer business days than any month has, so that only one coupon is ever detached.
 _EX_DAYS_A_MONTH = 15
-# Wide of any real bond, and short of the 1 and 9999 that vendors write for "none".
+# Covers any real bond, but excludes the years 1 and 9999 that vendors write for "none".
 _YEARS = range(1600, 3200)
 
 

@@ -7,13 +7,14 @@ from datetime import date
 from enum import Enum
 from functools import lru_cache
 
-# The days between two dates are the difference of their readings on one of three clocks.
+# Each day count convention uses one of three day numberings ("clocks"). The number of days between two dates
+# is the difference of their numbers.
 _ACTUAL, _WITHOUT_31ST, _WITH_31ST = range(3)
 
 
 @lru_cache(maxsize=32768)
 def clocks(day: date) -> tuple[int, int, int]:
-    """A date in actual days, in 30-day months with the 31st as the 30th, and with the 31st as it is."""
+    """A date's three day numbers: actual days; 30-day months with the 31st as the 30th; and with it as is."""
     months = 360 * day.year + 30 * day.month
     return day.toordinal(), months + min(day.day, 30), months + day.day
 
@@ -53,7 +54,7 @@ def _plain(spelling: str) -> str:
     return re.sub(r"[\s/()_.-]", "", spelling.upper()).replace("ACTUAL", "ACT")
 
 
-# Left out on purpose, because they count otherwise: ACT/ACT ISDA, 30E/360 ISDA, 30/360 US and German.
+# Left out on purpose, because their rules differ: ACT/ACT ISDA, 30E/360 ISDA, 30/360 US and German.
 _OTHER_NAMES = {
     DayCount.ACT_ACT: ("A/A", "ACT/ACT ICMA", "ACT/ACT ISMA", "ACT/ACT Bond", "ICMA ACT/ACT", "ISMA ACT/ACT"),
     DayCount.ACT_360: ("A/360",),
@@ -83,7 +84,7 @@ class Cycle:
 
     @classmethod
     def through(cls, anchor: date, frequency: int) -> "Cycle":
-        """A cycle through the end of a month keeps to month ends."""
+        """The cycle that includes `anchor`. If that is a month end, every date of the cycle is one."""
         at_month_end = anchor.day == monthrange(anchor.year, anchor.month)[1]
         return cls(_month(anchor), 31 if at_month_end else anchor.day, 12 // frequency)
 

@@ -19,7 +19,7 @@ def exit_action(bond: Bond, after: date, until: date) -> Action | None:
 
 
 def events(bond: Bond, entered: date, after: date, until: date, gross: bool) -> Iterator[Event]:
-    """A lot's events in order, with their cash per 100 of face. A default's is left for its bid."""
+    """A lot's events in order, with their cash per 100 of face. The caller values a default, at the bid."""
     name, action = bond.terms.id, exit_action(bond, after, until)
     last = action.date if action else until
     defaults_on = action.date if action and action.type == "default" else date.max

@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 from tickdex.engine.formulas.bonds.bond import PAR
 from tickdex.engine.numbers import ZERO, Flags, Floats, Ints, decimal_of, exactly, rounded, rounded_if_safe
 
-# A day's clean price and interest for each lot. Accrued is rate × accrued / basis, and CPAdj likewise.
+# One lot's clean price and interest on a day. Accrued interest is rate × accrued / basis, and the coupon
+# adjustment (CPAdj) is rate × cp_adj / basis.
 MARK = np.dtype(
     [
         ("price", np.float64),
@@ -134,7 +135,7 @@ class BondPosition:
         return self.base_level * ((self.market_value + self.cash) / self.base)
 
     def level(self, places: int) -> Decimal:
-        """The published level: from floats where they can tell, else from decimals."""
+        """The published level, from floats if their error cannot change the rounding, else from decimals."""
         marks, sizes = self.marks, self.lots.hundreds
         if any(rate != 1 for rate in self.fx.values()):
             rates = {currency: float(rate) for currency, rate in self.fx.items()}
@@ -144,14 +145,14 @@ class BondPosition:
         total = clean + float((interest * sizes).sum())
         level = None
         if total > 0 and self.cash >= 0:
-            # Negative accrued cancels part of the sum but none of its error.
+            # Negative accrued interest shrinks the sum but not its rounding error, so widen the bound.
             spread = (clean + float((abs(interest) * sizes).sum())) / total
             estimate = float(self.base_level) * total / float(self.base)
             level = rounded_if_safe(estimate, places, int((len(marks) + 16) * spread))
         return rounded(self.value, places) if level is None else level
 
     def lot_values(self) -> Iterator[Decimal]:
-        """Each lot's market value. To be read at working precision."""
+        """Each lot's market value. Consume the iterator at working precision."""
         marks, lots = self.marks, self.lots
         columns = (marks["price"], marks["rate"], self._counted(), marks["basis"])
         rates = {rate: decimal_of(rate) for rate in set(marks["rate"].tolist())}

@@ -28,8 +28,8 @@ class _Keys(NamedTuple):
 class Pricer:
     """Marks lots from the tables.
 
-    It remembers each bond's latest stretch, so a day costs Python time only for the few bonds that
-    pass a coupon date or an ex-date. What it remembers changes no result, in whatever order days come.
+    It caches each bond's latest stretch, so a day costs Python time only for the few bonds that
+    pass a coupon date or an ex-date. The cache changes no result, in whatever order days are asked for.
     """
 
     def __init__(self, rulebook: Rulebook, market: Market) -> None:
@@ -74,7 +74,7 @@ class Pricer:
         return self._quoted(prices.columns["ask"][self._price_rows(lots, day)])
 
     def may_pay(self, lots: Lots, after: date, until: date) -> Flags:
-        """Marks every lot with a coupon date or its maturity after one day and up to another."""
+        """Flags every lot with a coupon date or its maturity after `after` and on or before `until`."""
         ended: Flags = self._stretches_on(lots, after)["until"] <= until.toordinal()
         return ended
 
@@ -88,7 +88,7 @@ class Pricer:
         return rounded_quotes(quotes, self._rulebook.rounding.price)
 
     def _price_rows(self, lots: Lots, day: date) -> Ints:
-        """Most bonds have their close in the row after the one last used, which saves the search."""
+        """Each lot's latest price row. It is usually the one after the last used, which saves a search."""
         prices, slots = self._market.prices, self._slots_of(lots)
         recent = self._recent_rows[slots]
         rows: Ints = np.minimum(recent + (recent > 0), self._last_rows[slots])
@@ -110,7 +110,7 @@ class Pricer:
             try:
                 slots = np.fromiter(map(self._slots.__getitem__, lots.ids), np.int64)
             except KeyError as error:
-                self.bonds.resolve(error.args[0])  # which refuses it by name
+                self.bonds.resolve(error.args[0])  # raises an InputError that names the bond
                 raise
             keys = self._keys = _Keys(lots.ids, slots)
         return keys.slots

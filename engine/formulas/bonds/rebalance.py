@@ -74,7 +74,7 @@ def exchange(rulebook: Rulebook, pricer: Pricer, action: Action, position: BondP
 def _marked_lots(
     rulebook: Rulebook, pricer: Pricer, composition: Composition, day: date, before: BondPosition | None
 ) -> tuple[Lots, Marks, Flags]:
-    """A composition's lots, their marks, and which of them enter. The others keep their entry and price."""
+    """A composition's lots, their marks, and which are entrants. Members keep their entry date and price."""
     origin = composition.origin
     if composition.by == "shares":
         raise InputError("a bond index cannot hold shares", "Give each bond's face `amount`.", origin)
@@ -104,7 +104,7 @@ def _marked_lots(
 
 
 def _sized(weighted: BondPosition, origin: Origin | None) -> Lots:
-    """The lots that have, at the prices paid, the weights that stand in a position's amounts."""
+    """Convert weights, given as the amounts of `weighted`, into face amounts at the prices paid."""
     lots, amounts = weighted.lots, []
     for name, weight, value in zip(lots.ids, lots.amounts, weighted.lot_values(), strict=True):
         if value <= 0:
@@ -121,7 +121,7 @@ def _keep_prices(marks: Marks, rows: Flags, held: Marks) -> None:
 
 
 def _admitted(rulebook: Rulebook, bond: Bond, day: date, origin: Origin | None) -> str:
-    """The currency of a bond that still exists after a day's close."""
+    """Check that a bond can enter the index after a day's close, and return its currency."""
     name = bond.terms.id
     past = {action.type: action.date for action in bond.actions if action.date <= day}
     if (repaid := min(bond.maturity, past.get("call", date.max))) <= day:

@@ -1,4 +1,4 @@
-"""A bond index in words and tables: the steps of a day's change, its members and its figures."""
+"""Reports on a bond index: the attribution of a day's change, its members and its key figures."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -16,7 +16,7 @@ from tickdex.engine.formulas.bonds.bond import PAR, Bond
 from tickdex.engine.formulas.bonds.position import BondHolding, BondPosition, Event
 from tickdex.engine.numbers import ZERO, Floats, exactly
 
-# Steps on a common grid add up without rounding.
+# Points are quantised to this, so that they add up without rounding.
 _GRID = Decimal("1e-30")
 
 
@@ -35,7 +35,7 @@ def rebalance_step(before: BondPosition, after: BondPosition) -> Attribution:
 
 @exactly
 def exchange_step(action: Action, before: BondPosition, after: BondPosition) -> Attribution:
-    """Its points are no more than the last working digits of the new amount."""
+    """An exchange keeps the value, so its points are only the rounding error of the new amount."""
     return Attribution(
         "action",
         after.value - before.value,
@@ -48,7 +48,7 @@ def exchange_step(action: Action, before: BondPosition, after: BondPosition) -> 
 
 @exactly
 def moves(opening: BondPosition, close: BondPosition) -> list[Attribution]:
-    """The steps from an opening to its close, from the two positions alone."""
+    """Attribute the change from an opening to its close, using only the two positions."""
     events = defaultdict(list)
     for event in close.events:
         events[event.id].append(event)
@@ -65,7 +65,7 @@ def moves(opening: BondPosition, close: BondPosition) -> list[Attribution]:
 def _moves_of(
     name: str, opening: BondPosition, close: BondPosition, events: Sequence[Event]
 ) -> Iterator[Attribution]:
-    """One bond's steps, in money."""
+    """One bond's attributions, in the index currency rather than in points."""
     old = opening.holding(name)
     if name in close.lots.rows:
         yield from _revaluation(name, old, close, events)
@@ -97,7 +97,10 @@ def _revaluation(
 
 
 def _adding_up(steps: list[Attribution], change: Decimal) -> list[Attribution]:
-    """The last step takes what lies below the grid. More than that is shown, not hidden."""
+    """Make the points sum to `change`.
+
+    The last attribution absorbs the quantisation error. A larger remainder gets a rounding line of its own.
+    """
     rest = change - sum((step.points for step in steps), ZERO)
     if steps and abs(rest) <= _GRID * len(steps):
         return [*steps[:-1], replace(steps[-1], points=steps[-1].points + rest)]

@@ -15,7 +15,7 @@ from tickdex.engine.numbers import ZERO
 
 
 def apply(portfolio: Portfolio, holding: Holding, action: Action) -> str:
-    """Gives a few words on what was done."""
+    """Apply the action, and return a short description of what was done."""
     rules = portfolio.rulebook.actions
     if holding.standing.frozen:
         return "ignored: the member is frozen"
@@ -146,7 +146,7 @@ def _exit(portfolio: Portfolio, holding: Holding, action: Action) -> str:
     price = None if action.price is None else portfolio.convert(action.price, action.currency, holding)
     if removal == "freeze":
         if not portfolio.market.actions.is_halted(holding.id, action.date, portfolio.rulebook.id):
-            _resume(holding, action.date)  # a resumption of this date would come too late to be heard
+            _resume(holding, action.date)  # otherwise a resumption on this date would be ignored
         deaf_after = min(action.date, holding.standing.deaf_after or date.max)
         holding.standing = MemberStatus(frozen=True, deaf_after=deaf_after if price is None else date.min)
         if price is not None:

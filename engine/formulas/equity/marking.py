@@ -16,14 +16,15 @@ _AHEAD = 48  # days
 
 
 class Marker:
-    """Keeps the arrays of the last members and shares it saw, which seldom change from day to day."""
+    """Values positions at a day's closes. Caches arrays of members and shares, which seldom change."""
 
     def __init__(self, rulebook: Rulebook, market: Market) -> None:
         self._rulebook = rulebook
         self._market = market
         self._ids: tuple[str, ...] = ()
         self._shares: tuple[Decimal, ...] = ()
-        self._streak = self._first = 0  # how often these members were marked; the first day of `_ahead`
+        # `_streak` counts the times that these members were marked; `_first` is the first day in `_ahead`.
+        self._streak = self._first = 0
 
     def mark(self, position: EquityPosition, day: date, last_trades: LastTrades) -> EquityPosition:
         self._resolve(position)
@@ -72,12 +73,12 @@ class Marker:
     def _resolve(self, position: EquityPosition) -> None:
         if position.ids is not self._ids:
             self._ids, self._streak, self._first = position.ids, 0, 0
-            self._handles: Ints | None = None  # a roll alone needs none
+            self._handles: Ints | None = None  # looked up lazily, since a roll needs none
             self._currencies = list(position.fx)
             self._currency = np.fromiter(map(self._currencies.index, position.currencies), np.int32)
 
     def _latest(self, until: int | Ints) -> tuple[Ints, Floats]:
-        """Each member's latest close, with its day. A run over history looks some weeks up at once."""
+        """Each member's latest close, with its day. In a run over history, several weeks are prefetched."""
         table, self._streak = self._market.prices, self._streak + 1
         if self._handles is None:
             self._handles = table.handles(self._ids)
@@ -90,7 +91,7 @@ class Marker:
         return self._ahead[0][until - self._first].copy(), self._ahead[1][until - self._first].copy()
 
     def _hearing(self, position: EquityPosition, day: date) -> int | Ints:
-        """The last day whose quotes each member takes."""
+        """The date of the latest quote that each member may use: earlier than `day` if halted or frozen."""
         if not position.standings:
             return day.toordinal()
         until = np.full(len(position.ids), day.toordinal())

@@ -1,4 +1,4 @@
-"""A position opened up for changes, in decimals, at one day's closing prices and FX."""
+"""A mutable copy of a position, in decimals, at one day's closing prices and FX rates."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -38,7 +38,10 @@ class Holding:
 
 
 class Portfolio:
-    """Callers work inside `exactly`."""
+    """Holdings and divisor, for actions and rebalances to change.
+
+    Use it only inside an `@exactly` function.
+    """
 
     def __init__(self, rulebook: Rulebook, market: Market, day: date, last_trades: LastTrades) -> None:
         self.rulebook = rulebook
@@ -99,7 +102,7 @@ class Portfolio:
         return self._fx[currency].rate
 
     def convert(self, amount: Decimal, currency: str | None, holding: Holding) -> Decimal:
-        """An amount in a member's own currency: d·g/f."""
+        """Convert an amount into a member's own currency, through the index currency (d·g/f)."""
         if currency is None or currency == holding.currency:
             return amount
         return amount * self.rate(currency) / holding.rate

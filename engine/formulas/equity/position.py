@@ -17,7 +17,7 @@ from tickdex.engine.numbers import ZERO, Floats, Ints, exactly
 class MemberStatus(msgspec.Struct, frozen=True, omit_defaults=True):
     """How a member differs from an ordinary one."""
 
-    deaf_after: date | None = None  # quotes dated later do not count
+    deaf_after: date | None = None  # quotes dated after this day are ignored
     frozen: bool = False
     insolvent: bool = False
     halted: bool = False
@@ -36,10 +36,11 @@ ORDINARY = MemberStatus()
 
 @dataclass(frozen=True, slots=True)
 class EquityPosition:
-    """Columns by member. A units index has a divisor of 1.
+    """An equity index's holdings, as columns with one entry per member. A units index has a divisor of 1.
 
-    A market price is a float that reads back as its decimal; any other is also in `theoretical`.
-    `dated` is the price's day, or its ex-date: only a quote from that day on replaces it.
+    A market price is stored as a float whose repr is the quoted decimal. Any other price is also in
+    `theoretical`, in full. `dated` is the ordinal of the price's day, or of its ex-date: only a quote from
+    that day on replaces the price.
     """
 
     ids: tuple[str, ...]
@@ -78,7 +79,7 @@ class EquityPosition:
         return [unusual.get(name, "close" if today else "carried") for name, today in quoted]
 
     def shares_members_with(self, other: "EquityPosition") -> bool:
-        """Whether all but the divisor is the very same objects, as after a roll without events."""
+        """Whether every field but the divisor is the identical object, as after a roll without events."""
         return all(getattr(self, name) is getattr(other, name) for name in _OF_MEMBERS)
 
 
@@ -117,7 +118,7 @@ def dump(position: EquityPosition) -> dict[str, Any]:
 def load(values: Mapping[str, Any]) -> EquityPosition:
     stored = msgspec.convert(values, _Stored)
     return EquityPosition(
-        # Thousands of indices hold the same names: one copy of each is enough.
+        # Interned to save memory: thousands of indices hold the same ids.
         tuple(map(sys.intern, stored.ids)),
         tuple(map(sys.intern, stored.currencies)),
         stored.shares,

@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 
 
 def rebalance(portfolio: Portfolio, composition: Composition, level: Decimal) -> None:
-    """Take on a composition: x = w·I·D/(p·f), or with shares D = M/I. Halted names stay as they are."""
+    """Apply a composition: x = w·I·D/(p·f), or with shares D = M/I. Halted names stay as they are."""
     if composition.by == "amount":
         cause = "the composition gives face amounts, which only a bond index has"
         raise InputError(cause, "Give `weight` or `shares`.", composition.origin)
@@ -58,7 +58,7 @@ def rebalance(portfolio: Portfolio, composition: Composition, level: Decimal) ->
 
 
 def catch_up(portfolio: Portfolio) -> list[str]:
-    """Names that trade again take the weight that a rebalance postponed; the others scale pro rata."""
+    """Give resumed members the weight that a rebalance postponed, and scale the others pro rata."""
     holdings = list(portfolio.holdings.values())
     resumed = [h for h in holdings if h.standing.target is not None and not h.standing.halted]
     others = [h for h in holdings if h not in resumed and not h.standing.halted]
@@ -66,7 +66,7 @@ def catch_up(portfolio: Portfolio) -> list[str]:
     wanted = sum((h.standing.target or ZERO for h in resumed), ZERO) * total
     if not resumed or not (wanted or value_of(others)):
         return []
-    # Names that are still halted may hold more than their share, and leave less than was wanted.
+    # Members that are still halted may be above their target weight, which leaves less to distribute.
     available = min(wanted, free) if value_of(others) else free
     scale = (free - available) / value_of(others) if value_of(others) else ZERO
     for holding in others:

@@ -1,4 +1,4 @@
-"""The events between one close and the next open, in their order, each noted as a step."""
+"""Apply the events between one close and the next open, in order, with an `Attribution` for each."""
 
 from collections.abc import Sequence
 from datetime import date
@@ -32,7 +32,7 @@ def roll(
     elif any(holding.standing.target is not None for holding in portfolio.holdings.values()):
         note = "takes its postponed weight"
         steps += [Attribution("rebalance", ZERO, name, note) for name in catch_up(portfolio)]
-    # Membership is asked anew for each action: a spin-off's child can have one of its own.
+    # Check membership again for each action: a child that was just spun off may have an action too.
     steps += (_act(portfolio, action) for action in actions if action.id in portfolio.holdings)
     return steps
 
