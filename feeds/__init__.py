@@ -1,1 +1,1 @@
-"""Private. The way in: rulebook files, tables and tick sources."""
+"""Private. All input: rulebook files, tables and tick sources."""

@@ -1,4 +1,4 @@
-"""Exchanges' calendars take seconds to work out, so they are kept in the user's cache folder."""
+"""A disk cache of exchange calendars, which take seconds to compute. It is in the user's cache folder."""
 
 import os
 import zlib
@@ -19,12 +19,12 @@ from tickdex.engine.exchanges import Exchange, Exchanges, TradingDay
 
 _T = TypeVar("_T")
 
-# A new version of any of these may move a holiday, and so gets files of its own.
+# A new version of any of these packages may move a holiday, so their versions are part of the cache key.
 _AUTHORITIES = ("exchange_calendars", "pandas", "korean_lunar_calendar", "pyluach")
 
 
 class CachedExchanges(Exchanges):
-    """A file that is missing or damaged is made again. One that cannot be written costs only time."""
+    """A missing or corrupt cache file is rebuilt. If it cannot be written, the result is just not cached."""
 
     def _all(self) -> dict[str, Exchange]:
         return self._kept("exchanges", dict[str, Exchange], super()._all)

@@ -1,4 +1,4 @@
-"""Someone else's closes of an index: a vendor's download, a table like our own, or a column for each."""
+"""Read a third party's index closes: a vendor's download, a table like ours, or one column per series."""
 
 import logging
 from collections.abc import Mapping, Sequence
@@ -38,7 +38,10 @@ _LEVELS = TableSchema(
 
 
 def read_levels(path: Path, form: Format, index: str, series: str | None = None) -> dict[date, Decimal]:
-    """Of several series in a file, `series` is taken, or else the one named like the index."""
+    """Read the closes.
+
+    If the file has several series, take `series`, or else the one named like the index.
+    """
     sheets = [_headed(one) for one in read_sheets(path, partial(_find_headings, form), form) if one.headings]
     if not sheets:
         remedy = "Give it a row of headings such as date,level."
@@ -91,7 +94,7 @@ def _is_bare(row: Sequence[str]) -> bool:
 
 
 def _headed(sheet: Sheet) -> Sheet:
-    """Two columns need no headings: what was taken for them is the first date and level."""
+    """Handle a two-column file without a header: the supposed header is its first date and level."""
     if not _is_bare(sheet.headings):
         return sheet
     first = pl.DataFrame({LINE: [sheet.origin.line or 1], "0": [sheet.headings[0]], "1": [sheet.headings[1]]})
@@ -113,7 +116,7 @@ def _quotes(sheet: Sheet, form: Format, chooser: _Chooser, problems: Problems) -
     if found.get("id", found["close"]) != found["close"]:
         # --series has either named the column of levels or names the rows.
         sheet = _own_rows(sheet, found, chooser._replace(series=None) if by_column else chooser)
-    # Other headings stay, since they tell the vendor and so its order of day and month.
+    # Keep the other headings: they identify the vendor, and so the order of day and month.
     columns = {sheet.headings[found[name]]: name for name in ("date", "close")}
     cells = sheet.cells.with_columns(_without_dots(sheet.cells[str(found["close"])]))
     form = structs.replace(form, columns=columns)
@@ -125,7 +128,7 @@ def _own_rows(sheet: Sheet, found: Mapping[str, int], chooser: _Chooser) -> Shee
     names = ids.filter(levels.is_not_null()).drop_nulls().unique().to_list()
     if not names:
         return sheet
-    # Beside a single series, a row with no id can only be its own.
+    # If the file has only one series, rows without an id belong to it.
     own = (ids == chooser.among(names)).fill_null(len(names) == 1)
     return replace(sheet, cells=sheet.cells.filter(own))
 

@@ -35,7 +35,7 @@ def read_ticks(
     mapping: TickMapping | None = None,
     ids: Mapping[str, str] | None = None,
 ) -> Iterator[Ticks]:
-    """The ticks of a file, whose kind is told by its content. An `Unreadable` starts with file:line.
+    """The ticks of a file, whose format is detected from its content. An `Unreadable` starts with file:line.
 
     `mapping` reads a vendor's own form, and `ids` gives our id for a vendor's name.
     """
@@ -57,7 +57,7 @@ def read_ticks(
         if text.is_json:
             yield from json_ticks(text, str(path), symbols)
             return
-    if not path.is_file():  # its first block is gone
+    if not path.is_file():  # a pipe cannot be rewound to its first block
         raise InputError("a table cannot be read from a pipe", "Save it as a file.", Origin(str(path)))
     from tickdex.feeds.tables import read_tick_table  # imports polars
 

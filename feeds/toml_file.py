@@ -1,4 +1,4 @@
-"""A TOML file that can say on which line a key stands."""
+"""A TOML file that can report the line number of a key."""
 
 import re
 import tomllib
@@ -66,7 +66,7 @@ class TomlFile:
 
 
 def locate(path: KeyPath, files: Sequence[TomlFile]) -> Origin:
-    """Where a key stands in the first of `files` that has it; failing that, its table."""
+    """The location of a key in the first of `files` that has it, or else the location of its table."""
     lines = [file.lines() for file in files]
     for length in range(len(path), 0, -1):
         for file, known in zip(files, lines, strict=True):
@@ -77,7 +77,7 @@ def locate(path: KeyPath, files: Sequence[TomlFile]) -> Origin:
 
 @contextmanager
 def located(*files: TomlFile) -> Iterator[None]:
-    """Give file and line to each wrong key raised inside."""
+    """Add the file and line to each `BadKey` raised inside the block."""
     try:
         yield
     except InputError as error:

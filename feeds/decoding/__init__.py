@@ -1,4 +1,4 @@
-"""Bytes and records to batches of ticks. Nothing here raises on bad ticks: it reports them."""
+"""Decode bytes and records into batches of ticks. Bad ticks are reported, never raised."""
 
 from tickdex.feeds.decoding.decoder import Decoder, warm_up
 from tickdex.feeds.decoding.records import ticks_of

@@ -1,7 +1,7 @@
-"""The scanner's view of its input: single bytes, and words of eight with the first byte lowest.
+"""Low-level reads for the scanner: single bytes, and little-endian words of eight bytes.
 
-Only `byte_at` and `word_at` touch memory, and both give zeros beyond either end. So `NO`, the position
-that means "not for the scanner", can be passed on unchecked: nothing matches there.
+Only `byte_at` and `word_at` touch memory, and both return zeros out of bounds. So `NO`, the position that
+means "the scanner cannot parse this", can be passed on unchecked: nothing matches there.
 """
 
 from collections.abc import Callable
@@ -19,7 +19,7 @@ NO = -1
 QUOTE, ZERO, SPACE = b'"0 '
 _BACKSLASH, _DELETE, _TAB, _RETURN, _NEWLINE = b"\\\x7f\t\r\n"
 
-_EACH = 0x0101010101010101  # times a byte, that byte in all eight places
+_EACH = 0x0101010101010101  # multiplying a byte by this repeats it eight times
 _TOP_BITS = ~(0x7F * _EACH)
 _TENS = 10 ** np.arange(9)
 
@@ -56,7 +56,7 @@ def word_at(data: bytes, position: int) -> int:
 
 @inlined
 def word_between(data: bytes, start: int, end: int) -> int:
-    """The first eight bytes of a stretch, or all of a shorter one."""
+    """The first eight bytes of data[start:end], padded with zeros if it is shorter."""
     if end <= start:
         return 0
     return word_at(data, start) & (-1 if end - start >= 8 else (1 << 8 * (end - start)) - 1)
@@ -76,7 +76,10 @@ def skip_space(data: bytes, position: int) -> int:
 
 @inlined
 def _at_least(word: int, bounds: int) -> int:
-    """Sets the top bit of each byte that is at least its bound, of 1 to 127. No sum leaves its byte."""
+    """Set the top bit of each byte that is at least its bound (1 to 127).
+
+    No sum carries into the next byte.
+    """
     sums = np.uint64(word & ~_TOP_BITS) + np.uint64(_TOP_BITS) - np.uint64(bounds)
     return int(np.int64(sums)) | word
 

@@ -9,11 +9,11 @@ from tickdex.engine.ticks import Symbols, Ticks, Unreadable
 from tickdex.feeds.decoding.json_split import LARGEST_MESSAGE, MOST_DAMAGE, next_piece
 from tickdex.feeds.decoding.records import Reason, excerpt, judge_record
 
-_ROOM = 4096  # ticks, to begin with
+_ROOM = 4096  # initial size of the buffers, in ticks
 
 
 class Fault(NamedTuple):
-    """A stretch of the text that gave no tick."""
+    """A span of the input that could not be decoded as a tick."""
 
     reason: Reason
     start: int
@@ -21,7 +21,7 @@ class Fault(NamedTuple):
 
 
 class Decoder:
-    """Decodes with the compiled scanner, and in Python whatever that leaves. Use one per thread."""
+    """Decodes with the compiled scanner, and falls back to Python where that stops. Use one per thread."""
 
     def __init__(self, symbols: Symbols, *, compiled: bool = True) -> None:
         self._symbols = symbols
@@ -49,7 +49,7 @@ class Decoder:
     def read(self, data: bytes, stop: int) -> tuple[Ticks, list[Fault], int]:
         """The ticks and faults that begin before `stop`, and the position reached.
 
-        That falls short of `stop` only after a great deal of damage.
+        The position is short of `stop` only if decoding gave up after `MOST_DAMAGE` malformed pieces.
         """
         if self._version != self._symbols.version:
             self._learn()

@@ -1,4 +1,4 @@
-"""Ticks from long streams of text, a block at a time, with the line of each fault."""
+"""Ticks from long streams of text, a block at a time, with a line number for each bad tick."""
 
 import codecs
 import csv
@@ -19,14 +19,14 @@ from tickdex.feeds.decoding.records import Gathered, excerpt
 
 BLOCK = 2**20
 _MAPPED_BATCH = 4096
-# Loading the scanner takes longer than Python needs for a smaller file than this.
+# Below this size, decoding a file in Python is faster than loading the compiled scanner.
 _WORTH_COMPILING = BLOCK // 4
 
 _JSON = re.compile(rb'\A\s*(?:\{|\[\s*[{\[\]])|^(?:\[\s*)?\{\s*"', re.MULTILINE)
 
 
 class Text:
-    """A stream as UTF-8 without a byte-order mark, whose first block can be looked at beforehand."""
+    """A stream as UTF-8 without a byte-order mark. `head` is its first block, for detecting the format."""
 
     def __init__(self, stream: BinaryIO) -> None:
         self._blocks = _utf8_blocks(stream)

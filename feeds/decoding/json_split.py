@@ -1,4 +1,4 @@
-"""Cut JSON text into objects, so that damage to one costs none of the others.
+"""Split JSON text into objects, so that one malformed object does not lose the others.
 
 Arrays, JSON Lines and single objects are all the same here: objects, with white space, commas and
 square brackets between them.
@@ -28,18 +28,18 @@ def _nested(depth: int) -> bytes:
 _OBJECT = re.compile(_nested(DEEPEST_TICK))
 _ELEMENT = re.compile(rb"(?:" + _STRING + rb"|[\w.+-]++)(?=[ \t\r\n]*+[,\]])")
 _BETWEEN = re.compile(rb"(?:[ \t\r\n,\[\]]++|" + BOM + rb")*+")
-# Damage ends with its line (unless an indented object goes on), or where another object plainly begins.
+# Malformed text ends with its line (unless an indented object continues), or where a new object begins.
 _AFTER_DAMAGE = re.compile(rb'[\r\n](?![\s}"])|(?<=[,}\[\n])[ \t\r]*+\{')
 
 
 class Piece(NamedTuple):
     start: int
     end: int
-    value: object  # None if it is damaged
+    value: object  # None if it is malformed
 
 
 def text_of(data: bytes) -> str:
-    """UTF-8, else what Windows writes. A wrong guess can only make an id unknown."""
+    """Decode as UTF-8, or else as Windows-1252. At worst, a wrong guess makes an id unknown."""
     try:
         return data.decode()
     except UnicodeDecodeError:
@@ -60,7 +60,7 @@ def parsed(text: bytes) -> object:
 
 
 def next_piece(data: bytes, position: int) -> Piece | None:
-    """The object or the stretch of damage that comes next, if anything does."""
+    """The next object or span of malformed text, or `None` at the end of the data."""
     between = _BETWEEN.match(data, position)
     start = between.end() if between else position
     if start >= len(data):

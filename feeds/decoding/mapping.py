@@ -1,4 +1,4 @@
-"""Where a vendor's messages keep the id, the price and the time."""
+"""Decode a vendor's own message format, given the paths to the id, the price and the time."""
 
 from collections.abc import Callable, Iterator, Mapping
 from datetime import datetime
@@ -29,7 +29,7 @@ class TickMapping(Section, frozen=True, kw_only=True):
     price: str = "price"
     bid: str = "bid"
     ask: str = "ask"
-    currency: str | None = None  # an ISIN trades in several, and only the instrument's own is its price
+    currency: str | None = None  # an ISIN can trade in several; ticks in other currencies are filtered
     time_unit: Literal["s", "ms", "us", "ns"] = "ms"
     time_origin: datetime | None = None
     timezone: str | None = None
@@ -105,7 +105,7 @@ class MappedDecoder:
         if isinstance(found, dict) and self._mapping.id == "$key":
             return list(found.items())
         if isinstance(found, list):
-            # Where fields go by position, a list of plain values is one tick.
+            # If fields are addressed by position, a list of scalars is a single tick.
             by_position = self._mapping.price[:1].isdigit() or self._mapping.bid[:1].isdigit()
             if not by_position or all(isinstance(item, list) for item in found):
                 return [("", record) for record in found]
@@ -171,7 +171,7 @@ def _among(value: object, listed: tuple[str | int | bool, ...]) -> bool:
 
 
 def _messages(text: bytes) -> Iterator[tuple[object, bytes]]:
-    """A JSON text whole, or else as many of its objects as are sound."""
+    """The whole text as one JSON value or, if it is malformed, each of its pieces (`None` for a bad one)."""
     if (whole := parsed(text)) is not None or not (piece := next_piece(text, 0)):
         yield whole, text
         return

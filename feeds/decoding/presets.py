@@ -1,4 +1,4 @@
-"""Vendors that tickdex knows: a preset is a `[[feeds]]` table that the user's own keys override."""
+"""Presets for known vendors. A preset is a `[[feeds]]` table that the user's own keys override."""
 
 import logging
 import re
@@ -36,7 +36,7 @@ PRESETS: dict[str, dict[str, Any]] = {
 
 
 def recognised_json(head: bytes) -> TickMapping | None:
-    """The mapping of the preset whose recordings begin like this."""
+    """The mapping of the preset whose format matches the start of a recording, if any does."""
     position = 0
     for _ in range(_MESSAGES_TRIED):
         if not (piece := next_piece(head, position)):

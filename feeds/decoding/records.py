@@ -12,7 +12,7 @@ Tick: TypeAlias = tuple[int, int, float]  # slot, time, price
 
 
 def excerpt(what: object, longest: int = 200) -> str:
-    """What arrived, on one line and cut to a length fit for a log."""
+    """The input on one line, truncated for logging."""
     try:
         text = what[: longest + 1].decode(errors="replace") if isinstance(what, bytes) else str(what)
     except (RecursionError, ValueError):
@@ -33,7 +33,10 @@ def judge(
     ask: object = None,
     mids: bool = False,
 ) -> Tick | Reason:
-    """A tick from its fields, or the first thing wrong with it. With `mids`, shares take theirs too."""
+    """A tick from its fields, or the reason for rejecting it.
+
+    With `mids`, shares too are priced at the mid.
+    """
     if isinstance(name, int) and not isinstance(name, bool) and abs(name) < 2**63:
         name = str(name)
     if not isinstance(name, str):
@@ -55,7 +58,7 @@ def judge_record(symbols: Symbols, record: object) -> Tick | Reason:
 
 
 class Gathered:
-    """A batch in the making."""
+    """Collects ticks and unreadable input into a batch."""
 
     def __init__(self) -> None:
         self._ticks: list[Tick] = []
@@ -71,7 +74,7 @@ class Gathered:
             self._ticks.append(verdict)
 
     def take(self) -> Ticks:
-        """The batch so far; gathering starts afresh."""
+        """Return the batch so far, and start a new one."""
         ticks, unreadable = self._ticks, self._unreadable
         self._ticks, self._unreadable = [], []
         slots, times, prices = zip(*ticks, strict=True) if ticks else ((), (), ())

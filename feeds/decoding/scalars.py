@@ -44,7 +44,7 @@ def _decimal(data: bytes, start: int) -> tuple[int, int, int]:
 
 @inlined
 def _nearest_float(digits: int, places: int) -> float:
-    """digits / 10^places, correctly rounded; NaN in the rare cases that this cannot settle."""
+    """digits / 10^places, correctly rounded; NaN in the rare cases that need the Python fallback."""
     if digits <= 2**53:
         return float(digits / POWERS_OF_TEN[places])  # both are exact, so there is one rounding
     # The estimate of digits / 5^places is within two units, so its remainder is exact modulo 2^64.
@@ -84,7 +84,7 @@ def skip_scalar(data: bytes, position: int) -> int:
 
 @inlined
 def _two_digits(data: bytes, position: int) -> int:
-    """Their value, or one too large for any part of a date or time."""
+    """The value of two digits. If they are not digits, a value too large for any part of a date or time."""
     tens, ones = byte_at(data, position) - ZERO, byte_at(data, position + 1) - ZERO
     return tens * 10 + ones if 0 <= tens <= 9 and 0 <= ones <= 9 else 9999
 

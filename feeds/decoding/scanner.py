@@ -1,9 +1,9 @@
-"""The compiled path: plain ticks straight from bytes to columns.
+"""The compiled fast path: decodes simple ticks straight from bytes into columns.
 
-It takes flat objects of ASCII strings without escapes and numbers without exponents, and stops
-in front of anything else, which the general path then judges. So it need never explain a fault.
+It handles flat objects with unescaped ASCII strings and numbers without exponents. It stops in front of
+anything else and leaves that to the Python decoder, so it never has to report an error.
 
-numba's cache watches only this file: touch it after changing words.py, scalars.py or values.py.
+Numba's cache watches only this file: touch it after changing byte_scan.py, scalars.py or values.py.
 """
 
 from collections.abc import Mapping
@@ -86,7 +86,7 @@ def _key(data: bytes, position: int) -> tuple[int, int]:
 
 @inlined
 def _skip_value(data: bytes, position: int) -> int:
-    """A field that is no part of a tick, such as a size or a list of condition codes."""
+    """Skip the value of a field that ticks do not use, such as a size or a list of condition codes."""
     listed = byte_at(data, position) == _OPEN_LIST
     position = skip_space(data, position + listed)
     if listed and byte_at(data, position) == _CLOSE_LIST:
@@ -144,7 +144,7 @@ def scan(
 ) -> tuple[int, int, int]:
     """Read the ticks that begin before `stop` into the columns, from row `count`, while there is room.
 
-    Gives the position reached, the rows now filled, and how many rows of `strangers` hold the start
+    Gives the position reached, the rows now filled, and how many rows of `unknown_spans` hold the start
     and end of a tick with an unknown id.
     """
     unknown = 0
@@ -177,7 +177,7 @@ def _insert(table: IdTable, rows: Ints) -> None:
 
 
 def id_table(slots: Mapping[str, int], pairs: frozenset[int]) -> IdTable:
-    """The table of every id that the scanner can meet, at most half full."""
+    """The table of every id that the scanner can read, at most half full."""
     names = [name for name in slots if len(name) <= _LONGEST_ID and name.isascii() and name.isprintable()]
     rows = np.empty((len(names), 4), np.int64)
     rows[:, :3] = np.array(names, f"S{_LONGEST_ID}").view("<i8").reshape(-1, 3)

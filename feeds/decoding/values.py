@@ -1,4 +1,4 @@
-"""What counts as a price and as a time, whichever way a tick comes in."""
+"""Parse and validate prices and times, in the same way for every tick source."""
 
 import re
 from datetime import datetime, tzinfo
@@ -41,7 +41,10 @@ def number_of(value: object) -> float | None:
 
 
 def mid(bid: float, ask: float) -> float:
-    """The float nearest the decimal mid, which plain halving can miss: snapped to 15 digits."""
+    """The float nearest to the decimal mid.
+
+    Plain halving can miss it, so the result is rounded to 15 digits.
+    """
     middle, scale = bid / 2 + ask / 2, 1e22
     while middle * scale >= 1e15 and scale > 1:
         scale /= 10
@@ -61,10 +64,10 @@ def mids(bids: Floats, asks: Floats) -> Floats:
 
 
 def price_of(price: object, bid: object, ask: object, by_quotes: bool) -> float | None:
-    """With `by_quotes`, the mid if there is one. Otherwise a quote is no trade, and only the price counts."""
+    """A tick's value: with `by_quotes`, the mid if both sides are valid; otherwise `price`."""
     if by_quotes and bid is not None:
         low, high = number_of(bid), number_of(ask)
-        # Vendors write an empty side as zero, and half of the other side is no price.
+        # Vendors write a missing side as zero, which would make the mid half of the other side.
         if low is not None and high is not None and low > 0 and high > 0:
             return mid(low, high)
     return number_of(price)

@@ -10,12 +10,15 @@ import polars as pl
 from tickdex.engine.actions import Action
 from tickdex.feeds.importers.downloads import Quotes, some
 
-# Far more than any quote has, and few enough to drop the noise of a float product.
+# More significant digits than any quote has, but few enough to drop the rounding error of a float product.
 _DIGITS = 12
 
 
 def as_traded(quotes: Quotes, known: Sequence[Action]) -> Quotes:
-    """Undo the splits that the actions table will apply. Others stay in the closes, and out of the table."""
+    """Undo the vendor's adjustment for splits that are in the actions table, since the index applies those.
+
+    Other splits stay adjusted in the closes, and are not added to the table.
+    """
     if not quotes.adjusted:
         return quotes
     first, last = quotes.rows["date"][0], quotes.rows["date"][-1]
@@ -50,7 +53,7 @@ def _before_split(quotes: Quotes, split: Action) -> Quotes:
     earlier = pl.col("date") < split.date
     move = log(quotes.rows.filter(~earlier)["close"][0] / quotes.rows.filter(earlier)["close"][-1])
     if split.date not in quotes.splits and abs(move + log(ratio)) < abs(move):
-        return quotes  # these closes show the split
+        return quotes  # the closes are not adjusted for this split
     factors = {name: float(1 / ratio if name == "volume" else ratio) for name in quotes.rows.columns[1:]}
     rows = quotes.rows.with_columns(
         pl.when(earlier).then((pl.col(name) * factor).round_sig_figs(_DIGITS)).otherwise(name).alias(name)

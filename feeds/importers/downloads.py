@@ -1,4 +1,4 @@
-"""What a download says, before it meets a workspace."""
+"""The parsed contents of a download, before they are merged into a workspace."""
 
 from dataclasses import dataclass, field
 from datetime import date
@@ -14,7 +14,7 @@ from tickdex.engine.times import EPOCH_ORDINAL
 
 @dataclass(frozen=True)
 class Choices:
-    """What the user says where a file does not, and how to treat what the tables hold already."""
+    """The import options: values that a file does not state, and how to treat rows that exist already."""
 
     id: str | None = None
     currency: str | None = None
@@ -26,7 +26,7 @@ class Choices:
 
 
 class Symbol(NamedTuple):
-    """A name as Yahoo would spell it. A `currency` that is not `stated` is only the vendor's usual one."""
+    """A ticker in Yahoo's spelling. Unless `stated`, `currency` is only a guess: the vendor's usual one."""
 
     name: str
     currency: str | None = None

@@ -1,4 +1,4 @@
-"""The one file of each table that belongs to `tickdex import`. It touches no other."""
+"""Read and write each table's imported.csv, the only table files that `tickdex import` changes."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -10,7 +10,7 @@ import polars as pl
 from tickdex.engine.errors import InputError, Origin
 
 _ISO = r"^\d{4}-\d\d-\d\d$"
-# In the order of writing, so that a reader at any moment finds no row that refers to a missing one.
+# Tables are written in this order, so that a concurrent reader never finds a reference to a missing row.
 _TABLES = {
     "instruments": (("id",), ("id", "currency", "exchange", "country", "name", "sector", "aliases")),
     "prices": (("id", "date"), ("date", "id", "close", "open", "high", "low", "volume", "ask")),
@@ -92,14 +92,17 @@ class ImportedFiles:
 
 
 def _as_text(frame: pl.DataFrame) -> pl.DataFrame:
-    # With an apostrophe, which the reader drops, a spreadsheet takes no vendor's text for a formula.
+    # A leading apostrophe stops a spreadsheet from running a vendor's text as a formula. Our reader drops it.
     guarded = pl.col(pl.String).str.replace(r"^([=+@-])", "'${1}")
     whole = pl.col(pl.Float64).cast(pl.String).str.strip_suffix(".0")
     return frame.with_columns(guarded, whole).cast(pl.String)
 
 
 def _quoted(frame: pl.DataFrame) -> pl.DataFrame:
-    """polars leaves a semicolon bare, and where that is the separator, a formula could begin after it."""
+    """Quote cells, including those with a semicolon, which polars would leave unquoted.
+
+    A spreadsheet that splits at semicolons could otherwise find a formula after one.
+    """
 
     def quoted(text: pl.Expr) -> pl.Expr:
         wrapped = '"' + text.str.replace_all('"', '""', literal=True) + '"'

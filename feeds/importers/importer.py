@@ -1,4 +1,4 @@
-"""`tickdex import`: all the files go in, or none."""
+"""`tickdex import`: imports all the given files, or none of them."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -76,10 +76,10 @@ class _Importer:
         self._imported = Imported()
 
     def add(self, downloads: Sequence[AnyDownload]) -> Imported:
-        """Members are listed first, so that prices find them, and weighted last."""
+        """Add funds' members first, so that price files can match their ids, and funds' weights last."""
         problems = Problems()
         funds = [(fund, self._list_members(fund)) for fund in downloads if isinstance(fund, Fund)]
-        # Raw closes bring their splits, which adjusted ones have to know of.
+        # Unadjusted downloads go first: the splits that they add are needed to handle the adjusted ones.
         for download in sorted(downloads, key=lambda one: isinstance(one, Quotes) and bool(one.adjusted)):
             with problems.caught():
                 if isinstance(download, Quotes):
@@ -156,7 +156,7 @@ class _Importer:
             ]
         )
         if currency := listed or symbol.currency:
-            # A closing bar keeps an alias with spaces in one piece.
+            # A trailing "|" stops an alias that contains spaces from being split at them.
             named = {"aliases": "|".join(aliases) + "|" * (" " in aliases[0])} if aliases else {}
             self._merger.add_instrument(name, {"currency": currency} | attributes | named)
         self._directory.add(name, currency, *aliases)

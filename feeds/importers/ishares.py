@@ -105,7 +105,7 @@ def _holding(cells: dict[str, Any], choices: Choices, origin: Origin) -> FundHol
         )
     if venue and major(venue.currency)[0] == currency:
         currency = venue.currency
-    # On an exchange that we do not know, the currency keeps a ticker apart from its namesakes.
+    # On an unknown exchange, a currency suffix distinguishes the ticker from the same one elsewhere.
     name = (
         on_venue(cells["ticker"], venue)
         if venue

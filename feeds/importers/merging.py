@@ -1,4 +1,4 @@
-"""Adding rows to tables that may hold them already, or hold others in their place."""
+"""Merge imported rows into tables that may already hold the same rows, or conflicting ones."""
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping
@@ -19,7 +19,7 @@ _AS_FX = {"id": "pair", "close": "rate"}
 
 
 class Merger:
-    """Each `add_` method says how many rows were new. With `replace`, rows of earlier imports give way."""
+    """Each `add_` method returns how many rows were new. With `replace`, earlier imports are overwritten."""
 
     def __init__(
         self, market: Market, own: Callable[[], Market], files: ImportedFiles, replace: bool
@@ -46,7 +46,7 @@ class Merger:
         )
 
     def add_instrument(self, name: str, cells: Mapping[str, str]) -> bool:
-        """What the tables say of an instrument stands; only its empty cells are filled."""
+        """Add an instrument, or fill its empty cells. Existing values are never changed."""
         is_new = name not in self._attributes
         filled = self._attributes.setdefault(name, set())
         if fresh := {key: value for key, value in cells.items() if key not in filled}:

@@ -27,7 +27,10 @@ from tickdex.feeds.tables.table import Table
 
 
 class _Vendor(NamedTuple):
-    """Known by its `headings`. `currency` is for a ticker with no exchange; `order` for doubtful dates."""
+    """A vendor's format, recognised by its `headings`.
+
+    `currency` applies to a ticker with no exchange, and `order` to ambiguous dates.
+    """
 
     name: str
     headings: str
@@ -111,7 +114,7 @@ def _vendor(headings: Sequence[str]) -> _Vendor:
 
 
 def _securities(sheet: Sheet) -> list[str]:
-    """In a Bloomberg sheet, a security's name stands above the first of its columns."""
+    """In a Bloomberg sheet, a security's name is above the first of its columns."""
     names = [""]
     for at in range(len(sheet.headings)):
         above = (row[at] for row in sheet.above if at < len(row) and BLOOMBERG.fullmatch(row[at]))

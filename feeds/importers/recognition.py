@@ -1,4 +1,4 @@
-"""Telling from its content what a file is."""
+"""Detect the kind of a download from its content."""
 
 import logging
 from collections.abc import Iterator, Mapping, Sequence

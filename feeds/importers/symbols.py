@@ -73,7 +73,7 @@ def _parts(name: str) -> tuple[str, str]:
 
 
 class Directory:
-    """The ids that a workspace knows, so that BRK-B meets BRKB, and NESN.SW meets NESN."""
+    """Matches vendors' symbols to a workspace's ids: BRK-B to BRKB, for example, or NESN.SW to NESN."""
 
     def __init__(self, instruments: Mapping[str, Instrument], priced: Iterable[str]) -> None:
         self.currencies: dict[str, str | None] = {}
@@ -95,7 +95,10 @@ class Directory:
             self._by_root[root].add((suffix, name))
 
     def resolve(self, symbols: Iterable[Symbol], loosely: bool = True) -> list[str]:
-        """Each symbol's known id, or else its own name. No two symbols meet the same id by likeness."""
+        """Each symbol's known id, or else its own name.
+
+        An inexact match is dropped if two symbols claim the id.
+        """
         listed = list(symbols)
         exact = [self._ids.get(symbol.alias or "") or self._ids.get(symbol.name) for symbol in listed]
         alike = [
@@ -116,7 +119,7 @@ class Directory:
             # In another currency it is another listing, or another company.
             if theirs == suffix and len(set(currencies)) < 2:
                 names.add(name)
-            # Only a shared currency bridges a missing suffix: SPX is an index, and SPX.L a share.
+            # If one side has no suffix, the currencies must match: SPX is an index, but SPX.L is a share.
             elif not (theirs and suffix) and len(currencies) == 2 and len(set(currencies)) == 1:
                 elsewhere.add(name)
         found = names or elsewhere

@@ -6,7 +6,7 @@ from tickdex.feeds.tables.schemas import key_of
 
 
 class Venue(NamedTuple):
-    """`suffix` is Yahoo's, which imported ids share; `words` stand in iShares' name for the exchange."""
+    """`suffix` is Yahoo's, which imported ids use too. `words` identify the exchange in iShares files."""
 
     mic: str
     suffix: str

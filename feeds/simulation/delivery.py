@@ -1,4 +1,4 @@
-"""Closes and fixings, put into a data folder as a vendor would: in files of their own, never half written."""
+"""Write simulated closes and fixings to a data folder, atomically and in files of their own."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
@@ -39,7 +39,7 @@ def rows_of(session: VenueDay) -> Iterator[Row]:
 
 
 def append(path: Path, columns: Row, rows: Sequence[Row]) -> None:
-    """A row whose first two cells are in the file already is left out, so a repeat does no harm."""
+    """Append rows, except those whose first two cells are in the file already, so that a retry is safe."""
     text = StringIO()
     out = writer(text, lineterminator="\n")
     if path.exists():

@@ -109,7 +109,7 @@ def _yield(share: Share) -> float:
 
 
 def _actions(share: Share, month: date, price: float) -> Iterator[Row]:
-    """Dividends are quarterly in America and yearly elsewhere. A split is thought about once a year."""
+    """Dividends are quarterly in America and yearly elsewhere. Splits are considered once a year."""
     turn, every = month.month + int(12 * trait(share.id, "month")), 3 if share.country == "US" else 12
     day, whole = _midweek(month, trait(share.id, "day")), price / major(share.currency)[1]
     if turn % every == 0:

@@ -1,4 +1,4 @@
-"""The demo's tables: written once with their history, then kept going as a data vendor would."""
+"""The demo's tables: written once with their history, then updated as a data vendor would update them."""
 
 from dataclasses import replace
 from datetime import date
@@ -46,7 +46,7 @@ def write_history(data: Path, first: date, now: int, seed: int) -> None:
 
 
 class Vendor:
-    """Delivers each session's closes once it has ended, and each month's news a month ahead."""
+    """Writes each venue's closes when its day ends, and new bonds, actions and fundamentals a month ahead."""
 
     def __init__(self, data: Path, seed: int) -> None:
         self._data = data
@@ -70,7 +70,7 @@ class Vendor:
             eve = date.fromordinal(today.replace(day=1).toordinal() - 1)
             prices = {s.id: float(market.prices.close[market.prices.latest_row(s.id, eve)]) for s in SHARES}
             news = demo_universe.news(month, prices, self._seed)
-            # The bond goes last, since it is the sign that the month is complete.
+            # Write the bond last: its presence marks the month as complete.
             for table in sorted(news, key=lambda table: table == "bonds"):
                 append(self._data / f"{table}.csv", NEWS_COLUMNS[table], news[table])
 
@@ -85,7 +85,7 @@ def _eve(first: date, prices: dict[str, float]) -> Market:
 
 
 def _knowing(market: Market, news: dict[str, list[Row]]) -> Market:
-    """As much of the news as prices depend on, without the cost of writing and reading it."""
+    """The market plus the new bonds and actions, which prices depend on. Faster than going through files."""
 
     def records(table: str) -> list[dict[str, Any]]:
         return [dict(zip(NEWS_COLUMNS[table], row, strict=True)) for row in news[table]]

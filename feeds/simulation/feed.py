@@ -17,13 +17,13 @@ if TYPE_CHECKING:
     from tickdex.feeds.sources.link import Link
 
 _STEP = 0.05  # seconds between batches
-# A feed that was held up makes good this many seconds' worth of ticks, and forgoes the rest.
+# After a delay, the feed catches up on at most this many seconds of ticks, and skips the rest.
 _LONGEST_ARREARS = 1.0
 
 
 class SimulatedFeed(FeedSettings, frozen=True, kw_only=True):
     seed: Annotated[int, Meta(ge=0)] = 1
-    # In real seconds, so that a faster clock costs no more.
+    # Ticks per real second, so that a faster service clock adds no load.
     rate: Annotated[float, Meta(gt=0, le=10_000_000)] = 200
     write_closes: bool = False
 
@@ -49,7 +49,10 @@ class SimulatedFeed(FeedSettings, frozen=True, kw_only=True):
 
 
 def _deliver(link: "Link", sessions: list[VenueDay]) -> None:
-    """What cannot be written is tried again when the next session ends. The ticks go on."""
+    """Write the closes.
+
+    After a failure, ticks continue and the write is retried at the next venue's close.
+    """
     try:
         deliver(link.context.workspace / "data", sessions)
         sessions.clear()

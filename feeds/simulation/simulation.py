@@ -1,4 +1,4 @@
-"""Every venue's run of sessions. The closes depend on the seed and the tables, never on the clock's pace."""
+"""Advance each venue from day to day. Closes depend on the seed and the tables, not on the clock's speed."""
 
 from datetime import date, timedelta
 
@@ -11,17 +11,17 @@ _ONE_DAY = timedelta(days=1)
 
 
 class Simulation:
-    """With `catch_up` it begins after each venue's last close in the tables; without, at the time given."""
+    """With `catch_up`, each venue starts after its last close in the tables; otherwise it starts now."""
 
     def __init__(self, seed: int, catch_up: bool = False) -> None:
-        self.sessions: dict[str, VenueDay] = {}  # by venue: the one in progress, or the next
-        self.ended: dict[str, VenueDay] = {}  # and the one before that
+        self.sessions: dict[str, VenueDay] = {}  # by venue: the day in progress, or the next
+        self.ended: dict[str, VenueDay] = {}  # by venue: the last day that ended
         self._seed = seed
         self._catch_up = catch_up
         self._market: Market | None = None
 
     def advance(self, market: Market, now: int) -> list[VenueDay]:
-        """Gives the sessions that have ended since the last call."""
+        """Return the venue days that have ended since the last call."""
         if market is not self._market:
             self._market = market
             self.sessions = {

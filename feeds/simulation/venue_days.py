@@ -21,7 +21,10 @@ _LONGEST_PULL = 500  # days in which a bond drifts back to par
 
 @dataclass(frozen=True, eq=False)
 class VenueDay:
-    """The arrays follow the venue's ids. One that does not trade stays at `start`, NaN if it has no price."""
+    """The arrays are in the order of `venue.ids`.
+
+    An instrument that does not trade stays at `start`, which is NaN if it has no price.
+    """
 
     venue: SimulatedVenue
     day: date
@@ -37,7 +40,10 @@ class VenueDay:
 def session_of(
     venue: SimulatedVenue, day: date, market: Market, seed: int, before: VenueDay | None = None
 ) -> VenueDay:
-    """The seed and the day fix each return. `before` stands in for closes that the tables lack."""
+    """Simulate a day.
+
+    The seed and the date determine the returns; `before` supplies closes the tables lack.
+    """
     today, series, handles = day.toordinal(), venue.series, venue.handles
     rows = series.latest_rows(handles, today - 1)
     start, dated = series.close[rows], series.days[rows]
@@ -59,7 +65,7 @@ def session_of(
     elif venue.name != FX:
         moves += _DRIFT
     close = np.where(trading, venue.rounded(usable * np.exp(moves)), start)
-    # Where the tables already know how the day ends, that is where the walk goes.
+    # If the tables already have the day's close, use that one.
     rows = series.latest_rows(handles, today)
     known = series.days[rows] == today
     close = np.where(known & (series.close[rows] > 0), series.close[rows], close)
@@ -73,7 +79,7 @@ def correlated(venue: SimulatedVenue, common: float, own: Floats) -> Floats:
 
 
 def aligned(values: Floats, old: SimulatedVenue, new: SimulatedVenue) -> Floats:
-    """Values for one reading of a venue, put in the order of the next. A newcomer gets NaN."""
+    """Reorder values from `old.ids` to `new.ids`, after the tables were reloaded. A new id gets NaN."""
     if old.ids == new.ids:
         return values
     known = dict(zip(old.ids, values.tolist(), strict=True))
@@ -97,7 +103,7 @@ def _go_ex(venue: SimulatedVenue, day: date, market: Market, start: Floats, date
 
 
 def _ex_price(price: Decimal, action: Action, market: Market) -> Decimal:
-    """The market's view, which knows no index's treatment and no tax."""
+    """The market price after an action, regardless of any index's treatment and of tax."""
 
     def own(amount: Decimal | None, currency: str | None = action.currency) -> Decimal:
         if not (amount and currency and action.id in market.instruments):

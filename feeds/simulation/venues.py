@@ -26,7 +26,10 @@ _DAYS_A_YEAR = 252
 
 @dataclass(frozen=True, eq=False)
 class SimulatedVenue:
-    """The arrays follow `ids`. Each trades on the days from `first` up to, but not on, `end`."""
+    """The arrays are in the order of `ids`.
+
+    Each instrument trades from day `first` until the day before `end`.
+    """
 
     name: str
     calendar: Calendar
@@ -43,7 +46,7 @@ class SimulatedVenue:
         return self.series.handles(self.ids)
 
     def hours(self, day: date) -> tuple[int, int]:
-        """Quotes of FX never pause, so its day runs from one fixing to the next."""
+        """A day's open and close. FX trades continuously, so its day runs from one fixing to the next."""
         if self.name in (FX, BONDS):
             return local_instant(self.calendar.shift(day, -1), *_FIXING), local_instant(day, *_FIXING)
         zone, closes = self.calendar.timezone, self.calendar.closing_time(day)
@@ -100,5 +103,5 @@ def _temper(venue: str, name: str, market: Market) -> tuple[float, float]:
 
 
 def trait(name: str, what: str) -> float:
-    """A number from 0 to 1 that stays with a name, whatever else the tables hold."""
+    """A pseudo-random number from 0 to 1 that depends only on `name` and `what`."""
     return (zlib.crc32(f"{what} {name}".encode()) * 2654435761 % 2**32) / 2**32

@@ -1,4 +1,4 @@
-"""Ticks: a Brownian bridge from each session's start to its close, looked at whenever the feed likes."""
+"""Simulated ticks: a Brownian bridge from each day's start price to its close, sampled at any time."""
 
 from collections.abc import Iterable, Sequence
 
@@ -10,7 +10,7 @@ from tickdex.engine.times import HOUR
 from tickdex.feeds.simulation.venue_days import VenueDay, aligned, correlated
 from tickdex.feeds.simulation.venues import BONDS, FX
 
-# The night moves a price as much as this long a stretch of trading.
+# The overnight gap has the variance of this much trading time.
 _OVERNIGHT = HOUR
 
 
@@ -21,7 +21,7 @@ class Walk:
         self._bridges: dict[str, _Bridge] = {}
 
     def closing(self, ended: Iterable[VenueDay]) -> Ticks:
-        """The last trades of sessions that were being walked, at their official closes."""
+        """A final tick at the official close, for each venue day that was producing ticks and has ended."""
         batches = []
         for session in ended:
             bridge = self._bridges.pop(session.venue.name, None)
@@ -30,7 +30,7 @@ class Walk:
         return Ticks.join(batches)
 
     def step(self, sessions: Iterable[VenueDay], now: int, count: int) -> Ticks:
-        """`count` ticks of what is open now; but at its open, everything on a venue trades once."""
+        """`count` ticks across the open venues, plus one per instrument of a venue that just opened."""
         trading = [session for session in sessions if session.opens <= now and session.venue.name != BONDS]
         common, batches, bridges = self._random.normal(), [], []
         for session in trading:
@@ -54,7 +54,7 @@ class Walk:
 
     def _bridge(self, session: VenueDay, old: "_Bridge | None") -> "_Bridge":
         bridge = _Bridge(session, self._symbols)
-        if old and old.session.day == session.day:  # the tables changed in mid-session
+        if old and old.session.day == session.day:  # the tables were reloaded during the day
             bridge.done = old.done
             bridge.noise = np.nan_to_num(aligned(old.noise, old.session.venue, session.venue))
         return bridge
@@ -66,7 +66,7 @@ class _Bridge:
     def __init__(self, session: VenueDay, symbols: Symbols) -> None:
         self.session = session
         self.version = symbols.version
-        self.done = 0.0  # the share of the day's variance
+        self.done = 0.0  # the fraction of the day's variance that has elapsed
         self.noise: Floats = np.zeros(len(session.start))
         self._now = 0
         self._slots = np.array([symbols.slots.get(name, -1) for name in session.venue.ids], np.int32)

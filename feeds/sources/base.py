@@ -12,9 +12,9 @@ if TYPE_CHECKING:
 
 
 class FeedSettings(Section, frozen=True, kw_only=True):
-    """One `[[feeds]]` table. A kind of feed is a subclass: its fields are its keys, and `run` is its work."""
+    """One `[[feeds]]` table. Each feed type is a subclass, with its keys as fields and its own `run`."""
 
-    # Whether silence may mean a subscription that died on a live connection, which a new one would cure.
+    # Whether to reconnect after silence, in case the subscription died while the connection stayed up.
     reconnects_when_silent: ClassVar[bool] = False
 
     type: str = ""
@@ -29,12 +29,12 @@ class FeedSettings(Section, frozen=True, kw_only=True):
 
     @property
     def usual_silence(self) -> float:
-        """Seconds without a tick that count as silence, unless `silence` says."""
+        """Seconds without a tick that count as silence, unless `silence` is set."""
         return 60.0
 
     @property
     def is_main_inlet(self) -> bool:
-        """Whether this feed stands in for the default one, which readiness waits for."""
+        """Whether this is the default MQTT feed or replaces it. The service is ready once it is connected."""
         return False
 
     async def run(self, link: "Link") -> None:
@@ -48,7 +48,7 @@ class FeedSettings(Section, frozen=True, kw_only=True):
 class VendorSettings(FeedSettings, frozen=True, kw_only=True):
     """A feed that may know instruments by other names, and may have to ask for them."""
 
-    symbols: tuple[str, ...] = ()  # our ids; by default, all that the indices listen to
+    symbols: tuple[str, ...] = ()  # our ids; by default, all that the indices need
     symbol_column: str | None = None  # the column of `instruments` that holds the vendor's names
     names: dict[str, str] = {}  # noqa: RUF012 (msgspec copies an empty default)
 

@@ -1,4 +1,4 @@
-"""What a feed is given, and what it owes in return."""
+"""The parts of the service that a feed can use, and the health figures that it reports."""
 
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
@@ -29,7 +29,7 @@ class FeedHealth:
     name: str
     kind: str
     connected: bool = False
-    standby: bool = False  # a backup whose primary is talking
+    standby: bool = False  # a backup whose primary is delivering ticks
     ticks: int = 0
     reconnects: int = 0
     last_tick: int | None = None  # by the service's clock
@@ -47,7 +47,8 @@ class FeedContext:
     market: Callable[[], Market]  # the tables as last read
     emit: Callable[[Ticks], Awaitable[None]]  # waits while the bus is full
     broker: Callable[[], "aiomqtt.Client"]  # a new, unconnected client of the service's own broker
-    wanted: Callable[[], frozenset[str]] = field(default=frozenset)  # the ids that indices listen to now
-    # By slot, the newest time that earlier runs received, and how many ticks bore it. Slow: use a thread.
+    wanted: Callable[[], frozenset[str]] = field(default=frozenset)  # the ids that the indices need now
+    # By slot, the latest tick time that earlier runs received, and how many ticks had that time. Slow: call
+    # it in a thread.
     received: Callable[[], dict[int, tuple[int, int]]] = field(default=dict)
     formats: "Formats | None" = None  # how to read dates and numbers in tick files

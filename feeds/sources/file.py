@@ -54,7 +54,10 @@ class FileFeed(VendorSettings, frozen=True, kw_only=True):
         return sorted(file for file in found if file.is_file() and not file.name.startswith("."))
 
     async def _play(self, file: Path, link: Link) -> None:
-        """A bad file is reported and passed over: starting again would send the earlier ones twice."""
+        """Play one file.
+
+        A bad one is reported and skipped, since restarting would resend the earlier ticks.
+        """
         link.learn_names()
         mapping = self.mapping or (TickMapping() if link.ids else None)
         batches = read_ticks(file, link.context.symbols, link.context.formats, mapping, link.ids)
@@ -73,7 +76,7 @@ def _size(file: Path) -> int:
 
 
 def _unseen(ticks: Ticks, received: dict[int, tuple[int, int]]) -> Ticks:
-    """Leave out what an earlier run took from the file: judged again, a rejected tick could get through."""
+    """Drop the ticks that an earlier run received. Sent again, a rejected tick might be accepted."""
     if not received or not len(ticks):
         return ticks
     newest = np.full(max(*received, int(ticks.slots.max())) + 1, -NEVER)
@@ -89,7 +92,7 @@ async def _pace(ticks: Ticks, link: Link) -> None:
     clock = link.context.clock
     await link.emit(Ticks.of((), (), (), ticks.unreadable))
     due = ticks.times.copy()
-    # One time far ahead of its successor is a slip. It goes at once, for the guards to reject.
+    # A time far ahead of the next tick's is an error. Send that tick without waiting; the guards reject it.
     slips = np.flatnonzero(due[:-1] > due[1:] + HOUR)
     due[slips] = due[slips + 1]
     due = np.maximum.accumulate(due)

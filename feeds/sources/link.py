@@ -1,4 +1,4 @@
-"""A feed's one handle on the service."""
+"""The interface between one feed and the service."""
 
 import asyncio
 import logging
@@ -39,18 +39,18 @@ class Link:
         self.context = context
         self.secrets = Secrets(settings.name, repr(settings))
         self.health = FeedHealth(settings.name, settings.type, standby=settings.backup_for is not None)
-        self.memory: dict[str, Any] = {}  # the feed's own, kept from one connection to the next
-        self.ids: dict[str, str] = {}  # ours, by the vendor's name
-        self.backups: list[Link] = []  # every feed that stands behind this one, however far
+        self.memory: dict[str, Any] = {}  # state that the feed keeps across reconnects
+        self.ids: dict[str, str] = {}  # our ids, by the vendor's name
+        self.backups: list[Link] = []  # this feed's backups, their backups, and so on
         self.primaries: list[Link] = []
-        # Real seconds: a network is silent or not whatever the speed of the service's clock.
+        # In real seconds, because network silence does not depend on the speed of the service's clock.
         self.silence = seconds(settings.silence, "silence") if settings.silence else settings.usual_silence
         self.heard = monotonic()
-        self.busy = False  # waiting for room on the bus, which is not the feed's silence
+        self.busy = False  # blocked on a full bus; that time does not count as silence
         self.down = False
         self._held: list[Ticks] = []
         self._complaints: set[str] = set()
-        self._names: dict[str, str] = {}  # the vendor's, by our id
+        self._names: dict[str, str] = {}  # the vendor's names, by our id
         self._market: Market | None = None
 
     def connected(self) -> None:
@@ -87,7 +87,7 @@ class Link:
         renames = isinstance(settings, VendorSettings) and (settings.names or settings.symbol_column)
         if not mapping and not renames:
             plain = Decoder(symbols)
-            plain.decode(b"[]")  # learns the ids now, rather than at the first tick
+            plain.decode(b"[]")  # builds the id table now, rather than at the first tick
             return lambda payload, topic="": plain.decode(payload)
         mapped = MappedDecoder(symbols, mapping or TickMapping(), self.context.clock.now, self.ids)
         self.learn_names()
@@ -140,7 +140,7 @@ class Link:
             await asyncio.sleep(RESUBSCRIBE_SECONDS)
 
     def tls(self, ca_file: str | None, cert_file: str | None = None) -> ssl.SSLContext:
-        """Verifies the server against the system's authorities, or those in a file of the workspace."""
+        """Verifies the server against the system's CA certificates, or those in the workspace's `ca_file`."""
         workspace, key, file = self.context.workspace, "ca_file", ca_file
         try:
             context = ssl.create_default_context(cafile=ca_file and workspace / ca_file)
@@ -152,7 +152,7 @@ class Link:
         return context
 
     def complain(self, message: str) -> None:
-        """Report a fault that the feed outlives, once."""
+        """Report an error that does not stop the feed. Each distinct message is logged once."""
         self.health.error = text = self.secrets.hide(excerpt(message, 400))
         if text not in self._complaints and len(self._complaints) < _MOST_COMPLAINTS:
             self._complaints.add(text)
@@ -167,11 +167,11 @@ class Link:
 
     @property
     def expected(self) -> bool:
-        """Whether its silence is news. The default feed is on even where nobody uses it."""
+        """Whether to warn when this feed is silent. The default feed is always on, but may never be used."""
         return bool(self.health.ticks) or not self.settings.is_main_inlet
 
     async def take_over_if_needed(self) -> None:
-        """Leave standby if no feed ahead is talking, starting with the prices that they missed."""
+        """Leave standby if no primary is delivering, and first emit the latest prices that they missed."""
         if self.health.standby and not any(primary.talking for primary in self.primaries):
             self.health.standby = False
             self.warn(f"takes over from {self.settings.backup_for}")
@@ -206,5 +206,5 @@ def _newest(batches: list[Ticks]) -> Ticks:
 
 
 def _as_written(cell: Attribute) -> str:
-    """A column of codes such as 7203 is read as numbers."""
+    """A cell as text. Codes such as 7203 were parsed as floats, and must not become "7203.0"."""
     return f"{cell:.0f}" if isinstance(cell, float) else str(cell)

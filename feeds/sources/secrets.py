@@ -1,4 +1,4 @@
-"""Secrets stand in the settings as ${NAME}, come from the environment, and are never shown."""
+"""Secrets are written as ${NAME} in the settings, read from the environment, and redacted from output."""
 
 import json
 import os
@@ -14,7 +14,7 @@ _URL_QUERY = re.compile(r"(://[^\s?]*)\?[^\s'\"]*")
 
 
 def unmet_needs(feed: str, settings: str) -> list[str]:
-    """A few words on each variable that a feed's settings name, and that is unset or empty."""
+    """A message for each environment variable that a feed's settings use and that is unset or empty."""
     unset = (name for name in dict.fromkeys(VARIABLE.findall(settings)) if not os.environ.get(name))
     return [f"the feed {feed!r} needs the environment variable {name}" for name in unset]
 
@@ -46,7 +46,7 @@ class Secrets:
         return VARIABLE.sub(lambda found: self._values.get(found[1], found[0]), text)
 
     def reveal_url(self, url: str) -> str:
-        """As `reveal`, escaping what stands in a user name, password or query."""
+        """Like `reveal`, but percent-encodes values in the URL's user name, password or query."""
 
         def value(found: re.Match[str]) -> str:
             before, after = url[: found.start()], url[found.end() :]

@@ -26,7 +26,7 @@ BUILT_IN_TYPES = {
 
 
 def parse_feeds(tables: Sequence[Mapping[str, Any]]) -> tuple[FeedSettings, ...]:
-    """The feeds to run, each with a name of its own: those enabled, and the default unless replaced."""
+    """The feeds to run, with unique names: the enabled ones, plus the default feed unless one replaces it."""
     feeds: list[FeedSettings] = []
     problems: list[InputError] = []
     for position, table in enumerate(tables):
@@ -40,7 +40,7 @@ def parse_feeds(tables: Sequence[Mapping[str, Any]]) -> tuple[FeedSettings, ...]
     feeds = _named(feeds)
     refuse(_wrong_references(feeds))
     running = {feed.name for feed in feeds if feed.enabled}
-    # The backup of a feed that is switched off has nothing to wait for.
+    # If its primary is disabled, a backup runs as an ordinary feed.
     return tuple(
         feed if feed.backup_for in running else replace(feed, backup_for=None)
         for feed in feeds
@@ -58,7 +58,7 @@ def _parse(table: Mapping[str, Any], path: KeyPath) -> FeedSettings:
 
 
 def _over(preset: Mapping[str, Any], table: dict[str, Any]) -> dict[str, Any]:
-    """A table's keys over a preset's. Another type of feed takes only the preset's mapping."""
+    """Merge a table over a preset. If the table sets another feed type, only the preset's mapping is used."""
     merged = {**preset, **table} if table.get("type", preset["type"]) == preset["type"] else dict(table)
     own = table.get("mapping", {})
     merged["mapping"] = {**preset["mapping"], **own} if isinstance(own, dict) else own
@@ -86,7 +86,7 @@ def _type(name: str, path: KeyPath) -> type[FeedSettings]:
 
 
 def _placed(problem: InputError, path: KeyPath) -> InputError:
-    """A feed's own checks name keys without knowing which table they are in."""
+    """Prefix an error's key with the path of its `[[feeds]]` table, which a feed's checks do not know."""
     inner = problem.path if isinstance(problem, BadKey) else ()
     return problem if inner[:2] == path else BadKey((*path, *inner), problem.cause, problem.remedy)
 

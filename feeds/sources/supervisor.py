@@ -15,7 +15,7 @@ from tickdex.feeds.sources.link import Link
 FIRST_PAUSE = 0.25  # seconds
 LONGEST_PAUSE = 30.0
 LONGEST_PAUSE_FOR_OWN_BROKER = 2.0
-STEADY = 30.0  # a connection that lasted this long starts the pauses afresh
+STEADY = 30.0  # a connection that lasted this long resets the backoff
 LONGEST_PATIENCE = 1800.0
 
 
@@ -44,12 +44,15 @@ class Feeds:
 
 
 def pause(failures: int, longest: float) -> float:
-    """Doubles with each failure, jittered so that many services do not come back together."""
+    """The backoff delay.
+
+    It doubles with each failure, with jitter so that services do not reconnect together.
+    """
     return min(FIRST_PAUSE * 2.0 ** min(failures, 20), longest) * random.uniform(0.5, 1)
 
 
 class _Silent(Exception):
-    """Time to try a new connection."""
+    """Raised to force a reconnect after a feed has been silent for too long."""
 
 
 class _Supervisor:
@@ -86,7 +89,7 @@ class _Supervisor:
             health.reconnects += 1
 
     def _report(self, error: Exception, new: bool) -> None:
-        """One line for an outage, however many attempts it takes."""
+        """Record an error. An outage is logged once, however many attempts it takes to reconnect."""
         link = self._link
         self._health.error = excerpt(link.secrets.hide(error_text(error)))
         link.down = True
@@ -94,7 +97,10 @@ class _Supervisor:
             link.warn(f"{self._health.error.rstrip('.')}; trying again until it works")
 
     async def _lose_patience(self) -> None:
-        """Each new connection that stays silent is given twice as long, so a night costs only a few."""
+        """Raise `_Silent` after too long without a tick.
+
+        The timeout doubles with each connection that stays silent, so there are few reconnects overnight.
+        """
         link, started = self._link, monotonic()
         if not link.settings.reconnects_when_silent:
             await asyncio.Event().wait()

@@ -1,4 +1,4 @@
-"""Ticks from a vendor's WebSocket stream, or from asking its HTTP service again and again."""
+"""Ticks from a vendor's WebSocket stream, or from polling its HTTP service."""
 
 import asyncio
 import json
@@ -81,7 +81,7 @@ class WebSocketFeed(_WebFeed, frozen=True, kw_only=True):
                 raise data
             await link.emit(decode(data.encode() if isinstance(data, str) else data))
             if (count := count + 1) % _MESSAGES_PER_TURN == 0:
-                await asyncio.sleep(0)  # buffered messages come without a wait
+                await asyncio.sleep(0)  # yield to the event loop: reading buffered messages never does
         raise ConnectionError(f"the server closed the connection (code {socket.close_code})")
 
     async def _subscribe(self, socket: "aiohttp.ClientWebSocketResponse", link: Link) -> None:
@@ -104,7 +104,7 @@ def _filled(template: str, names: list[str]) -> Iterator[str]:
 
 
 class PollingFeed(_WebFeed, frozen=True, kw_only=True):
-    """A URL with {id} is asked once for each instrument; {ids} becomes all of them, between commas."""
+    """A URL with {id} is requested once per instrument; {ids} becomes a comma-separated list of them all."""
 
     every: str = "5s"
 
@@ -132,7 +132,7 @@ class PollingFeed(_WebFeed, frozen=True, kw_only=True):
                         await link.emit(news.among(decode(body, name), link.context.clock.now()))
                     elif not name or status not in (400, 404, 422) or refused | {name} >= set(requests):
                         raise ConnectionError(f"the server answers HTTP {status}")
-                    else:  # one name that the vendor lacks must not cost the others
+                    else:  # one symbol that the vendor lacks must not stop the others
                         refused.add(name)
                         link.complain(f"the server answers HTTP {status} for {name}")
                 await asyncio.sleep(max(started + period - monotonic(), 0))
@@ -146,7 +146,7 @@ class PollingFeed(_WebFeed, frozen=True, kw_only=True):
 
 
 async def _get(session: "aiohttp.ClientSession", url: str) -> tuple[int, bytes]:
-    # A redirect would take the secrets in the headers wherever it points.
+    # Following a redirect would send the secrets in the headers to its target.
     async with session.get(url, allow_redirects=False) as response:
         body = bytearray()
         async for block in response.content.iter_any():
@@ -160,7 +160,7 @@ async def _get(session: "aiohttp.ClientSession", url: str) -> tuple[int, bytes]:
 
 
 class _News:
-    """Each answer repeats the last trades, and a repeat is no tick: it would hide a frozen vendor."""
+    """Drops trades that an earlier poll returned. Counted as ticks, they would hide a frozen vendor."""
 
     def __init__(self) -> None:
         self._latest: dict[int, tuple[int, set[float]]] = {}  # by slot: the time, and the prices then
@@ -172,7 +172,7 @@ class _News:
             latest, prices = self._latest.get(slot, (0, set()))
             if time > latest or (time == latest and price not in prices):
                 fresh.append(row)
-                if time <= now + MINUTE:  # one wrong time must not shut out the true ones after it
+                if time <= now + MINUTE:  # a bad future time must not block later ticks
                     self._latest[slot] = (time, {price} | prices if time == latest else {price})
         news = ticks.take(np.array(fresh, np.int64))
         return Ticks(news.slots, news.times, news.prices, ticks.unreadable)

@@ -1,4 +1,4 @@
-"""Columns of the user's own, in `instruments`, `bonds` and `fundamentals`."""
+"""User-defined attribute columns in `instruments`, `bonds` and `fundamentals`."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -76,7 +76,7 @@ def _holds_numbers(table: Table, name: str) -> bool:
 
 
 def _numbers(table: Table, name: str) -> list[float | None]:
-    """5% is 0.05, whether the sign stands in the cell or in the heading; but a coupon is in percent."""
+    """5% is 0.05, whether the sign is in the cell or in the heading; but a coupon is in percent."""
     in_heading = "%" in table.headings.get(name, "") and name != "coupon"
     values: list[Decimal | None] = table.decimals(name, per_hundred=in_heading or name == "coupon")
     return [None if value is None else float(value.scaleb(-2) if in_heading else value) for value in values]

@@ -1,4 +1,4 @@
-"""A column as its distinct values, so that each is worked on once however often it occurs."""
+"""Dictionary-encoded columns, so that each distinct value is processed only once."""
 
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
@@ -14,7 +14,7 @@ _SAMPLE = 1000
 
 
 class Coded(NamedTuple, Generic[_T]):
-    """`codes` has each row's place among the `values`, the last of which is `None`."""
+    """`codes` holds each row's index into `values`. The last of the values is `None`, for empty cells."""
 
     values: list[_T | None]
     codes: Ints
@@ -31,7 +31,7 @@ def coded_text(cells: pl.Series) -> Coded[str]:
     text = cells.cast(pl.String)
     if cells.dtype.is_float():  # the id 7203, from a file that took it for a number
         text = text.str.strip_suffix(".0")
-    # A table is sorted by date or by id, so one of them comes in long runs.
+    # A table is sorted by date or by id, so one of those columns has long runs of equal values.
     if len(text) > _SAMPLE and len(text.head(_SAMPLE).rle()) < _SAMPLE / 10:
         runs = text.rle().struct.unnest()
         values, codes = coded_text(runs["value"])

@@ -1,4 +1,4 @@
-"""A spreadsheet's errors where text is wanted. As numbers or dates, they are unreadable anyway."""
+"""Refuse spreadsheet errors such as #REF! in text columns. In other columns they fail to parse anyway."""
 
 import polars as pl
 

@@ -16,12 +16,12 @@ _SIGNS = {
 _SPELLINGS = {"GBp": "GBp", "ZAc": "ZAc", "ZAC": "ZAc", "€": "EUR", "Euro": "EUR", "US$": "USD", "£": "GBP"}
 _PAIR = re.compile(r"([A-Z]{3})[ /._:-]{0,3}([A-Z]{3})(?:=X?| CURNCY)?")
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff\0")) | {0xA0: " "}
-# What a writer puts around text so that a spreadsheet leaves it alone.
+# The escapes ="..." and '... that exporters use to stop a spreadsheet from interpreting text.
 _GUARDED = re.compile(r"""="(.*)"|'([=+@0-9-].*)""", re.DOTALL)
 
 
 def tidy(cell: str) -> str:
-    """Text with one spelling for each accent, and without what cannot be seen."""
+    """Normalise accents (NFC), and remove invisible characters and spreadsheet escapes."""
     if not cell.isascii():
         cell = unicodedata.normalize("NFC", cell).translate(_INVISIBLE).strip()
     guarded = _GUARDED.fullmatch(cell) if cell.startswith(("=", "'")) else None
@@ -29,7 +29,7 @@ def tidy(cell: str) -> str:
 
 
 def currency_of(cell: str) -> str | None:
-    """The code, in capitals unless it is pence or cents. "gbp" might be either, and is no code."""
+    """The currency code, in capitals unless it is pence or cents. "gbp" could be pounds or pence: `None`."""
     if cell in _SPELLINGS:
         return _SPELLINGS[cell]
     code = cell.upper()

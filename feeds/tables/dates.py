@@ -45,7 +45,7 @@ _CENTURY_TURNS_AT = 69  # as in POSIX
 
 @lru_cache(maxsize=1 << 15)
 def readings(text: str) -> Mapping[str, date]:
-    """The day that a cell means under each order in which it is a date. A time of day is ignored."""
+    """The date that a cell means under each field order (dmy, mdy, ymd) that fits it. Times are ignored."""
     if len(text) == 10 and text[4] == text[7] == "-":
         found = _day(text[:4], text[5:7], text[8:])
         return dict.fromkeys(_ORDERS, found) if found else {}
@@ -96,7 +96,7 @@ def _day(year: str, month: str, day: str) -> date | None:
 
 
 def shifted_instant(text: str) -> datetime | None:
-    """A stamp that may be another zone's midnight, as when London's Monday is written in UTC."""
+    """Parse a timestamp that may be midnight in another zone, such as London's Monday written in UTC."""
     if len(text) < len("2024-01-31T23:00Z"):
         return None
     try:
@@ -115,9 +115,9 @@ def day_of(text: str, order: str, zone: str | None) -> date | None:
 
 
 def order_of(texts: Iterable[str]) -> tuple[str, str | None]:
-    """The order in which most cells are dates; and, if another does as well, a cell on which they differ."""
+    """The field order that parses the most cells and, if another ties, a cell on which they disagree."""
     every = {text: readings(text) for text in texts if not text[:4].isdigit()}
-    # With slashes, a short year stands last unless the settings say otherwise.
+    # With slashes, a two-digit year comes last unless the settings say otherwise.
     orders = _ORDERS[:2] if any("/" in text for text in every) else _ORDERS
     counts = {order: sum(order in days for days in every.values()) for order in orders}
     best = [order for order in orders if counts[order] == max(counts.values())]

@@ -17,7 +17,7 @@ _BATCH = 50_000
 
 
 def delimited_sheet(file: str, text: str, find: HeadingFinder, line_by_line: bool = False) -> Sheet:
-    """With `line_by_line`, a stray quote spoils its own line and no other."""
+    """Parse delimited text. With `line_by_line`, a stray quote affects only its own line."""
     declared = _DECLARED.match(text)
     top = text.split("\n", TOP_ROWS)
     rest = top.pop() if len(top) > TOP_ROWS else ""
@@ -42,7 +42,7 @@ def delimited_sheet(file: str, text: str, find: HeadingFinder, line_by_line: boo
         cells = _framed(records, len(headings), at + 2)
     else:
         cells = _split(body, separator, len(headings), at + 2)
-    # Between bare commas, a comma cannot be the decimal mark.
+    # If commas separate the cells and no number is quoted, the decimal mark cannot be a comma.
     decimal = "." if separator == "," and not (quoted and _has_comma(cells)) else None
     return Sheet(Origin(file, at + 1), splits[separator][:at], headings, cells, decimal, separator)
 
@@ -66,7 +66,7 @@ def _single_records(lines: list[str], separator: str) -> Iterator[tuple[int, lis
 
 
 def _records(lines: list[str], separator: str, file: str, first_line: int) -> Iterator[tuple[int, list[str]]]:
-    """Each record, after the number of lines before it."""
+    """Each record, paired with the number of lines before it."""
     reader = csv.reader((f"{line}\n" for line in lines), delimiter=separator, skipinitialspace=True)
     start = 0
     try:

@@ -111,8 +111,8 @@ class _Draft:
     by: Literal["weight", "shares", "amount"]
     origin: Origin
     members: dict[str, Decimal] = field(default_factory=dict)
-    lines: Sequence[int] = ()  # of the members that it began with, in the file of `origin`
-    origins: dict[str, Origin] = field(default_factory=dict)  # of those added one by one
+    lines: Sequence[int] = ()  # line numbers of the initial members, in the file of `origin`
+    origins: dict[str, Origin] = field(default_factory=dict)  # of the members added row by row
 
     def add(self, name: str, by: str, size: Decimal, origin: Origin) -> None:
         if by != self.by:
@@ -122,7 +122,7 @@ class _Draft:
             raise InputError(f"the {by} of {name} is negative", "Correct it, or remove the row.", origin)
         if name in self.members and self.members[name] != size:
             raise conflict(f"the {by} of {name}", size, self.members[name], origin, self._origin_of(name))
-        if name in self.members and by != "weight":  # a sum of weights shows whether both were meant
+        if name in self.members and by != "weight":  # for weights, the check of their sum catches a lost row
             _log.warning("%s: this row repeats %s and counts once.", origin, self._origin_of(name))
         self.members[name], self.origins[name] = size, origin
 
@@ -154,7 +154,7 @@ def read_compositions(
                     draft.add(cells["id"], by, cells[by], origin)
                 except InputError as error:
                     problems.add(error)
-    # With a row refused, its composition would be refused too, for the wrong reason.
+    # A composition with a refused row is incomplete, and would only add a misleading second error.
     if len(problems) > before:
         return {}
     compositions: dict[str, dict[date, Composition]] = defaultdict(dict)
@@ -185,7 +185,7 @@ def _member_columns(table: Table, names: Names) -> dict[str, Any]:
 def _draft_plain_runs(
     table: Table, columns: dict[str, Any], drafts: dict[tuple[str, date], _Draft]
 ) -> Iterator[int]:
-    """Take at once each run of rows that begins a composition and raises no doubt. Gives the other rows."""
+    """The fast path: add in bulk each run of valid rows that starts a composition. Yields the other rows."""
     first, lines, spoilt = 0, table.lines.tolist(), table.spoilt.tolist()
     for key, run in groupby(zip(columns["index"], columns["date"], strict=True)):
         rows = slice(first, first := first + len(list(run)))

@@ -1,4 +1,4 @@
-"""Any table file as sheets. Its content says what it is, whatever its name."""
+"""Read any table file as sheets. The format is detected from the content, not from the name."""
 
 import gzip
 import zlib
@@ -19,7 +19,7 @@ CleanSchema: TypeAlias = Callable[[Sequence[str], Sequence[str]], dict[str, pl.D
 
 
 def read_sheets(path: Path, find: HeadingFinder, form: Format, lenient: bool = False) -> list[Sheet]:
-    """`lenient` lets a bad byte or quote spoil one row, where otherwise it refuses the file."""
+    """With `lenient`, a bad byte or quote invalidates only its row; otherwise the whole file is refused."""
     sheets = []
     for file, data in contents(path):
         if is_workbook(data):
@@ -34,7 +34,7 @@ def read_sheets(path: Path, find: HeadingFinder, form: Format, lenient: bool = F
 
 
 def frame_sheet(file: str, frame: pl.DataFrame, find: HeadingFinder) -> Sheet:
-    """A frame's lines are its rows, counted from 1."""
+    """A data frame as a sheet. Its row numbers, from 1, serve as line numbers."""
     sheet = Sheet.of_frame(file, frame)
     first = sheet.cells.head(5).select(pl.exclude("^_.*$").cast(pl.String).fill_null("")).rows()
     return sheet if find([frame.columns, *first]) == 0 else Sheet.unrecognised(file, [frame.columns])

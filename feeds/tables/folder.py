@@ -13,7 +13,10 @@ _SUFFIXES = {"csv", "tsv", "txt", "gz", "zip", "xlsx", "xlsm", "xls", "ods", "pa
 
 
 def entries_of(folder: Path | str) -> list[os.DirEntry[str]]:
-    """By name; none if there is no such folder. Far cheaper than paths, for what is looked at often."""
+    """A folder's entries by name, or none if it is missing.
+
+    Much cheaper than `Path`s, for frequent polling.
+    """
     try:
         with os.scandir(folder) as entries:
             return sorted(entries, key=attrgetter("name"))
@@ -59,8 +62,8 @@ def fingerprint(folder: Path) -> Marks:
     marks = []
     for place, entry in _files_below(folder):
         if table := _table_at(place):
-            with suppress(FileNotFoundError):  # it went while we looked, or is a link to nothing
-                status = os.stat(entry)  # noqa: PTH116 (on Windows the entry's own may be old)
+            with suppress(FileNotFoundError):  # deleted meanwhile, or a dangling link
+                status = os.stat(entry)  # noqa: PTH116 (on Windows, entry.stat() may be stale)
                 marks.append((table, entry.path, status.st_size, status.st_mtime_ns, status.st_ino))
     return tuple(marks)
 

@@ -1,4 +1,4 @@
-"""The `[tables]` settings, which settle what a file leaves open."""
+"""The `[tables]` settings, which say how to read files whose format is ambiguous."""
 
 import codecs
 from fnmatch import fnmatch
@@ -12,7 +12,7 @@ from tickdex.engine.times import is_zone
 
 
 class Format(Section, frozen=True):
-    """How files are written. What is left out is worked out from each file, or refused as ambiguous."""
+    """How files are written. An unset key is inferred from each file, which is refused if it is ambiguous."""
 
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     decimal: Literal[".", ","] | None = None
@@ -52,7 +52,7 @@ class Formats(Format, frozen=True):
 
 
 def setting(line: str, file: str) -> str:
-    """The end of a remedy: where a setting goes."""
+    """The end of an error's remedy, telling the user where to put a setting."""
     name = Path(file.rpartition(" (")[0] if file.endswith(")") else file).name
     return f'set {line} in tickdex.toml, under [tables] or, for this file only, [tables.files."{name}"].'
 

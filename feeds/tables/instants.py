@@ -22,7 +22,7 @@ _EXCEL_DAYS_BEFORE_1970 = 25569
 
 
 def epoch_instants(counts: pl.Series) -> pl.Series:
-    """Milliseconds; but seconds, microseconds or nanoseconds if most of the file can only be that."""
+    """Parse epoch times as milliseconds, unless the median's number of digits indicates s, us or ns."""
     typical = counts.gather_every(len(counts) // 1000 + 1).median()
     digits = len(f"{typical:.0f}") if isinstance(typical, float) else 0
     count, unit = pl.col("count"), _UNITS_BY_DIGITS.get(digits, MILLISECOND)
@@ -75,7 +75,7 @@ def read_instants(cells: pl.Series, form: Format, file: str, lines: pl.Series) -
 
 
 def _written_out(cells: pl.Series, form: Format, file: str, lines: pl.Series) -> pl.DataFrame:
-    """Each cell's `instant` if it has an offset, or else what the `local` clocks showed."""
+    """Each cell's `instant` if it has a UTC offset, or else its `local` wall-clock time."""
     parts = cells.str.extract_groups(_PARTS).struct.unnest()
     texts = parts["day"].drop_nulls().unique(maintain_order=True).to_list()
     order, doubtful = (form.date_order, None) if form.date_order else order_of(texts)

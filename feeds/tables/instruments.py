@@ -26,7 +26,7 @@ _WHOLE = re.compile(r"([0-9]{1,3})(?:[.,]0{1,2})?")
 
 
 class Listings:
-    """Instruments and bonds. Several rows for one id add up to one, as long as they agree."""
+    """Instruments and bonds. Several rows for one id are merged, as long as they agree."""
 
     def __init__(self, problems: Problems) -> None:
         self.bonds: dict[str, BondTerms] = {}
@@ -112,7 +112,7 @@ def _checked(bond: BondTerms) -> BondTerms:
 
 
 def _split(aliases: str) -> tuple[str, ...]:
-    """Spaces part aliases only where nothing else does, so that "IBM US Equity|IBM.N" is two."""
+    """Split a list of aliases. Spaces separate only if nothing else does, so "IBM US Equity|IBM.N" is two."""
     parts = re.split("[|;,]", aliases) if re.search("[|;,]", aliases) else aliases.split()
     return tuple(dict.fromkeys(filter(None, map(str.strip, parts))))
 

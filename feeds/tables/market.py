@@ -31,8 +31,8 @@ def read_market(
 ) -> Market:
     """Read a workspace's data folder. One error carries every problem found; absent tables are empty.
 
-    `earlier` is a reading and the fingerprint from before it: the tables that are slow to read, and
-    seldom change, are taken from it if they have not.
+    `earlier` is a previous result and the fingerprint taken before it was read. Compositions and
+    fundamentals, which are slow to read and seldom change, are reused from it if they are unchanged.
     """
     for path in files_in(folder):
         if not table_of(path, folder) and path.suffix.casefold() != ".md":
@@ -48,7 +48,7 @@ def read_market(
 
 
 def folder_tables(folder: Path, formats: Formats, name: str, problems: Problems) -> Iterator[Table]:
-    """The files of one table, each read when its turn comes."""
+    """The files of one table, read lazily, one at a time."""
     layout = SCHEMAS[name]
     for path in files_in(folder):
         if table_of(path, folder) == name:
@@ -60,7 +60,7 @@ def folder_tables(folder: Path, formats: Formats, name: str, problems: Problems)
 
 
 def market_from_frames(frames: Mapping[str, pl.DataFrame], formats: Formats | None = None) -> Market:
-    """The same from frames by table name. In an error, a frame's rows count from 1."""
+    """Like `read_market`, from data frames by table name. In an error, a frame's rows count from 1."""
     for name in frames:
         if name not in TABLES:
             raise InputError(f"unknown table {name!r}", suggest(name, TABLES))

@@ -1,4 +1,4 @@
-"""The ids and aliases that instruments answer to, and the currencies they are quoted in."""
+"""Look up instruments by id or alias, and check the currencies of their amounts."""
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -32,7 +32,10 @@ class Names:
     def warn_of_strangers(
         self, table: Table, ids: Coded[str], spared: Callable[[str], bool], effect: str
     ) -> None:
-        """Rows for an id that is not listed are kept, but may be a slip of the pen."""
+        """Warn about ids that are not among the instruments.
+
+        Their rows are kept, but the id may be a typo.
+        """
         strangers = {
             name for name in ids.values if name and name not in self.instruments and not spared(name)
         }
@@ -67,7 +70,7 @@ def _likeness(name: str) -> str:
 def warn_of_units(
     table: Table, units: pl.Series, currencies: Coded[str] | Sequence[str | None], what: str
 ) -> None:
-    """Nothing is converted because of a sign beside a number, so say where one disagrees."""
+    """Warn where a currency sign beside a number contradicts the expected currency. Nothing is converted."""
     if not units.count():
         return
     expected = currencies.tolist() if isinstance(currencies, Coded) else currencies

@@ -24,7 +24,7 @@ _PROSE = re.compile(r"[^\W\d].*(\s[^\W\d]{2}|:)|[^\w\s]|\d+ [^\W\d]{3,}\D*$", re
 
 
 def without_blanks(sheet: Sheet) -> pl.DataFrame:
-    """Less empty rows, and the headings that recur where files were joined."""
+    """The cells without empty rows, and without the header rows that repeat in concatenated files."""
     cells = sheet.cells.filter(pl.any_horizontal(pl.exclude(LINE).is_not_null()))
     repeats = [pl.col(str(at)) == heading for at, heading in enumerate(sheet.headings) if heading]
     if not all(cells[str(at)].dtype == pl.String for at in range(len(sheet.headings))):
@@ -33,7 +33,11 @@ def without_blanks(sheet: Sheet) -> pl.DataFrame:
 
 
 def without_notes(sheet: Sheet, date_at: int | None, currency_at: int | None, least: int) -> pl.DataFrame:
-    """A row of data is known by its date or, in a table without dates, its currency; it has `least` cells."""
+    """The cells without blank rows, comments, totals and footers.
+
+    A data row is recognised by its date or, in a table without dates, by its currency. It has at least
+    `least` cells.
+    """
 
     def is_data(row: Sequence[object]) -> bool:
         at = (currency_at or 0) if date_at is None else date_at
@@ -56,7 +60,7 @@ def without_notes(sheet: Sheet, date_at: int | None, currency_at: int | None, le
             notes[line] = units
     for line, *row in reversed(cells.tail(TOP_ROWS).select(LINE, pl.exclude(LINE)).rows()):
         filled = [str(cell) for cell in row if cell is not None]
-        # A formula that was dragged below the data fails in rows that name nothing.
+        # A formula that was filled down past the data leaves rows with no key and only errors.
         is_overhang = row[date_at or 0] is None and all(re.match(FAULT, cell) for cell in filled)
         is_note = is_overhang or (not is_data(row) and _is_note(filled, least, date_at is not None))
         if not (is_note or line in notes):
@@ -73,7 +77,7 @@ def without_notes(sheet: Sheet, date_at: int | None, currency_at: int | None, le
 
 
 def _is_note(filled: Sequence[str], least: int, dated: bool) -> bool:
-    """Whether a last row that is not sound data is a remark, and not data with a mistake in it."""
+    """Whether a trailing row that is not valid data is a remark, rather than data with a mistake in it."""
     if _LABEL.match(filled[0]):
         return True
     if re.match(FAULT, filled[0]) or (len(filled) >= least and any(map(is_unquoted_number, filled))):

@@ -9,7 +9,7 @@ from tickdex.engine.errors import InputError, Origin
 from tickdex.feeds.tables.formats import setting
 from tickdex.feeds.tables.problems import shown
 
-# What vendors write for "no value". A spreadsheet's #DIV/0! is not among them: that is a fault.
+# What vendors write for "no value". A spreadsheet's #DIV/0! is not among them: that is an error.
 _MISSING = r"(?i)^(?:[-–—.]|--+|n/?a|n\.a\.|k\.a\.|nan|nat|null|none|#n/?a\b.*|#nv)$"
 _UNIT = r"(?:[A-Z]{0,2}\p{Sc}|[A-Z]{3}|GBp|ZAc|S?Fr\.?|kr\.?|zł|Kč|円|p)"
 _MILLIONS = r"(?:[kKMBT]|mn|bn|Tsd\.?|Mio\.?|Mrd\.?)"
@@ -21,7 +21,8 @@ _AFFIXES = (
     rf"\s*(?<scale>{_MILLIONS})??\s*(?:(?<percent>%)|(?<after>{_UNIT}))?(?<close>\))?$"
 )
 _OTHER = {".": ",", ",": "."}
-# So few cells cannot turn so many from fractions into thousands: they are more likely typing errors.
+# Cells that show a decimal mark must number at least this fraction of the ambiguous cells that the mark would
+# turn into thousands. Fewer are more likely typing errors.
 _LEAST_SHARE = 1 / 20
 
 
@@ -89,7 +90,7 @@ class Evidence:
 
 
 def ambiguous_number(cells: pl.Series, file: str, lines: Sequence[int] | pl.Series, mark: str) -> InputError:
-    """The error for the first cell in which `mark` may be the decimal mark or part the thousands."""
+    """The error for the first cell in which `mark` may be the decimal mark or a thousands separator."""
     row = _bare(cells).str.contains(rf"^[1-9][0-9]{{0,2}}[{mark}][0-9]{{3}}$").arg_max() or 0
     return InputError(
         f"{shown(cells[row])} is ambiguous: the {mark!r} may be the decimal mark or a thousands separator",
@@ -100,7 +101,7 @@ def ambiguous_number(cells: pl.Series, file: str, lines: Sequence[int] | pl.Seri
 
 def read_numbers(cells: pl.Series, mark: str) -> pl.DataFrame:
     """Each cell's `text` as Python spells it (null if it is no number), whether it is a `percent`,
-    and the currency sign or code that stood beside it, as `unit`."""
+    and the currency sign or code written beside it, as `unit`."""
     if cells.dtype != pl.String:
         text = cells.cast(pl.String)
     elif cells.str.contains(f"^[0-9]+(?:[{mark}][0-9]+)?$").all():

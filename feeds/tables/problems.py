@@ -24,7 +24,7 @@ class Problems:
             self._errors.append(error)
 
     def add_unlisted(self, file: str, count: int) -> None:
-        """Count problems beyond those that are worth spelling out."""
+        """Count problems that are over a file's limit, and so are not listed one by one."""
         self._counts[file] += count
 
     @contextmanager
@@ -52,7 +52,7 @@ class Problems:
 
 
 def shown(value: object) -> str:
-    """A cell as a message quotes it."""
+    """A cell, quoted and truncated for a message."""
     text = str(value)
     return repr(text if len(text) <= 60 else f"{text[:57]}...")
 

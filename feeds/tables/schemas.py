@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 
-# Of several headings for one column, a file's earliest in these lists is taken.
+# If a file has several headings for one column, the one listed first here is used.
 _SYNONYMS = {
     "id": "instrument_id security_id bond_id identifier symbol ticker ticker_symbol instrument security"
     " ric isin code stock bond wkn kurzel kuerzel wertpapier",
@@ -61,8 +61,11 @@ def key_of(heading: str) -> str:
 
 @dataclass(frozen=True, eq=False)
 class TableSchema:
-    """`attributes` says whether other columns count; `wide` names what the headings and the cells
-    of a table with a column for each instrument or currency hold."""
+    """A table's columns.
+
+    With `attributes`, any other column is read as an attribute. `wide` allows a table with one column per
+    instrument or currency, and names the columns that its headings and its cells become.
+    """
 
     name: str
     required: tuple[str, ...]
@@ -72,7 +75,10 @@ class TableSchema:
     wide: tuple[str, str] | None = None
 
     def positions(self, headings: Sequence[str], renamed: Mapping[str, str]) -> dict[str, int]:
-        """Where each of our columns stands. `renamed` is the user's `columns` setting."""
+        """The position of each of our columns among the headings.
+
+        `renamed` is the user's `columns` setting.
+        """
         chosen = {heading.strip().casefold(): name for heading, name in renamed.items()}
         columns = self.required + self.optional
         found = {

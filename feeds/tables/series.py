@@ -31,7 +31,7 @@ _DAY_BITS = 22
 
 
 class _Part(NamedTuple):
-    """One file's sound rows."""
+    """One file's valid rows."""
 
     file: str
     lines: Ints
@@ -41,7 +41,7 @@ class _Part(NamedTuple):
 
 
 def clean_series(path: Path, layout: TableSchema, form: Format, problems: Problems) -> Table | None:
-    """The table of a file that needs no tolerance, at the speed of the CSV parser."""
+    """The fast path for a plain CSV file with our own headings. `None` if it needs the tolerant reader."""
     keys = layout.required[:2]
 
     def schema(headings: Sequence[str], _: Sequence[str]) -> dict[str, pl.DataType] | None:
@@ -95,7 +95,7 @@ def _extra(table: Table, name: str) -> Floats:
     if values.min(initial=1) > 0:
         return values
     table.refuse(values < 0, name, "{} is negative", "Correct it, or leave it empty.")
-    # Vendors write 0 for a price that there was not.
+    # Vendors write 0 for a missing price.
     return values if name == "volume" or values.all() else np.where(values == 0, np.nan, values)
 
 
@@ -123,7 +123,7 @@ def _part(table: Table, ids: Coded[str], name: str, extras: dict[str, Floats]) -
 
 
 def _pairs(table: Table) -> Coded[str]:
-    """Pairs as such, or made of a column of currencies and a base."""
+    """The currency pairs, either as written or built from a column of currencies and a base currency."""
     if "base" in table and not any(pair_of(text) for text in table.distinct("pair").values if text):
         table.put(table.column("base").cast(pl.String) + table.column("pair").cast(pl.String), "pair")
     texts = [text.upper() for text in table.distinct("pair").values if text]

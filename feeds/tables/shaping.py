@@ -1,4 +1,4 @@
-"""From sheets to tables: finding the headings, setting notes aside, and making wide tables long."""
+"""From sheets to tables: finding the headings, dropping notes, and unpivoting wide tables."""
 
 import logging
 import re
@@ -23,9 +23,9 @@ from tickdex.feeds.tables.table import TEXT_COLUMNS, Table
 
 _log = logging.getLogger(__name__)
 
-# How pandas and R head a column of row labels.
+# The headings that pandas and R give to a column of row labels.
 _UNNAMED = re.compile(r"|index|unnamed_0|index_level_0")
-# A date with only such headings is one instrument's prices, not a column for each instrument.
+# These headings mark one instrument's prices, rather than a wide table with a column per instrument.
 _QUOTES = {"adj_close", "adjusted_close", "volume"}
 _MOST_TITLES = 30
 
@@ -43,7 +43,7 @@ def frame_table(
 
 
 def recognised(sheets: Sequence[Sheet], path: Path, layout: TableSchema, form: Format) -> list[Sheet]:
-    """The sheets that have the layout's headings; there must be one."""
+    """The sheets that have the schema's headings; there must be one."""
     found = [sheet for sheet in sheets if sheet.headings]
     others = [sheet for sheet in sheets if not sheet.headings and any(map(any, sheet.above))]
     if not found and not others:
@@ -85,7 +85,7 @@ def _is_wide(layout: TableSchema, headings: Sequence[str], below: Rows, renamed:
         return False
     if not below:
         return "date" in found
-    # The first row may be at fault, unless it holds the real headings.
+    # Try the second row too, since the first may be a bad row, unless the first is the real header.
     rows = below[:1] if "date" in layout.positions(below[0], renamed) or "date" not in found else below[:2]
     return any(at < len(row) and readings(row[at]) for row in rows)
 
@@ -137,7 +137,7 @@ def shaped(sheet: Sheet, layout: TableSchema, form: Format, problems: Problems) 
 
 def _checked(table: Table) -> Table:
     for name in table.frame.columns:
-        # Reading a currency or a pair refuses whatever is none.
+        # Currencies and pairs are validated when they are parsed, which catches spreadsheet errors too.
         if (name in TEXT_COLUMNS or name.endswith("_id")) and name not in ("currency", "pair"):
             refuse_faults(table, name)
     return table

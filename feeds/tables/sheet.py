@@ -1,4 +1,4 @@
-"""A file's cells under their headings, before anything is known of what they mean."""
+"""A file's raw cells under their headings, before they are interpreted."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ TOP_ROWS = 200
 # Columns of our own. No heading's key starts with an underscore.
 LINE = "_line"
 BEYOND = "_beyond"
-# What a spreadsheet shows for a formula that failed, in any language. #N/A is a gap instead.
+# What a spreadsheet shows for a formula that failed, in any language. #N/A counts as a missing value instead.
 FAULT = r"^(?:#[¡¿]?[A-ZÀ-ÞА-Я][A-ZÀ-ÞА-Я/0_]+[!?]|#GETTING_DATA|Err:[0-9]{3})$"
 
 
@@ -32,7 +32,7 @@ class Sheet:
     above: Rows
     headings: Sequence[str]
     cells: pl.DataFrame
-    # The decimal mark, where the form of the file settles it.
+    # The decimal mark, if the file's format determines it.
     decimal: str | None = None
     separator: str | None = None
 

@@ -85,7 +85,10 @@ class Table:
                 yield Origin(self.file, lines[row]), filled
 
     def refuse(self, rows: Flags, name: str, cause: str, remedy: str) -> None:
-        """Report rows for their cell in one column, which stands for {} in `cause`."""
+        """Report and invalidate rows because of their cell in column `name`.
+
+        The cell replaces {} in `cause`.
+        """
         faulty = np.flatnonzero(rows)
         for row in faulty[:MOST_PER_FILE].tolist():
             cell = self.column(name)[row]
@@ -115,7 +118,10 @@ class Table:
     def read(
         self, name: str, meaning: Callable[[str], _T | None], cause: str, remedy: str, required: bool = False
     ) -> Coded[_T]:
-        """What each cell means, worked out once for each distinct one. `None` is unreadable."""
+        """Parse a column with `meaning`, called once per distinct value.
+
+        It returns `None` for an invalid cell.
+        """
         texts, codes = self.distinct(name)
         if not required:
             texts = [None if text is None or text.casefold() in _PLACEHOLDERS else text for text in texts]
@@ -169,7 +175,7 @@ class Table:
 
     @property
     def doubtful_date(self) -> str | None:
-        """A date that neither the file nor the settings settle."""
+        """A date whose field order neither the file nor the settings determine, if there is one."""
         return None if self.form.date_order else self._order_shown[1]
 
     @cached_property
@@ -247,7 +253,7 @@ class Table:
             self.refuse(rows, name, "{} is not a number", remedy.removesuffix(".") + ".")
 
     def _mark(self, name: str) -> str:
-        """A column's decimal mark: by the file's form, the settings, its own cells, or the other columns."""
+        """A column's decimal mark, from the file's format, the settings, its cells, or other columns."""
         if mark := self.sheet.decimal or self.form.decimal:
             return mark
         own = self._shown(name)
@@ -256,7 +262,7 @@ class Table:
         names = [other for other in self.frame.columns if other not in (*TEXT_COLUMNS, *DATE_COLUMNS)]
         if mark := sum(map(self._shown, names), Evidence()).mark:
             return mark
-        # Only where semicolons or commas speak for a continental file can 1.234 be a thousand and more.
+        # 1.234 can mean 1234 only if semicolons or commas in numbers suggest a continental European file.
         if self.sheet.separator != ";" and not own.open_commas and not own.commas:
             if self.sheet.separator not in (",", None):
                 _log.warning(

@@ -44,7 +44,7 @@ def read_tick_table(path: Path, formats: Formats | None = None) -> pl.DataFrame:
 
 
 def frame_tick_table(frame: pl.DataFrame) -> pl.DataFrame:
-    """The same from a frame."""
+    """Like `read_tick_table`, from a data frame."""
     sheet = frame_sheet("ticks", frame, partial(_find_headings, {}))
     return _ticks(recognised([sheet], Path("ticks"), _TICKS, Format())[0], Format())
 
@@ -91,7 +91,7 @@ def _ticks(sheet: Sheet, form: Format) -> pl.DataFrame:
         clock = times.str.replace(r"^1899-12-3[01] ", "")  # a workbook's time of day
         times = (days + " " + clock).zip_with(clock.str.contains(r"^\d\d?:").fill_null(False), times)
     names, codes = table.distinct("id")
-    # A row with cells left over may have a number cut in two.
+    # In a row with extra cells, a number may have been split in two, so its prices are unreadable.
     whole = cells[BEYOND].is_null() if BEYOND in cells else pl.lit(True)
     quotes = {name: _quotes(table, name, whole) for name in _QUOTES if name in table}
     ids = pl.Series([name or "" for name in names], dtype=pl.String).gather(codes)

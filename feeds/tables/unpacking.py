@@ -25,7 +25,7 @@ _MARKS = (
 )
 # `surrogateescape` turns each byte that is not UTF-8 into one of these.
 _STRAY = re.compile("[\udc80-\udcff]+")
-# Western text has no long runs of such bytes, and has no use for these, with which Japanese letters begin.
+# Windows-1252 text has no long runs of such bytes, and rarely these bytes, which start Japanese characters.
 _NOT_WESTERN = re.compile("[\udc81\udc83\udc88\udc8d\udc8f\udc90\udc98\udc9d]|[\udc80-\udcff][^\0-\x7f]{3}")
 # Other double-byte text is valid UTF-8 here and there, by chance.
 _HALF_VALID = re.compile("[\udc80-\udcff][\x80-\ud7ff]|[\x80-\ud7ff][\udc80-\udcff]")
@@ -64,7 +64,7 @@ def _unpacked(name: str, data: bytes, depth: int) -> Iterator[tuple[str, bytes]]
 
 
 def decoded(data: bytes, name: str, encoding: str | None, lossy: bool = False) -> str:
-    """Text with plain line ends. `encoding` is for bytes that are neither marked nor UTF-8."""
+    """Text with plain line ends. `encoding` is for bytes that have no byte-order mark and are not UTF-8."""
     marked = next((codec for mark, codec in _MARKS if data.startswith(mark)), None) or _unmarked_utf16(data)
     try:
         text = data.decode(marked or "utf-8-sig")
@@ -72,7 +72,8 @@ def decoded(data: bytes, name: str, encoding: str | None, lossy: bool = False) -
         text = _legacy(data, name, marked or encoding, lossy)
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    # Joined files leave marks inside, fixed-width exports NULs, and DOS an end-of-file sign.
+    # Remove byte-order marks left by concatenation, NULs from fixed-width exports, and DOS's end-of-file
+    # byte.
     return text.replace("\ufeff", "").replace("\0", "").rstrip("\x1a")
 
 

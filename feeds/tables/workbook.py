@@ -17,7 +17,8 @@ from tickdex.feeds.tables.sheet import TOP_ROWS, HeadingFinder, Sheet, numbered,
 
 _log = logging.getLogger(__name__)
 
-# By part of the archive: a sign of error cells, and how to make them text. Each keeps its first group.
+# How to turn error cells into text. Each entry has patterns for the archive's members, for detecting error
+# cells and for the cells themselves, and then the replacement.
 _AS_TEXT = (
     (r"xl/.*\.xml", rb"""t=["']e["']""", rb"""(<(?:\w+:)?c\s[^>]*?)\bt=["']e["']""", rb'\1t="str"'),
     (
@@ -49,7 +50,10 @@ def workbook_sheets(file: str, data: bytes, find: HeadingFinder, form: Format) -
 
 
 def _with_errors_as_text(data: bytes) -> bytes | None:
-    """fastexcel reads an error as empty, so it is made the text that CSV has. `None` for a binary format."""
+    """Rewrite error cells as text, as in CSV, since fastexcel reads them as empty.
+
+    `None` for a binary format.
+    """
     if not data.startswith(b"PK"):
         return None
     archive, changed = zipfile.ZipFile(io.BytesIO(data)), {}
@@ -76,7 +80,7 @@ def _sheet(file: str, book: fastexcel.ExcelReader, name: str, find: HeadingFinde
     texts, numbers = texts[at + 1 :], numbers[at + 1 :]
     typed = texts.select(pl.when(column.is_null()).then(column.name) for column in numbers)
     mark = form.decimal or _mark(typed, file, at + 2)
-    # Numeric cells are spelt like the numbers that were typed as text, so one reading serves both.
+    # Format numeric cells like the numbers that were typed as text, so that one parser handles both.
     cells = pl.DataFrame(_spelt(typed, numbers, mark))
     return Sheet(Origin(file, at + 1), top[:at], top[at], numbered(cells, at + 2), mark)
 
@@ -87,7 +91,7 @@ def _load(book: fastexcel.ExcelReader, name: str) -> tuple[pl.DataFrame, pl.Data
         book.load_sheet(name, header_row=None, skip_rows=0, dtypes=kind).to_polars()
         for kind in ("string", "float", "boolean")
     )
-    # Read as true or false, text and dates are empty; that tells the number 5 from the text 0005.
+    # Loaded as booleans, text and date cells are null. That distinguishes the number 5 from the text 0005.
     numbers = pl.select(
         pl.when(flag.is_not_null() & ~text.is_in(["true", "false"])).then(number).alias(str(at))
         for at, (text, number, flag) in enumerate(zip(texts, floats, flags, strict=True))

@@ -45,7 +45,7 @@ class OrderBooks:
         self._tops: dict[str, _Top] = {}
 
     def clear(self) -> None:
-        """After a gap, a mid must not join a new bid to an offer that may be gone."""
+        """Forget all quotes after a sequence gap, so that no mid pairs a new bid with a stale offer."""
         self._tops.clear()
 
     def apply(self, message: Message, requested: str = "") -> Ticks:
@@ -80,7 +80,7 @@ class OrderBooks:
             gathered.add(judge(self._symbols, self._ids.get(symbol, symbol), time, entry.get(_PRICE)), shown)
 
     def _referred_to(self, entry: _Entry) -> tuple[str, str]:
-        """An entry's type and, for a change that gives only an earlier entry's id, that one's symbol."""
+        """An entry's type and, if the entry refers to an earlier one only by id, the earlier one's symbol."""
         name = entry.get(ENTRY_ID)
         if (
             name

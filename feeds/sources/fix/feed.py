@@ -21,7 +21,7 @@ _USERNAME, _PASSWORD = b"553", b"554"
 _MARKET_DATA = (fix.MSGTYPE_MARKET_DATA_SNAPSHOT_FULL_REFRESH, fix.MSGTYPE_MARKET_DATA_INCREMENTAL_REFRESH)
 _REJECTS = (fix.MSGTYPE_MARKET_DATA_REQUEST_REJECT, fix.MSGTYPE_REJECT, fix.MSGTYPE_BUSINESS_MESSAGE_REJECT)
 
-SNAPSHOTS_APART = 1.0  # seconds, so that a run of gaps is not met by a storm of requests
+SNAPSHOTS_APART = 1.0  # seconds between resubscriptions, so that repeated gaps do not flood the venue
 _MESSAGES_PER_TURN = 64
 
 
@@ -58,7 +58,7 @@ class FixFeed(VendorSettings, frozen=True, kw_only=True):
 
 
 class _Subscriber:
-    """One connection. Each symbol has a request of its own, so one that is refused costs no other."""
+    """One connection. Each symbol is requested separately, so that a rejection affects no other symbol."""
 
     def __init__(
         self, settings: FixFeed, link: Link, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
@@ -98,7 +98,7 @@ class _Subscriber:
                 self._requests.pop(message[book.REQUEST_ID], None)
                 self._link.complain(f"the counterparty refuses {symbol or 'a request'}: {message.reason}")
             if number % _MESSAGES_PER_TURN == 0:
-                await asyncio.sleep(0)  # buffered messages come without a wait
+                await asyncio.sleep(0)  # yield to the event loop: reading buffered messages never does
 
     async def _subscribe(self) -> None:
         async for names in self._link.subscriptions():

@@ -55,7 +55,8 @@ class FixSession:
         self._heartbeat, self._on_gap = heartbeat, on_gap
         self._next_out = self._next_in = 1
         self._sent = monotonic()
-        self._waiting_since: float | None = None  # only while reading: our own delays are not their silence
+        # Set only while reading, so that our own delays do not count as the counterparty's silence.
+        self._waiting_since: float | None = None
 
     async def log_on(self, credentials: Fields) -> None:
         terms = [(fix.TAG_ENCRYPTMETHOD, 0), (fix.TAG_HEARTBTINT, self._heartbeat)]
@@ -91,7 +92,7 @@ class FixSession:
         self._sent = monotonic()
 
     async def receive(self) -> Message:
-        """The next message that is not the session's own business."""
+        """The next message for the application. Session-level messages are handled here."""
         while True:
             message = await self._read()
             if not self._in_sequence(message):
@@ -110,7 +111,7 @@ class FixSession:
                     return message
 
     async def keep_alive(self) -> None:
-        """Send heartbeats, challenge a silent counterparty, and give up on one that does not answer."""
+        """Send heartbeats, send a test request to a silent counterparty, and raise if it does not answer."""
         challenged = None
         while True:
             await asyncio.sleep(self._heartbeat / 5)
@@ -140,7 +141,10 @@ class FixSession:
         return True
 
     async def _read(self) -> Message:
-        """A garbled message is ignored, as the standard says; the gap that it leaves brings a snapshot."""
+        """Read a message.
+
+        Garbled ones are ignored, as the standard says; the sequence gap triggers a snapshot.
+        """
         self._waiting_since = monotonic()
         while not (message := _parsed(await self._frame())):
             pass
@@ -148,7 +152,7 @@ class FixSession:
         return message
 
     async def _frame(self) -> bytes:
-        """simplefix checks neither length nor sum, so messages are cut and checked here."""
+        """Read one message's bytes. simplefix checks neither BodyLength nor CheckSum, so this module does."""
         try:
             head = await self._reader.readexactly(len(b"8=FIX.4.4\x01"))
             if head.startswith(b"8=FIX"):
