@@ -13,7 +13,7 @@ EXITS = ("merger", "delisting", "nationalisation")
 _TERMS = ("new", "old")
 
 # The columns that each type requires. Actions of the same date apply in the order of these keys.
-_NEEDS: dict[str, tuple[str, ...]] = {
+_REQUIRED_COLUMNS: dict[str, tuple[str, ...]] = {
     "dividend": ("amount",),
     "special_dividend": ("amount",),
     "other_stock": (*_TERMS, "other"),
@@ -35,7 +35,7 @@ _NEEDS: dict[str, tuple[str, ...]] = {
     "exchange": ("amount", "other"),
     "coupon_change": ("amount",),
 }
-TYPES = tuple(_NEEDS)
+TYPES = tuple(_REQUIRED_COLUMNS)
 BOND_TYPES = TYPES[TYPES.index("call") :]
 _RANK = {name: rank for rank, name in enumerate(TYPES)} | dict.fromkeys(EXITS, TYPES.index("merger"))
 
@@ -67,9 +67,9 @@ class Action:
     origin: Origin | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
-        if self.type not in _NEEDS:
+        if self.type not in _REQUIRED_COLUMNS:
             raise InputError(f"unknown action type {self.type!r}", suggest(self.type, TYPES), self.origin)
-        needs = _NEEDS[self.type]
+        needs = _REQUIRED_COLUMNS[self.type]
         if self.type == "merger" and (self.new is not None or self.old is not None):
             needs = (*_TERMS, "other")
         if missing := [name for name in needs if getattr(self, name) is None]:
@@ -116,10 +116,12 @@ class Actions:
 
     def between(self, after: date, until: date, index: str | None = None) -> Sequence[Action]:
         """Actions dated after one day, up to and including another, in the order they apply."""
-        return _seen_by(index, self.all[bisect_right(self._dates, after) : bisect_right(self._dates, until)])
+        return _for_index(
+            index, self.all[bisect_right(self._dates, after) : bisect_right(self._dates, until)]
+        )
 
     def of(self, name: str, index: str | None = None) -> Sequence[Action]:
-        return _seen_by(index, self._by_id.get(name, []))
+        return _for_index(index, self._by_id.get(name, []))
 
     def is_halted(self, name: str, day: date, index: str | None = None) -> bool:
         if name not in self.ever_halted:
@@ -128,7 +130,7 @@ class Actions:
         return events[-1:] == ["halt"]
 
 
-def _seen_by(index: str | None, actions: list[Action]) -> list[Action]:
+def _for_index(index: str | None, actions: list[Action]) -> list[Action]:
     if not any(action.index for action in actions):
         return actions
     own = {(a.date, a.id, a.type) for a in actions if a.index is not None and a.index == index}

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 # Trading days are computed for this many years at a time, because a single year costs nearly as much.
 SPAN = 20
 # exchange_calendars has Stuttgart open on days when it was shut, such as 2017-10-31.
-_STAND_INS = {"XSTU": "XETR"}
+_SUBSTITUTES = {"XSTU": "XETR"}
 # Explicit, since the library's own default range moves with today's date.
 _FIRST_DAY, _LAST_DAY = date(1900, 1, 1), date(2199, 12, 31)
 
@@ -41,7 +41,7 @@ class Exchanges:
             first, last = definition.bound_min(), definition.bound_max()
             bounds = (first.date() if first else _FIRST_DAY, last.date() if last else _LAST_DAY)
             found[code] = Exchange(code, str(definition.tz), *bounds)
-        aliases = _library()._default_calendar_aliases | _STAND_INS
+        aliases = _library()._default_calendar_aliases | _SUBSTITUTES
         return found | {alias: found[code] for alias, code in aliases.items() if code in found}
 
     def _trading_days(self, exchange: Exchange, span: int) -> dict[date, TradingDay]:

@@ -40,27 +40,42 @@ def explain(formula: Formula[Any], opening: Opening[Any], close: Close[Any]) -> 
 
     It needs only the opening and closing positions, so one stored close is enough.
     """
-    opened = _on_grid(formula.value(opening.position))
+    opened = _rounded_points(formula.value(opening.position))
     members = {str(row["id"]): row for row in formula.constituents(close.position, close.day)}
-    roll = [_line(step, {}) for step in opening.steps]
-    moves = [_line(step, members) for step in formula.moves(opening, close) if step.kind != "rounding"]
+    roll = [_line(attribution, {}) for attribution in opening.steps]
+    moves = [
+        _line(attribution, members)
+        for attribution in formula.moves(opening, close)
+        if attribution.kind != "rounding"
+    ]
     return [
         *roll,
-        Line("rounding", _on_grid(opened - opening.previous_level - total(roll)), note=ROLL_ROUNDING),
+        Line("rounding", _rounded_points(opened - opening.previous_level - total(roll)), note=ROLL_ROUNDING),
         *moves,
         *_unmoved(members, moves),
-        Line("rounding", _on_grid(close.level - opened - total(moves)), note=CLOSE_ROUNDING),
+        Line("rounding", _rounded_points(close.level - opened - total(moves)), note=CLOSE_ROUNDING),
     ]
 
 
 @exactly
 def total(lines: Iterable[Line]) -> Decimal:
-    return _on_grid(sum((line.points for line in lines), ZERO))
+    return _rounded_points(sum((line.points for line in lines), ZERO))
 
 
-def _line(step: Attribution, members: Mapping[str, Mapping[str, Cell]]) -> Line:
-    line = Line(step.kind, _on_grid(step.points), step.id, step.note, step.before, step.after)
-    return _sourced(line, members[step.id or ""]) if step.kind in ("price", "underlying") else line
+def _line(attribution: Attribution, members: Mapping[str, Mapping[str, Cell]]) -> Line:
+    line = Line(
+        attribution.kind,
+        _rounded_points(attribution.points),
+        attribution.id,
+        attribution.note,
+        attribution.before,
+        attribution.after,
+    )
+    return (
+        _with_source(line, members[attribution.id or ""])
+        if attribution.kind in ("price", "underlying")
+        else line
+    )
 
 
 def _unmoved(members: Mapping[str, Mapping[str, Cell]], moves: Iterable[Line]) -> list[Line]:
@@ -70,13 +85,14 @@ def _unmoved(members: Mapping[str, Mapping[str, Cell]], moves: Iterable[Line]) -
         name: {"price": Decimal(str(row["price"]))} for name, row in members.items() if name not in priced
     }
     return [
-        _sourced(Line("price", ZERO, name, "", price, price), members[name]) for name, price in prices.items()
+        _with_source(Line("price", ZERO, name, "", price, price), members[name])
+        for name, price in prices.items()
     ]
 
 
-def _sourced(line: Line, member: Mapping[str, Cell]) -> Line:
+def _with_source(line: Line, member: Mapping[str, Cell]) -> Line:
     return replace(line, note="", source=member["source"], price_date=member.get("price_date"))
 
 
-def _on_grid(points: Decimal) -> Decimal:
+def _rounded_points(points: Decimal) -> Decimal:
     return rounded(points, PLACES) or ZERO

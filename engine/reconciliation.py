@@ -15,7 +15,7 @@ _BASIS_POINTS = 10_000
 _PLACES = 4  # of a basis point
 # A day's ratio must differ from both the previous day's and the median of this many to open a gap. This keeps
 # noise from opening one.
-_MEMORY = 3
+_MEDIAN_DAYS = 3
 
 
 class Difference(msgspec.Struct, frozen=True):
@@ -96,14 +96,14 @@ def _gaps(
                 gaps[place] = msgspec.structs.replace(gaps[place], closed=day.date)
             del unclosed[undone[-1] :]
             recent = []
-        elif jumps and abs(ratio - median(recent[-_MEMORY:])) > allowed:
+        elif jumps and abs(ratio - median(recent[-_MEDIAN_DAYS:])) > allowed:
             unclosed.append((len(gaps), recent[-1], ratio))
             step = _in_basis_points(ratio / recent[-1])
             gaps.append(Gap(**msgspec.structs.asdict(day), since=since, step=step))
             recent = []
         elif since:
             drift *= ratio / recent[-1]
-        recent = [*recent[-_MEMORY:], ratio] if since else [ratio]
+        recent = [*recent[-_MEDIAN_DAYS:], ratio] if since else [ratio]
         since, last_error = day.date, error
     return gaps, drift
 

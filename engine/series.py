@@ -32,7 +32,7 @@ class Series:
         self._last_ordinal = int(days.max(initial=0))
         self.last_day = date.fromordinal(self._last_ordinal) if len(days) else None
         # Caches `latest` for one day, since thousands of indices look up the same ids.
-        self._answers: tuple[date, dict[str, tuple[date, Decimal] | None]] = (date.min, {})
+        self._latest_cache: tuple[date, dict[str, tuple[date, Decimal] | None]] = (date.min, {})
 
     @classmethod
     def of(cls, rows: Iterable[tuple[date, str, float]] = ()) -> "Series":
@@ -86,15 +86,15 @@ class Series:
 
     def latest(self, name: str, day: date) -> tuple[date, Decimal] | None:
         """The last close on or before a day, with its date."""
-        asked, answers = self._answers
-        if asked != day:
-            _, answers = self._answers = day, {}
-        if name not in answers:
+        cached_day, cached = self._latest_cache
+        if cached_day != day:
+            _, cached = self._latest_cache = day, {}
+        if name not in cached:
             row = self.latest_row(name, day)
-            answers[name] = (
+            cached[name] = (
                 (date.fromordinal(int(self.days[row])), decimal_of(self.close[row])) if row else None
             )
-        return answers[name]
+        return cached[name]
 
     def rows(self, name: str, until: date = date.max) -> slice:
         """One id's rows up to and including a day, oldest first."""

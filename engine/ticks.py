@@ -67,21 +67,21 @@ class Symbols:
         self.pairs: frozenset[int] = frozenset()
         self.currencies: dict[int, str] = {}  # of instruments, for feeds whose ticks name theirs
         self.version = 0  # incremented when `slots` changes, so that copies can be refreshed
-        self._own: dict[str, int] = {}
+        self._allocated: dict[str, int] = {}
 
     def __len__(self) -> int:
         return len(self.names)
 
     def slot(self, name: str) -> int:
         """The slot of an id, allocated if it has none. Feeds accept an id only after `learn` registers it."""
-        if name not in self._own:
-            self._own[name] = len(self.names)
+        if name not in self._allocated:
+            self._allocated[name] = len(self.names)
             self.names.append(name)
-        return self._own[name]
+        return self._allocated[name]
 
     def slots_of(self, names: Sequence[str]) -> list[int]:
         try:
-            return list(map(self._own.__getitem__, names))
+            return list(map(self._allocated.__getitem__, names))
         except KeyError:
             return list(map(self.slot, names))
 

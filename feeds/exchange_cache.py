@@ -20,47 +20,47 @@ from tickdex.engine.exchanges import Exchange, Exchanges, TradingDay
 _T = TypeVar("_T")
 
 # A new version of any of these packages may move a holiday, so their versions are part of the cache key.
-_AUTHORITIES = ("exchange_calendars", "pandas", "korean_lunar_calendar", "pyluach")
+_HOLIDAY_PACKAGES = ("exchange_calendars", "pandas", "korean_lunar_calendar", "pyluach")
 
 
 class CachedExchanges(Exchanges):
     """A missing or corrupt cache file is rebuilt. If it cannot be written, the result is just not cached."""
 
     def _all(self) -> dict[str, Exchange]:
-        return self._kept("exchanges", dict[str, Exchange], super()._all)
+        return self._cached("exchanges", dict[str, Exchange], super()._all)
 
     def _trading_days(self, exchange: Exchange, span: int) -> dict[date, TradingDay]:
         name = f"{exchange.code.replace('/', '-')}-{span}"
-        return self._kept(name, dict[date, TradingDay], partial(super()._trading_days, exchange, span))
+        return self._cached(name, dict[date, TradingDay], partial(super()._trading_days, exchange, span))
 
-    def _kept(self, name: str, kind: type[_T], work_out: Callable[[], _T]) -> _T:
+    def _cached(self, name: str, kind: type[_T], compute: Callable[[], _T]) -> _T:
         if self._folder is None:
-            return work_out()
+            return compute()
         path = self._folder / name
         with suppress(OSError, zlib.error, msgspec.DecodeError):
             return msgspec.json.decode(zlib.decompress(path.read_bytes()), type=kind)
-        value = work_out()
+        value = compute()
         with suppress(OSError):
             path.parent.mkdir(parents=True, exist_ok=True)
-            draft = path.with_name(uuid4().hex)
+            temporary = path.with_name(uuid4().hex)
             try:
-                draft.write_bytes(zlib.compress(msgspec.json.encode(value)))
-                draft.replace(path)
+                temporary.write_bytes(zlib.compress(msgspec.json.encode(value)))
+                temporary.replace(path)
             finally:
-                draft.unlink(missing_ok=True)
+                temporary.unlink(missing_ok=True)
         return value
 
     @cached_property
     def _folder(self) -> Path | None:
         try:
             base = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-            edition = sha256(Path(exchanges.__file__).read_bytes())
+            digest = sha256(Path(exchanges.__file__).read_bytes())
         except (OSError, RuntimeError):  # no home folder, or no source file
             return None
-        for name in _AUTHORITIES:
+        for name in _HOLIDAY_PACKAGES:
             with suppress(metadata.PackageNotFoundError):
-                edition.update(f"{name} {metadata.version(name)}".encode())
-        return base / "tickdex" / f"calendars-{edition.hexdigest()[:16]}"
+                digest.update(f"{name} {metadata.version(name)}".encode())
+        return base / "tickdex" / f"calendars-{digest.hexdigest()[:16]}"
 
 
 CACHED_EXCHANGES = CachedExchanges()

@@ -42,14 +42,16 @@ def read_levels(path: Path, form: Format, index: str, series: str | None = None)
 
     If the file has several series, take `series`, or else the one named like the index.
     """
-    sheets = [_headed(one) for one in read_sheets(path, partial(_find_headings, form), form) if one.headings]
+    sheets = [
+        _with_headings(one) for one in read_sheets(path, partial(_find_headings, form), form) if one.headings
+    ]
     if not sheets:
         remedy = "Give it a row of headings such as date,level."
         raise InputError(
             "the file has no column of dates with levels beside it", remedy, Origin(str(path), 1)
         )
     problems, levels = Problems(), dict[date, Decimal]()
-    found = [_quotes(sheet, form, _Chooser(index, series, sheet.origin), problems) for sheet in sheets]
+    found = [_quotes(sheet, form, _SeriesChooser(index, series, sheet.origin), problems) for sheet in sheets]
     problems.refuse()
     for sheet, quotes in zip(sheets, found, strict=True):
         for note in quotes.notes:
@@ -61,7 +63,7 @@ def read_levels(path: Path, form: Format, index: str, series: str | None = None)
     return levels
 
 
-class _Chooser(NamedTuple):
+class _SeriesChooser(NamedTuple):
     own: str  # the index's id
     series: str | None
     origin: Origin
@@ -86,16 +88,20 @@ def _find_headings(form: Format, rows: Rows) -> int | None:
         if beside_dates is None and sum(map(bool, row)) > 1 and any(map(readings, below[dated : dated + 1])):
             beside_dates = at
     filled = next((at for at, row in enumerate(rows) if any(row)), None)
-    return filled if beside_dates is None and filled is not None and _is_bare(rows[filled]) else beside_dates
+    return (
+        filled
+        if beside_dates is None and filled is not None and _is_date_and_level(rows[filled])
+        else beside_dates
+    )
 
 
-def _is_bare(row: Sequence[str]) -> bool:
+def _is_date_and_level(row: Sequence[str]) -> bool:
     return len(row) == 2 and bool(readings(row[0]))
 
 
-def _headed(sheet: Sheet) -> Sheet:
+def _with_headings(sheet: Sheet) -> Sheet:
     """Handle a two-column file without a header: the supposed header is its first date and level."""
-    if not _is_bare(sheet.headings):
+    if not _is_date_and_level(sheet.headings):
         return sheet
     first = pl.DataFrame({LINE: [sheet.origin.line or 1], "0": [sheet.headings[0]], "1": [sheet.headings[1]]})
     return replace(
@@ -103,7 +109,7 @@ def _headed(sheet: Sheet) -> Sheet:
     )
 
 
-def _quotes(sheet: Sheet, form: Format, chooser: _Chooser, problems: Problems) -> Quotes:
+def _quotes(sheet: Sheet, form: Format, chooser: _SeriesChooser, problems: Problems) -> Quotes:
     keys, found = list(map(key_of, sheet.headings)), _LEVELS.positions(sheet.headings, form.columns)
     if "date" not in found or ("close" in found and keys.count(keys[found["close"]]) > 1):
         # Bloomberg and yfinance put securities side by side, each under its name.
@@ -123,7 +129,7 @@ def _quotes(sheet: Sheet, form: Format, chooser: _Chooser, problems: Problems) -
     return next(read_quotes(replace(sheet, cells=cells), form, Choices(chooser.own), problems))
 
 
-def _own_rows(sheet: Sheet, found: Mapping[str, int], chooser: _Chooser) -> Sheet:
+def _own_rows(sheet: Sheet, found: Mapping[str, int], chooser: _SeriesChooser) -> Sheet:
     ids, levels = sheet.cells[str(found["id"])].cast(pl.String), sheet.cells[str(found["close"])]
     names = ids.filter(levels.is_not_null()).drop_nulls().unique().to_list()
     if not names:

@@ -14,7 +14,7 @@ _TOO_SOON = 0.4
 _LONGEST_WINDOW = 45
 _WINDOW_WITHOUT_HISTORY = 14
 # Vendors round and adjust amounts differently.
-_ALIKE = 0.1
+_SIMILAR_AMOUNTS = 0.1
 _ONE_WEEK = 7
 
 
@@ -29,7 +29,7 @@ def doubled_dividends(market: Market) -> Iterator[Suspicion]:
         for first, second in pairwise(payments):
             days = (second.date - first.date).days
             if days <= window and _repeats(first, second, days):
-                yield _twice(first, second)
+                yield _duplicate(first, second)
         yield from _twice_the_size(regular)
 
 
@@ -41,7 +41,7 @@ def _window(dividends: Sequence[Action]) -> float:
     return min(gaps[len(gaps) * 3 // 4] * _TOO_SOON, _LONGEST_WINDOW)
 
 
-def _size(action: Action, other: Action) -> float:
+def _amount_ratio(action: Action, other: Action) -> float:
     """The ratio of two amounts, or NaN if their currencies differ."""
     same = action.currency == other.currency or None in (action.currency, other.currency)
     return float(action.amount or 0) / float(other.amount or 1) if same else float("nan")
@@ -49,11 +49,11 @@ def _size(action: Action, other: Action) -> float:
 
 def _repeats(first: Action, second: Action, days: int) -> bool:
     if first.type != second.type:
-        return days < _ONE_WEEK and _size(first, second) == 1
-    return days == 0 or abs(_size(first, second) - 1) <= _ALIKE
+        return days < _ONE_WEEK and _amount_ratio(first, second) == 1
+    return days == 0 or abs(_amount_ratio(first, second) - 1) <= _SIMILAR_AMOUNTS
 
 
-def _twice(first: Action, second: Action) -> Suspicion:
+def _duplicate(first: Action, second: Action) -> Suspicion:
     cause = (
         f"the dividend of {first.id} may be doubled: "
         f"{first.amount:f} on {first.date} and {second.amount:f} on {second.date}"
@@ -68,8 +68,8 @@ def _twice_the_size(dividends: Sequence[Action]) -> Iterator[Suspicion]:
         if amounts[at] < 1.5 * amounts[at - 1]:
             continue
         before, action, after = dividends[at - 1 : at + 2]
-        misses = sorted(abs(_size(action, other) / 2 - 1) for other in (before, after))
-        if misses[0] <= 0.01 and misses[1] <= _ALIKE:
+        misses = sorted(abs(_amount_ratio(action, other) / 2 - 1) for other in (before, after))
+        if misses[0] <= 0.01 and misses[1] <= _SIMILAR_AMOUNTS:
             cause = (
                 f"the dividend of {action.id} on {action.date} may be doubled: "
                 f"{action.amount:f}, between {before.amount:f} and {after.amount:f}"

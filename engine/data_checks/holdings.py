@@ -38,22 +38,22 @@ class Holdings(Collection[str]):
 
     def held(self, name: str, first: date, last: date) -> bool:
         """Whether an index held an instrument on any day from `first` to `last`."""
-        return any(start <= last and first <= end for start, end in self._settled().get(name, ()))
+        return any(start <= last and first <= end for start, end in self._all_spans().get(name, ()))
 
     def __contains__(self, name: object) -> bool:
-        return name in self._settled()
+        return name in self._all_spans()
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._settled())
+        return iter(self._all_spans())
 
     def __len__(self) -> int:
-        return len(self._settled())
+        return len(self._all_spans())
 
     def _hold(self, members: Sequence[str], first: date, last: date) -> None:
         for name in members:
             self._spans[name].append((first, last))
 
-    def _settled(self) -> dict[str, list[tuple[date, date]]]:
+    def _all_spans(self) -> dict[str, list[tuple[date, date]]]:
         while self._current:
             self._hold(*self._current.popitem()[1])
         return self._spans

@@ -35,11 +35,11 @@ class History:
         self.market = market
         self._prices = market.prices
         self._factors: dict[tuple[str, int], Decimal] = {}
-        self._sessions: dict[tuple[Calendar, date, date], int] = {}
-        self._gaps: dict[str, dict[int, list[Action]]] = {}
+        self._trading_days: dict[tuple[Calendar, date, date], int] = {}
+        self._actions_by_row: dict[str, dict[int, list[Action]]] = {}
 
     @cached_property
-    def view(self) -> tuple[object, ...]:
+    def cache_key(self) -> tuple[object, ...]:
         """A cache key: indices for which it is equal get the same indicator values."""
         rulebook = self.rulebook
         has_own_actions = any(action.index == rulebook.id for action in self.market.actions.all)
@@ -54,12 +54,12 @@ class History:
         rows: list[int] = self._prices.latest_rows(self._prices.handles(names), day.toordinal()).tolist()
         return rows
 
-    def sessions(self, name: str, first: date, last: date) -> int:
+    def trading_days(self, name: str, first: date, last: date) -> int:
         """The number of trading days of an instrument's exchange from `first` to `last`, both included."""
         key = (self.calendar_of(name), first, last)
-        if key not in self._sessions:
-            self._sessions[key] = sum(1 for _ in key[0].days(first, last))
-        return self._sessions[key]
+        if key not in self._trading_days:
+            self._trading_days[key] = sum(1 for _ in key[0].days(first, last))
+        return self._trading_days[key]
 
     def closes(self, name: str, first: int, last: int, exact: bool) -> Numbers:
         """One instrument's closes in rows `first` to `last`, back-adjusted to be comparable with the last."""
@@ -158,18 +158,18 @@ class History:
 
     def _actions_after_rows(self, name: str) -> dict[int, list[Action]]:
         """A name's actions, by the last row before each."""
-        if name not in self._gaps:
-            gaps = self._gaps[name] = defaultdict(list)
+        if name not in self._actions_by_row:
+            gaps = self._actions_by_row[name] = defaultdict(list)
             for action in self.market.actions.of(name, self.rulebook.id):
                 if action.type in _ADJUSTING:
                     gaps[self._prices.latest_row(name, action.date - _ONE_DAY)].append(action)
-        return self._gaps[name]
+        return self._actions_by_row[name]
 
     @exactly
     def _factor(self, name: str, row: int) -> Decimal:
         if (name, row) not in self._factors:
             price = close = decimal_of(self._prices.close[row])
-            for action in self._gaps[name][row]:
+            for action in self._actions_by_row[name][row]:
                 price = self.after_action(price, action)
             self._factors[name, row] = price / close
         return self._factors[name, row]

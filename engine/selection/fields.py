@@ -27,7 +27,7 @@ from tickdex.engine.selection.schedule import months_between
 Value: TypeAlias = str | float | Decimal | bool | date | Rating | None
 
 # Indicator values, cached per market and shared by all rulebooks that use the same indicator.
-_SHARED: WeakKeyDictionary[Market, dict[object, dict[str, Any]]] = WeakKeyDictionary()
+_INDICATOR_CACHE: WeakKeyDictionary[Market, dict[object, dict[str, Any]]] = WeakKeyDictionary()
 # Mathematically equal values can differ in their last working digits, so comparisons drop those digits.
 _COMPARED, _COMPARED_PLACES = Context(prec=36), 40
 _NEAR_ZERO = 1e-12
@@ -86,7 +86,7 @@ class CandidateFields:
         cell = self._cells(field, [name])[name]
         return decimal_of(value if cell is None else cell) * self._rate(field, name)
 
-    def settled(self, field: str, name: str) -> Decimal:
+    def for_comparison(self, field: str, name: str) -> Decimal:
         """`exact` without its last working digits, so that mathematically equal values compare equal."""
         value = self.exact(field, name)
         return _COMPARED.plus(value) if value.adjusted() > -_COMPARED_PLACES else Decimal(0)
@@ -102,7 +102,7 @@ class CandidateFields:
         if kinds == {"a number"}:
             pairs = pairwise(sorted(given, key=given.__getitem__))
             close = {name for a, b in pairs if is_close(given[a], given[b]) for name in (a, b)}
-            given |= {name: self.settled(field, name) for name in close}
+            given |= {name: self.for_comparison(field, name) for name in close}
         return given
 
     def replace(self, field: str, name: str, value: Decimal) -> None:
@@ -189,8 +189,8 @@ class CandidateFields:
         return self.market.fx.rate(currency, self.history.rulebook.currency, self.day)
 
     def _indicator(self, indicator: PriceIndicator, names: Sequence[str], exact: bool) -> Mapping[str, Any]:
-        question = (indicator, self.day, exact, self.history.view)
-        known = _SHARED.setdefault(self.market, {}).setdefault(question, {})
+        key = (indicator, self.day, exact, self.history.cache_key)
+        known = _INDICATOR_CACHE.setdefault(self.market, {}).setdefault(key, {})
         if wanted := [name for name in names if name not in known]:
             values = indicators.calculate(indicator, self.history, wanted, self.day, exact)
             known.update(zip(wanted, values, strict=True))

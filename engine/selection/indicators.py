@@ -50,8 +50,8 @@ def _value_traded(history: History, names: Sequence[str], first: date, last: dat
     """Average daily close × volume over the exchange's trading days. A day without a row counts as 0."""
     averages = []
     for name, total in zip(names, history.turnover(names, first, last, exact), strict=True):
-        sessions = history.sessions(name, first, last)
-        averages.append(total / sessions if total is not None and sessions else None)
+        trading_days = history.trading_days(name, first, last)
+        averages.append(total / trading_days if total is not None and trading_days else None)
     return averages
 
 

@@ -33,7 +33,11 @@ class PendingActions:
         """A parent shares its weight with its children by their value at the rebalance."""
         shared = dict.fromkeys(weights, ZERO)
         for parent, weight in weights.items():
-            family = self._grown(parent) if any(map(self._joins, self._actions(parent))) else {parent: ONE}
+            family = (
+                self._shares_from_one(parent)
+                if any(map(self._joins, self._actions(parent)))
+                else {parent: ONE}
+            )
             for name, part in (self.weights_of(family) if len(family) > 1 else {parent: ONE}).items():
                 shared[name] = shared.get(name, ZERO) + weight * part
         return shared
@@ -44,7 +48,7 @@ class PendingActions:
         shares: dict[str, Decimal] = {}
         for parent, weight in weights.items():
             bought = weight * self._rulebook.start_level * _NOTIONAL / self._value(parent, self._first)
-            for name, count in self._grown(parent).items():
+            for name, count in self._shares_from_one(parent).items():
                 shares[name] = shares.get(name, ZERO) + bought * count
         return shares
 
@@ -65,7 +69,7 @@ class PendingActions:
         is_kept = (action.treatment or self._rulebook.actions.spin_off) == "keep"
         return is_kept and not self._candidates.has_left(action.other or "", self._last)
 
-    def _grown(self, name: str, after: date | None = None) -> dict[str, Decimal]:
+    def _shares_from_one(self, name: str, after: date | None = None) -> dict[str, Decimal]:
         """The shares that one share has become by the rebalance day.
 
         A spun-off child that joins is held as its own shares. Other adjustments are reinvested in the parent.
@@ -73,7 +77,7 @@ class PendingActions:
         family = {name: ONE}
         for action in self._actions(name, after):
             if self._joins(action) and self._has_price(action):
-                for child, count in self._grown(action.other or "", action.date).items():
+                for child, count in self._shares_from_one(action.other or "", action.date).items():
                     family[child] = family.get(child, ZERO) + family[name] * action.ratio * count
             elif price := self._price(name, action.date, before=action):
                 family[name] *= price / self._history.after_action(price, action)
@@ -100,7 +104,7 @@ class PendingActions:
     def _price(self, name: str, day: date, before: Action | None = None) -> Decimal | None:
         """The latest close, adjusted for later actions up to `day`, or up to but not including `before`."""
         quoted_by = date.fromordinal(day.toordinal() - 1) if before else day
-        latest = self._market.prices.latest(name, quoted_by) or self._terms_of(name, day)
+        latest = self._market.prices.latest(name, quoted_by) or self._spin_off_price(name, day)
         if latest is None:
             return None
         price = rounded(latest[1], self._rulebook.rounding.price)
@@ -110,7 +114,7 @@ class PendingActions:
             price = self._history.after_action(price, action)
         return price
 
-    def _terms_of(self, child: str, day: date) -> tuple[date, Decimal] | None:
+    def _spin_off_price(self, child: str, day: date) -> tuple[date, Decimal] | None:
         """The price at which a child that has not traded yet was spun off."""
         for action in self._market.actions.between(self._first, day, self._rulebook.id):
             if action.type == "spin_off" and action.other == child and action.price:

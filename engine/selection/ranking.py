@@ -27,19 +27,19 @@ class Miss(NamedTuple):
     wanted: str
 
 
-def misses(condition: Condition, facts: CandidateFields, names: Sequence[str]) -> dict[str, Miss]:
+def misses(condition: Condition, fields: CandidateFields, names: Sequence[str]) -> dict[str, Miss]:
     """A missing value fails every test but `none_of` and `given = false`."""
     found: dict[str, Miss] = {}
     for test, bound in reversed(condition.tests()):
-        found |= {miss.name: miss for miss in _misses(facts, condition.field, test, bound, names)}
+        found |= {miss.name: miss for miss in _misses(fields, condition.field, test, bound, names)}
     return found
 
 
-def ranked(by: Sequence[Rank], facts: CandidateFields, names: Sequence[str]) -> list[str]:
+def ranked(by: Sequence[Rank], fields: CandidateFields, names: Sequence[str]) -> list[str]:
     """Best first. A missing value ranks last, and remaining ties go to the lower id."""
     order = sorted(names)
     for rank in reversed(by):
-        values = _places(rank, facts, names) if rank.order else facts.comparable(rank.key, names)
+        values = _places(rank, fields, names) if rank.order else fields.comparable(rank.key, names)
         given = sorted(filter(values.__contains__, order), key=values.__getitem__, reverse=bool(rank.highest))
         order = given + [name for name in order if name not in values]
     return order
@@ -49,40 +49,40 @@ def plain(value: Any) -> Any:
     return value.casefold() if isinstance(value, str) else value
 
 
-def _places(rank: Rank, facts: CandidateFields, names: Sequence[str]) -> Mapping[str, int]:
+def _places(rank: Rank, fields: CandidateFields, names: Sequence[str]) -> Mapping[str, int]:
     tiers = [(tier,) if isinstance(tier, str) else tier for tier in rank.order]
     places = {plain(text): place for place, tier in enumerate(tiers) for text in tier}
-    values = facts.values(rank.key, names)
+    values = fields.values(rank.key, names)
     return {name: places.get(plain(shown(values[name])), len(tiers)) for name in names}
 
 
 def _misses(
-    facts: CandidateFields, field: str, test: str, bound: Any, names: Sequence[str]
+    fields: CandidateFields, field: str, test: str, bound: Any, names: Sequence[str]
 ) -> Iterator[Miss]:
-    values = facts.values(field, names)
+    values = fields.values(field, names)
     if test == "given":
         words = "a value" if bound else "no value"
         yield from (Miss(name, values[name], words) for name in names if (values[name] is None) == bound)
         return
     words = _WORDS.get(test, test.replace("_", " ") + " ")
     if other := other_field(bound):
-        bounds = facts.values(other, names)
+        bounds = fields.values(other, names)
         wanted = {each: f"{words}{other} ({shown(each)})" for each in {bounds[name] for name in names}}
     else:
         bounds, wanted = dict.fromkeys(names, bound), {bound: words + shown(bound)}
     verdicts: dict[tuple[Any, Any], bool | None] = {}
-    for name in _not_plainly_within(values, test, bound, names):
+    for name in _needing_full_test(values, test, bound, names):
         value, limit = pair = values[name], bounds[name]
         if pair not in verdicts:
             verdicts[pair] = _holds(field, name, value, test, limit)
         if (verdict := verdicts[pair]) is None:
-            exact_limit = facts.settled(other, name) if other else limit
-            verdict = _holds(field, name, facts.settled(field, name), test, exact_limit)
+            exact_limit = fields.for_comparison(other, name) if other else limit
+            verdict = _holds(field, name, fields.for_comparison(field, name), test, exact_limit)
         if not verdict:
             yield Miss(name, value, wanted[limit])
 
 
-def _not_plainly_within(values: Mapping[str, Any], test: str, bound: Any, names: Sequence[str]) -> list[str]:
+def _needing_full_test(values: Mapping[str, Any], test: str, bound: Any, names: Sequence[str]) -> list[str]:
     """The candidates that need the full test. Most pass by a wide margin, and are left out for speed."""
     if test in ("is", "one_of"):
         bounds = bound if isinstance(bound, tuple) else (bound,)
@@ -103,7 +103,10 @@ def _holds(field: str, name: str, value: Any, test: str, bound: Any) -> bool | N
     """Whether the value passes the test, or `None` if floats are too close to decide."""
     if value is None or bound is None:
         return test == "none_of"
-    bounds = [_like(value, each, field, name) for each in (bound if isinstance(bound, tuple) else (bound,))]
+    bounds = [
+        _comparable_bound(value, each, field, name)
+        for each in (bound if isinstance(bound, tuple) else (bound,))
+    ]
     if isinstance(value, float):
         bounds = list(map(float, bounds))
         if any(is_close(value, each) for each in bounds):
@@ -113,7 +116,7 @@ def _holds(field: str, name: str, value: Any, test: str, bound: Any) -> bool | N
     return (plain(value) in bounds) != (test == "none_of")
 
 
-def _like(value: Any, bound: Any, field: str, name: str) -> Any:
+def _comparable_bound(value: Any, bound: Any, field: str, name: str) -> Any:
     """A bound in the form in which it can be compared with a value."""
     if isinstance(value, Rating) and isinstance(bound, str):
         if bound not in SYMBOLS:

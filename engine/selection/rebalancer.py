@@ -34,13 +34,13 @@ class Rebalancer:
         schedule = rulebook.schedule
         self._waits = bool(schedule and schedule.wait_for_exchanges)
         self._prunes = bool(schedule and schedule.prune)
-        self._trading_hours = (
+        self._review_calendar = (
             ReviewCalendar(schedule, market.calendars[schedule.calendar or rulebook.calendar])
             if schedule
             else None
         )
         # Cached: the range [first, end) is known to have no review.
-        self._quiet = (date.min, date.min)
+        self._no_review = (date.min, date.min)
 
     def first(self) -> Composition:
         """The composition of the start date."""
@@ -55,19 +55,19 @@ class Rebalancer:
     def after(self, day: date, members: Collection[str]) -> Composition | Literal["prune"] | None:
         """The change after a later day's close, if any. "prune" drops frozen and insolvent members."""
         supplied = self._supplied.get(day)
-        if supplied or self._quiet[0] <= day < self._quiet[1] or self._trading_hours is None:
+        if supplied or self._no_review[0] <= day < self._no_review[1] or self._review_calendar is None:
             return supplied
         for scheduled in self._scheduled(day, day):
             due = self._due(scheduled, members, today=day, until=day)
             if due is None or due == day:
                 return self._change(scheduled, day, members) if due else None
-        self._quiet = (day, self._trading_hours.none_before(day))
+        self._no_review = (day, self._review_calendar.none_before(day))
         return None
 
     def reviews(self, first: date, last: date, members: Collection[str]) -> list[Review]:
         """The reviews that end on or after `first` and begin by `last`. `members` are those on `first`."""
         found = []
-        notice = self._trading_hours.notice if self._trading_hours else timedelta()
+        notice = self._review_calendar.notice if self._review_calendar else timedelta()
         for scheduled in self._scheduled(first, min(last, date.max - notice) + notice):
             selection_day = self._selection_day(scheduled) if self._rulebook.selection else None
             if (selection_day or scheduled) > last:
@@ -97,7 +97,7 @@ class Rebalancer:
         held = {name: size for name, size in composition.members.items() if size}
         weights = held if composition.by == "weight" else {}
         if composition.by == "shares":
-            weights = self._selector.window(selection_day, day).weights_of(held)
+            weights = self._selector.pending_actions(selection_day, day).weights_of(held)
         adds, drops = sorted(held.keys() - set(members)), sorted(set(members) - held.keys())
         return Proposal(selection_day, day, composition, weights, (*adds,), (*drops,), bool(given), removed)
 
@@ -121,16 +121,18 @@ class Rebalancer:
         return "prune" if self._prunes else None
 
     def _select(self, scheduled: date, day: date, members: Collection[str]) -> Outcome:
-        previous = self._selection_day(self._trading_hours.before(scheduled)) if self._trading_hours else None
+        previous = (
+            self._selection_day(self._review_calendar.before(scheduled)) if self._review_calendar else None
+        )
         return self._selector.select(self._selection_day(scheduled), day, members, previous)
 
     def _selection_day(self, scheduled: date) -> date:
-        return self._trading_hours.selection_day(scheduled) if self._trading_hours else scheduled
+        return self._review_calendar.selection_day(scheduled) if self._review_calendar else scheduled
 
     def _scheduled(self, day: date, until: date) -> Iterator[date]:
         """The scheduled days up to `until`, from the first whose review could still be pending on `day`."""
         since = max(day - _LONGEST_WAIT - _ONE_DAY, self._rulebook.start_date)
-        return self._trading_hours.between(since, until) if self._trading_hours else iter(())
+        return self._review_calendar.between(since, until) if self._review_calendar else iter(())
 
     def _review_of(self, day: date, members: Collection[str]) -> tuple[date, date]:
         """The scheduled and the actual day of the review that a day belongs to."""
@@ -167,7 +169,7 @@ class Rebalancer:
             return self._calendar.on_or_after(scheduled)
         days = list(self._calendar.days(scheduled, scheduled + _LONGEST_WAIT))
         supplied = next((day for day in days if day in self._supplied), None)
-        if supplied and self._is_put_off_until(supplied, days, members):
+        if supplied and self._is_postponed_until(supplied, days, members):
             return supplied if supplied <= until else None
         for day in days:
             if day > until:
@@ -182,7 +184,7 @@ class Rebalancer:
         cause = f"the members' exchanges share no full session in the three weeks from {scheduled}"
         raise InputError(cause, "Check the calendars table, or supply a composition.")
 
-    def _is_put_off_until(self, supplied: date, days: list[date], members: Collection[str]) -> bool:
+    def _is_postponed_until(self, supplied: date, days: list[date], members: Collection[str]) -> bool:
         """Whether the review is postponed until the supplied composition's day, and so needs no selection."""
         names = [*members, *self._supplied[supplied].members]
         return not any(self._all_trade(day, names) for day in days if day < supplied)
@@ -208,7 +210,7 @@ class Rebalancer:
         """The names of the last composition before a review, and those spun off from them."""
         start = self._rulebook.start_date
         supplied = max((day for day in self._supplied if start <= day < scheduled), default=start)
-        previous = self._trading_hours.before(scheduled) if self._trading_hours else start
+        previous = self._review_calendar.before(scheduled) if self._review_calendar else start
         if self._rulebook.selection and previous > supplied:
             names = set(self._select(previous, previous, members).composition.members)
         else:

@@ -20,7 +20,7 @@ from tickdex.engine.selection.steps import Pool, Removal
 log = logging.getLogger(__name__)
 
 # Size of the outcome cache. A postponed review repeats its selection for each day of the wait.
-_REMEMBERED = 32
+_CACHED_OUTCOMES = 32
 
 
 class Outcome(NamedTuple):
@@ -46,42 +46,42 @@ class Selector:
         for key in ((day, rebalance_day, None), (day, rebalance_day, held)):
             if key in self._outcomes:
                 return self._outcomes[key]
-        facts = CandidateFields(self._rules, self._history, day, rebalance_day, held)
-        outcome = self._select(facts)
+        fields = CandidateFields(self._rules, self._history, day, rebalance_day, held)
+        outcome = self._select(fields)
         if previous_day and day not in self._warned:
             self._warned.add(day)
-            self._warn_of_old_attributes(facts, previous_day)
-        if len(self._outcomes) >= _REMEMBERED:
+            self._warn_of_old_attributes(fields, previous_day)
+        if len(self._outcomes) >= _CACHED_OUTCOMES:
             self._outcomes = {}
-        self._outcomes[day, rebalance_day, held if facts.used_members else None] = outcome
+        self._outcomes[day, rebalance_day, held if fields.used_members else None] = outcome
         return outcome
 
-    def window(self, day: date, rebalance_day: date) -> PendingActions:
+    def pending_actions(self, day: date, rebalance_day: date) -> PendingActions:
         return PendingActions(self._history, self.candidates, day, rebalance_day, self._rules.add_spin_offs)
 
     @exactly
-    def _select(self, facts: CandidateFields) -> Outcome:
-        pool = Pool(facts, *self.candidates.on(facts.day, facts.rebalance_day))
+    def _select(self, fields: CandidateFields) -> Outcome:
+        pool = Pool(fields, *self.candidates.on(fields.day, fields.rebalance_day))
         pool.run(self._rules.steps)
         are_amounts = self._rulebook.formula == "bond"
         sizes = weights.sizes(pool, self._weighting, are_amounts)
-        composition = Composition("amount", sizes) if are_amounts else self._weighted(sizes, facts)
+        composition = Composition("amount", sizes) if are_amounts else self._weighted(sizes, fields)
         removed = {name: why for name, why in pool.removed.items() if name not in composition.members}
         return Outcome(composition, removed)
 
-    def _weighted(self, sizes: Mapping[str, Decimal], facts: CandidateFields) -> Composition:
+    def _weighted(self, sizes: Mapping[str, Decimal], fields: CandidateFields) -> Composition:
         targets = weights.capped(sizes, self._weighting.cap)
-        window = self.window(facts.day, facts.rebalance_day)
+        pending = self.pending_actions(fields.day, fields.rebalance_day)
         if self._weighting.fixing == "selection":
-            return Composition("shares", window.fixed_shares(targets))
-        return Composition("weight", window.with_children(targets) if self._rules.add_spin_offs else targets)
+            return Composition("shares", pending.fixed_shares(targets))
+        return Composition("weight", pending.with_children(targets) if self._rules.add_spin_offs else targets)
 
-    def _warn_of_old_attributes(self, facts: CandidateFields, previous_day: date) -> None:
+    def _warn_of_old_attributes(self, fields: CandidateFields, previous_day: date) -> None:
         notes = []
-        for field, dated in facts.dated.items():
+        for field, dated in fields.dated.items():
             if old := [(day, name) for name, day in dated.items() if day < previous_day]:
                 since, name = min(old)
                 notes.append(f"{field} of {len(old)} (oldest: {name}, {since})")
         if notes:
             message = "%s: the selection of %s uses attributes from before the previous one, %s: %s"
-            log.warning(message, self._rulebook.id, facts.day, previous_day, "; ".join(notes))
+            log.warning(message, self._rulebook.id, fields.day, previous_day, "; ".join(notes))

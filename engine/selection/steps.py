@@ -35,8 +35,8 @@ class Removal(NamedTuple):
 class Pool:
     """The remaining candidates. `whole` is set when a `take_all` step finds so few that all are taken."""
 
-    def __init__(self, facts: CandidateFields, names: list[str], removed: dict[str, Removal]) -> None:
-        self.facts = facts
+    def __init__(self, fields: CandidateFields, names: list[str], removed: dict[str, Removal]) -> None:
+        self.fields = fields
         self.names = names
         self.removed = removed
         self.whole = False
@@ -83,7 +83,7 @@ class Pool:
             by_step.setdefault(removal.step, []).append(name)
         if most := max(by_step.values(), key=len, default=None):
             cause += f"; {len(most)} fell out like {most[0]} at {self.removed[most[0]]}"
-        remedy = f"Check the tables up to the selection day {self.facts.day}, or supply a composition."
+        remedy = f"Check the tables up to the selection day {self.fields.day}, or supply a composition."
         return InputError(cause, remedy)
 
     def _remove(self, reasons: dict[str, tuple[str, Value, str]]) -> None:
@@ -98,13 +98,13 @@ class Pool:
     def _filter(self, step: Filter) -> None:
         names = self.names
         for condition in step.when:
-            exempt = misses(condition, self.facts, names)
+            exempt = misses(condition, self.fields, names)
             names = [name for name in names if name not in exempt]
-        failed = misses(step, self.facts, names)
+        failed = misses(step, self.fields, names)
         self._remove({name: (step.field, miss.value, miss.wanted) for name, miss in failed.items()})
 
     def _one_per(self, step: OnePer) -> None:
-        first, *others = (self.facts.values(field, self.names) for field in step.group)
+        first, *others = (self.fields.values(field, self.names) for field in step.group)
         groups: dict[tuple[Any, ...], list[str]] = {}
         for name in self.names:
             key = (name if first[name] is None else first[name], *(column[name] for column in others))
@@ -113,26 +113,26 @@ class Pool:
         reasons = {}
         for group in (group for group in groups.values() if len(group) > 1):
             kept: list[str] = []
-            for name in ranked(step.by, self.facts, group):
+            for name in ranked(step.by, self.fields, group):
                 rival = next((other for other in kept if not self._linked(step, name, other)), None)
                 if rival is None:
                     kept.append(name)
                     continue
-                alike = f"{shown(self.facts.value(field, rival))}; the same {', '.join(step.group)}"
-                reasons[name] = (field, self.facts.value(field, name), f"to beat {rival} ({alike})")
+                alike = f"{shown(self.fields.value(field, rival))}; the same {', '.join(step.group)}"
+                reasons[name] = (field, self.fields.value(field, name), f"to beat {rival} ({alike})")
         self._remove(reasons)
 
     def _linked(self, step: OnePer, one: str, other: str) -> bool:
         if step.unless_linked is None:
             return False
-        links = self.facts.values(step.unless_linked, [one, other])
+        links = self.fields.values(step.unless_linked, [one, other])
         return _id(links[one]) == other or _id(links[other]) == one
 
     def _top(self, count: int, by: Sequence[Rank]) -> None:
         field = by[0].key
-        values = self.facts.values(field, self.names)
+        values = self.fields.values(field, self.names)
         self._remove({name: (field, None, "a value") for name in self.names if values[name] is None})
-        order = ranked(by, self.facts, self.names)
+        order = ranked(by, self.fields, self.names)
         self.names, self._runners_up = order, order[count:]
         if self._runners_up:
             last = order[count - 1]
@@ -141,10 +141,10 @@ class Pool:
             self._remove({name: (field, values[name], f"{cut}; its rank is {n}") for n, name in places})
 
     def _top_up(self, step: TopUp) -> None:
-        values = self.facts.values(step.having, self.names)
+        values = self.fields.values(step.having, self.names)
         short = step.count - sum(values[name] is not None for name in self.names)
         if short > 0:
-            values = self.facts.values(step.having, self._runners_up)
+            values = self.fields.values(step.having, self._runners_up)
             self._restore([name for name in self._runners_up if values[name] is not None][:short])
 
     def _merge(self, step: Merge) -> None:
@@ -152,28 +152,28 @@ class Pool:
 
         One that was removed earlier, say for lack of a price, still counts.
         """
-        facts = self.facts
+        fields = self.fields
         everyone = [*self.names, *(name for name, why in self.removed.items() if why.field != "exit")]
-        links = facts.values(step.into, everyone)
+        links = fields.values(step.into, everyone)
         linked = [name for name in everyone if links[name] is not None]
-        pending = misses(step.due, facts, linked)
+        pending = misses(step.due, fields, linked)
         due = {name: _id(links[name]) for name in linked if name not in pending}
         for name in due:
             chain = [name]
             while chain[-1] in due:
-                if due[chain[-1]] in chain or due[chain[-1]] not in facts.market.instruments:
+                if due[chain[-1]] in chain or due[chain[-1]] not in fields.market.instruments:
                     cause = (
                         f"the {step.into} of {chain[-1]}, {due[chain[-1]]}, is unknown or leads back to it"
                     )
-                    origin = facts.market.instruments[chain[-1]].origin
+                    origin = fields.market.instruments[chain[-1]].origin
                     raise InputError(cause, "Give the id of the original issue.", origin)
                 chain.append(due[chain[-1]])
-            if chain[-1] in self.names and facts.value(step.add, chain[-1]) is not None:
-                facts.replace(
-                    step.add, chain[-1], facts.exact(step.add, chain[-1]) + facts.exact(step.add, name)
+            if chain[-1] in self.names and fields.value(step.add, chain[-1]) is not None:
+                fields.replace(
+                    step.add, chain[-1], fields.exact(step.add, chain[-1]) + fields.exact(step.add, name)
                 )
-        wanted = f"a day after {facts.rebalance_day}; it has merged into"
-        self._remove({name: (step.on, facts.value(step.on, name), f"{wanted} {due[name]}") for name in due})
+        wanted = f"a day after {fields.rebalance_day}; it has merged into"
+        self._remove({name: (step.on, fields.value(step.on, name), f"{wanted} {due[name]}") for name in due})
 
 
 def _id(cell: Value) -> str:

@@ -11,11 +11,11 @@ from tickdex.engine.selection.steps import Pool, Removal
 
 def sizes(pool: Pool, weighting: Weighting, are_amounts: bool) -> dict[str, Decimal]:
     """The value by which each selected instrument is weighted. One with a value of 0 is removed."""
-    field, facts = weighting.by, pool.facts
+    field, fields = weighting.by, pool.fields
     if field == "equal" or (pool.whole and not are_amounts):
         return dict.fromkeys(sorted(pool.names), ONE)
-    facts.values(field, pool.names)
-    found = {name: facts.exact(field, name) for name in sorted(pool.names)}
+    fields.values(field, pool.names)
+    found = {name: fields.exact(field, name) for name in sorted(pool.names)}
     for name, size in found.items():
         if size < 0:
             cause = f"{name} cannot be weighted by its {field} of {size}"

@@ -9,7 +9,7 @@ from tickdex.engine.ticks import Symbols, Ticks, Unreadable
 from tickdex.feeds.decoding.json_split import LARGEST_MESSAGE, MOST_DAMAGE, next_piece
 from tickdex.feeds.decoding.records import Reason, excerpt, judge_record
 
-_ROOM = 4096  # initial size of the buffers, in ticks
+_INITIAL_CAPACITY = 4096  # initial size of the buffers, in ticks
 
 
 class Fault(NamedTuple):
@@ -29,10 +29,10 @@ class Decoder:
         self._scan: Callable[..., tuple[int, int, int]] | None = None
         self._compiled = compiled
         self._table = np.empty((0, 4), np.int64)
-        self._strangers = np.empty((1024, 2), np.int64)
-        self._slots = np.empty(_ROOM, np.int32)
-        self._times = np.empty(_ROOM, np.int64)
-        self._prices = np.empty(_ROOM, np.float64)
+        self._unknown_spans = np.empty((1024, 2), np.int64)
+        self._slots = np.empty(_INITIAL_CAPACITY, np.int32)
+        self._times = np.empty(_INITIAL_CAPACITY, np.int64)
+        self._prices = np.empty(_INITIAL_CAPACITY, np.float64)
 
     def decode(self, payload: bytes) -> Ticks:
         """The ticks of one message. What cannot be read is listed in `unreadable`; this never raises."""
@@ -52,19 +52,19 @@ class Decoder:
         The position is short of `stop` only if decoding gave up after `MOST_DAMAGE` malformed pieces.
         """
         if self._version != self._symbols.version:
-            self._learn()
+            self._rebuild_id_table()
         faults: list[Fault] = []
         position = count = damage = 0
         while position < stop and damage < MOST_DAMAGE:
-            self._make_room(count)
+            self._grow_buffers(count)
             if self._scan:
                 columns = (self._slots, self._times, self._prices)
                 position, count, unknown = self._scan(
-                    data, position, stop, self._table, *columns, count, self._strangers
+                    data, position, stop, self._table, *columns, count, self._unknown_spans
                 )
                 if unknown:
-                    faults += [Fault("unknown_id", *span) for span in self._strangers[:unknown].tolist()]
-                if position >= stop or count == len(self._slots) or unknown == len(self._strangers):
+                    faults += [Fault("unknown_id", *span) for span in self._unknown_spans[:unknown].tolist()]
+                if position >= stop or count == len(self._slots) or unknown == len(self._unknown_spans):
                     continue
             piece = next_piece(data, position)
             if piece is None or piece.start >= stop:
@@ -81,7 +81,7 @@ class Decoder:
         ticks = Ticks(self._slots[:count].copy(), self._times[:count].copy(), self._prices[:count].copy())
         return ticks, faults, position
 
-    def _learn(self) -> None:
+    def _rebuild_id_table(self) -> None:
         self._version = self._symbols.version
         if self._compiled:
             from tickdex.feeds.decoding import scanner  # numba takes a while to import
@@ -89,7 +89,7 @@ class Decoder:
             self._table = scanner.id_table(self._symbols.slots, self._symbols.pairs)
             self._scan = scanner.scan
 
-    def _make_room(self, count: int) -> None:
+    def _grow_buffers(self, count: int) -> None:
         if count == len(self._slots):
             self._slots = np.resize(self._slots, 2 * count)
             self._times = np.resize(self._times, 2 * count)

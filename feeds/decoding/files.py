@@ -15,7 +15,7 @@ from tickdex.engine.ticks import Symbols, Ticks, Unreadable
 from tickdex.feeds.decoding.decoder import Decoder
 from tickdex.feeds.decoding.json_split import BOM, LARGEST_TICK, parsed, text_of
 from tickdex.feeds.decoding.mapping import MappedDecoder
-from tickdex.feeds.decoding.records import Gathered, excerpt
+from tickdex.feeds.decoding.records import BatchBuilder, excerpt
 
 BLOCK = 2**20
 _MAPPED_BATCH = 4096
@@ -76,23 +76,23 @@ def json_ticks(text: Text, file: str, symbols: Symbols) -> Iterator[Ticks]:
 
 def mapped_json_ticks(text: Text, file: str, decoder: MappedDecoder) -> Iterator[Ticks]:
     """A message on each line, or one message laid out over many."""
-    gathered = Gathered()
+    batch = BatchBuilder()
     first_lines = text.head.lstrip().splitlines()[:2]
     by_line = any(isinstance(parsed(line), dict | list) and line[:1] in b"{[" for line in first_lines)
     for number, line in enumerate(text.lines() if by_line else [b"".join(text.blocks())], 1):
         if line.strip():
-            decoder.gather(gathered, line, f"{file}:{number}: ")
-        if len(gathered) >= _MAPPED_BATCH:
-            yield gathered.take()
-    if len(gathered):
-        yield gathered.take()
+            decoder.gather(batch, line, f"{file}:{number}: ")
+        if len(batch) >= _MAPPED_BATCH:
+            yield batch.take()
+    if len(batch):
+        yield batch.take()
 
 
 def mapped_csv_ticks(
     text: Text, file: str, decoder: MappedDecoder, columns: Sequence[str]
 ) -> Iterator[Ticks]:
     """Delimited text, whose columns are named by its first line unless `columns` names them."""
-    gathered = Gathered()
+    batch = BatchBuilder()
     first_line = text_of(text.head.lstrip().partition(b"\n")[0])
     lines = map(text_of, text.lines())
     rows = csv.reader(lines, delimiter=max(",;\t|", key=first_line.count))
@@ -104,13 +104,13 @@ def mapped_csv_ticks(
             if not columns:
                 columns = cells
             elif any(cells[len(columns) :]):
-                gathered.add("malformed", cells, place)
+                batch.add("malformed", cells, place)
             else:
-                decoder.gather_message(gathered, dict(zip(columns, cells, strict=False)), place)
-            if len(gathered) >= _MAPPED_BATCH:
-                yield gathered.take()
+                decoder.gather_message(batch, dict(zip(columns, cells, strict=False)), place)
+            if len(batch) >= _MAPPED_BATCH:
+                yield batch.take()
     except csv.Error as error:
         remedy = "A mapping reads JSON or CSV; look for an unclosed quote."
         raise InputError(f"this is not CSV ({error})", remedy, Origin(file, rows.line_num)) from None
-    if len(gathered):
-        yield gathered.take()
+    if len(batch):
+        yield batch.take()

@@ -11,7 +11,7 @@ from tickdex.engine.ticks import Symbols, Ticks
 from tickdex.engine.times import MILLISECOND, SECOND, instant, is_zone
 from tickdex.feeds.decoding.decoder import refusal
 from tickdex.feeds.decoding.json_split import BOM, LARGEST_MESSAGE, MOST_DAMAGE, next_piece, parsed
-from tickdex.feeds.decoding.records import Gathered, Reason, Tick, judge
+from tickdex.feeds.decoding.records import BatchBuilder, Reason, Tick, parse_tick
 from tickdex.feeds.decoding.values import time_of
 
 Conditions: TypeAlias = dict[str, tuple[str | int | bool, ...]]
@@ -73,33 +73,33 @@ class MappedDecoder:
         """The ticks of one message; this never raises. `topic` is what "$topic" stands for."""
         if len(payload) > LARGEST_MESSAGE:
             return refusal(f"over {LARGEST_MESSAGE >> 20} MiB: ", payload)
-        gathered = Gathered()
-        self.gather(gathered, payload, topic=topic)
-        return gathered.take()
+        batch = BatchBuilder()
+        self.gather(batch, payload, topic=topic)
+        return batch.take()
 
-    def gather(self, gathered: Gathered, text: bytes, place: str = "", topic: str = "") -> None:
+    def gather(self, batch: BatchBuilder, text: bytes, place: str = "", topic: str = "") -> None:
         self._topic = topic
         for message, source in _messages(text.removeprefix(BOM)):
             if message is None:
-                gathered.add("malformed", source, place)
+                batch.add("malformed", source, place)
             elif isinstance(message, list) and self._mapping.ticks and not self._mapping.ticks[0].isdigit():
                 for part in message:
-                    self.gather_message(gathered, part, place)
+                    self.gather_message(batch, part, place)
             else:
-                self.gather_message(gathered, message, place)
+                self.gather_message(batch, message, place)
 
-    def gather_message(self, gathered: Gathered, message: object, place: str = "") -> None:
+    def gather_message(self, batch: BatchBuilder, message: object, place: str = "") -> None:
         mapping, self._message = self._mapping, message
         if self._any(mapping.ignore, message):
             return
         found = _follow(message, mapping.ticks) if mapping.ticks else message
         if found is None:
-            gathered.add("malformed", message, place)
+            batch.add("malformed", message, place)
             return
         for key, record in self._records(found):
             self._key = key
             if record is message or not self._any(mapping.ignore, record):
-                gathered.add(self._judge(record), {key: record} if key else record, place)
+                batch.add(self._parse_record(record), {key: record} if key else record, place)
 
     def _records(self, found: object) -> list[tuple[str, object]]:
         if isinstance(found, dict) and self._mapping.id == "$key":
@@ -111,7 +111,7 @@ class MappedDecoder:
                 return [("", record) for record in found]
         return [("", found)]
 
-    def _judge(self, record: object) -> Tick | Reason:
+    def _parse_record(self, record: object) -> Tick | Reason:
         mapping, field = self._mapping, self._field
         name = field(record, mapping.id)
         if name is not None and (self._any(mapping.skip, record) or self._lacks(mapping.only, record)):
@@ -123,7 +123,7 @@ class MappedDecoder:
         if isinstance(name, str | int):
             name = self._ids.get(str(name), name)
         price, bid, ask = field(record, mapping.price), field(record, mapping.bid), field(record, mapping.ask)
-        verdict = judge(self._symbols, name, time, price, bid, ask, mids=not mapping.price)
+        verdict = parse_tick(self._symbols, name, time, price, bid, ask, mids=not mapping.price)
         if mapping.currency and not isinstance(verdict, str):
             own, given = self._symbols.currencies.get(verdict[0]), field(record, mapping.currency)
             if own and isinstance(given, str) and major(given) != major(own):

@@ -24,7 +24,7 @@ def excerpt(what: object, longest: int = 200) -> str:
     return "".join(letter if letter.isprintable() else "?" for letter in " ".join(text.split()))
 
 
-def judge(
+def parse_tick(
     symbols: Symbols,
     name: object,
     time: int | None,
@@ -54,10 +54,10 @@ def judge_record(symbols: Symbols, record: object) -> Tick | Reason:
     if not isinstance(record, dict | Mapping):
         return "malformed"
     get = record.get
-    return judge(symbols, get("id"), time_of(get("time")), get("price"), get("bid"), get("ask"))
+    return parse_tick(symbols, get("id"), time_of(get("time")), get("price"), get("bid"), get("ask"))
 
 
-class Gathered:
+class BatchBuilder:
     """Collects ticks and unreadable input into a batch."""
 
     def __init__(self) -> None:
@@ -83,7 +83,7 @@ class Gathered:
 
 def ticks_of(records: Iterable[Mapping[str, object]], symbols: Symbols) -> Ticks:
     """A batch from mappings with `id`, `time`, and `price` or `bid` and `ask`. A time may be a datetime."""
-    gathered = Gathered()
+    batch = BatchBuilder()
     for record in records:
-        gathered.add(judge_record(symbols, record), record)
-    return gathered.take()
+        batch.add(judge_record(symbols, record), record)
+    return batch.take()

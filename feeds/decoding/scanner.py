@@ -140,7 +140,7 @@ def scan(
     times: Ints,
     prices: Floats,
     count: int,
-    strangers: Ints,
+    unknown_spans: Ints,
 ) -> tuple[int, int, int]:
     """Read the ticks that begin before `stop` into the columns, from row `count`, while there is room.
 
@@ -148,14 +148,14 @@ def scan(
     and end of a tick with an unknown id.
     """
     unknown = 0
-    while position < stop and count < len(slots) and unknown < len(strangers):
+    while position < stop and count < len(slots) and unknown < len(unknown_spans):
         byte = byte_at(data, position)
         if byte == _OPEN:
             end, entry, time, price = _tick(data, position, table)
             if end == NO or end - position > LARGEST_TICK:
                 break
             if entry == _FREE:
-                strangers[unknown, 0], strangers[unknown, 1] = position, end
+                unknown_spans[unknown, 0], unknown_spans[unknown, 1] = position, end
                 unknown += 1
             else:
                 slots[count], times[count], prices[count] = entry >> 1, time, price

@@ -22,14 +22,14 @@ from tickdex.feeds.importers.downloads import AnyDownload, Choices, Fund, Quotes
 from tickdex.feeds.importers.imported import ImportedFiles
 from tickdex.feeds.importers.merging import Merger
 from tickdex.feeds.importers.recognition import read_downloads
-from tickdex.feeds.importers.symbols import Directory, pair_in
+from tickdex.feeds.importers.symbols import SymbolResolver, pair_in
 from tickdex.feeds.tables.formats import Formats
 from tickdex.feeds.tables.market import folder_tables, market_of
 from tickdex.feeds.tables.problems import Problems
 from tickdex.feeds.tables.table import Table
 
 _WEIGHT_PLACES = 12
-_FRESH = timedelta(days=10)
+_MAX_CLOSE_AGE = timedelta(days=10)
 
 
 @dataclass
@@ -71,7 +71,7 @@ def _own_market(folder: Path, formats: Formats, files: ImportedFiles) -> Market:
 class _Importer:
     def __init__(self, market: Market, merger: Merger, choices: Choices) -> None:
         self._merger = merger
-        self._directory = Directory(market.instruments, market.prices.ids)
+        self._resolver = SymbolResolver(market.instruments, market.prices.ids)
         self._choices = choices
         self._imported = Imported()
 
@@ -92,7 +92,7 @@ class _Importer:
         problems.refuse()
         return self._imported
 
-    def _say(self, download: AnyDownload, what: str) -> None:
+    def _report(self, download: AnyDownload, what: str) -> None:
         lines = [f"{download.file}: {download.source}: {what}", *(f"  {note}" for note in download.notes)]
         self._imported.report += lines
 
@@ -100,14 +100,16 @@ class _Importer:
         added = self._merger.add_closes("fx", rates.rows, rates.file)
         pairs = rates.rows["id"].unique().to_list()
         of = pairs[0] if len(pairs) == 1 else counted(len(pairs), "pair")
-        self._say(rates, f"{counted(len(rates.rows), 'rate')} of {of}, {_span(rates.rows)} ({added:,} new)")
+        self._report(
+            rates, f"{counted(len(rates.rows), 'rate')} of {of}, {_span(rates.rows)} ({added:,} new)"
+        )
 
     def _add_quotes(self, quotes: Quotes) -> None:
         if pair := pair_in(quotes.symbol.name):
             rows = quotes.rows.select("date", pl.lit(pair).alias("id"), "close")
             self._add_rates(Rates(quotes.file, quotes.source, rows, notes=quotes.notes))
             return
-        (name,) = self._directory.resolve([quotes.symbol], loosely=not self._choices.id)
+        (name,) = self._resolver.resolve([quotes.symbol], loosely=not self._choices.id)
         currency = self._list_quoted(name, quotes)
         quotes = as_traded(quotes, self._merger.actions[name])
         added = self._merger.add_closes("prices", quotes.rows.with_columns(id=pl.lit(name)), quotes.file)
@@ -125,10 +127,10 @@ class _Importer:
             if actions:
                 added = sum(self._merger.add_action(action, quotes.file) for action in actions)
                 what += f", {counted(len(actions), noun)} ({added} new)"
-        self._say(quotes, what)
+        self._report(quotes, what)
 
     def _list_quoted(self, name: str, quotes: Quotes) -> str | None:
-        symbol, listed = quotes.symbol, self._directory.currencies.get(name)
+        symbol, listed = quotes.symbol, self._resolver.currencies.get(name)
         if name != symbol.name:
             quotes.notes.append(f"{symbol.name} is taken to be {name}; --id sets another.")
         if listed and symbol.stated and major(listed) != major(symbol.currency or listed):
@@ -145,38 +147,38 @@ class _Importer:
         return listed or symbol.currency
 
     def _list(self, name: str, symbol: Symbol, attributes: dict[str, str]) -> None:
-        listed = self._directory.currencies.get(name)
+        listed = self._resolver.currencies.get(name)
         aliases = (
             []
             if listed
             else [
                 one
                 for one in (symbol.name, symbol.alias)
-                if one and one != name and one not in self._directory
+                if one and one != name and one not in self._resolver
             ]
         )
         if currency := listed or symbol.currency:
             # A trailing "|" stops an alias that contains spaces from being split at them.
             named = {"aliases": "|".join(aliases) + "|" * (" " in aliases[0])} if aliases else {}
             self._merger.add_instrument(name, {"currency": currency} | attributes | named)
-        self._directory.add(name, currency, *aliases)
+        self._resolver.add(name, currency, *aliases)
 
     def _list_members(self, fund: Fund) -> list[str]:
-        names = self._directory.resolve(holding.symbol for holding in fund.holdings)
+        names = self._resolver.resolve(holding.symbol for holding in fund.holdings)
         for name, (symbol, _, _, attributes) in zip(names, fund.holdings, strict=True):
-            listed = self._directory.currencies.get(name)
+            listed = self._resolver.currencies.get(name)
             if listed and major(listed)[0] != major(symbol.currency or listed)[0]:
                 cause = f"the fund holds {name} in {symbol.currency}, but the tables list it in {listed}"
                 raise InputError(
                     cause, "Correct its currency, or give the other company another id.", Origin(fund.file)
                 )
             self._list(name, symbol, attributes)
-        if met := [
+        if matched := [
             f"{h.symbol.name} as {name}"
             for name, h in zip(names, fund.holdings, strict=True)
             if name != h.symbol.name
         ]:
-            fund.notes.append(f"The tables know {some(met)}.")
+            fund.notes.append(f"The tables know {some(matched)}.")
         return names
 
     @exactly
@@ -189,7 +191,7 @@ class _Importer:
         unpriced = [
             name
             for name in values
-            if (self._merger.latest_close(name, fund.day) or date.min) < fund.day - _FRESH
+            if (self._merger.latest_close(name, fund.day) or date.min) < fund.day - _MAX_CLOSE_AGE
         ]
         lacking = f"{counted(len(unpriced), 'member')} with no recent close on {fund.day}: {some(unpriced)}"
         if unpriced and not self._choices.priced_only:
@@ -207,11 +209,11 @@ class _Importer:
         weights = {name: rounded(value / total, _WEIGHT_PLACES) for name, value in values.items()}
         is_new = self._merger.add_composition(fund.index, fund.day, weights, fund.file)
         what = f"{counted(len(weights), 'member')} of {fund.index} on {fund.day}, weighted by market value"
-        self._say(fund, f"{what} ({'new' if is_new else 'known'})")
+        self._report(fund, f"{what} ({'new' if is_new else 'known'})")
         if self._choices.priced_only or not unpriced:
             shares: dict[str, Decimal] = defaultdict(Decimal)
             for name, weight in weights.items():
-                shares[major(self._directory.currencies[name] or "")[0]] += weight
+                shares[major(self._resolver.currencies[name] or "")[0]] += weight
             start = fund.day, max(shares, key=shares.__getitem__)
             self._imported.startable[fund.index] = min(start, self._imported.startable.get(fund.index, start))
 
@@ -220,7 +222,7 @@ class _Importer:
             name: float(holding.price)
             for name, holding in zip(names, fund.holdings, strict=True)
             if holding.price and holding.price > 0 and self._merger.latest_close(name, fund.day) != fund.day
-            if self._directory.currencies[name] == holding.symbol.currency
+            if self._resolver.currencies[name] == holding.symbol.currency
         }
         rows = pl.DataFrame({"id": list(closes), "close": list(closes.values())}).with_columns(date=fund.day)
         added = self._merger.add_closes("prices", rows, fund.file) if closes else 0

@@ -66,7 +66,9 @@ class Merger:
                     f"{name} on {first['date']} is {first['close']} here and {first['close_known']} "
                     f"in the {table} table (days that differ: {len(clashes)})"
                 )
-                self._make_room(table, _named(table, clashes.select(_KEYS)), len(clashes), cause, file)
+                self._remove_conflicting(
+                    table, _named(table, clashes.select(_KEYS)), len(clashes), cause, file
+                )
             fresh = both.filter(pl.col("close").ne_missing(pl.col("close_known"))).drop("close_known")
             self._files.add(table, _named(table, fresh))
             self._closes[table][name] = pl.concat(
@@ -78,23 +80,23 @@ class Merger:
     def add_action(self, action: Action, file: str) -> int:
         # A vendor's dividend may be one that the table has as special.
         kinds = ("split", "stock_dividend") if action.type == "split" else ("dividend", "special_dividend")
-        rivals = [
+        existing = [
             a for a in self.actions[action.id] if a.date == action.date and a.type in kinds and not a.index
         ]
         keys: dict[str, str | None] = {"date": str(action.date), "id": action.id, "type": action.type}
-        if rivals and abs(sum(map(_size, rivals)) - _size(action)) <= _size(action) / 1000:
+        if existing and abs(sum(map(_size, existing)) - _size(action)) <= _size(action) / 1000:
             return 0
-        if rivals:
+        if existing:
             cause = (
-                f"the {action.type} of {action.id} on {action.date} differs from that at {rivals[0].origin}"
+                f"the {action.type} of {action.id} on {action.date} differs from that at {existing[0].origin}"
             )
-            self._make_room("actions", pl.DataFrame([keys]), len(rivals), cause, file)
+            self._remove_conflicting("actions", pl.DataFrame([keys]), len(existing), cause, file)
         terms = {"amount": action.amount, "new": action.new, "old": action.old}
         self._files.add(
             "actions", [keys | {name: f"{term:f}" for name, term in terms.items() if term is not None}]
         )
         self.actions[action.id] = [
-            *(known for known in self.actions[action.id] if known not in rivals),
+            *(known for known in self.actions[action.id] if known not in existing),
             action,
         ]
         return 1
@@ -106,21 +108,21 @@ class Merger:
             return False
         if known:
             cause = f"the tables hold another composition of {index} on {day}"
-            self._make_room("compositions", pl.DataFrame([keys]), len(known.members), cause, file)
+            self._remove_conflicting("compositions", pl.DataFrame([keys]), len(known.members), cause, file)
         rows = [keys | {"id": name, "weight": f"{weight:f}"} for name, weight in weights.items()]
         self._files.add("compositions", rows)
         self._compositions[index, day] = composition
         return True
 
-    def _make_room(self, table: str, keys: pl.DataFrame, count: int, cause: str, file: str) -> None:
+    def _remove_conflicting(self, table: str, keys: pl.DataFrame, count: int, cause: str, file: str) -> None:
         if not self._replace:
             remedy = "Check that it is the same thing; --replace overwrites what an earlier import added."
             raise InputError(cause, remedy, Origin(file))
-        if self._files.remove(table, keys) < count or self._is_users(table, keys):
+        if self._files.remove(table, keys) < count or self._is_in_user_files(table, keys):
             remedy = "--replace overwrites only earlier imports; correct the other rows yourself."
             raise InputError(cause, remedy, Origin(file))
 
-    def _is_users(self, table: str, keys: pl.DataFrame) -> bool:
+    def _is_in_user_files(self, table: str, keys: pl.DataFrame) -> bool:
         """Whether the user's own files have any of these rows too."""
         own = self._own()
         if table == "compositions":

@@ -171,7 +171,7 @@ def _quotes(
             "These are weekly or monthly rows, which may bear the period's first day and its last close. "
             "Download daily prices before an index uses them."
         )
-    symbol = symbol if symbol.stated else _signed(symbol, table)
+    symbol = symbol if symbol.stated else _with_currency_sign(symbol, table)
     found = Quotes(sheet.origin.file, vendor.name, symbol, rows.drop("id"), vendor.adjusted, notes=notes)
     found.dividends, found.splits = dividends, splits
     return found
@@ -190,7 +190,7 @@ def _symbol(sheet: Sheet, own: str, vendor: _Vendor, choices: Choices, notes: li
     return symbol._replace(currency=choices.currency, stated=True) if choices.currency else symbol
 
 
-def _signed(symbol: Symbol, table: Table) -> Symbol:
+def _with_currency_sign(symbol: Symbol, table: Table) -> Symbol:
     signs = table.numbers("close")["unit"].drop_nulls().unique().to_list()
     if signs == ["$"] and symbol.currency == "USD":
         return symbol._replace(stated=True)

@@ -46,7 +46,7 @@ def _find_headings(renamed: Mapping[str, str], rows: Rows) -> int | None:
     for at, (row, below) in enumerate(zip(rows, [*rows[1:], []], strict=False)):
         if len(row) < 2:
             continue
-        fits = any(not layout.lacks(layout.positions(row, renamed)) for layout in (HOLDINGS, QUOTES))
+        fits = any(not schema.lacks(schema.positions(row, renamed)) for schema in (HOLDINGS, QUOTES))
         if fits or _is_ecb(row) or is_stacked(row, below):
             return at
     return None

@@ -72,7 +72,7 @@ def _parts(name: str) -> tuple[str, str]:
     return re.sub(r"[-./ ]", "", root), BY_SUFFIX[suffix].suffix
 
 
-class Directory:
+class SymbolResolver:
     """Matches vendors' symbols to a workspace's ids: BRK-B to BRKB, for example, or NESN.SW to NESN."""
 
     def __init__(self, instruments: Mapping[str, Instrument], priced: Iterable[str]) -> None:

@@ -17,25 +17,25 @@ COLUMNS = {"prices": ("date", "id", "close", "volume", "ask"), "fx": ("date", "p
 _SPREAD = 0.5  # of a bond, in points
 
 
-def deliver(data: Path, sessions: Iterable[VenueDay], period: str = "%Y-%m") -> None:
+def deliver(data: Path, venue_days: Iterable[VenueDay], period: str = "%Y-%m") -> None:
     """Add to prices/simulated-PERIOD.csv and fx/simulated-PERIOD.csv what the tables do not have."""
     files: dict[tuple[str, str], list[Row]] = defaultdict(list)
-    for session in sessions:
-        files["fx" if session.venue.name == FX else "prices", session.day.strftime(period)] += rows_of(
-            session
+    for venue_day in venue_days:
+        files["fx" if venue_day.venue.name == FX else "prices", venue_day.day.strftime(period)] += rows_of(
+            venue_day
         )
     for (table, label), rows in files.items():
         append(data / table / f"simulated-{label}.csv", COLUMNS[table], rows)
 
 
-def rows_of(session: VenueDay) -> Iterator[Row]:
-    venue, new = session.venue, session.trading & ~session.known
-    start = repeat(str(session.day)), compress(venue.ids, new.tolist()), session.close[new].tolist()
+def rows_of(venue_day: VenueDay) -> Iterator[Row]:
+    venue, new = venue_day.venue, venue_day.trading & ~venue_day.known
+    start = repeat(str(venue_day.day)), compress(venue.ids, new.tolist()), venue_day.close[new].tolist()
     if venue.name == FX:
         return zip(*start, strict=False)
     if venue.name == BONDS:
-        return zip(*start, repeat(""), venue.rounded(session.close[new] + _SPREAD).tolist(), strict=False)
-    return zip(*start, session.volume[new].astype(int).tolist(), repeat(""), strict=False)
+        return zip(*start, repeat(""), venue.rounded(venue_day.close[new] + _SPREAD).tolist(), strict=False)
+    return zip(*start, venue_day.volume[new].astype(int).tolist(), repeat(""), strict=False)
 
 
 def append(path: Path, columns: Row, rows: Sequence[Row]) -> None:

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 from tickdex.engine.fx import major
 from tickdex.feeds.simulation.delivery import Row
-from tickdex.feeds.simulation.venues import trait
+from tickdex.feeds.simulation.venues import stable_random
 
 FIXINGS = {"EURUSD": 1.1, "GBPUSD": 1.3, "USDCHF": 0.9}
-NEWS_COLUMNS = {
+ANNOUNCEMENT_COLUMNS = {
     "bonds": (
         *("id", "name", "currency", "coupon", "frequency", "day_count", "issue_date", "maturity"),
         *("amount", "type", "issuer", "issuer_type", "placement", "sp"),
@@ -23,7 +23,7 @@ NEWS_COLUMNS = {
 # HAPPYNY's rulebook names its members, so these ids are real. Nothing else about them is.
 _HAPPYNY = ("DEQGn.DE", "FREG.DE", "GFTG.DE", "GWIG.DE", "NDXG.DE", "PSMGn.DE", "SZUG.DE", "VOSG.DE")
 _WORDS = "Imaginary Fictive Pretend Notional Mythical Fabled Phantom Unreal Sample Mock Dummy Bogus Sham"
-_TRADES = "Steel Rail Foods Power Bank Drugs Water Media Tools Ships Hotel Glass"
+_INDUSTRIES = "Steel Rail Foods Power Bank Drugs Water Media Tools Ships Hotel Glass"
 # Currency, exchange, country, suffix, and how many companies there are.
 _LISTINGS = (
     ("USD", "XNYS", "US", "US", 96),
@@ -51,7 +51,11 @@ def _shares() -> Iterator[Share]:
     yield Share("SOEBCGTR", "Simulated blue-chip index", "EUR", "XETR", "DE", "index", False)
     for name in _HAPPYNY:
         yield Share(name, f"Simulated {name}", "EUR", "XETR", "DE", "common", False)
-    names = iter(sorted(product(_WORDS.split(), _TRADES.split()), key=lambda name: trait(str(name), "order")))
+    names = iter(
+        sorted(
+            product(_WORDS.split(), _INDUSTRIES.split()), key=lambda name: stable_random(str(name), "order")
+        )
+    )
     for currency, exchange, country, suffix, count in _LISTINGS:
         for number, (word, trade) in zip(range(count), names, strict=False):
             code, kind = f"{word[:3]}{trade[:3]}".upper(), "reit" if trade == "Hotel" else "common"
@@ -74,7 +78,7 @@ def month_after(month: date, count: int = 1) -> date:
     return date(year, number + 1, 1)
 
 
-def news(month: date, prices: Mapping[str, float], seed: int) -> dict[str, list[Row]]:
+def announcements(month: date, prices: Mapping[str, float], seed: int) -> dict[str, list[Row]]:
     """By table, the rows of the month that begins on `month`, given the latest prices."""
     companies = [share for share in SHARES if share.type != "index"]
     return {
@@ -105,13 +109,13 @@ def new_bond(month: date, seed: int) -> Row:
 
 
 def _yield(share: Share) -> float:
-    return 0.01 + 0.05 * trait(share.id, "yield")
+    return 0.01 + 0.05 * stable_random(share.id, "yield")
 
 
 def _actions(share: Share, month: date, price: float) -> Iterator[Row]:
     """Dividends are quarterly in America and yearly elsewhere. Splits are considered once a year."""
-    turn, every = month.month + int(12 * trait(share.id, "month")), 3 if share.country == "US" else 12
-    day, whole = _midweek(month, trait(share.id, "day")), price / major(share.currency)[1]
+    turn, every = month.month + int(12 * stable_random(share.id, "month")), 3 if share.country == "US" else 12
+    day, whole = _midweek(month, stable_random(share.id, "day")), price / major(share.currency)[1]
     if turn % every == 0:
         yield day, share.id, "dividend", round(price * _yield(share) * every / 12, 3), "", ""
     elif turn % 12 == 1 and whole > _SPLITS_ABOVE:
@@ -122,7 +126,7 @@ def _actions(share: Share, month: date, price: float) -> Iterator[Row]:
 
 def _figures(share: Share, month: date, seed: int) -> Row:
     change = Random(f"{seed} {month} {share.id}").lognormvariate(0, 0.1)
-    size = round(2e9 * 100 ** trait(share.id, "size") * change, -6)
+    size = round(2e9 * 100 ** stable_random(share.id, "size") * change, -6)
     return month.replace(day=16), share.id, int(size), round(_yield(share) / change, 4)
 
 

@@ -13,7 +13,7 @@ from tickdex.engine.series import Series
 from tickdex.engine.times import local_date, local_instant
 from tickdex.feeds.simulation import demo_universe
 from tickdex.feeds.simulation.delivery import Row, append, deliver
-from tickdex.feeds.simulation.demo_universe import NEWS_COLUMNS, SHARES, Share, month_after
+from tickdex.feeds.simulation.demo_universe import ANNOUNCEMENT_COLUMNS, SHARES, Share, month_after
 from tickdex.feeds.simulation.simulation import Simulation
 from tickdex.feeds.simulation.venue_days import VenueDay
 
@@ -23,26 +23,26 @@ _OLDEST_BOND = 36  # months before the first price
 def write_history(data: Path, first: date, now: int, seed: int) -> None:
     """Everything from the month that begins on `first` up to the instant `now`."""
     prices = {share.id: demo_universe.first_price(share, seed) for share in SHARES}
-    market, simulation = _eve(first, prices), Simulation(seed, catch_up=True)
-    tables: dict[str, list[Row]] = {name: [] for name in NEWS_COLUMNS}
-    news = {
+    market, simulation = _initial_market(first, prices), Simulation(seed, catch_up=True)
+    tables: dict[str, list[Row]] = {name: [] for name in ANNOUNCEMENT_COLUMNS}
+    announcements = {
         "bonds": [
             demo_universe.new_bond(month_after(first, -age), seed) for age in range(_OLDEST_BOND, 0, -1)
         ]
     }
-    month, sessions = first, list[VenueDay]()
+    month, venue_days = first, list[VenueDay]()
     while local_instant(month, "UTC") <= now:
-        for table, rows in demo_universe.news(month, prices, seed).items():
-            news.setdefault(table, []).extend(rows)
-            tables[table] += news[table]
-        market, month, news = _knowing(market, news), month_after(month), {}
-        sessions += simulation.advance(market, min(now, local_instant(month, "UTC")))
-        for session in simulation.ended.values():
-            prices.update(zip(session.venue.ids, session.close.tolist(), strict=True))
+        for table, rows in demo_universe.announcements(month, prices, seed).items():
+            announcements.setdefault(table, []).extend(rows)
+            tables[table] += announcements[table]
+        market, month, announcements = _with_announcements(market, announcements), month_after(month), {}
+        venue_days += simulation.advance(market, min(now, local_instant(month, "UTC")))
+        for venue_day in simulation.ended.values():
+            prices.update(zip(venue_day.venue.ids, venue_day.close.tolist(), strict=True))
     append(data / "instruments.csv", Share._fields, SHARES)
-    deliver(data, sessions, "history")
+    deliver(data, venue_days, "history")
     for table, rows in tables.items():
-        append(data / f"{table}.csv", NEWS_COLUMNS[table], rows)
+        append(data / f"{table}.csv", ANNOUNCEMENT_COLUMNS[table], rows)
 
 
 class Vendor:
@@ -55,11 +55,11 @@ class Vendor:
 
     @property
     def next_due(self) -> int:
-        return min((session.closes for session in self._simulation.sessions.values()), default=0)
+        return min((venue_day.closes for venue_day in self._simulation.venue_days.values()), default=0)
 
     def has_trading(self, day: date) -> bool:
         """Whether any exchange is open."""
-        venues = [session.venue for session in self._simulation.sessions.values()]
+        venues = [venue_day.venue for venue_day in self._simulation.venue_days.values()]
         return any(venue.calendar.timezone and venue.calendar.is_open(day) for venue in venues)
 
     def deliver(self, market: Market, now: int) -> None:
@@ -69,13 +69,13 @@ class Vendor:
         if not any(bond.issue_date >= month for bond in market.bonds.values()):
             eve = date.fromordinal(today.replace(day=1).toordinal() - 1)
             prices = {s.id: float(market.prices.close[market.prices.latest_row(s.id, eve)]) for s in SHARES}
-            news = demo_universe.news(month, prices, self._seed)
+            announcements = demo_universe.announcements(month, prices, self._seed)
             # Write the bond last: its presence marks the month as complete.
-            for table in sorted(news, key=lambda table: table == "bonds"):
-                append(self._data / f"{table}.csv", NEWS_COLUMNS[table], news[table])
+            for table in sorted(announcements, key=lambda table: table == "bonds"):
+                append(self._data / f"{table}.csv", ANNOUNCEMENT_COLUMNS[table], announcements[table])
 
 
-def _eve(first: date, prices: dict[str, float]) -> Market:
+def _initial_market(first: date, prices: dict[str, float]) -> Market:
     eve = date.fromordinal(first.toordinal() - 1)
     return Market(
         {s.id: Instrument(s.id, s.currency, s.exchange, attributes={"type": s.type}) for s in SHARES},
@@ -84,11 +84,11 @@ def _eve(first: date, prices: dict[str, float]) -> Market:
     )
 
 
-def _knowing(market: Market, news: dict[str, list[Row]]) -> Market:
+def _with_announcements(market: Market, announcements: dict[str, list[Row]]) -> Market:
     """The market plus the new bonds and actions, which prices depend on. Faster than going through files."""
 
     def records(table: str) -> list[dict[str, Any]]:
-        return [dict(zip(NEWS_COLUMNS[table], row, strict=True)) for row in news[table]]
+        return [dict(zip(ANNOUNCEMENT_COLUMNS[table], row, strict=True)) for row in announcements[table]]
 
     def action(row: dict[str, Any]) -> Action:
         amount, new, old = (Decimal(str(row[key])) if row[key] else None for key in ("amount", "new", "old"))

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 _STEP = 0.05  # seconds between batches
 # After a delay, the feed catches up on at most this many seconds of ticks, and skips the rest.
-_LONGEST_ARREARS = 1.0
+_MAX_CATCH_UP = 1.0
 
 
 class SimulatedFeed(FeedSettings, frozen=True, kw_only=True):
@@ -37,24 +37,24 @@ class SimulatedFeed(FeedSettings, frozen=True, kw_only=True):
             if ended and self.write_closes:
                 undelivered.extend(ended)
                 _deliver(link, undelivered)
-            return Ticks.join([walk.closing(ended), walk.step(simulation.sessions.values(), now, count)])
+            return Ticks.join([walk.closing(ended), walk.step(simulation.venue_days.values(), now, count)])
 
         link.connected()
         owed, last = 0.0, monotonic()
         while True:
             now = monotonic()
-            owed, last = owed % 1 + self.rate * min(now - last, _LONGEST_ARREARS), now
+            owed, last = owed % 1 + self.rate * min(now - last, _MAX_CATCH_UP), now
             await link.emit(await asyncio.to_thread(step, int(owed)))
             await asyncio.sleep(max(0, last + _STEP - monotonic()))
 
 
-def _deliver(link: "Link", sessions: list[VenueDay]) -> None:
+def _deliver(link: "Link", venue_days: list[VenueDay]) -> None:
     """Write the closes.
 
     After a failure, ticks continue and the write is retried at the next venue's close.
     """
     try:
-        deliver(link.context.workspace / "data", sessions)
-        sessions.clear()
+        deliver(link.context.workspace / "data", venue_days)
+        venue_days.clear()
     except OSError as error:
         link.complain(f"the closes cannot be written to data/ ({error.strerror})")

@@ -37,7 +37,7 @@ class VenueDay:
     volume: Floats
 
 
-def session_of(
+def simulate_day(
     venue: SimulatedVenue, day: date, market: Market, seed: int, before: VenueDay | None = None
 ) -> VenueDay:
     """Simulate a day.

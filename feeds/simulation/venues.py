@@ -75,7 +75,7 @@ def venues_of(market: Market) -> dict[str, SimulatedVenue]:
 
 
 def _venue(name: str, ids: Sequence[str], market: Market, ends: dict[str, int]) -> SimulatedVenue:
-    volatility, loading = np.array([_temper(name, each, market) for each in ids]).T
+    volatility, loading = np.array([_volatility_and_loading(name, each, market) for each in ids]).T
     issued = [market.bonds[each].issue_date.toordinal() if name == BONDS else 0 for each in ids]
     return SimulatedVenue(
         name,
@@ -84,13 +84,13 @@ def _venue(name: str, ids: Sequence[str], market: Market, ends: dict[str, int]) 
         market.fx.series if name == FX else market.prices,
         volatility / _DAYS_A_YEAR**0.5,
         loading,
-        np.array([2e7 * 30 ** trait(each, "turnover") for each in ids]),
+        np.array([2e7 * 30 ** stable_random(each, "turnover") for each in ids]),
         np.array(issued, np.int64),
         np.array([ends.get(each, LAST_ORDINAL) for each in ids], np.int64),
     )
 
 
-def _temper(venue: str, name: str, market: Market) -> tuple[float, float]:
+def _volatility_and_loading(venue: str, name: str, market: Market) -> tuple[float, float]:
     """A year's volatility, and the correlation with the market."""
     if venue == FX:
         return 0.07, 0.0
@@ -99,9 +99,9 @@ def _temper(venue: str, name: str, market: Market) -> tuple[float, float]:
     instrument = market.instruments.get(name)
     if instrument is None or instrument.attributes.get("type") == "index":
         return 0.15, 0.9
-    return 0.15 + 0.2 * trait(name, "volatility"), 0.5
+    return 0.15 + 0.2 * stable_random(name, "volatility"), 0.5
 
 
-def trait(name: str, what: str) -> float:
+def stable_random(name: str, what: str) -> float:
     """A pseudo-random number from 0 to 1 that depends only on `name` and `what`."""
     return (zlib.crc32(f"{what} {name}".encode()) * 2654435761 % 2**32) / 2**32

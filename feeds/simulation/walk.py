@@ -23,21 +23,27 @@ class Walk:
     def closing(self, ended: Iterable[VenueDay]) -> Ticks:
         """A final tick at the official close, for each venue day that was producing ticks and has ended."""
         batches = []
-        for session in ended:
-            bridge = self._bridges.pop(session.venue.name, None)
-            if bridge and bridge.session is session:
-                batches.append(bridge.ticks(bridge.live, session.closes, session.close[bridge.live]))
+        for venue_day in ended:
+            bridge = self._bridges.pop(venue_day.venue.name, None)
+            if bridge and bridge.venue_day is venue_day:
+                batches.append(bridge.ticks(bridge.live, venue_day.closes, venue_day.close[bridge.live]))
         return Ticks.join(batches)
 
-    def step(self, sessions: Iterable[VenueDay], now: int, count: int) -> Ticks:
+    def step(self, venue_days: Iterable[VenueDay], now: int, count: int) -> Ticks:
         """`count` ticks across the open venues, plus one per instrument of a venue that just opened."""
-        trading = [session for session in sessions if session.opens <= now and session.venue.name != BONDS]
+        trading = [
+            venue_day for venue_day in venue_days if venue_day.opens <= now and venue_day.venue.name != BONDS
+        ]
         common, batches, bridges = self._random.normal(), [], []
-        for session in trading:
-            old = self._bridges.get(session.venue.name)
-            fits = old and old.session is session and old.version == self._symbols.version
-            bridge = self._bridges[session.venue.name] = old if old and fits else self._bridge(session, old)
-            bridge.move(now, correlated(session.venue, common, self._random.normal(size=len(session.start))))
+        for venue_day in trading:
+            old = self._bridges.get(venue_day.venue.name)
+            fits = old and old.venue_day is venue_day and old.version == self._symbols.version
+            bridge = self._bridges[venue_day.venue.name] = (
+                old if old and fits else self._bridge(venue_day, old)
+            )
+            bridge.move(
+                now, correlated(venue_day.venue, common, self._random.normal(size=len(venue_day.start)))
+            )
             if old is None:
                 batches.append(bridge.quotes(bridge.live))
             if len(bridge.live):
@@ -52,40 +58,40 @@ class Walk:
             for bridge, share in zip(bridges, counts, strict=True)
         ]
 
-    def _bridge(self, session: VenueDay, old: "_Bridge | None") -> "_Bridge":
-        bridge = _Bridge(session, self._symbols)
-        if old and old.session.day == session.day:  # the tables were reloaded during the day
+    def _bridge(self, venue_day: VenueDay, old: "_Bridge | None") -> "_Bridge":
+        bridge = _Bridge(venue_day, self._symbols)
+        if old and old.venue_day.day == venue_day.day:  # the tables were reloaded during the day
             bridge.done = old.done
-            bridge.noise = np.nan_to_num(aligned(old.noise, old.session.venue, session.venue))
+            bridge.noise = np.nan_to_num(aligned(old.noise, old.venue_day.venue, venue_day.venue))
         return bridge
 
 
 class _Bridge:
     """A log price is the straight line from start to close, plus noise that is 0 at both ends."""
 
-    def __init__(self, session: VenueDay, symbols: Symbols) -> None:
-        self.session = session
+    def __init__(self, venue_day: VenueDay, symbols: Symbols) -> None:
+        self.venue_day = venue_day
         self.version = symbols.version
         self.done = 0.0  # the fraction of the day's variance that has elapsed
-        self.noise: Floats = np.zeros(len(session.start))
+        self.noise: Floats = np.zeros(len(venue_day.start))
         self._now = 0
-        self._slots = np.array([symbols.slots.get(name, -1) for name in session.venue.ids], np.int32)
-        self.live: Ints = np.flatnonzero(session.trading & (self._slots >= 0))
+        self._slots = np.array([symbols.slots.get(name, -1) for name in venue_day.venue.ids], np.int32)
+        self.live: Ints = np.flatnonzero(venue_day.trading & (self._slots >= 0))
 
     def move(self, now: int, shocks: Floats) -> None:
-        session = self.session
-        begins = session.opens - (0 if session.venue.name == FX else _OVERNIGHT)
-        done = max(self.done, (now - begins) / (session.closes - begins))
+        venue_day = self.venue_day
+        begins = venue_day.opens - (0 if venue_day.venue.name == FX else _OVERNIGHT)
+        done = max(self.done, (now - begins) / (venue_day.closes - begins))
         left = (1 - done) / (1 - self.done)
         self.noise = (
-            self.noise * left + session.venue.volatility * ((done - self.done) * left) ** 0.5 * shocks
+            self.noise * left + venue_day.venue.volatility * ((done - self.done) * left) ** 0.5 * shocks
         )
         self.done, self._now = done, now
 
     def quotes(self, places: Ints) -> Ticks:
-        start, close = self.session.start[places], self.session.close[places]
+        start, close = self.venue_day.start[places], self.venue_day.close[places]
         prices = start * (close / start) ** self.done * np.exp(self.noise[places])
-        return self.ticks(places, self._now, self.session.venue.rounded(prices))
+        return self.ticks(places, self._now, self.venue_day.venue.rounded(prices))
 
     def ticks(self, places: Ints, time: int, prices: Floats) -> Ticks:
         return Ticks(self._slots[places], np.full(len(places), time, np.int64), prices)

@@ -93,8 +93,8 @@ async def _pace(ticks: Ticks, link: Link) -> None:
     await link.emit(Ticks.of((), (), (), ticks.unreadable))
     due = ticks.times.copy()
     # A time far ahead of the next tick's is an error. Send that tick without waiting; the guards reject it.
-    slips = np.flatnonzero(due[:-1] > due[1:] + HOUR)
-    due[slips] = due[slips + 1]
+    outliers = np.flatnonzero(due[:-1] > due[1:] + HOUR)
+    due[outliers] = due[outliers + 1]
     due = np.maximum.accumulate(due)
     sent = 0
     while sent < len(ticks):

@@ -24,7 +24,7 @@ _log = logging.getLogger(__name__)
 
 RESUBSCRIBE_SECONDS = 2.0
 _HELD_BATCHES = 256
-_MOST_COMPLAINTS = 1000
+_MAX_REPORTED_ERRORS = 1000
 
 
 class Decode(Protocol):
@@ -49,7 +49,7 @@ class Link:
         self.busy = False  # blocked on a full bus; that time does not count as silence
         self.down = False
         self._held: list[Ticks] = []
-        self._complaints: set[str] = set()
+        self._reported_errors: set[str] = set()
         self._names: dict[str, str] = {}  # the vendor's names, by our id
         self._market: Market | None = None
 
@@ -65,7 +65,7 @@ class Link:
                 hidden = [Unreadable(reason, self.secrets.hide(text)) for reason, text in ticks.unreadable]
                 ticks = replace(ticks, unreadable=hidden)
         if len(ticks):
-            self._hear()
+            self._note_activity()
             health.ticks += len(ticks)
             health.last_tick = self.context.clock.now()
         elif not ticks.unreadable:
@@ -154,8 +154,8 @@ class Link:
     def complain(self, message: str) -> None:
         """Report an error that does not stop the feed. Each distinct message is logged once."""
         self.health.error = text = self.secrets.hide(excerpt(message, 400))
-        if text not in self._complaints and len(self._complaints) < _MOST_COMPLAINTS:
-            self._complaints.add(text)
+        if text not in self._reported_errors and len(self._reported_errors) < _MAX_REPORTED_ERRORS:
+            self._reported_errors.add(text)
             self.warn(text)
 
     def warn(self, message: str) -> None:
@@ -179,7 +179,7 @@ class Link:
             if held:
                 await self.context.emit(_newest(held))
 
-    def _hear(self) -> None:
+    def _note_activity(self) -> None:
         health, self.heard = self.health, monotonic()
         if self.down or health.silent:
             if self.down or self.expected:

@@ -33,7 +33,7 @@ def parse_feeds(tables: Sequence[Mapping[str, Any]]) -> tuple[FeedSettings, ...]
         try:
             feeds.append(_parse(table, ("feeds", position)))
         except InputError as error:
-            problems += [_placed(problem, ("feeds", position)) for problem in error.problems]
+            problems += [_with_path(problem, ("feeds", position)) for problem in error.problems]
     refuse(problems)
     if not any(feed.is_main_inlet for feed in feeds):
         feeds.append(_parse({"type": "mqtt"}, ()))
@@ -53,11 +53,11 @@ def _parse(table: Mapping[str, Any], path: KeyPath) -> FeedSettings:
     if (preset := table.pop("preset", None)) is not None:
         if str(preset) not in PRESETS:
             raise BadKey((*path, "preset"), f"unknown preset {preset!r}", suggest(str(preset), PRESETS))
-        table = _over(PRESETS[preset], table)
+        table = _merge_preset(PRESETS[preset], table)
     return convert(table, _type(str(table.get("type", "")), (*path, "type")), path)
 
 
-def _over(preset: Mapping[str, Any], table: dict[str, Any]) -> dict[str, Any]:
+def _merge_preset(preset: Mapping[str, Any], table: dict[str, Any]) -> dict[str, Any]:
     """Merge a table over a preset. If the table sets another feed type, only the preset's mapping is used."""
     merged = {**preset, **table} if table.get("type", preset["type"]) == preset["type"] else dict(table)
     own = table.get("mapping", {})
@@ -85,7 +85,7 @@ def _type(name: str, path: KeyPath) -> type[FeedSettings]:
     return kind
 
 
-def _placed(problem: InputError, path: KeyPath) -> InputError:
+def _with_path(problem: InputError, path: KeyPath) -> InputError:
     """Prefix an error's key with the path of its `[[feeds]]` table, which a feed's checks do not know."""
     inner = problem.path if isinstance(problem, BadKey) else ()
     return problem if inner[:2] == path else BadKey((*path, *inner), problem.cause, problem.remedy)

@@ -16,7 +16,7 @@ FIRST_PAUSE = 0.25  # seconds
 LONGEST_PAUSE = 30.0
 LONGEST_PAUSE_FOR_OWN_BROKER = 2.0
 STEADY = 30.0  # a connection that lasted this long resets the backoff
-LONGEST_PATIENCE = 1800.0
+LONGEST_SILENCE_TIMEOUT = 1800.0
 
 
 class Feeds:
@@ -58,13 +58,13 @@ class _Silent(Exception):
 class _Supervisor:
     def __init__(self, link: Link) -> None:
         self._link, self._health = link, link.health
-        self._patience = link.silence
+        self._silence_timeout = link.silence
 
     async def run(self) -> None:
         self._link.heard = monotonic()
-        await first_of(self._keep_running(), self._watch())
+        await first_of(self._keep_running(), self._watch_for_silence())
         self._link.down = True
-        await self._call_backups()
+        await self._activate_backups()
         await asyncio.Event().wait()
 
     async def _keep_running(self) -> None:
@@ -73,7 +73,7 @@ class _Supervisor:
         while True:
             started = monotonic()
             try:
-                await first_of(link.settings.run(link), self._lose_patience())
+                await first_of(link.settings.run(link), self._raise_when_silent())
             except _Silent:
                 failures = 0
             except Exception as error:  # a third party's feed may raise anything
@@ -84,7 +84,7 @@ class _Supervisor:
                 return
             finally:
                 health.connected = False
-            await self._call_backups()
+            await self._activate_backups()
             await asyncio.sleep(pause(failures - 1, longest))
             health.reconnects += 1
 
@@ -96,7 +96,7 @@ class _Supervisor:
         if new:
             link.warn(f"{self._health.error.rstrip('.')}; trying again until it works")
 
-    async def _lose_patience(self) -> None:
+    async def _raise_when_silent(self) -> None:
         """Raise `_Silent` after too long without a tick.
 
         The timeout doubles with each connection that stays silent, so there are few reconnects overnight.
@@ -106,14 +106,16 @@ class _Supervisor:
             await asyncio.Event().wait()
         while True:
             if link.heard > started:
-                self._patience = link.silence
-            left = max(link.heard, started) + self._patience - monotonic()
+                self._silence_timeout = link.silence
+            left = max(link.heard, started) + self._silence_timeout - monotonic()
             if left <= 0 and not link.busy:
-                self._patience = max(min(2 * self._patience, LONGEST_PATIENCE), link.silence)
+                self._silence_timeout = max(
+                    min(2 * self._silence_timeout, LONGEST_SILENCE_TIMEOUT), link.silence
+                )
                 raise _Silent
             await asyncio.sleep(min(left, link.silence) if left > 0 else link.silence)
 
-    async def _watch(self) -> None:
+    async def _watch_for_silence(self) -> None:
         link, health = self._link, self._health
         while True:
             left = link.heard + link.silence - monotonic()
@@ -121,9 +123,9 @@ class _Supervisor:
                 health.silent = True
                 if link.expected and not link.down:
                     link.warn(f"no tick for {link.silence:g} s")
-                await self._call_backups()
+                await self._activate_backups()
             await asyncio.sleep(left if left > 0 else link.silence)
 
-    async def _call_backups(self) -> None:
+    async def _activate_backups(self) -> None:
         for backup in self._link.backups:
             await backup.take_over_if_needed()

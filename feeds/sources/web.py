@@ -119,7 +119,7 @@ class PollingFeed(_WebFeed, frozen=True, kw_only=True):
 
     async def run(self, link: Link) -> None:
         decode, period = link.decoder(self.mapping), seconds(self.every, "every")
-        news = link.memory.setdefault("news", _News())
+        repeats = link.memory.setdefault("repeats", _RepeatFilter())
         refused: set[str] = set()
         async with self._session(link) as session:
             while True:
@@ -129,7 +129,7 @@ class PollingFeed(_WebFeed, frozen=True, kw_only=True):
                     if status == 200:
                         link.connected()
                         refused.discard(name)
-                        await link.emit(news.among(decode(body, name), link.context.clock.now()))
+                        await link.emit(repeats.new_ticks(decode(body, name), link.context.clock.now()))
                     elif not name or status not in (400, 404, 422) or refused | {name} >= set(requests):
                         raise ConnectionError(f"the server answers HTTP {status}")
                     else:  # one symbol that the vendor lacks must not stop the others
@@ -159,13 +159,13 @@ async def _get(session: "aiohttp.ClientSession", url: str) -> tuple[int, bytes]:
     return response.status, bytes(body)
 
 
-class _News:
+class _RepeatFilter:
     """Drops trades that an earlier poll returned. Counted as ticks, they would hide a frozen vendor."""
 
     def __init__(self) -> None:
         self._latest: dict[int, tuple[int, set[float]]] = {}  # by slot: the time, and the prices then
 
-    def among(self, ticks: Ticks, now: int) -> Ticks:
+    def new_ticks(self, ticks: Ticks, now: int) -> Ticks:
         fresh = []
         for row in np.argsort(ticks.times, kind="stable").tolist():  # some vendors list the newest first
             slot, time, price = int(ticks.slots[row]), int(ticks.times[row]), float(ticks.prices[row])
@@ -174,5 +174,5 @@ class _News:
                 fresh.append(row)
                 if time <= now + MINUTE:  # a bad future time must not block later ticks
                     self._latest[slot] = (time, {price} | prices if time == latest else {price})
-        news = ticks.take(np.array(fresh, np.int64))
-        return Ticks(news.slots, news.times, news.prices, ticks.unreadable)
+        new = ticks.take(np.array(fresh, np.int64))
+        return Ticks(new.slots, new.times, new.prices, ticks.unreadable)

@@ -87,7 +87,7 @@ def read_fundamentals(tables: Iterable[Table], names: Names) -> Fundamentals:
     for table in tables:
         with table.problems.caught():
             ids = names.ids(table, "id", True)
-            names.warn_of_strangers(table, ids, lambda name: False, "no selection sees its rows")
+            names.warn_of_unknown_ids(table, ids, lambda name: False, "no selection sees its rows")
             keys: dict[str, Any] = {"date": table.dates("date", True).tolist(), "id": ids.tolist()}
             for origin, cells in table.rows(keys | attribute_columns(table, keys)):
                 day, name = cells.pop("date"), cells.pop("id")

@@ -13,7 +13,7 @@ _T = TypeVar("_T")
 _SAMPLE = 1000
 
 
-class Coded(NamedTuple, Generic[_T]):
+class Categorical(NamedTuple, Generic[_T]):
     """`codes` holds each row's index into `values`. The last of the values is `None`, for empty cells."""
 
     values: list[_T | None]
@@ -27,17 +27,17 @@ class Coded(NamedTuple, Generic[_T]):
         return hits[self.codes] if hits.any() else np.zeros(len(self.codes), bool)
 
 
-def coded_text(cells: pl.Series) -> Coded[str]:
+def categorical_text(cells: pl.Series) -> Categorical[str]:
     text = cells.cast(pl.String)
     if cells.dtype.is_float():  # the id 7203, from a file that took it for a number
         text = text.str.strip_suffix(".0")
     # A table is sorted by date or by id, so one of those columns has long runs of equal values.
     if len(text) > _SAMPLE and len(text.head(_SAMPLE).rle()) < _SAMPLE / 10:
         runs = text.rle().struct.unnest()
-        values, codes = coded_text(runs["value"])
-        return Coded(values, np.repeat(codes, runs["len"].to_numpy()))
+        values, codes = categorical_text(runs["value"])
+        return Categorical(values, np.repeat(codes, runs["len"].to_numpy()))
     categories = pl.Categories.random()
     places = text.cast(pl.Categorical(categories))
     names = categories.to_series().to_list()
     codes = places.to_physical().fill_null(len(names)).to_numpy().astype(np.int64)
-    return Coded([*(tidy(name or "") or None for name in names), None], codes)
+    return Categorical([*(tidy(name or "") or None for name in names), None], codes)

@@ -83,7 +83,7 @@ def _actions(table: Table, names: Names, priced: Series) -> Iterator[Action]:
     columns |= {name: table.decimals(name, per_hundred=True) for name in ("amount", "new", "old", "price")}
     if "amount" in table:
         _check_amounts(table, columns, names)
-    names.warn_of_strangers(table, ids, priced.__contains__, "its actions change nothing")
+    names.warn_of_unknown_ids(table, ids, priced.__contains__, "its actions change nothing")
     for origin, cells in table.rows(columns):
         try:
             yield Action(**cells, origin=origin)
@@ -98,7 +98,7 @@ def _type(text: str) -> str:
 def _check_amounts(table: Table, columns: dict[str, Any], names: Names) -> None:
     numbers = table.numbers("amount")
     percent, types = numbers["percent"].to_numpy(), np.array(columns["type"], object)
-    for row in np.flatnonzero(percent & (types == "exchange") & ~table.spoilt):
+    for row in np.flatnonzero(percent & (types == "exchange") & ~table.invalid):
         columns["amount"][row] /= 100
     in_cash = percent & (types != "exchange") & (types != "coupon_change")
     table.refuse(in_cash, "amount", "{} is a percentage", "Give the cash for each share.")
@@ -186,11 +186,11 @@ def _draft_plain_runs(
     table: Table, columns: dict[str, Any], drafts: dict[tuple[str, date], _Draft]
 ) -> Iterator[int]:
     """The fast path: add in bulk each run of valid rows that starts a composition. Yields the other rows."""
-    first, lines, spoilt = 0, table.lines.tolist(), table.spoilt.tolist()
+    first, lines, invalid = 0, table.lines.tolist(), table.invalid.tolist()
     for key, run in groupby(zip(columns["index"], columns["date"], strict=True)):
         rows = slice(first, first := first + len(list(run)))
         given = [by for by in _MEASURES if by in columns and columns[by][rows.start] is not None]
-        if key not in drafts and len(given) == 1 and not any(spoilt[rows]):
+        if key not in drafts and len(given) == 1 and not any(invalid[rows]):
             sizes, others = columns[given[0]][rows], (columns.keys() & _MEASURES) - {given[0]}
             members = dict(zip(columns["id"][rows], sizes, strict=True))
             if (

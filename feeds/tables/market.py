@@ -49,13 +49,13 @@ def read_market(
 
 def folder_tables(folder: Path, formats: Formats, name: str, problems: Problems) -> Iterator[Table]:
     """The files of one table, read lazily, one at a time."""
-    layout = SCHEMAS[name]
+    schema = SCHEMAS[name]
     for path in files_in(folder):
         if table_of(path, folder) == name:
             form, found = formats.of(path), []
             with problems.caught():
-                clean = clean_series(path, layout, form, problems) if layout.wide else None
-                found = [clean] if clean else read_tables(path, layout, form, problems)
+                clean = clean_series(path, schema, form, problems) if schema.wide else None
+                found = [clean] if clean else read_tables(path, schema, form, problems)
             yield from found
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from tickdex.engine.market import Instrument
-from tickdex.feeds.tables.categorical import Coded
+from tickdex.feeds.tables.categorical import Categorical
 from tickdex.feeds.tables.codes import contradicts
 from tickdex.feeds.tables.schemas import key_of
 from tickdex.feeds.tables.table import Table
@@ -23,57 +23,55 @@ class Names:
         self.complete = complete
         self._ids = {alias: name for name, instrument in instruments.items() for alias in instrument.aliases}
 
-    def ids(self, table: Table, column: str, required: bool = False) -> Coded[str]:
+    def ids(self, table: Table, column: str, required: bool = False) -> Categorical[str]:
         texts, codes = table.texts(column, required)
         if table.is_wide:  # its ids are headings, and those may be in any case
             texts = [text and self._recased(text) for text in texts]
-        return Coded([text and intern(self._ids.get(text, text)) for text in texts], codes)
+        return Categorical([text and intern(self._ids.get(text, text)) for text in texts], codes)
 
-    def warn_of_strangers(
-        self, table: Table, ids: Coded[str], spared: Callable[[str], bool], effect: str
+    def warn_of_unknown_ids(
+        self, table: Table, ids: Categorical[str], exempt: Callable[[str], bool], effect: str
     ) -> None:
         """Warn about ids that are not among the instruments.
 
         Their rows are kept, but the id may be a typo.
         """
-        strangers = {
-            name for name in ids.values if name and name not in self.instruments and not spared(name)
-        }
-        if strangers and self.complete:
-            rows = ids.where(strangers.__contains__)
+        unknown = {name for name in ids.values if name and name not in self.instruments and not exempt(name)}
+        if unknown and self.complete:
+            rows = ids.where(unknown.__contains__)
             name = ids.values[ids.codes[rows.argmax()]] or ""
-            hint = f" Did you mean {twin!r}?" if (twin := self.twin(name)) else ""
+            hint = f" Did you mean {similar_id!r}?" if (similar_id := self.similar_id(name)) else ""
             table.warn(rows, f"{name!r} is not among the instruments, so {effect}.{hint}")
 
     def _recased(self, name: str) -> str:
         known = name in self.instruments or name in self._ids
-        twin = None if known else self.twin(name)
-        return twin if twin and twin.casefold() == name.casefold() else name
+        similar_id = None if known else self.similar_id(name)
+        return similar_id if similar_id and similar_id.casefold() == name.casefold() else name
 
-    def twin(self, name: str) -> str | None:
+    def similar_id(self, name: str) -> str | None:
         """The instrument whose id differs from a name only in case, punctuation or leading zeros."""
-        return self._by_likeness.get(_likeness(name))
+        return self._by_loose_key.get(_loose_key(name))
 
     @cached_property
-    def _by_likeness(self) -> dict[str, str]:
-        counts = Counter(map(_likeness, self.instruments))
-        return {_likeness(name): name for name in self.instruments if counts[_likeness(name)] == 1}
+    def _by_loose_key(self) -> dict[str, str]:
+        counts = Counter(map(_loose_key, self.instruments))
+        return {_loose_key(name): name for name in self.instruments if counts[_loose_key(name)] == 1}
 
     def currency(self, name: str | None) -> str | None:
         return self.instruments[name].currency if name and name in self.instruments else None
 
 
-def _likeness(name: str) -> str:
+def _loose_key(name: str) -> str:
     return key_of(name).replace("_", "").lstrip("0")
 
 
 def warn_of_units(
-    table: Table, units: pl.Series, currencies: Coded[str] | Sequence[str | None], what: str
+    table: Table, units: pl.Series, currencies: Categorical[str] | Sequence[str | None], what: str
 ) -> None:
     """Warn where a currency sign beside a number contradicts the expected currency. Nothing is converted."""
     if not units.count():
         return
-    expected = currencies.tolist() if isinstance(currencies, Coded) else currencies
+    expected = currencies.tolist() if isinstance(currencies, Categorical) else currencies
     pairs = pl.DataFrame([units.alias("unit"), pl.Series("currency", expected, pl.String)])
     for unit, currency in pairs.drop_nulls().unique(maintain_order=True).iter_rows():
         if contradicts(unit, currency):

@@ -55,7 +55,7 @@ def _bare(cells: pl.Series) -> pl.Series:
 
 
 @dataclass(frozen=True)
-class Evidence:
+class DecimalMarkEvidence:
     """How many cells can only have a decimal point, or a decimal comma; and how many, like 1.234
     and 1,234, can be read both ways."""
 
@@ -65,7 +65,7 @@ class Evidence:
     open_commas: int = 0
 
     @classmethod
-    def of(cls, cells: pl.Series) -> "Evidence":
+    def of(cls, cells: pl.Series) -> "DecimalMarkEvidence":
         if cells.dtype != pl.String:
             return cls()
         digits = _bare(cells.filter(cells.str.contains("[0-9][.,]|[.,][0-9]")))
@@ -74,8 +74,8 @@ class Evidence:
         counts = point & ~comma, comma & ~point, point & comma & dotted, point & comma & ~dotted
         return cls(*(int(flags.sum()) for flags in counts))
 
-    def __add__(self, other: "Evidence") -> "Evidence":
-        return Evidence(
+    def __add__(self, other: "DecimalMarkEvidence") -> "DecimalMarkEvidence":
+        return DecimalMarkEvidence(
             *(mine + theirs for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True))
         )
 
@@ -109,11 +109,11 @@ def read_numbers(cells: pl.Series, mark: str) -> pl.DataFrame:
     elif cells.str.contains("[^0-9.,]").any():
         return _decorated(_parts(cells), mark)
     else:
-        text = pl.select(_undivided(pl.lit(cells), mark)).to_series()
+        text = pl.select(_without_separators(pl.lit(cells), mark)).to_series()
     return text.to_frame("text").with_columns(percent=False, unit=pl.lit(None, pl.String))
 
 
-def _undivided(digits: pl.Expr, mark: str) -> pl.Expr:
+def _without_separators(digits: pl.Expr, mark: str) -> pl.Expr:
     plain = digits.str.replace_all(f"[{_OTHER[mark]}{_SPACES}]", "").str.replace(",", ".", literal=True)
     return pl.when(digits.str.contains(_digits(mark)) & (digits != mark)).then(plain)
 
@@ -125,7 +125,7 @@ def _decorated(parts: pl.DataFrame, mark: str) -> pl.DataFrame:
     power = pl.col("exponent").cast(pl.Int64).fill_null(0) + scale
     text = pl.concat_str(
         pl.when(negative).then(pl.lit("-")).otherwise(pl.lit("")),
-        _undivided(pl.col("digits"), mark),
+        _without_separators(pl.col("digits"), mark),
         pl.when(power != 0).then(pl.format("e{}", power)).otherwise(pl.lit("")),
     )
     sound = (has["open"] == has["close"]) & ~(has["sign"] & has["late_sign"])

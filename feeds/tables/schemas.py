@@ -140,4 +140,4 @@ _ALL = (
     TableSchema("fundamentals", ("date", "id"), (*_ATTRIBUTES, *_BOND_ATTRIBUTES), attributes=True),
     TableSchema("calendars", ("calendar", "date"), ("status",), {"calendar": "kalender exchange mic"}),
 )
-SCHEMAS = {layout.name: layout for layout in _ALL}
+SCHEMAS = {schema.name: schema for schema in _ALL}

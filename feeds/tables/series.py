@@ -12,7 +12,7 @@ import polars as pl
 from tickdex.engine.errors import InputError, Origin
 from tickdex.engine.numbers import Floats, Ints
 from tickdex.engine.series import Series
-from tickdex.feeds.tables.categorical import Coded
+from tickdex.feeds.tables.categorical import Categorical
 from tickdex.feeds.tables.codes import currency_of, pair_of
 from tickdex.feeds.tables.dates import readings
 from tickdex.feeds.tables.files import read_clean
@@ -35,21 +35,21 @@ class _Part(NamedTuple):
 
     file: str
     lines: Ints
-    ids: Coded[str]
+    ids: Categorical[str]
     days: Ints
     columns: dict[str, Floats]
 
 
-def clean_series(path: Path, layout: TableSchema, form: Format, problems: Problems) -> Table | None:
+def clean_series(path: Path, schema: TableSchema, form: Format, problems: Problems) -> Table | None:
     """The fast path for a plain CSV file with our own headings. `None` if it needs the tolerant reader."""
-    keys = layout.required[:2]
+    keys = schema.required[:2]
 
-    def schema(headings: Sequence[str], _: Sequence[str]) -> dict[str, pl.DataType] | None:
-        if form.columns or not set(layout.required) <= set(headings) <= {*layout.required, *_EXTRAS}:
+    def column_types(headings: Sequence[str], _: Sequence[str]) -> dict[str, pl.DataType] | None:
+        if form.columns or not set(schema.required) <= set(headings) <= {*schema.required, *_EXTRAS}:
             return None
         return {name: pl.String() if name in keys else pl.Float64() for name in headings}
 
-    frame = read_clean(path, schema)
+    frame = read_clean(path, column_types)
     if frame is None:
         return None
     cells = numbered(frame, 2)
@@ -69,12 +69,12 @@ def read_prices(tables: Iterable[Table], names: Names, problems: Problems) -> Se
     for table in tables:
         with problems.caught():
             ids = names.ids(table, "id", True)
-            names.warn_of_strangers(
-                table, ids, lambda name: not names.twin(name), "no member gets its closes"
+            names.warn_of_unknown_ids(
+                table, ids, lambda name: not names.similar_id(name), "no member gets its closes"
             )
             extras = {name: _extra(table, name) for name in _EXTRAS if name in table}
             parts.append(_part(table, ids, "close", extras))
-            currencies = Coded(list(map(names.currency, ids.values)), ids.codes)
+            currencies = Categorical(list(map(names.currency, ids.values)), ids.codes)
             if table.column("close").dtype == pl.String:
                 warn_of_units(table, table.numbers("close")["unit"], currencies, "close")
             if "currency" in table:
@@ -99,30 +99,30 @@ def _extra(table: Table, name: str) -> Floats:
     return values if name == "volume" or values.all() else np.where(values == 0, np.nan, values)
 
 
-def _part(table: Table, ids: Coded[str], name: str, extras: dict[str, Floats]) -> _Part:
+def _part(table: Table, ids: Categorical[str], name: str, extras: dict[str, Floats]) -> _Part:
     dates, codes = table.dates("date", True)
     days = np.array([day.toordinal() if day else 0 for day in dates], np.int64)[codes]
     values = table.floats(name)
     table.refuse(values <= 0, name, "{} is not positive", "Correct it, or remove the row.")
-    gaps = np.isnan(values) & ~table.spoilt
+    gaps = np.isnan(values) & ~table.invalid
     if len(gaps) and table.column(name).null_count() == len(gaps):
         raise InputError(f"the {name} is empty in every row", "Export the file again.", table.sheet.origin)
     if gaps.any():
         empty = table.column(name).is_null().to_numpy()
         table.refuse(gaps & ~empty, name, "{} is not a number", "Correct it, or remove the row.")
         table.warn(gaps & empty, f"the {name} is empty, so the one before it is carried.")
-    unusable = gaps | table.spoilt
+    unusable = gaps | table.invalid
     kept = ~unusable if unusable.any() else slice(None)
     columns = {column: cells[kept] for column, cells in ({"close": values} | extras).items()}
     if unusable.any():
         present = set(np.unique(ids.codes[kept]).tolist())
-        ids = Coded(
+        ids = Categorical(
             [name if code in present else None for code, name in enumerate(ids.values)], ids.codes[kept]
         )
     return _Part(table.file, table.lines[kept], ids, days[kept], columns)
 
 
-def _pairs(table: Table) -> Coded[str]:
+def _pairs(table: Table) -> Categorical[str]:
     """The currency pairs, either as written or built from a column of currencies and a base currency."""
     if "base" in table and not any(pair_of(text) for text in table.distinct("pair").values if text):
         table.put(table.column("base").cast(pl.String) + table.column("pair").cast(pl.String), "pair")

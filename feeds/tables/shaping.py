@@ -30,55 +30,55 @@ _QUOTES = {"adj_close", "adjusted_close", "volume"}
 _MOST_TITLES = 30
 
 
-def read_tables(path: Path, layout: TableSchema, form: Format, problems: Problems) -> list[Table]:
-    sheets = read_sheets(path, partial(find_headings, layout, form.columns), form)
-    return [shaped(sheet, layout, form, problems) for sheet in recognised(sheets, path, layout, form)]
+def read_tables(path: Path, schema: TableSchema, form: Format, problems: Problems) -> list[Table]:
+    sheets = read_sheets(path, partial(find_headings, schema, form.columns), form)
+    return [shaped(sheet, schema, form, problems) for sheet in recognised(sheets, path, schema, form)]
 
 
 def frame_table(
-    name: str, frame: pl.DataFrame, layout: TableSchema, form: Format, problems: Problems
+    name: str, frame: pl.DataFrame, schema: TableSchema, form: Format, problems: Problems
 ) -> Table:
-    sheet = frame_sheet(name, frame, partial(find_headings, layout, form.columns))
-    return shaped(recognised([sheet], Path(name), layout, form)[0], layout, form, problems)
+    sheet = frame_sheet(name, frame, partial(find_headings, schema, form.columns))
+    return shaped(recognised([sheet], Path(name), schema, form)[0], schema, form, problems)
 
 
-def recognised(sheets: Sequence[Sheet], path: Path, layout: TableSchema, form: Format) -> list[Sheet]:
+def recognised(sheets: Sequence[Sheet], path: Path, schema: TableSchema, form: Format) -> list[Sheet]:
     """The sheets that have the schema's headings; there must be one."""
     found = [sheet for sheet in sheets if sheet.headings]
     others = [sheet for sheet in sheets if not sheet.headings and any(map(any, sheet.above))]
     if not found and not others:
-        remedy = f"Export it again, or give it the headings {', '.join(layout.required)}."
+        remedy = f"Export it again, or give it the headings {', '.join(schema.required)}."
         raise InputError("the file is empty", remedy, Origin(str(path), 1))
     if not found:
-        raise _no_headings(others[0], layout, form)
+        raise _no_headings(others[0], schema, form)
     for sheet in others:
-        _log.warning("%s is not read: it lacks the headings %s.", sheet.origin, ", ".join(layout.required))
+        _log.warning("%s is not read: it lacks the headings %s.", sheet.origin, ", ".join(schema.required))
     return found
 
 
-def find_headings(layout: TableSchema, renamed: Mapping[str, str], rows: Rows) -> int | None:
+def find_headings(schema: TableSchema, renamed: Mapping[str, str], rows: Rows) -> int | None:
     filled = [at for at, row in enumerate(rows) if sum(map(bool, row)) > 1]
     for at in filled:
-        if not layout.lacks(layout.positions(rows[at], renamed)):
+        if not schema.lacks(schema.positions(rows[at], renamed)):
             return at
-    for at in filled[:_MOST_TITLES] if layout.wide else ():
+    for at in filled[:_MOST_TITLES] if schema.wide else ():
         below = [row for row in rows[at + 1 : at + 6] if any(row)]
-        if _dates_across(layout, rows[at], renamed) or _is_wide(layout, rows[at], below, renamed):
+        if _dates_across(schema, rows[at], renamed) or _is_wide(schema, rows[at], below, renamed):
             return at
     return None
 
 
-def _date_column(layout: TableSchema, headings: Sequence[str], renamed: Mapping[str, str]) -> int | None:
+def _date_column(schema: TableSchema, headings: Sequence[str], renamed: Mapping[str, str]) -> int | None:
     unnamed = (at for at, heading in enumerate(headings) if _UNNAMED.fullmatch(key_of(heading)))
-    return layout.positions(headings, renamed).get("date", next(unnamed, None))
+    return schema.positions(headings, renamed).get("date", next(unnamed, None))
 
 
-def _is_wide(layout: TableSchema, headings: Sequence[str], below: Rows, renamed: Mapping[str, str]) -> bool:
-    at, found = _date_column(layout, headings, renamed), layout.positions(headings, renamed)
+def _is_wide(schema: TableSchema, headings: Sequence[str], below: Rows, renamed: Mapping[str, str]) -> bool:
+    at, found = _date_column(schema, headings, renamed), schema.positions(headings, renamed)
     if at is None or any(readings(heading) for heading in headings if not heading.isdigit()):
         return False
     # Among many tickers, one may happen to be spelt like a column: LOW, DATA, RIC.
-    named = [headings[found[name]] for name in layout.required[1:] if name in found]
+    named = [headings[found[name]] for name in schema.required[1:] if name in found]
     if named and (len(headings) < 10 or not all(map(str.isupper, named))):
         return False
     if {key_of(heading) for heading in headings} & _QUOTES:
@@ -86,48 +86,48 @@ def _is_wide(layout: TableSchema, headings: Sequence[str], below: Rows, renamed:
     if not below:
         return "date" in found
     # Try the second row too, since the first may be a bad row, unless the first is the real header.
-    rows = below[:1] if "date" in layout.positions(below[0], renamed) or "date" not in found else below[:2]
+    rows = below[:1] if "date" in schema.positions(below[0], renamed) or "date" not in found else below[:2]
     return any(at < len(row) and readings(row[at]) for row in rows)
 
 
-def _dates_across(layout: TableSchema, headings: Sequence[str], renamed: Mapping[str, str]) -> bool:
-    first = layout.positions(headings[:1], renamed)
+def _dates_across(schema: TableSchema, headings: Sequence[str], renamed: Mapping[str, str]) -> bool:
+    first = schema.positions(headings[:1], renamed)
     return (
-        layout.required[1] in first and len(headings) > 2 and all(map(readings, filter(None, headings[1:])))
+        schema.required[1] in first and len(headings) > 2 and all(map(readings, filter(None, headings[1:])))
     )
 
 
-def _no_headings(sheet: Sheet, layout: TableSchema, form: Format) -> InputError:
+def _no_headings(sheet: Sheet, schema: TableSchema, form: Format) -> InputError:
     def merit(at: int) -> tuple[int, bool]:
-        return -len(layout.lacks(layout.positions(sheet.above[at], form.columns))), any(sheet.above[at])
+        return -len(schema.lacks(schema.positions(sheet.above[at], form.columns))), any(sheet.above[at])
 
     at = max(range(len(sheet.above)), key=merit)
-    lacking = layout.lacks(layout.positions(sheet.above[at], form.columns))
+    lacking = schema.lacks(schema.positions(sheet.above[at], form.columns))
     file = sheet.origin.file
-    remedy = f"Give it the columns {', '.join(layout.required)}, or "
+    remedy = f"Give it the columns {', '.join(schema.required)}, or "
     remedy += setting(f'columns = {{ "Your heading" = "{lacking[0]}" }}', file)
-    if layout.name == "prices" and lacking == ["id"]:
+    if schema.name == "prices" and lacking == ["id"]:
         remedy += " `tickdex import` adds a download of one instrument."
-    cause = f"the {layout.name} table has no column {' or '.join(map(repr, lacking))}"
+    cause = f"the {schema.name} table has no column {' or '.join(map(repr, lacking))}"
     return InputError(f"{cause} among {shown(', '.join(sheet.above[at]))}", remedy, Origin(file, at + 1))
 
 
-def shaped(sheet: Sheet, layout: TableSchema, form: Format, problems: Problems) -> Table:
-    found = layout.positions(sheet.headings, form.columns)
-    if not layout.lacks(found):
-        cells = without_notes(sheet, found.get("date"), found.get("currency"), len(layout.required))
-        columns = _columns(sheet, layout, found)
+def shaped(sheet: Sheet, schema: TableSchema, form: Format, problems: Problems) -> Table:
+    found = schema.positions(sheet.headings, form.columns)
+    if not schema.lacks(found):
+        cells = without_notes(sheet, found.get("date"), found.get("currency"), len(schema.required))
+        columns = _columns(sheet, schema, found)
         frame = within_headings(cells, sheet, problems).select(
             LINE, **{n: str(at) for n, at in columns.items()}
         )
         headings = {name: sheet.headings[at] for name, at in columns.items()}
         return _checked(Table(sheet, frame, form, problems, headings))
-    assert layout.wide
-    across, value = layout.wide
-    if _dates_across(layout, sheet.headings, form.columns):
+    assert schema.wide
+    across, value = schema.wide
+    if _dates_across(schema, sheet.headings, form.columns):
         frame = _long(within_headings(sheet.cells, sheet, problems), sheet, 0, (across, "date", value))
     else:
-        at = _date_column(layout, sheet.headings, form.columns) or 0
+        at = _date_column(schema, sheet.headings, form.columns) or 0
         cells = within_headings(without_notes(sheet, at, None, 2), sheet, problems)
         frame = _long(cells, sheet, at, ("date", across, value))
     table = Table(sheet, frame, form, problems)
@@ -143,18 +143,18 @@ def _checked(table: Table) -> Table:
     return table
 
 
-def _columns(sheet: Sheet, layout: TableSchema, found: Mapping[str, int]) -> dict[str, int]:
+def _columns(sheet: Sheet, schema: TableSchema, found: Mapping[str, int]) -> dict[str, int]:
     columns = dict(found)
     spellings = {sheet.headings[at].casefold(): at for at in found.values()}
-    absent = [name for name in layout.optional if name not in found]
+    absent = [name for name in schema.optional if name not in found]
     for at, heading in enumerate(sheet.headings):
         key = key_of(heading)
         if at in found.values() or not key or _UNNAMED.fullmatch(key):
             continue
-        twin = spellings.get(heading.casefold(), columns.get(key) if layout.attributes else None)
+        twin = spellings.get(heading.casefold(), columns.get(key) if schema.attributes else None)
         if twin is not None and not sheet.cells[str(at)].equals(sheet.cells[str(twin)]):
             raise InputError(f"two columns are headed {heading!r}", "Remove or rename one.", sheet.origin)
-        if layout.attributes:
+        if schema.attributes:
             columns[key] = at
         elif near := get_close_matches(key, absent, 1, 0.8):
             _log.warning("%s: the column %r is not read. Did you mean %r?", sheet.origin, heading, near[0])

@@ -12,11 +12,11 @@ import polars as pl
 
 from tickdex.engine.errors import InputError, Origin
 from tickdex.engine.numbers import Flags, Floats, Ints
-from tickdex.feeds.tables.categorical import Coded, coded_text
+from tickdex.feeds.tables.categorical import Categorical, categorical_text
 from tickdex.feeds.tables.codes import currency_of
 from tickdex.feeds.tables.dates import ambiguous_date, day_of, order_of, readings, shifted_instant
 from tickdex.feeds.tables.formats import Format, setting
-from tickdex.feeds.tables.numbers import Evidence, ambiguous_number, is_missing, read_numbers
+from tickdex.feeds.tables.numbers import DecimalMarkEvidence, ambiguous_number, is_missing, read_numbers
 from tickdex.feeds.tables.problems import MOST_PER_FILE, Problems, shown
 from tickdex.feeds.tables.sheet import LINE, Sheet
 
@@ -52,10 +52,10 @@ class Table:
         self.headings = headings or {}
         self.is_wide = False
         self.lines: Ints = frame[LINE].to_numpy()
-        self.spoilt: Flags = np.zeros(len(frame), bool)
+        self.invalid: Flags = np.zeros(len(frame), bool)
         self._numbers: dict[str, pl.DataFrame] = {}
-        self._evidence: dict[str, Evidence] = {}
-        self._distinct: dict[str, Coded[str]] = {}
+        self._evidence: dict[str, DecimalMarkEvidence] = {}
+        self._distinct: dict[str, Categorical[str]] = {}
 
     def __contains__(self, name: str) -> bool:
         return name in self.frame
@@ -78,9 +78,9 @@ class Table:
         self, columns: Mapping[str, Sequence[Any]], only: Iterable[int] | None = None
     ) -> Iterator[tuple[Origin, dict[str, Any]]]:
         """The filled cells of each row in which all were readable."""
-        lines, spoilt = self.lines.tolist(), self.spoilt.tolist()
+        lines, invalid = self.lines.tolist(), self.invalid.tolist()
         for row in range(len(lines)) if only is None else only:
-            if not spoilt[row]:
+            if not invalid[row]:
                 filled = {name: cell for name, cells in columns.items() if (cell := cells[row]) is not None}
                 yield Origin(self.file, lines[row]), filled
 
@@ -102,7 +102,7 @@ class Table:
             )
         if len(faulty) > MOST_PER_FILE:
             self.problems.add_unlisted(self.file, len(faulty) - MOST_PER_FILE)
-        self.spoilt[faulty] = True
+        self.invalid[faulty] = True
 
     def warn(self, rows: Flags, message: str) -> None:
         """One warning for all the rows, at the first of them."""
@@ -110,14 +110,14 @@ class Table:
             more = f" ({count} rows)" if count > 1 else ""
             _log.warning("%s%s: %s", self.origin(int(rows.argmax())), more, message)
 
-    def distinct(self, name: str) -> Coded[str]:
+    def distinct(self, name: str) -> Categorical[str]:
         if name not in self._distinct:
-            self._distinct[name] = coded_text(self.column(name))
+            self._distinct[name] = categorical_text(self.column(name))
         return self._distinct[name]
 
     def read(
         self, name: str, meaning: Callable[[str], _T | None], cause: str, remedy: str, required: bool = False
-    ) -> Coded[_T]:
+    ) -> Categorical[_T]:
         """Parse a column with `meaning`, called once per distinct value.
 
         It returns `None` for an invalid cell.
@@ -132,16 +132,18 @@ class Table:
         ]
         if any(faults[:-1]) or (required and self.column(name).has_nulls()):
             self.refuse(np.array(faults)[codes], name, cause, remedy)
-        return Coded(values, codes)
+        return Categorical(values, codes)
 
-    def texts(self, name: str, required: bool = False, spelling: Callable[[str], str] = str) -> Coded[str]:
+    def texts(
+        self, name: str, required: bool = False, spelling: Callable[[str], str] = str
+    ) -> Categorical[str]:
         return self.read(name, spelling, "{} is blank", "Fill it in.", required)
 
-    def currencies(self, name: str, required: bool = False) -> Coded[str]:
+    def currencies(self, name: str, required: bool = False) -> Categorical[str]:
         remedy = "Write a three-letter code such as EUR; pounds are GBP, and pence GBp or GBX."
         return self.read(name, currency_of, "{} is not a currency code", remedy, required)
 
-    def dates(self, name: str, required: bool = False) -> Coded[date]:
+    def dates(self, name: str, required: bool = False) -> Categorical[date]:
         order = self.date_order
         remedy = "Write it like 2024-01-31"
         if self.form.date_order:
@@ -167,7 +169,7 @@ class Table:
     def date_order(self) -> str:
         if self.form.date_order:
             return self.form.date_order
-        order, doubtful = self._order_shown
+        order, doubtful = self._inferred_order
         for name in self._date_columns if doubtful else ():
             if (rows := self.distinct(name).where(lambda text: text == doubtful)).any():
                 raise ambiguous_date(str(doubtful), self.origin(int(rows.argmax())))
@@ -176,10 +178,10 @@ class Table:
     @property
     def doubtful_date(self) -> str | None:
         """A date whose field order neither the file nor the settings determine, if there is one."""
-        return None if self.form.date_order else self._order_shown[1]
+        return None if self.form.date_order else self._inferred_order[1]
 
     @cached_property
-    def _order_shown(self) -> tuple[str, str | None]:
+    def _inferred_order(self) -> tuple[str, str | None]:
         return order_of(text for name in self._date_columns for text in self.distinct(name).values if text)
 
     @cached_property
@@ -256,11 +258,11 @@ class Table:
         """A column's decimal mark, from the file's format, the settings, its cells, or other columns."""
         if mark := self.sheet.decimal or self.form.decimal:
             return mark
-        own = self._shown(name)
+        own = self._evidence_of(name)
         if own.mark or not (own.open_points or own.open_commas):
             return own.mark or "."
         names = [other for other in self.frame.columns if other not in (*TEXT_COLUMNS, *DATE_COLUMNS)]
-        if mark := sum(map(self._shown, names), Evidence()).mark:
+        if mark := sum(map(self._evidence_of, names), DecimalMarkEvidence()).mark:
             return mark
         # 1.234 can mean 1234 only if semicolons or commas in numbers suggest a continental European file.
         if self.sheet.separator != ";" and not own.open_commas and not own.commas:
@@ -275,7 +277,7 @@ class Table:
             self.column(name), self.file, self.frame[LINE], "," if own.open_commas else "."
         )
 
-    def _shown(self, name: str) -> Evidence:
+    def _evidence_of(self, name: str) -> DecimalMarkEvidence:
         if name not in self._evidence:
-            self._evidence[name] = Evidence.of(self.column(name))
+            self._evidence[name] = DecimalMarkEvidence.of(self.column(name))
         return self._evidence[name]

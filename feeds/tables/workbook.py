@@ -12,7 +12,7 @@ import polars as pl
 
 from tickdex.engine.errors import InputError, Origin, suggest
 from tickdex.feeds.tables.formats import Format
-from tickdex.feeds.tables.numbers import Evidence, ambiguous_number
+from tickdex.feeds.tables.numbers import DecimalMarkEvidence, ambiguous_number
 from tickdex.feeds.tables.sheet import TOP_ROWS, HeadingFinder, Sheet, numbered, trimmed
 
 _log = logging.getLogger(__name__)
@@ -101,9 +101,9 @@ def _load(book: fastexcel.ExcelReader, name: str) -> tuple[pl.DataFrame, pl.Data
 
 
 def _mark(typed: pl.DataFrame, file: str, first_line: int) -> str:
-    evidence = sum(map(Evidence.of, typed), Evidence())
+    evidence = sum(map(DecimalMarkEvidence.of, typed), DecimalMarkEvidence())
     if evidence.mark is None and evidence.open_commas:
-        column = next(column for column in typed if Evidence.of(column).open_commas)
+        column = next(column for column in typed if DecimalMarkEvidence.of(column).open_commas)
         raise ambiguous_number(column, file, range(first_line, first_line + len(column)), ",")
     return evidence.mark or "."
 

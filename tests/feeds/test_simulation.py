@@ -34,10 +34,10 @@ def market_of(folder, **more):
     return read_market(write(folder, TABLES | {f"{name}.csv": text for name, text in more.items()}))
 
 
-def session_of(market, venue, seed=1):
+def venue_day_of(market, venue, seed=1):
     simulation = Simulation(seed)
     simulation.advance(market, at(NOON))
-    return simulation.sessions[venue]
+    return simulation.venue_days[venue]
 
 
 def walked(market, times, count=10):
@@ -46,7 +46,7 @@ def walked(market, times, count=10):
     walk, batches = Walk(symbols, 1), []
     for now in times:
         batches.append(walk.closing(simulation.advance(market, now)))
-        batches.append(walk.step(simulation.sessions.values(), now, count))
+        batches.append(walk.step(simulation.venue_days.values(), now, count))
     return Ticks.join(batches), symbols.slots, simulation
 
 
@@ -73,7 +73,7 @@ def many(count):
 )
 def test_a_day_starts_ex(tmp_path, row, start):
     market = market_of(tmp_path, actions=f"{ACTIONS}2024-06-04,A,{row}\n")
-    assert session_of(market, "XLON").start.tolist() == [pytest.approx(start)]
+    assert venue_day_of(market, "XLON").start.tolist() == [pytest.approx(start)]
 
 
 @pytest.mark.parametrize("action", ["halt", "delisting"])
@@ -107,8 +107,8 @@ def test_closes_depend_on_the_seed_and_not_on_the_pace_or_a_restart(tmp_path):
 
 
 def test_returns_are_correlated_and_of_a_likely_size():
-    sessions = Simulation(1, catch_up=True).advance(many(20), at("2026-06-01T00:00:00Z"))
-    returns = np.diff(np.log([session.close for session in sessions]), axis=0)
+    venue_days = Simulation(1, catch_up=True).advance(many(20), at("2026-06-01T00:00:00Z"))
+    returns = np.diff(np.log([venue_day.close for venue_day in venue_days]), axis=0)
     yearly = returns.std(axis=0) * 252**0.5
     assert yearly.min() > 0.13 and yearly.max() < 0.39
     # Each has a correlation of 0.5 with the market.
@@ -122,10 +122,10 @@ def test_ten_thousand_instruments_all_open_and_then_trade_at_the_rate():
 
 def test_the_walk_goes_to_a_close_that_the_tables_have_and_delivers_only_the_others(tmp_path):
     market = market_of(tmp_path, prices=TABLES["prices.csv"] + "2024-06-04,B,55.5\n")
-    session = session_of(market, "XNYS")
-    deliver(tmp_path, [session])
-    deliver(tmp_path, [session])
-    assert session.close[0] == 55.5
+    venue_day = venue_day_of(market, "XNYS")
+    deliver(tmp_path, [venue_day])
+    deliver(tmp_path, [venue_day])
+    assert venue_day.close[0] == 55.5
     lines = (tmp_path / "prices/simulated-2024-06.csv").read_text().splitlines()
     assert [line[:12] for line in lines[1:]] == ["2024-06-04,C"]
 

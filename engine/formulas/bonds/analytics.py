@@ -13,7 +13,7 @@ from tickdex.engine.numbers import Floats
 # Four years include one leap day, so their mean coupon period represents all of a perpetual's later periods.
 _LEAP_CYCLE = timedelta(days=1461)
 _NEAR_ZERO = 1e-9
-_MOST_ROUNDS = 100
+_MAX_ITERATIONS = 100
 _TOLERANCE = 1e-13
 
 
@@ -82,7 +82,7 @@ def _solve(flows: Sequence[_Flows], prices: Floats) -> tuple[Floats, Floats]:
     annuities, spacings = np.array([(flow.annuity, flow.spacing) for flow in flows]).T
     perpetual = annuities > 0
     rates = np.full(len(flows), _NEAR_ZERO)
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(_MAX_ITERATIONS):
         discounts = np.exp(-rates.repeat(counts) * times)
         growth = np.where(perpetual, np.expm1(rates * spacings), 1)
         tails = annuities * discounts[ends - 1] / growth

@@ -50,7 +50,7 @@ def exchange(rulebook: Rulebook, pricer: Pricer, action: Action, position: BondP
     """Replace a bond by the action's `other`, at the same market value and as an entrant of that close."""
     assert action.other is not None
     day, held, name = position.day, position.lots, action.other
-    currency = _admitted(rulebook, pricer.bonds.resolve(name, action.origin), day, action.origin)
+    currency = _check_entrant(rulebook, pricer.bonds.resolve(name, action.origin), day, action.origin)
     unit = Lots.of([name], [currency], [ONE], [day.toordinal()])
     marks = pricer.marks(unit, day, None, {})
     if name in held.rows:
@@ -85,7 +85,7 @@ def _marked_lots(
     bonds = [pricer.bonds.resolve(name, origin) for name in ids]
     for bond in bonds:
         if bond.terms.id not in held:
-            _admitted(rulebook, bond, day, origin)
+            _check_entrant(rulebook, bond, day, origin)
     entered = np.full(len(ids), day.toordinal())
     if before:
         entered[~entering] = before.lots.entered[staying]
@@ -120,7 +120,7 @@ def _keep_prices(marks: Marks, rows: Flags, held: Marks) -> None:
         marks[column][rows] = held[column]
 
 
-def _admitted(rulebook: Rulebook, bond: Bond, day: date, origin: Origin | None) -> str:
+def _check_entrant(rulebook: Rulebook, bond: Bond, day: date, origin: Origin | None) -> str:
     """Check that a bond can enter the index after a day's close, and return its currency."""
     name = bond.terms.id
     past = {action.type: action.date for action in bond.actions if action.date <= day}
@@ -138,12 +138,12 @@ def _at_ask(rulebook: Rulebook, pricer: Pricer, position: BondPosition, entering
     quoted = asks > 0
     if lacking := position.lots.where(entering & ~quoted).ids:
         log.warning(
-            "%s: entering at the bid on %s, with no ask: %s", rulebook.id, position.day, _some(lacking)
+            "%s: entering at the bid on %s, with no ask: %s", rulebook.id, position.day, _abridged(lacking)
         )
     marks = position.marks.copy()
     marks["price"] = np.where(entering & quoted, asks, marks["price"])
     return marks
 
 
-def _some(names: Sequence[str], most: int = 10) -> str:
+def _abridged(names: Sequence[str], most: int = 10) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

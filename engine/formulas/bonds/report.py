@@ -17,7 +17,7 @@ from tickdex.engine.formulas.bonds.position import BondHolding, BondPosition, Ev
 from tickdex.engine.numbers import ZERO, Floats, exactly
 
 # Points are quantised to this, so that they add up without rounding.
-_GRID = Decimal("1e-30")
+_QUANTUM = Decimal("1e-30")
 
 
 @exactly
@@ -53,13 +53,13 @@ def moves(opening: BondPosition, close: BondPosition) -> list[Attribution]:
     for event in close.events:
         events[event.id].append(event)
     points = close.base_level / close.base
-    steps = [
-        replace(step, points=(step.points * points).quantize(_GRID))
+    attributions = [
+        replace(attribution, points=(attribution.points * points).quantize(_QUANTUM))
         for name in opening.lots.rows
-        for step in _moves_of(name, opening, close, events[name])
-        if step.points or step.kind == "action"
+        for attribution in _moves_of(name, opening, close, events[name])
+        if attribution.points or attribution.kind == "action"
     ]
-    return _adding_up(steps, close.value - opening.value)
+    return _adding_up(attributions, close.value - opening.value)
 
 
 def _moves_of(
@@ -96,15 +96,15 @@ def _revaluation(
     yield Attribution("fx", change, name, "", {"fx": old.fx}, {"fx": new.fx})
 
 
-def _adding_up(steps: list[Attribution], change: Decimal) -> list[Attribution]:
+def _adding_up(attributions: list[Attribution], change: Decimal) -> list[Attribution]:
     """Make the points sum to `change`.
 
     The last attribution absorbs the quantisation error. A larger remainder gets a rounding line of its own.
     """
-    rest = change - sum((step.points for step in steps), ZERO)
-    if steps and abs(rest) <= _GRID * len(steps):
-        return [*steps[:-1], replace(steps[-1], points=steps[-1].points + rest)]
-    return [*steps, Attribution("rounding", rest)] if rest else steps
+    rest = change - sum((attribution.points for attribution in attributions), ZERO)
+    if attributions and abs(rest) <= _QUANTUM * len(attributions):
+        return [*attributions[:-1], replace(attributions[-1], points=attributions[-1].points + rest)]
+    return [*attributions, Attribution("rounding", rest)] if rest else attributions
 
 
 @exactly

@@ -12,7 +12,7 @@ from tickdex.engine.market import Market
 from tickdex.engine.numbers import Flags, Floats, Ints, rounded, rounded_if_safe, rounded_quotes
 from tickdex.engine.rulebook import Rulebook
 
-_AHEAD = 48  # days
+_PREFETCH_DAYS = 48
 
 
 class Marker:
@@ -23,15 +23,15 @@ class Marker:
         self._market = market
         self._ids: tuple[str, ...] = ()
         self._shares: tuple[Decimal, ...] = ()
-        # `_streak` counts the times that these members were marked; `_first` is the first day in `_ahead`.
-        self._streak = self._first = 0
+        self._times_marked = 0  # since the members last changed
+        self._prefetched_from = 0  # the first day in `_prefetched`
 
     def mark(self, position: EquityPosition, day: date, last_trades: LastTrades) -> EquityPosition:
         self._resolve(position)
         rulebook = self._rulebook
-        until = self._hearing(position, day)
+        until = self._quote_cutoffs(position, day)
         dated, quotes = self._latest(until)
-        traded = self._fill_in(position, day, last_trades, until, dated, quotes)
+        traded = self._use_last_trades(position, day, last_trades, until, dated, quotes)
         fresh = dated >= position.dated
         marked = EquityPosition(
             position.ids,
@@ -72,34 +72,35 @@ class Marker:
 
     def _resolve(self, position: EquityPosition) -> None:
         if position.ids is not self._ids:
-            self._ids, self._streak, self._first = position.ids, 0, 0
+            self._ids, self._times_marked, self._prefetched_from = position.ids, 0, 0
             self._handles: Ints | None = None  # looked up lazily, since a roll needs none
             self._currencies = list(position.fx)
             self._currency = np.fromiter(map(self._currencies.index, position.currencies), np.int32)
 
     def _latest(self, until: int | Ints) -> tuple[Ints, Floats]:
         """Each member's latest close, with its day. In a run over history, several weeks are prefetched."""
-        table, self._streak = self._market.prices, self._streak + 1
+        table, self._times_marked = self._market.prices, self._times_marked + 1
         if self._handles is None:
             self._handles = table.handles(self._ids)
-        if not isinstance(until, int) or self._streak < 3:
+        if not isinstance(until, int) or self._times_marked < 3:
             rows = table.latest_rows(self._handles, until)
             return table.days[rows], table.close[rows]
-        if not 0 <= until - self._first < _AHEAD:
-            rows = table.latest_rows_by_day(self._handles, until, _AHEAD)
-            self._first, self._ahead = until, (table.days[rows], table.close[rows])
-        return self._ahead[0][until - self._first].copy(), self._ahead[1][until - self._first].copy()
+        if not 0 <= until - self._prefetched_from < _PREFETCH_DAYS:
+            rows = table.latest_rows_by_day(self._handles, until, _PREFETCH_DAYS)
+            self._prefetched_from, self._prefetched = until, (table.days[rows], table.close[rows])
+        (days, closes), offset = self._prefetched, until - self._prefetched_from
+        return days[offset].copy(), closes[offset].copy()
 
-    def _hearing(self, position: EquityPosition, day: date) -> int | Ints:
+    def _quote_cutoffs(self, position: EquityPosition, day: date) -> int | Ints:
         """The date of the latest quote that each member may use: earlier than `day` if halted or frozen."""
         if not position.standings:
             return day.toordinal()
         until = np.full(len(position.ids), day.toordinal())
-        for name, standing in position.standings.items():
-            until[position.ids.index(name)] = min(day, standing.deaf_after or day).toordinal()
+        for name, status in position.standings.items():
+            until[position.ids.index(name)] = min(day, status.deaf_after or day).toordinal()
         return until
 
-    def _fill_in(
+    def _use_last_trades(
         self,
         position: EquityPosition,
         day: date,
@@ -120,9 +121,9 @@ class Marker:
         """An insolvent member with no close today counts at the rulebook's insolvent price."""
         price = self._rulebook.actions.insolvent_price
         theoretical = dict(position.theoretical)
-        for name, standing in position.standings.items():
+        for name, status in position.standings.items():
             member = position.ids.index(name)
-            if standing.insolvent and not quoted[member]:
+            if status.insolvent and not quoted[member]:
                 theoretical[name] = price
                 position.prices[member], position.dated[member] = float(price), day.toordinal()
         return replace(position, theoretical=theoretical)

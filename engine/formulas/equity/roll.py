@@ -19,22 +19,24 @@ _CAN_MOVE_THE_LEVEL = ("merger", "delisting", "nationalisation", "insolvency")
 def roll(
     portfolio: Portfolio, change: Composition | Literal["prune"] | None, actions: Sequence[Action]
 ) -> list[Attribution]:
-    steps = []
+    attributions = []
     for holding in list(portfolio.holdings.values()):
         if (ex_date := holding.standing.one_day) and (portfolio.latest_close(holding.id) or (date.min,))[
             0
         ] >= ex_date:
-            steps.append(_drop(portfolio, holding.id, "a spin-off leaves after its first close"))
+            attributions.append(_drop(portfolio, holding.id, "a spin-off leaves after its first close"))
         elif change == "prune" and (holding.standing.frozen or holding.standing.insolvent):
-            steps.append(_drop(portfolio, holding.id, "leaves on the adjustment day"))
+            attributions.append(_drop(portfolio, holding.id, "leaves on the adjustment day"))
     if isinstance(change, Composition):
-        steps.append(_rebalance(portfolio, change))
+        attributions.append(_rebalance(portfolio, change))
     elif any(holding.standing.target is not None for holding in portfolio.holdings.values()):
         note = "takes its postponed weight"
-        steps += [Attribution("rebalance", ZERO, name, note) for name in catch_up(portfolio)]
+        attributions += [Attribution("rebalance", ZERO, name, note) for name in catch_up(portfolio)]
     # Check membership again for each action: a child that was just spun off may have an action too.
-    steps += (_act(portfolio, action) for action in actions if action.id in portfolio.holdings)
-    return steps
+    attributions += (
+        _apply_action(portfolio, action) for action in actions if action.id in portfolio.holdings
+    )
+    return attributions
 
 
 def _drop(portfolio: Portfolio, name: str, note: str) -> Attribution:
@@ -55,7 +57,7 @@ def _rebalance(portfolio: Portfolio, composition: Composition) -> Attribution:
     )
 
 
-def _act(portfolio: Portfolio, action: Action) -> Attribution:
+def _apply_action(portfolio: Portfolio, action: Action) -> Attribution:
     before = _figures(portfolio, action.id)
     level = portfolio.level() if action.type in _CAN_MOVE_THE_LEVEL else None
     outcome = corporate_actions.apply(portfolio, portfolio.holdings[action.id], action)

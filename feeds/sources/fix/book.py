@@ -8,7 +8,7 @@ from simplefix import constants as fix
 
 from tickdex.engine.ticks import Symbols, Ticks
 from tickdex.engine.times import DAY, HOUR
-from tickdex.feeds.decoding.records import Gathered, judge
+from tickdex.feeds.decoding.records import BatchBuilder, parse_tick
 from tickdex.feeds.decoding.values import number_of, time_of
 from tickdex.feeds.sources.fix.session import Message
 
@@ -51,7 +51,7 @@ class OrderBooks:
     def apply(self, message: Message, requested: str = "") -> Ticks:
         """The ticks of a message. `requested` is the symbol of the request that it answers."""
         snapshot = message.type == fix.MSGTYPE_MARKET_DATA_SNAPSHOT_FULL_REFRESH
-        gathered, symbol = Gathered(), requested or message[fix.TAG_SYMBOL]
+        batch, symbol = BatchBuilder(), requested or message[fix.TAG_SYMBOL]
         moved: dict[str, int | None] = {}  # when each symbol's top last changed
         if snapshot:
             symbol = message[fix.TAG_SYMBOL] or requested
@@ -64,20 +64,24 @@ class OrderBooks:
                 if _update(self._tops.setdefault(symbol, {}), kind, entry, snapshot):
                     moved[symbol] = max(time or 0, moved.get(symbol) or 0) or None
             elif kind in (TRADE, INDEX_VALUE):
-                self._trade(gathered, symbol, time, entry)
+                self._trade(batch, symbol, time, entry)
         for symbol, time in moved.items():
             if len(top := self._tops[symbol]) == 2:
                 bid, ask = top[BID].price, top[OFFER].price
-                verdict = judge(self._symbols, self._ids.get(symbol, symbol), time, None, bid, ask, mids=True)
-                gathered.add(verdict, f"{symbol} {bid} {ask}")
-        return gathered.take()
+                verdict = parse_tick(
+                    self._symbols, self._ids.get(symbol, symbol), time, None, bid, ask, mids=True
+                )
+                batch.add(verdict, f"{symbol} {bid} {ask}")
+        return batch.take()
 
-    def _trade(self, gathered: Gathered, symbol: str, time: int | None, entry: _Entry) -> None:
+    def _trade(self, batch: BatchBuilder, symbol: str, time: int | None, entry: _Entry) -> None:
         shown = " ".join([symbol, *(f"{tag.decode()}={value}" for tag, value in entry.items())])
         if entry.get(UPDATE_ACTION, "0") != "0" or self._skipped & set(entry.get(_CONDITIONS, "").split()):
-            gathered.add("filtered", shown)  # a corrected or busted trade is no new price
+            batch.add("filtered", shown)  # a corrected or busted trade is no new price
         else:
-            gathered.add(judge(self._symbols, self._ids.get(symbol, symbol), time, entry.get(_PRICE)), shown)
+            batch.add(
+                parse_tick(self._symbols, self._ids.get(symbol, symbol), time, entry.get(_PRICE)), shown
+            )
 
     def _referred_to(self, entry: _Entry) -> tuple[str, str]:
         """An entry's type and, if the entry refers to an earlier one only by id, the earlier one's symbol."""

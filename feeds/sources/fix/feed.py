@@ -84,7 +84,9 @@ class _Subscriber:
         try:
             await session.log_on(self._given((_USERNAME, settings.username), (_PASSWORD, settings.password)))
             self._link.connected()
-            await first_of(self._listen(), self._subscribe(), self._mend_gaps(), session.keep_alive())
+            await first_of(
+                self._listen(), self._subscribe(), self._resubscribe_after_gaps(), session.keep_alive()
+            )
         finally:
             session.close()
 
@@ -104,7 +106,7 @@ class _Subscriber:
         async for names in self._link.subscriptions():
             for name in names:
                 spelt_by_us = self._is_pair(name) and name not in self._link.ids and "/" not in name
-                self._ask_for(f"{name[:3]}/{name[3:]}" if spelt_by_us else name)
+                self._subscribe_to(f"{name[:3]}/{name[3:]}" if spelt_by_us else name)
 
     def _on_gap(self, missed: int) -> None:
         self._link.health.dropped += missed
@@ -113,17 +115,17 @@ class _Subscriber:
             self._link.warn(f"a gap of {missed} in the sequence; asking for fresh snapshots")
         self._gap.set()
 
-    async def _mend_gaps(self) -> None:
+    async def _resubscribe_after_gaps(self) -> None:
         while True:
             await self._gap.wait()
             self._gap.clear()
             old, self._requests = self._requests, {}
             for request, symbol in old.items():
                 self._request(request, symbol, _UNSUBSCRIBE)
-                self._ask_for(symbol)
+                self._subscribe_to(symbol)
             await asyncio.sleep(SNAPSHOTS_APART)
 
-    def _ask_for(self, symbol: str) -> None:
+    def _subscribe_to(self, symbol: str) -> None:
         request = str(next(self._request_ids))
         self._requests[request] = symbol
         self._request(request, symbol, _SUBSCRIBE)
