@@ -36,12 +36,13 @@ class Exchanges:
 
     def _all(self) -> dict[str, Exchange]:
         """Every exchange, by code and by alias."""
+        definitions, aliases = _calendar_registry()
         found = {}
-        for code, definition in _library()._default_calendar_factories.items():
+        for code, definition in definitions.items():
             first, last = definition.bound_min(), definition.bound_max()
             bounds = (first.date() if first else _FIRST_DAY, last.date() if last else _LAST_DAY)
             found[code] = Exchange(code, str(definition.tz), *bounds)
-        aliases = _library()._default_calendar_aliases | _SUBSTITUTES
+        aliases = aliases | _SUBSTITUTES
         return found | {alias: found[code] for alias, code in aliases.items() if code in found}
 
     def _trading_days(self, exchange: Exchange, span: int) -> dict[date, TradingDay]:
@@ -49,7 +50,8 @@ class Exchanges:
 
         SPAN == span`.
         """
-        calendar = _library()._default_calendar_factories[exchange.code](
+        definitions, _ = _calendar_registry()
+        calendar = definitions[exchange.code](
             start=max(exchange.first, date(span * SPAN, 1, 1)),
             end=min(exchange.last, date(span * SPAN + SPAN - 1, 12, 31)),
         )
@@ -62,10 +64,15 @@ class Exchanges:
 
 
 @cache
-def _library() -> Any:
+def _calendar_registry() -> tuple[dict[str, Any], dict[str, str]]:
+    """exchange_calendars' calendar classes by code, and its codes by alias.
+
+    Both are private names, so pyproject.toml bounds the library's version. Its public API gives a time
+    zone and date bounds only for a built calendar, and building all of them takes too long at start-up.
+    """
     # Imported lazily: it loads pandas, which takes a second and which many commands never need.
     from exchange_calendars import calendar_utils
 
     # Silence pandas' warnings about that library's code, since our users cannot act on them.
     warnings.filterwarnings("ignore", module=r"exchange_calendars\.")
-    return calendar_utils
+    return calendar_utils._default_calendar_factories, calendar_utils._default_calendar_aliases
