@@ -42,6 +42,7 @@ class CachedExchanges(Exchanges):
         value = compute()
         with suppress(OSError):
             path.parent.mkdir(parents=True, exist_ok=True)
+            # The name is unique because several processes may write the same file at once.
             temporary = path.with_name(uuid4().hex)
             try:
                 temporary.write_bytes(zlib.compress(msgspec.json.encode(value)))

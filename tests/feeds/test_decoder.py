@@ -12,7 +12,6 @@ from tests.feeds.fixtures import LONG_ID, MARKET, MS, NS, SYMBOLS, reasons, rows
 from tickdex.engine.market import Instrument, Market
 from tickdex.engine.ticks import Symbols
 from tickdex.feeds.decoding import Decoder, ticks_of
-from tickdex.feeds.decoding.json_split import LARGEST_MESSAGE, MOST_DAMAGE
 
 A, B = tick("AAPL", 1.5), tick("MBG", 2.5, after=1)
 BOTH = [("AAPL", 0, 1.5), ("MBG", 1, 2.5)]
@@ -142,15 +141,15 @@ def test_an_empty_array_is_no_fault(decode):
 
 
 def test_limits(decode):
-    assert decode(A + " " * LARGEST_MESSAGE).unreadable[0].text.startswith("over 8 MiB")
-    assert len(decode("x\n" * 10**6).unreadable) == MOST_DAMAGE + 1
+    assert decode(A + " " * 8 * 2**20).unreadable[0].text.startswith("over 8 MiB")
+    assert len(decode("x\n" * 10**6).unreadable) == 10_000 + 1  # the rest is refused as one
 
 
 def test_what_is_quoted_cannot_forge_a_log_line(decode):
     assert decode(b'{"id":\n "?"\x1b[2J}').unreadable[0].text == '{"id": "?"?[2J}'
 
 
-def test_more_ticks_and_strangers_than_the_first_buffers_hold(decode):
+def test_more_ticks_and_unknown_ids_than_the_first_buffers_hold(decode):
     ticks = decode("\n".join(tick("AAPL" if n % 3 else "X", n) for n in range(15_000)))
     assert ticks.prices.tolist() == [n for n in range(15_000) if n % 3]
     assert [fault.text for fault in ticks.unreadable] == [tick("X", n) for n in range(0, 15_000, 3)]
