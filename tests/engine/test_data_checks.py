@@ -109,6 +109,7 @@ def test_holdings_narrow_the_report_to_what_moves_an_index():
     assert suspicions(faulty, {"B"}) == []
 
 
+@pytest.mark.slow
 def test_a_real_vendors_errors_are_all_flagged_and_little_else(tmp_path):
     case = shared("cases/us-selection")
     clean, holdings = WorkspaceData.open(case), Holdings()

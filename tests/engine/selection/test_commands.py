@@ -97,6 +97,7 @@ def test_the_reference_bond_pool():
     assert [{"id": row["id"], "amount": row["amount"]} for row in rows(printed)] == expected
 
 
+@pytest.mark.slow
 def test_the_reference_us_selections_and_every_digit_of_their_history():
     case = shared("cases/us-selection")
     workspace = WorkspaceData.open(case)

@@ -230,6 +230,7 @@ def test_refusals(tmp_path, files, message):
         run(tmp_path, files)
 
 
+@pytest.mark.slow
 def test_from_downloads_to_closes_on_the_command_line(tmp_path):
     files = {"F_holdings.csv": HOLDINGS, "AAA.csv": TWO_DAYS, "BBB-B.csv": TWO_DAYS.replace("55", "45")}
     write(tmp_path, files)

@@ -22,6 +22,7 @@ def settings(port, extra="", scheme="fix"):
     return f'[[feeds]]\ntype = "fix"\nurl = "{url}"\nsender = "DESK"\ntarget = "VENUE"\n{extra}'
 
 
+@pytest.mark.slow
 async def test_a_session_with_quickfix(acceptor, monkeypatch, caplog):
     port = free_port()
     toml = settings(port, 'heartbeat = "1s"\nusername = "me"\npassword = "${FEED_KEY}"')
@@ -52,6 +53,7 @@ async def test_a_session_with_quickfix(acceptor, monkeypatch, caplog):
             assert rig.prices[6:] == [100, 1.15]
 
 
+@pytest.mark.slow
 async def test_quickfix_refuses_a_wrong_password_and_is_told_of_a_logout(acceptor, monkeypatch):
     toml = settings(port := free_port(), 'password = "${FEED_KEY}"')
     with quickfix.venue(acceptor, port) as venue:

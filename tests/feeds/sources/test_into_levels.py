@@ -4,6 +4,7 @@ import json
 from contextlib import asynccontextmanager
 
 import aiomqtt
+import pytest
 from aiohttp import web
 
 from tests.feeds import quickfix
@@ -11,6 +12,8 @@ from tests.feeds.fixtures import MS, tick
 from tests.feeds.vendors import Stream, web_server
 from tests.support.common import free_port, write
 from tests.support.service import Client, mosquitto, serving, until
+
+pytestmark = pytest.mark.slow  # each test starts a service and its broker
 
 # Ten shares at 100 start the index at 1000, so the level is ten times the price.
 WORKSPACE = {
