@@ -31,8 +31,8 @@ class Series:
         self.close: Floats = self.columns["close"]
         self._last_ordinal = int(days.max(initial=0))
         self.last_day = date.fromordinal(self._last_ordinal) if len(days) else None
-        # Of `latest`, for one day: thousands of indices ask about the same names.
-        self._answers: tuple[date, dict[str, tuple[date, Decimal] | None]] = (date.min, {})
+        # Caches `latest` for one day, since thousands of indices look up the same ids.
+        self._latest_cache: tuple[date, dict[str, tuple[date, Decimal] | None]] = (date.min, {})
 
     @classmethod
     def of(cls, rows: Iterable[tuple[date, str, float]] = ()) -> "Series":
@@ -59,13 +59,13 @@ class Series:
 
     def latest_rows(self, handles: Ints, ordinals: int | Ints) -> Ints:
         """Each id's last row on or before a day, or row 0."""
-        if isinstance(ordinals, int) and ordinals >= self._last_ordinal:  # as every evening
+        if isinstance(ordinals, int) and ordinals >= self._last_ordinal:  # the usual case in a daily close
             return self._last_rows.take(handles >> _DAY_BITS)
         rows = self._keys.searchsorted(handles | ordinals, "right") - 1
         return np.where(self._keys[rows] >= handles, rows, 0)
 
     def latest_rows_by_day(self, handles: Ints, first: int, count: int) -> Ints:
-        """`latest_rows` for `count` days from the ordinal `first` on, for far less than asking day by day."""
+        """`latest_rows` for `count` days from the ordinal `first` on, much faster than one call per day."""
         rows = np.zeros((count, len(handles)), np.int64)
         rows[0] = self.latest_rows(handles, first)
         starts, ends = (self._keys.searchsorted(handles | day, "right") for day in (first, first + count - 1))
@@ -75,7 +75,7 @@ class Series:
         return np.maximum.accumulate(rows)
 
     def lacking(self, ids: Sequence[str], day: date) -> list[str]:
-        """Those with no row on exactly this day."""
+        """The ids that have no row on exactly this day."""
         days = self.days[self.latest_rows(self.handles(ids), day.toordinal())]
         return [ids[place] for place in np.flatnonzero(days != day.toordinal()).tolist()]
 
@@ -86,15 +86,15 @@ class Series:
 
     def latest(self, name: str, day: date) -> tuple[date, Decimal] | None:
         """The last close on or before a day, with its date."""
-        asked, answers = self._answers
-        if asked != day:
-            _, answers = self._answers = day, {}
-        if name not in answers:
+        cached_day, cached = self._latest_cache
+        if cached_day != day:
+            _, cached = self._latest_cache = day, {}
+        if name not in cached:
             row = self.latest_row(name, day)
-            answers[name] = (
+            cached[name] = (
                 (date.fromordinal(int(self.days[row])), decimal_of(self.close[row])) if row else None
             )
-        return answers[name]
+        return cached[name]
 
     def rows(self, name: str, until: date = date.max) -> slice:
         """One id's rows up to and including a day, oldest first."""

@@ -1,4 +1,4 @@
-"""When which instruments were in an index."""
+"""The days on which each instrument was a member of some index."""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
@@ -16,7 +16,10 @@ class Holdings(Collection[str]):
 
     @classmethod
     def supplied(cls, market: Market) -> "Holdings":
-        """By the compositions table. What it never names may be selected on any day."""
+        """Holdings according to the compositions table.
+
+        An instrument that the table never names could be selected on any day, so it counts as always held.
+        """
         holdings = cls()
         for compositions in market.compositions.values():
             days = sorted(compositions)
@@ -26,7 +29,7 @@ class Holdings(Collection[str]):
         return holdings
 
     def note(self, index: str, day: date, members: Sequence[str]) -> None:
-        """Take in one index's members at a close. Each index's days must come in order."""
+        """Record one index's members at a close. Each index's days must come in order."""
         held, first, last = self._current.get(index, (members, day, day))
         if held is not members and held != members:
             self._hold(held, first, last)
@@ -35,22 +38,22 @@ class Holdings(Collection[str]):
 
     def held(self, name: str, first: date, last: date) -> bool:
         """Whether an index held an instrument on any day from `first` to `last`."""
-        return any(start <= last and first <= end for start, end in self._settled().get(name, ()))
+        return any(start <= last and first <= end for start, end in self._all_spans().get(name, ()))
 
     def __contains__(self, name: object) -> bool:
-        return name in self._settled()
+        return name in self._all_spans()
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._settled())
+        return iter(self._all_spans())
 
     def __len__(self) -> int:
-        return len(self._settled())
+        return len(self._all_spans())
 
     def _hold(self, members: Sequence[str], first: date, last: date) -> None:
         for name in members:
             self._spans[name].append((first, last))
 
-    def _settled(self) -> dict[str, list[tuple[date, date]]]:
+    def _all_spans(self) -> dict[str, list[tuple[date, date]]]:
         while self._current:
             self._hold(*self._current.popitem()[1])
         return self._spans

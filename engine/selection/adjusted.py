@@ -28,19 +28,19 @@ _MILLIONTHS = 10**6
 
 
 class History:
-    """The prices table as one index sees it: its treatments decide what an action does to a price."""
+    """The prices table, adjusted for corporate actions as one index's rulebook treats them."""
 
     def __init__(self, rulebook: Rulebook, market: Market) -> None:
         self.rulebook = rulebook
         self.market = market
         self._prices = market.prices
         self._factors: dict[tuple[str, int], Decimal] = {}
-        self._sessions: dict[tuple[Calendar, date, date], int] = {}
-        self._gaps: dict[str, dict[int, list[Action]]] = {}
+        self._trading_days: dict[tuple[Calendar, date, date], int] = {}
+        self._actions_by_row: dict[str, dict[int, list[Action]]] = {}
 
     @cached_property
-    def view(self) -> tuple[object, ...]:
-        """Equal for indices whose indicators are bound to be equal."""
+    def cache_key(self) -> tuple[object, ...]:
+        """A cache key: indices for which it is equal get the same indicator values."""
         rulebook = self.rulebook
         has_own_actions = any(action.index == rulebook.id for action in self.market.actions.all)
         treatments = (rulebook.actions.buyback, rulebook.actions.spin_off, rulebook.formula)
@@ -54,15 +54,15 @@ class History:
         rows: list[int] = self._prices.latest_rows(self._prices.handles(names), day.toordinal()).tolist()
         return rows
 
-    def sessions(self, name: str, first: date, last: date) -> int:
-        """How often a name's exchange was open from one day to another."""
+    def trading_days(self, name: str, first: date, last: date) -> int:
+        """The number of trading days of an instrument's exchange from `first` to `last`, both included."""
         key = (self.calendar_of(name), first, last)
-        if key not in self._sessions:
-            self._sessions[key] = sum(1 for _ in key[0].days(first, last))
-        return self._sessions[key]
+        if key not in self._trading_days:
+            self._trading_days[key] = sum(1 for _ in key[0].days(first, last))
+        return self._trading_days[key]
 
     def closes(self, name: str, first: int, last: int, exact: bool) -> Numbers:
-        """Rows `first` to `last` of one name, in the terms of the last."""
+        """One instrument's closes in rows `first` to `last`, back-adjusted to be comparable with the last."""
         values = self._quotes("close", np.arange(first, last + 1), exact)
         self._adjust(name, first, [values])
         return values
@@ -70,7 +70,7 @@ class History:
     def windows(
         self, columns: Sequence[str], names: Sequence[str], day: date, length: int, exact: bool
     ) -> tuple[list[str], list[Numbers]]:
-        """The names that have `length` rows by a day, and for each column those rows: days by names."""
+        """The ids that have `length` rows up to `day`, and those rows as a days × ids array per column."""
         prices, handles = self._prices, self._prices.handles(names)
         firsts = np.maximum(prices.latest_rows(handles, day.toordinal()) - length + 1, 0)
         whole = (firsts > 0) & (prices.latest_rows(handles, prices.days[firsts]) == firsts)
@@ -114,7 +114,7 @@ class History:
         return amount * self.market.fx.rate(source, currency, day) * subunits if amount else ZERO
 
     def other_price(self, action: Action) -> Decimal:
-        """The value of one share of the other company on the eve of the action, in its own currency."""
+        """The value of one share of the other company on the day before the action, in its own currency."""
         eve = action.date - _ONE_DAY
         if action.price is not None:
             return action.price
@@ -158,18 +158,18 @@ class History:
 
     def _actions_after_rows(self, name: str) -> dict[int, list[Action]]:
         """A name's actions, by the last row before each."""
-        if name not in self._gaps:
-            gaps = self._gaps[name] = defaultdict(list)
+        if name not in self._actions_by_row:
+            gaps = self._actions_by_row[name] = defaultdict(list)
             for action in self.market.actions.of(name, self.rulebook.id):
                 if action.type in _ADJUSTING:
                     gaps[self._prices.latest_row(name, action.date - _ONE_DAY)].append(action)
-        return self._gaps[name]
+        return self._actions_by_row[name]
 
     @exactly
     def _factor(self, name: str, row: int) -> Decimal:
         if (name, row) not in self._factors:
             price = close = decimal_of(self._prices.close[row])
-            for action in self._gaps[name][row]:
+            for action in self._actions_by_row[name][row]:
                 price = self.after_action(price, action)
             self._factors[name, row] = price / close
         return self._factors[name, row]

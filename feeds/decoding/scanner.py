@@ -1,9 +1,9 @@
-"""The compiled path: plain ticks straight from bytes to columns.
+"""The compiled fast path: decodes simple ticks straight from bytes into columns.
 
-It takes flat objects of ASCII strings without escapes and numbers without exponents, and stops
-in front of anything else, which the general path then judges. So it need never explain a fault.
+It handles flat objects with unescaped ASCII strings and numbers without exponents. It stops in front of
+anything else and leaves that to the Python decoder, so it never has to report an error.
 
-numba's cache watches only this file: touch it after changing words.py, scalars.py or values.py.
+Numba's cache watches only this file: touch it after changing byte_scan.py, scalars.py or values.py.
 """
 
 from collections.abc import Mapping
@@ -86,7 +86,7 @@ def _key(data: bytes, position: int) -> tuple[int, int]:
 
 @inlined
 def _skip_value(data: bytes, position: int) -> int:
-    """A field that is no part of a tick, such as a size or a list of condition codes."""
+    """Skip the value of a field that ticks do not use, such as a size or a list of condition codes."""
     listed = byte_at(data, position) == _OPEN_LIST
     position = skip_space(data, position + listed)
     if listed and byte_at(data, position) == _CLOSE_LIST:
@@ -140,22 +140,22 @@ def scan(
     times: Ints,
     prices: Floats,
     count: int,
-    strangers: Ints,
+    unknown_spans: Ints,
 ) -> tuple[int, int, int]:
     """Read the ticks that begin before `stop` into the columns, from row `count`, while there is room.
 
-    Gives the position reached, the rows now filled, and how many rows of `strangers` hold the start
+    Gives the position reached, the rows now filled, and how many rows of `unknown_spans` hold the start
     and end of a tick with an unknown id.
     """
     unknown = 0
-    while position < stop and count < len(slots) and unknown < len(strangers):
+    while position < stop and count < len(slots) and unknown < len(unknown_spans):
         byte = byte_at(data, position)
         if byte == _OPEN:
             end, entry, time, price = _tick(data, position, table)
             if end == NO or end - position > LARGEST_TICK:
                 break
             if entry == _FREE:
-                strangers[unknown, 0], strangers[unknown, 1] = position, end
+                unknown_spans[unknown, 0], unknown_spans[unknown, 1] = position, end
                 unknown += 1
             else:
                 slots[count], times[count], prices[count] = entry >> 1, time, price
@@ -177,7 +177,7 @@ def _insert(table: IdTable, rows: Ints) -> None:
 
 
 def id_table(slots: Mapping[str, int], pairs: frozenset[int]) -> IdTable:
-    """The table of every id that the scanner can meet, at most half full."""
+    """The table of every id that the scanner can read, at most half full."""
     names = [name for name in slots if len(name) <= _LONGEST_ID and name.isascii() and name.isprintable()]
     rows = np.empty((len(names), 4), np.int64)
     rows[:, :3] = np.array(names, f"S{_LONGEST_ID}").view("<i8").reshape(-1, 3)

@@ -27,7 +27,10 @@ from tickdex.feeds.tables.table import Table
 
 
 class _Vendor(NamedTuple):
-    """Known by its `headings`. `currency` is for a ticker with no exchange; `order` for doubtful dates."""
+    """A vendor's format, recognised by its `headings`.
+
+    `currency` applies to a ticker with no exchange, and `order` to ambiguous dates.
+    """
 
     name: str
     headings: str
@@ -111,7 +114,7 @@ def _vendor(headings: Sequence[str]) -> _Vendor:
 
 
 def _securities(sheet: Sheet) -> list[str]:
-    """In a Bloomberg sheet, a security's name stands above the first of its columns."""
+    """In a Bloomberg sheet, a security's name is above the first of its columns."""
     names = [""]
     for at in range(len(sheet.headings)):
         above = (row[at] for row in sheet.above if at < len(row) and BLOOMBERG.fullmatch(row[at]))
@@ -168,7 +171,7 @@ def _quotes(
             "These are weekly or monthly rows, which may bear the period's first day and its last close. "
             "Download daily prices before an index uses them."
         )
-    symbol = symbol if symbol.stated else _signed(symbol, table)
+    symbol = symbol if symbol.stated else _with_currency_sign(symbol, table)
     found = Quotes(sheet.origin.file, vendor.name, symbol, rows.drop("id"), vendor.adjusted, notes=notes)
     found.dividends, found.splits = dividends, splits
     return found
@@ -187,7 +190,7 @@ def _symbol(sheet: Sheet, own: str, vendor: _Vendor, choices: Choices, notes: li
     return symbol._replace(currency=choices.currency, stated=True) if choices.currency else symbol
 
 
-def _signed(symbol: Symbol, table: Table) -> Symbol:
+def _with_currency_sign(symbol: Symbol, table: Table) -> Symbol:
     signs = table.numbers("close")["unit"].drop_nulls().unique().to_list()
     if signs == ["$"] and symbol.currency == "USD":
         return symbol._replace(stated=True)

@@ -9,7 +9,7 @@ from tickdex.engine.errors import InputError, Origin
 from tickdex.feeds.tables.formats import setting
 from tickdex.feeds.tables.problems import shown
 
-# What vendors write for "no value". A spreadsheet's #DIV/0! is not among them: that is a fault.
+# What vendors write for "no value". A spreadsheet's #DIV/0! is not among them: that is an error.
 _MISSING = r"(?i)^(?:[-–—.]|--+|n/?a|n\.a\.|k\.a\.|nan|nat|null|none|#n/?a\b.*|#nv)$"
 _UNIT = r"(?:[A-Z]{0,2}\p{Sc}|[A-Z]{3}|GBp|ZAc|S?Fr\.?|kr\.?|zł|Kč|円|p)"
 _MILLIONS = r"(?:[kKMBT]|mn|bn|Tsd\.?|Mio\.?|Mrd\.?)"
@@ -21,7 +21,8 @@ _AFFIXES = (
     rf"\s*(?<scale>{_MILLIONS})??\s*(?:(?<percent>%)|(?<after>{_UNIT}))?(?<close>\))?$"
 )
 _OTHER = {".": ",", ",": "."}
-# So few cells cannot turn so many from fractions into thousands: they are more likely typing errors.
+# Cells that show a decimal mark must number at least this fraction of the ambiguous cells that the mark would
+# turn into thousands. Fewer are more likely typing errors.
 _LEAST_SHARE = 1 / 20
 
 
@@ -54,7 +55,7 @@ def _bare(cells: pl.Series) -> pl.Series:
 
 
 @dataclass(frozen=True)
-class Evidence:
+class DecimalMarkEvidence:
     """How many cells can only have a decimal point, or a decimal comma; and how many, like 1.234
     and 1,234, can be read both ways."""
 
@@ -64,7 +65,7 @@ class Evidence:
     open_commas: int = 0
 
     @classmethod
-    def of(cls, cells: pl.Series) -> "Evidence":
+    def of(cls, cells: pl.Series) -> "DecimalMarkEvidence":
         if cells.dtype != pl.String:
             return cls()
         digits = _bare(cells.filter(cells.str.contains("[0-9][.,]|[.,][0-9]")))
@@ -73,8 +74,8 @@ class Evidence:
         counts = point & ~comma, comma & ~point, point & comma & dotted, point & comma & ~dotted
         return cls(*(int(flags.sum()) for flags in counts))
 
-    def __add__(self, other: "Evidence") -> "Evidence":
-        return Evidence(
+    def __add__(self, other: "DecimalMarkEvidence") -> "DecimalMarkEvidence":
+        return DecimalMarkEvidence(
             *(mine + theirs for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True))
         )
 
@@ -89,7 +90,7 @@ class Evidence:
 
 
 def ambiguous_number(cells: pl.Series, file: str, lines: Sequence[int] | pl.Series, mark: str) -> InputError:
-    """The error for the first cell in which `mark` may be the decimal mark or part the thousands."""
+    """The error for the first cell in which `mark` may be the decimal mark or a thousands separator."""
     row = _bare(cells).str.contains(rf"^[1-9][0-9]{{0,2}}[{mark}][0-9]{{3}}$").arg_max() or 0
     return InputError(
         f"{shown(cells[row])} is ambiguous: the {mark!r} may be the decimal mark or a thousands separator",
@@ -100,7 +101,7 @@ def ambiguous_number(cells: pl.Series, file: str, lines: Sequence[int] | pl.Seri
 
 def read_numbers(cells: pl.Series, mark: str) -> pl.DataFrame:
     """Each cell's `text` as Python spells it (null if it is no number), whether it is a `percent`,
-    and the currency sign or code that stood beside it, as `unit`."""
+    and the currency sign or code written beside it, as `unit`."""
     if cells.dtype != pl.String:
         text = cells.cast(pl.String)
     elif cells.str.contains(f"^[0-9]+(?:[{mark}][0-9]+)?$").all():
@@ -108,11 +109,11 @@ def read_numbers(cells: pl.Series, mark: str) -> pl.DataFrame:
     elif cells.str.contains("[^0-9.,]").any():
         return _decorated(_parts(cells), mark)
     else:
-        text = pl.select(_undivided(pl.lit(cells), mark)).to_series()
+        text = pl.select(_without_separators(pl.lit(cells), mark)).to_series()
     return text.to_frame("text").with_columns(percent=False, unit=pl.lit(None, pl.String))
 
 
-def _undivided(digits: pl.Expr, mark: str) -> pl.Expr:
+def _without_separators(digits: pl.Expr, mark: str) -> pl.Expr:
     plain = digits.str.replace_all(f"[{_OTHER[mark]}{_SPACES}]", "").str.replace(",", ".", literal=True)
     return pl.when(digits.str.contains(_digits(mark)) & (digits != mark)).then(plain)
 
@@ -124,7 +125,7 @@ def _decorated(parts: pl.DataFrame, mark: str) -> pl.DataFrame:
     power = pl.col("exponent").cast(pl.Int64).fill_null(0) + scale
     text = pl.concat_str(
         pl.when(negative).then(pl.lit("-")).otherwise(pl.lit("")),
-        _undivided(pl.col("digits"), mark),
+        _without_separators(pl.col("digits"), mark),
         pl.when(power != 0).then(pl.format("e{}", power)).otherwise(pl.lit("")),
     )
     sound = (has["open"] == has["close"]) & ~(has["sign"] & has["late_sign"])

@@ -1,4 +1,4 @@
-"""Yield to maturity and modified duration (guideline 1.4). They never enter a level, so floats do."""
+"""Yield to maturity and modified duration (guideline 1.4). No level uses them, so floats suffice."""
 
 from collections.abc import Sequence
 from datetime import date, timedelta
@@ -10,10 +10,10 @@ import numpy as np
 from tickdex.engine.formulas.bonds.bond import PAR, Bond, Period
 from tickdex.engine.numbers import Floats
 
-# Four years hold one leap day, so their mean period stands for all of a perpetual's later ones.
+# Four years include one leap day, so their mean coupon period represents all of a perpetual's later periods.
 _LEAP_CYCLE = timedelta(days=1461)
 _NEAR_ZERO = 1e-9
-_MOST_ROUNDS = 100
+_MAX_ITERATIONS = 100
 _TOLERANCE = 1e-13
 
 
@@ -43,7 +43,7 @@ def yields_and_durations(bonds: Sequence[Bond], dirty: Floats, day: date) -> tup
 
 
 def _flows(bond: Bond, day: date) -> _Flows | None:
-    """What a buyer on a day would get, or `None` if nothing is promised for a later time."""
+    """The cash flows due to a buyer on `day`, or `None` if there are none left."""
     if day >= min(bond.maturity, bond.flat_from):
         return None
     period = bond.period(day)
@@ -82,7 +82,7 @@ def _solve(flows: Sequence[_Flows], prices: Floats) -> tuple[Floats, Floats]:
     annuities, spacings = np.array([(flow.annuity, flow.spacing) for flow in flows]).T
     perpetual = annuities > 0
     rates = np.full(len(flows), _NEAR_ZERO)
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(_MAX_ITERATIONS):
         discounts = np.exp(-rates.repeat(counts) * times)
         growth = np.where(perpetual, np.expm1(rates * spacings), 1)
         tails = annuities * discounts[ends - 1] / growth

@@ -50,7 +50,7 @@ def exchange(rulebook: Rulebook, pricer: Pricer, action: Action, position: BondP
     """Replace a bond by the action's `other`, at the same market value and as an entrant of that close."""
     assert action.other is not None
     day, held, name = position.day, position.lots, action.other
-    currency = _admitted(rulebook, pricer.bonds.resolve(name, action.origin), day, action.origin)
+    currency = _check_entrant(rulebook, pricer.bonds.resolve(name, action.origin), day, action.origin)
     unit = Lots.of([name], [currency], [ONE], [day.toordinal()])
     marks = pricer.marks(unit, day, None, {})
     if name in held.rows:
@@ -74,7 +74,7 @@ def exchange(rulebook: Rulebook, pricer: Pricer, action: Action, position: BondP
 def _marked_lots(
     rulebook: Rulebook, pricer: Pricer, composition: Composition, day: date, before: BondPosition | None
 ) -> tuple[Lots, Marks, Flags]:
-    """A composition's lots, their marks, and which of them enter. The others keep their entry and price."""
+    """A composition's lots, their marks, and which are entrants. Members keep their entry date and price."""
     origin = composition.origin
     if composition.by == "shares":
         raise InputError("a bond index cannot hold shares", "Give each bond's face `amount`.", origin)
@@ -85,7 +85,7 @@ def _marked_lots(
     bonds = [pricer.bonds.resolve(name, origin) for name in ids]
     for bond in bonds:
         if bond.terms.id not in held:
-            _admitted(rulebook, bond, day, origin)
+            _check_entrant(rulebook, bond, day, origin)
     entered = np.full(len(ids), day.toordinal())
     if before:
         entered[~entering] = before.lots.entered[staying]
@@ -104,7 +104,7 @@ def _marked_lots(
 
 
 def _sized(weighted: BondPosition, origin: Origin | None) -> Lots:
-    """The lots that have, at the prices paid, the weights that stand in a position's amounts."""
+    """Convert weights, given as the amounts of `weighted`, into face amounts at the prices paid."""
     lots, amounts = weighted.lots, []
     for name, weight, value in zip(lots.ids, lots.amounts, weighted.lot_values(), strict=True):
         if value <= 0:
@@ -120,8 +120,8 @@ def _keep_prices(marks: Marks, rows: Flags, held: Marks) -> None:
         marks[column][rows] = held[column]
 
 
-def _admitted(rulebook: Rulebook, bond: Bond, day: date, origin: Origin | None) -> str:
-    """The currency of a bond that still exists after a day's close."""
+def _check_entrant(rulebook: Rulebook, bond: Bond, day: date, origin: Origin | None) -> str:
+    """Check that a bond can enter the index after a day's close, and return its currency."""
     name = bond.terms.id
     past = {action.type: action.date for action in bond.actions if action.date <= day}
     if (repaid := min(bond.maturity, past.get("call", date.max))) <= day:
@@ -138,12 +138,12 @@ def _at_ask(rulebook: Rulebook, pricer: Pricer, position: BondPosition, entering
     quoted = asks > 0
     if lacking := position.lots.where(entering & ~quoted).ids:
         log.warning(
-            "%s: entering at the bid on %s, with no ask: %s", rulebook.id, position.day, _some(lacking)
+            "%s: entering at the bid on %s, with no ask: %s", rulebook.id, position.day, _abridged(lacking)
         )
     marks = position.marks.copy()
     marks["price"] = np.where(entering & quoted, asks, marks["price"])
     return marks
 
 
-def _some(names: Sequence[str], most: int = 10) -> str:
+def _abridged(names: Sequence[str], most: int = 10) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

@@ -1,4 +1,4 @@
-"""A bond index in words and tables: the steps of a day's change, its members and its figures."""
+"""Reports on a bond index: the attribution of a day's change, its members and its key figures."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -16,8 +16,8 @@ from tickdex.engine.formulas.bonds.bond import PAR, Bond
 from tickdex.engine.formulas.bonds.position import BondHolding, BondPosition, Event
 from tickdex.engine.numbers import ZERO, Floats, exactly
 
-# Steps on a common grid add up without rounding.
-_GRID = Decimal("1e-30")
+# Points are quantised to this, so that they add up without rounding.
+_QUANTUM = Decimal("1e-30")
 
 
 @exactly
@@ -35,7 +35,7 @@ def rebalance_step(before: BondPosition, after: BondPosition) -> Attribution:
 
 @exactly
 def exchange_step(action: Action, before: BondPosition, after: BondPosition) -> Attribution:
-    """Its points are no more than the last working digits of the new amount."""
+    """An exchange keeps the value, so its points are only the rounding error of the new amount."""
     return Attribution(
         "action",
         after.value - before.value,
@@ -48,24 +48,24 @@ def exchange_step(action: Action, before: BondPosition, after: BondPosition) -> 
 
 @exactly
 def moves(opening: BondPosition, close: BondPosition) -> list[Attribution]:
-    """The steps from an opening to its close, from the two positions alone."""
+    """Attribute the change from an opening to its close, using only the two positions."""
     events = defaultdict(list)
     for event in close.events:
         events[event.id].append(event)
     points = close.base_level / close.base
-    steps = [
-        replace(step, points=(step.points * points).quantize(_GRID))
+    attributions = [
+        replace(attribution, points=(attribution.points * points).quantize(_QUANTUM))
         for name in opening.lots.rows
-        for step in _moves_of(name, opening, close, events[name])
-        if step.points or step.kind == "action"
+        for attribution in _moves_of(name, opening, close, events[name])
+        if attribution.points or attribution.kind == "action"
     ]
-    return _adding_up(steps, close.value - opening.value)
+    return _adding_up(attributions, close.value - opening.value)
 
 
 def _moves_of(
     name: str, opening: BondPosition, close: BondPosition, events: Sequence[Event]
 ) -> Iterator[Attribution]:
-    """One bond's steps, in money."""
+    """One bond's attributions, in the index currency rather than in points."""
     old = opening.holding(name)
     if name in close.lots.rows:
         yield from _revaluation(name, old, close, events)
@@ -96,12 +96,15 @@ def _revaluation(
     yield Attribution("fx", change, name, "", {"fx": old.fx}, {"fx": new.fx})
 
 
-def _adding_up(steps: list[Attribution], change: Decimal) -> list[Attribution]:
-    """The last step takes what lies below the grid. More than that is shown, not hidden."""
-    rest = change - sum((step.points for step in steps), ZERO)
-    if steps and abs(rest) <= _GRID * len(steps):
-        return [*steps[:-1], replace(steps[-1], points=steps[-1].points + rest)]
-    return [*steps, Attribution("rounding", rest)] if rest else steps
+def _adding_up(attributions: list[Attribution], change: Decimal) -> list[Attribution]:
+    """Make the points sum to `change`.
+
+    The last attribution absorbs the quantisation error. A larger remainder gets a rounding line of its own.
+    """
+    rest = change - sum((attribution.points for attribution in attributions), ZERO)
+    if attributions and abs(rest) <= _QUANTUM * len(attributions):
+        return [*attributions[:-1], replace(attributions[-1], points=attributions[-1].points + rest)]
+    return [*attributions, Attribution("rounding", rest)] if rest else attributions
 
 
 @exactly

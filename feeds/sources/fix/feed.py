@@ -21,7 +21,7 @@ _USERNAME, _PASSWORD = b"553", b"554"
 _MARKET_DATA = (fix.MSGTYPE_MARKET_DATA_SNAPSHOT_FULL_REFRESH, fix.MSGTYPE_MARKET_DATA_INCREMENTAL_REFRESH)
 _REJECTS = (fix.MSGTYPE_MARKET_DATA_REQUEST_REJECT, fix.MSGTYPE_REJECT, fix.MSGTYPE_BUSINESS_MESSAGE_REJECT)
 
-SNAPSHOTS_APART = 1.0  # seconds, so that a run of gaps is not met by a storm of requests
+SNAPSHOTS_APART = 1.0  # seconds between resubscriptions, so that repeated gaps do not flood the venue
 _MESSAGES_PER_TURN = 64
 
 
@@ -58,7 +58,7 @@ class FixFeed(VendorSettings, frozen=True, kw_only=True):
 
 
 class _Subscriber:
-    """One connection. Each symbol has a request of its own, so one that is refused costs no other."""
+    """One connection. Each symbol is requested separately, so that a rejection affects no other symbol."""
 
     def __init__(
         self, settings: FixFeed, link: Link, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
@@ -84,7 +84,9 @@ class _Subscriber:
         try:
             await session.log_on(self._given((_USERNAME, settings.username), (_PASSWORD, settings.password)))
             self._link.connected()
-            await first_of(self._listen(), self._subscribe(), self._mend_gaps(), session.keep_alive())
+            await first_of(
+                self._listen(), self._subscribe(), self._resubscribe_after_gaps(), session.keep_alive()
+            )
         finally:
             session.close()
 
@@ -98,13 +100,13 @@ class _Subscriber:
                 self._requests.pop(message[book.REQUEST_ID], None)
                 self._link.complain(f"the counterparty refuses {symbol or 'a request'}: {message.reason}")
             if number % _MESSAGES_PER_TURN == 0:
-                await asyncio.sleep(0)  # buffered messages come without a wait
+                await asyncio.sleep(0)  # yield to the event loop: reading buffered messages never does
 
     async def _subscribe(self) -> None:
         async for names in self._link.subscriptions():
             for name in names:
                 spelt_by_us = self._is_pair(name) and name not in self._link.ids and "/" not in name
-                self._ask_for(f"{name[:3]}/{name[3:]}" if spelt_by_us else name)
+                self._subscribe_to(f"{name[:3]}/{name[3:]}" if spelt_by_us else name)
 
     def _on_gap(self, missed: int) -> None:
         self._link.health.dropped += missed
@@ -113,17 +115,17 @@ class _Subscriber:
             self._link.warn(f"a gap of {missed} in the sequence; asking for fresh snapshots")
         self._gap.set()
 
-    async def _mend_gaps(self) -> None:
+    async def _resubscribe_after_gaps(self) -> None:
         while True:
             await self._gap.wait()
             self._gap.clear()
             old, self._requests = self._requests, {}
             for request, symbol in old.items():
                 self._request(request, symbol, _UNSUBSCRIBE)
-                self._ask_for(symbol)
+                self._subscribe_to(symbol)
             await asyncio.sleep(SNAPSHOTS_APART)
 
-    def _ask_for(self, symbol: str) -> None:
+    def _subscribe_to(self, symbol: str) -> None:
         request = str(next(self._request_ids))
         self._requests[request] = symbol
         self._request(request, symbol, _SUBSCRIBE)
