@@ -54,9 +54,11 @@ class MqttFeed(VendorSettings, frozen=True, kw_only=True):
     async def run(self, link: Link) -> None:
         import aiomqtt
 
-        client = self._client(link)
+        from tickdex.common.mqtt_internals import paho_client
+
+        client = self._new_client(link)
         # aiomqtt's own queue is unbounded or drops unseen, and spends a task on each message.
-        queue = _MessageQueue(link, link.decoder(self.mapping), client._client)
+        queue = _MessageQueue(link, link.decoder(self.mapping), paho_client(client))
         try:
             async with client:
                 granted = await client.subscribe(self.topic, qos=1)
@@ -67,7 +69,7 @@ class MqttFeed(VendorSettings, frozen=True, kw_only=True):
         except aiomqtt.MqttError as error:
             raise ConnectionError(f"cannot use the broker ({error})") from None
 
-    def _client(self, link: Link) -> "aiomqtt.Client":
+    def _new_client(self, link: Link) -> "aiomqtt.Client":
         import aiomqtt
 
         if not self.url:

@@ -10,9 +10,9 @@ from typing import Any
 
 import aiomqtt
 from msgspec.structs import replace
-from paho.mqtt.client import Client
 from paho.mqtt.enums import MQTTErrorCode
 
+from tickdex.common.mqtt_internals import ignore_disconnect_error, is_ping_unanswered, paho_client, send_ping
 from tickdex.publishers.mqtt import STATUS_TOPIC
 from tickdex.service.cluster.lease import Lease
 from tickdex.service.mqtt.connection import MqttConnector
@@ -42,12 +42,12 @@ class FailoverConnector(MqttConnector):
     def next_client(self, will: aiomqtt.Will | None = None) -> aiomqtt.Client:
         """Of the next server, if the last of these never had a message acknowledged."""
         if self._last:
-            self._last._client.disconnect()  # an attempt that timed out has left its socket open
+            paho_client(self._last).disconnect()  # an attempt that timed out has left its socket open
         self._links.rotate(-self._unproven)
         self._failures, self._unproven = self._failures + 1 if self._unproven else 0, True
         self.address, client = self._links[0].address, self.client(will)
         self._last = client
-        client._disconnected.add_done_callback(lambda ended: ended.cancelled() or ended.exception())
+        ignore_disconnect_error(client)
         usual, publish = client.timeout, client.publish
         client.timeout = _FIRST_PATIENCE if self._failures < _QUICK_ATTEMPTS else usual
 
@@ -74,23 +74,25 @@ class _PingThrottle:
     """Send no faster than the broker reads, which a ping shows. Levels then conflate here, instead of
     queueing in the socket of a server that has stalled, to arrive after those of a successor."""
 
-    def __init__(self, client: Client) -> None:
+    def __init__(self, client: aiomqtt.Client) -> None:
         self._client = client
         self._pinged = 0.0
 
     async def wait(self) -> None:
-        client = self._client
-        while client._ping_t and monotonic() - self._pinged > _MOST_AHEAD and client.is_connected():
+        if monotonic() - self._pinged <= _MOST_AHEAD / 4:
+            return
+        client, paho = self._client, paho_client(self._client)
+        while is_ping_unanswered(client) and monotonic() - self._pinged > _MOST_AHEAD and paho.is_connected():
             await asyncio.sleep(0.002)
-        if not client._ping_t and monotonic() - self._pinged > _MOST_AHEAD / 4:
+        if not is_ping_unanswered(client):
             self._pinged = monotonic()
-            client._send_pingreq()
+            send_ping(client)
 
 
 def fenced(client: aiomqtt.Client, lease: Lease) -> aiomqtt.Client:
     """The lease is checked as a message is queued, and again as it is written to the socket."""
-    paho, publish, subscribe = client._client, client.publish, client.subscribe
-    write, pace, queued = paho.loop_write, _PingThrottle(paho), False
+    paho, publish, subscribe = paho_client(client), client.publish, client.subscribe
+    write, pace, queued = paho.loop_write, _PingThrottle(client), False
 
     async def checked_publish(topic: str, payload: Any = None, *more: Any, **options: Any) -> None:
         nonlocal queued

@@ -8,6 +8,7 @@ from typing import Any
 import aiomqtt
 import orjson
 
+from tickdex.common.mqtt_internals import paho_client
 from tickdex.service.closing.index_store import IndexStore
 from tickdex.service.closing.outbox import RecordOutbox
 from tickdex.service.cluster.jetstream import Fenced
@@ -82,7 +83,7 @@ class SharedOutbox(RecordOutbox):
                 retained[index] = bytes(message.payload)
 
         client = self._connect()
-        client._client.on_message = keep
+        paho_client(client).on_message = keep
         async with client:
             await client.subscribe(_CLOSES)
             await client.unsubscribe(_CLOSES)

@@ -10,8 +10,8 @@ from urllib.parse import unquote, urlsplit
 
 import aiomqtt
 
+from tickdex.common.mqtt_internals import BatchingClient
 from tickdex.engine.errors import InputError, TickdexError
-from tickdex.service.mqtt.batching_client import BatchingClient
 from tickdex.service.workspace.settings import Address, ConnectionSettings, Settings
 
 log = logging.getLogger(__name__)
