@@ -1,4 +1,7 @@
-"""The few things that we ask of NATS. Every write names the revision that it expects to follow."""
+"""The NATS JetStream operations that the cluster uses.
+
+Every write is a compare-and-set: it names the subject's last revision, and fails if there is a newer one.
+"""
 
 import asyncio
 import logging
@@ -24,7 +27,7 @@ from tickdex.service.workspace.settings import ClusterSettings
 
 log = logging.getLogger(__name__)
 
-# nats-py makes asyncio say this whenever a TLS connection ends.
+# nats-py makes asyncio log a harmless warning whenever a TLS connection ends.
 logging.getLogger("asyncio").addFilter(lambda record: "eof_received" not in str(record.msg))
 
 _T = TypeVar("_T")
@@ -33,10 +36,11 @@ _T = TypeVar("_T")
 ROOT = "$TICKDEX"
 BUCKET = "TICKDEX"
 PAUSE = 0.1  # seconds between attempts
-PATIENCE = 60.0
+RETRY_TIMEOUT = 60.0  # seconds
 
-_CONNECTS_WITHIN = 2
-_ANSWERS_WITHIN = 1.0
+_CONNECTS_WITHIN = 2  # seconds
+# A request times out after this many seconds, plus the time to send its payload at the rate below.
+_REQUEST_TIMEOUT = 1.0
 _BYTES_PER_SECOND = 500_000
 _NO_CONSUMER, _NO_MESSAGE, _NO_STREAM, _WRONG_REVISION = 10014, 10037, 10059, 10071
 
@@ -46,7 +50,7 @@ class Unavailable(TickdexError):
 
 
 class Fenced(TickdexError):
-    """Another node has written since, or this one's lease has ended."""
+    """This node may no longer write: another node has written since it last did, or its lease has ended."""
 
 
 class StoredMessage(NamedTuple):
@@ -60,14 +64,14 @@ class StoredMessage(NamedTuple):
 class JetStream:
     def __init__(self, settings: ClusterSettings, workspace: Path) -> None:
         self.client = Client()
-        self.failed = -float("inf")  # when a request last did
+        self.failed = -float("inf")  # when a request last failed, by `monotonic`
         self._settings = settings
         self._workspace = workspace
         self._error: Exception | None = None
 
     @property
     def largest(self) -> int:
-        """The payload that leaves room for headers."""
+        """The largest payload, in bytes, that leaves room for headers in one message."""
         return min(self.client.max_payload, 1 << 20) - 1024
 
     @asynccontextmanager
@@ -90,16 +94,19 @@ class JetStream:
                 await asyncio.wait_for(self.client.close(), 1)
 
     async def tell(self, subject: str, data: bytes = b"", reply: str = "") -> None:
-        """Send, if there is a connection. Nothing waits for one, to arrive when it is out of date."""
+        """Publish without awaiting a reply. While disconnected, drop the message: it would arrive stale."""
         if self.client.is_connected:
             with suppress(nats.errors.Error):
                 await self.client.publish(subject, data, reply)
 
     async def ask(self, subject: str, data: bytes = b"", headers: dict[str, str] | None = None) -> Msg:
-        timeout, cause = _ANSWERS_WITHIN + len(data) / _BYTES_PER_SECOND, "there is no connection to NATS"
+        """Send a request and return its reply. Raises `Unavailable` if there is none."""
+        timeout, cause = _REQUEST_TIMEOUT + len(data) / _BYTES_PER_SECOND, "there is no connection to NATS"
         try:
             if self.client.is_connected:
-                return await _unless_cancelled(self.client.request(subject, data, timeout, headers=headers))
+                return await _keeping_cancellation(
+                    self.client.request(subject, data, timeout, headers=headers)
+                )
         except nats.errors.NoRespondersError:
             cause = "JetStream is not enabled, or has no quorum"
         except (nats.errors.Error, OSError):
@@ -108,19 +115,19 @@ class JetStream:
         raise Unavailable(cause)
 
     async def api(self, name: str, request: Mapping[str, Any] | None = None) -> dict[str, Any]:
-        """Empty where the thing asked about does not exist."""
+        """Call the JetStream API. The result is empty if the stream or consumer does not exist."""
         answer = await self.ask(f"$JS.API.{name}", orjson.dumps(request) if request else b"")
-        return _answer(answer, _NO_CONSUMER, _NO_STREAM)
+        return _parse_reply(answer, _NO_CONSUMER, _NO_STREAM)
 
     async def write(self, subject: str, data: bytes, after: int, headers: Mapping[str, str] = {}) -> int:
-        """Gives the new revision. Raises `Fenced` unless `after` is the subject's last."""
+        """Return the new revision. Raises `Fenced` unless `after` is the subject's last revision."""
         expected = {**headers, "Nats-Expected-Last-Subject-Sequence": str(after)}
-        return int(_answer(await self.ask(subject, data, expected))["seq"])
+        return int(_parse_reply(await self.ask(subject, data, expected))["seq"])
 
     async def read(self, stream: str, **which: int | str) -> StoredMessage | None:
-        """From the stream's leader, so never out of date."""
+        """Read one message from the NATS server that leads the stream, so the result is never stale."""
         answer = await self.ask(f"$JS.API.STREAM.MSG.GET.{stream}", orjson.dumps(which))
-        if not (message := _answer(answer, _NO_MESSAGE).get("message")):
+        if not (message := _parse_reply(answer, _NO_MESSAGE).get("message")):
             return None
         lines = b64decode(message.get("hdrs", "")).decode(errors="replace").splitlines()[1:]
         headers = {name: value.strip() for name, _, value in (line.partition(":") for line in lines)}
@@ -134,7 +141,7 @@ class JetStream:
         return await self.write(f"$KV.{BUCKET}.{key}", data, after)
 
     async def update(self, key: str, change: Callable[[bytes], bytes]) -> bytes:
-        """Change a value, whoever else is doing so. A new key starts empty."""
+        """Apply `change` to a key's value, retrying if another node writes first. A new key is empty."""
         while True:
             stored = await self.get(key)
             revision, old = (stored.revision, stored.data) if stored else (0, b"")
@@ -144,10 +151,11 @@ class JetStream:
                 return new
 
     async def ensure_stream(self, name: str, **config: Any) -> None:
-        """Make a stream, with three copies if NATS is a cluster. One that exists stays as it is."""
+        """Create a stream unless it exists. By default it has three replicas if NATS is clustered."""
         if not await self.api(f"STREAM.INFO.{name}"):
-            copies = self._settings.replicas or (3 if self.client._server_info.get("cluster") else 1)
-            config |= {"name": name, "storage": "file", "num_replicas": copies, "allow_direct": True}
+            # nats-py has no public way to ask whether the server is part of a cluster.
+            replicas = self._settings.replicas or (3 if self.client._server_info.get("cluster") else 1)
+            config |= {"name": name, "storage": "file", "num_replicas": replicas, "allow_direct": True}
             await self.api(f"STREAM.CREATE.{name}", config)
 
     async def ensure_bucket(self) -> None:
@@ -165,24 +173,24 @@ class JetStream:
             options["tls"] = tls_context(settings, self._workspace)
         return options | {
             "name": "tickdex",
-            "error_cb": self._note,
+            "error_cb": self._on_error,
             "connect_timeout": _CONNECTS_WITHIN,
             "reconnect_time_wait": 0.25,
             "max_reconnect_attempts": -1,
-            # A server that hangs is left for another after three seconds.
+            # Move to another server after three seconds without a reply to a ping.
             "ping_interval": 1,
             "max_outstanding_pings": 3,
         }
 
-    async def _note(self, error: Exception) -> None:
+    async def _on_error(self, error: Exception) -> None:
         if isinstance(error, nats.errors.SlowConsumerError) or "permissions" in str(error):
             (log.debug if type(error) is type(self._error) else log.error)("%s", error)
-        # A refusal says more than the broken connection that follows it.
+        # Keep an authorization error: it explains more than the broken connection that follows it.
         self._error = self._error if "Authorization" in str(self._error) else error
 
 
-async def retry(attempt: Callable[[], Awaitable[_T]], patience: float = PATIENCE) -> _T:
-    """Try until NATS answers: it takes some seconds to elect its leaders."""
+async def retry(attempt: Callable[[], Awaitable[_T]], patience: float = RETRY_TIMEOUT) -> _T:
+    """Retry for up to `patience` seconds while NATS is unavailable, as it is during its elections."""
     deadline = monotonic() + patience
     while True:
         try:
@@ -193,8 +201,8 @@ async def retry(attempt: Callable[[], Awaitable[_T]], patience: float = PATIENCE
         await asyncio.sleep(PAUSE)
 
 
-async def _unless_cancelled(request: Awaitable[_T]) -> _T:
-    """Before Python 3.12, `wait_for` loses a cancellation that comes together with its result."""
+async def _keeping_cancellation(request: Awaitable[_T]) -> _T:
+    """nats-py uses `wait_for`, which before Python 3.12 loses a cancellation that comes with the result."""
     task = asyncio.current_task()
     assert task is not None
     before, answer = task.cancelling(), await request
@@ -203,7 +211,7 @@ async def _unless_cancelled(request: Awaitable[_T]) -> _T:
     return answer
 
 
-def _answer(message: Msg, *absent: int) -> dict[str, Any]:
+def _parse_reply(message: Msg, *absent: int) -> dict[str, Any]:
     answer: dict[str, Any] = orjson.loads(message.data)
     if not (error := answer.get("error")):
         return answer

@@ -20,8 +20,8 @@ log = logging.getLogger(__name__)
 LONGEST_ELECTION = 15.0  # seconds
 # After an election, the holder has this long to renew before the others may take over.
 _HEAD_START = 1.25
-_SAFE_PART = 0.9
-_LOOKS_PER_LEASE = 12
+_TRUSTED_FRACTION = 0.9  # the holder treats its lease as this much of its length, for safety
+_POLLS_PER_LEASE = 12
 _RENEWALS_PER_LEASE = 6
 
 
@@ -29,11 +29,11 @@ class Lease:
     def __init__(
         self, jet: JetStream, key: str, node: str, seconds: float, digest: Callable[[], ConfigDigest]
     ) -> None:
-        self.claim: LeaseValue | None = None  # as last seen
+        self.claim: LeaseValue | None = None  # the lease's value, as last read or written
         self.deadline = 0.0
         self.seconds = seconds
         self.in_term = False
-        self.cut_off = False  # the term ends for want of NATS, and not because this node was paused
+        self.cut_off = False  # the term ends because NATS is unreachable, not because this node was paused
         self._jet, self._key, self._node, self._digest = jet, key, node, digest
         self._revision = 0
         self._seen = self._failed = 0.0
@@ -63,7 +63,7 @@ class Lease:
     async def _acquire(self, wanted: Callable[[], bool]) -> None:
         while True:
             try:
-                await self._look()
+                await self._read()
                 if self._is_free() and wanted():
                     self.deadline = await self._write(self.seconds)
                     return
@@ -71,7 +71,7 @@ class Lease:
                 self._failed = monotonic()
             except Fenced:
                 pass
-            await asyncio.sleep(self.seconds / _LOOKS_PER_LEASE)
+            await asyncio.sleep(self.seconds / _POLLS_PER_LEASE)
 
     def _is_free(self) -> bool:
         if not self.claim or not self.claim.seconds or self.claim.node == self._node:
@@ -79,20 +79,20 @@ class Lease:
         return monotonic() >= max(self._seen + self.claim.seconds, self._failed + _HEAD_START)
 
     async def _renew(self) -> None:
-        pause = usual = self.seconds / _RENEWALS_PER_LEASE
+        pause = interval = self.seconds / _RENEWALS_PER_LEASE
         failures = 0
         while await asyncio.sleep(pause, True):
             pause = PAUSE
             try:
-                self.deadline, pause, failures = await self._write(self.seconds), usual, 0
+                self.deadline, pause, failures = await self._write(self.seconds), interval, 0
             except Unavailable:
-                failures += 1  # one is no proof: a request times out in a pause too
+                failures += 1  # one proves nothing: a request also times out when this process is paused
                 if failures > 3 and monotonic() > self.deadline + LONGEST_ELECTION:
                     self.cut_off = True
                     return
-            except Fenced:  # perhaps by a renewal of our own, whose answer was lost
+            except Fenced:  # perhaps by our own renewal, whose acknowledgement was lost
                 with suppress(Unavailable):
-                    await self._look()
+                    await self._read()
                 if not self.claim or self.claim.node != self._node:
                     self.deadline = 0.0
                     return
@@ -101,11 +101,11 @@ class Lease:
         if self.held:
             self.deadline = 0.0
             with suppress(Unavailable, Fenced):
-                await self._look()
+                await self._read()
                 if self.claim and self.claim.node == self._node:
                     await self._write(0)
 
-    async def _look(self) -> None:
+    async def _read(self) -> None:
         stored = await self._jet.get(self._key)
         if (revision := stored.revision if stored else 0) != self._revision:
             self.claim = unpack(stored.data, LeaseValue) if stored and stored.data else None
@@ -114,4 +114,4 @@ class Lease:
     async def _write(self, seconds: float) -> float:
         claim, sent = LeaseValue(self._node, seconds, self._digest()), monotonic()
         self._revision, self.claim = await self._jet.put(self._key, pack(claim), self._revision), claim
-        return sent + seconds * _SAFE_PART
+        return sent + seconds * _TRUSTED_FRACTION

@@ -1,4 +1,4 @@
-"""The way out to subscribers: through any server that works, and only while the lease is held."""
+"""The leader's MQTT connection: it fails over between servers, and sends only while the lease is held."""
 
 import asyncio
 import socket
@@ -18,71 +18,80 @@ from tickdex.service.cluster.lease import Lease
 from tickdex.service.mqtt.connection import MqttConnector
 from tickdex.service.workspace.settings import Settings
 
-_MOST_AHEAD = 0.05  # seconds
-_WARM_EVERY = 30.0
-# nats-server waits five seconds for an answer that was lost in an election. A new attempt is quicker.
-_FIRST_PATIENCE = 0.75
-_QUICK_ATTEMPTS = 12
+_MAX_PING_WAIT = 0.05  # seconds for which publishing may continue while a ping is unanswered
+_WARM_UP_INTERVAL = 30.0  # seconds
+# Seconds. nats-server waits five seconds for an internal reply that was lost in an election, so it is quicker
+# to time out early and connect again.
+_SHORT_TIMEOUT = 0.75
+_SHORT_TIMEOUT_ATTEMPTS = 12
 
 
 class FailoverConnector(MqttConnector):
-    """The MQTT listeners of several servers that are one broker. One that works is kept to."""
+    """Connects to one of several servers that form one broker, and stays with it while it works."""
 
     def __init__(self, settings: Settings, workspace: Path) -> None:
         each = [replace(settings, broker=replace(settings.broker, url=url)) for url in settings.broker.urls]
         super().__init__(each[0], workspace)
-        self._links = deque(MqttConnector(one, workspace) for one in each)
+        self._connectors = deque(MqttConnector(one, workspace) for one in each)
         self._failures = 0
-        self._unproven = False
-        self._last: aiomqtt.Client | None = None
+        self._unconfirmed = False  # no publish has succeeded yet on the last client
+        self._last_client: aiomqtt.Client | None = None
 
     def client(self, will: aiomqtt.Will | None = None) -> aiomqtt.Client:
-        return self._links[0].client(will)
+        return self._connectors[0].client(will)
 
     def next_client(self, will: aiomqtt.Will | None = None) -> aiomqtt.Client:
-        """Of the next server, if the last of these never had a message acknowledged."""
-        if self._last:
-            paho_client(self._last).disconnect()  # an attempt that timed out has left its socket open
-        self._links.rotate(-self._unproven)
-        self._failures, self._unproven = self._failures + 1 if self._unproven else 0, True
-        self.address, client = self._links[0].address, self.client(will)
-        self._last = client
+        """A new client. It uses the next server if the previous client never had a message acknowledged."""
+        if self._last_client:
+            paho_client(self._last_client).disconnect()  # an attempt that timed out has left its socket open
+        self._connectors.rotate(-self._unconfirmed)
+        self._failures, self._unconfirmed = self._failures + 1 if self._unconfirmed else 0, True
+        self.address, client = self._connectors[0].address, self.client(will)
+        self._last_client = client
         ignore_disconnect_error(client)
-        usual, publish = client.timeout, client.publish
-        client.timeout = _FIRST_PATIENCE if self._failures < _QUICK_ATTEMPTS else usual
+        usual_timeout, publish = client.timeout, client.publish
+        client.timeout = _SHORT_TIMEOUT if self._failures < _SHORT_TIMEOUT_ATTEMPTS else usual_timeout
 
-        async def proving(*message: Any, **options: Any) -> None:
-            if self._unproven and options.get("timeout"):
-                return  # a goodbye over a connection that never worked
+        async def confirming_publish(*message: Any, **options: Any) -> None:
+            if self._unconfirmed and options.get("timeout"):
+                return  # skip the final "offline" status on a connection that never worked
             await publish(*message, **options)
-            self._unproven, client.timeout = False, usual
+            self._unconfirmed, client.timeout = False, usual_timeout
 
-        client.publish = proving  # type: ignore[method-assign]
+        client.publish = confirming_publish  # type: ignore[method-assign]
         return client
 
     async def keep_warm(self) -> None:
-        """A server looks up its streams for its first MQTT client, which is slow during an election."""
-        while len(self._links) > 1:
-            for link in list(self._links):
+        """Connect to every server now and then, so that a failover is never a server's first MQTT client.
+
+        A server looks up its streams for its first client, which is slow during an election.
+        """
+        while len(self._connectors) > 1:
+            for connector in list(self._connectors):
                 with suppress(aiomqtt.MqttError):
-                    async with link.client():
+                    async with connector.client():
                         pass
-            await asyncio.sleep(_WARM_EVERY)
+            await asyncio.sleep(_WARM_UP_INTERVAL)
 
 
 class _PingThrottle:
-    """Send no faster than the broker reads, which a ping shows. Levels then conflate here, instead of
-    queueing in the socket of a server that has stalled, to arrive after those of a successor."""
+    """Uses pings to send no faster than the broker reads.
+
+    If a server stalls, levels are then conflated in the level cache. Otherwise they would queue in its
+    socket, and could reach subscribers after the newer levels of the next leader.
+    """
 
     def __init__(self, client: aiomqtt.Client) -> None:
         self._client = client
         self._pinged = 0.0
 
     async def wait(self) -> None:
-        if monotonic() - self._pinged <= _MOST_AHEAD / 4:
+        if monotonic() - self._pinged <= _MAX_PING_WAIT / 4:
             return
         client, paho = self._client, paho_client(self._client)
-        while is_ping_unanswered(client) and monotonic() - self._pinged > _MOST_AHEAD and paho.is_connected():
+        while (
+            is_ping_unanswered(client) and monotonic() - self._pinged > _MAX_PING_WAIT and paho.is_connected()
+        ):
             await asyncio.sleep(0.002)
         if not is_ping_unanswered(client):
             self._pinged = monotonic()
@@ -90,9 +99,9 @@ class _PingThrottle:
 
 
 def fenced(client: aiomqtt.Client, lease: Lease) -> aiomqtt.Client:
-    """The lease is checked as a message is queued, and again as it is written to the socket."""
+    """Make `client` check the lease when it queues a message, and again when it writes to the socket."""
     paho, publish, subscribe = paho_client(client), client.publish, client.subscribe
-    write, pace, queued = paho.loop_write, _PingThrottle(client), False
+    write, throttle, queued = paho.loop_write, _PingThrottle(client), False
 
     async def checked_publish(topic: str, payload: Any = None, *more: Any, **options: Any) -> None:
         nonlocal queued
@@ -100,7 +109,7 @@ def fenced(client: aiomqtt.Client, lease: Lease) -> aiomqtt.Client:
             if not (lease.held or lease.cut_off):
                 return
         else:
-            await pace.wait()
+            await throttle.wait()
             await lease.until(held=True)
             queued = True
         await publish(topic, payload, *more, **options)
@@ -108,15 +117,16 @@ def fenced(client: aiomqtt.Client, lease: Lease) -> aiomqtt.Client:
     def checked_write() -> MQTTErrorCode:
         nonlocal queued
         if queued and not lease.held and isinstance(connection := paho.socket(), socket.socket):
-            socket.socket.shutdown(connection, socket.SHUT_RDWR)  # below TLS, which would go on in the clear
+            # Not `SSLSocket.shutdown`, which removes TLS so that later writes would be in clear text.
+            socket.socket.shutdown(connection, socket.SHUT_RDWR)
         outcome = write()
         queued = queued and paho.want_write()
         return outcome
 
-    async def plain_subscribe(topic: str, **_: Any) -> Any:
-        """At QoS 1 the server would have to make a consumer, which it cannot while it elects a leader."""
+    async def subscribe_at_qos_0(topic: str, **_: Any) -> Any:
+        """At QoS 1 the server would have to create a consumer, which it cannot do during an election."""
         return await subscribe(topic)
 
     client.publish, paho.loop_write = checked_publish, checked_write  # type: ignore[method-assign]
-    client.subscribe = plain_subscribe  # type: ignore[method-assign,assignment]
+    client.subscribe = subscribe_at_qos_0  # type: ignore[method-assign,assignment]
     return client

@@ -20,9 +20,10 @@ _CLOSES = "tickdex/index/+/close"
 
 
 class SharedOutbox(RecordOutbox):
-    """Every node of a shard owes its closes, until the books say that one has announced them.
+    """Every node of a shard queues its closes, until the record stream says that they were announced.
 
-    A node may die between the two, so a close that the broker already retains is not sent again.
+    A leader may die after it has published a close and before it has written that to the record stream. So a
+    close that the broker already retains is not sent again.
     """
 
     def __init__(
@@ -34,7 +35,7 @@ class SharedOutbox(RecordOutbox):
     ) -> None:
         super().__init__(index_store, simulated)
         self._replicator, self._connect = replicator, connect
-        self._retained: dict[str, bytes] | None = None  # by index, until another close of it is sent
+        self._retained: dict[str, bytes] | None = None  # by index; removed once another close is sent
         self._sent: dict[int, Key] = {}
 
     def start_over(self) -> None:
@@ -42,14 +43,14 @@ class SharedOutbox(RecordOutbox):
 
     async def waiting(self, limit: int) -> list[tuple[int, dict[str, Any]]]:
         if self._retained is None:
-            self._retained = await self._ask_broker()
+            self._retained = await self._read_retained()
         with suppress(RecordError):
-            while owed := self._index_store.record.outbox(limit):
-                self._sent = {number: key_of(official) for number, official in owed}
-                closes = [(number, self.message(official)) for number, official in owed]
-                if news := [(number, close) for number, close in closes if self._is_news(close)]:
-                    return news
-                await self._dequeue(owed[-1][0])
+            while pending := self._index_store.record.outbox(limit):
+                self._sent = {number: key_of(official) for number, official in pending}
+                closes = [(number, self.message(official)) for number, official in pending]
+                if unannounced := [(number, close) for number, close in closes if self._needs_sending(close)]:
+                    return unannounced
+                await self._dequeue(pending[-1][0])
         return []
 
     async def acknowledge(self, number: int) -> None:
@@ -57,33 +58,33 @@ class SharedOutbox(RecordOutbox):
             await self._dequeue(number)
 
     def latest(self) -> list[dict[str, Any]]:
-        news = [close for close in super().latest() if self._is_news(close)]
+        unannounced = [close for close in super().latest() if self._needs_sending(close)]
         self._retained = {}
-        return news
+        return unannounced
 
-    def _is_news(self, close: dict[str, Any]) -> bool:
+    def _needs_sending(self, close: dict[str, Any]) -> bool:
         if self._retained is None or self._retained.get(close["index"]) == orjson.dumps(close):
             return self._retained is None
         self._retained.pop(close["index"], None)
         return True
 
     async def _dequeue(self, number: int) -> None:
-        with suppress(Fenced):  # the successor finds them retained
+        with suppress(Fenced):  # the next leader will find them retained by the broker
             await self._replicator.write(
                 RecordEntry(announced=[key for each, key in self._sent.items() if each <= number])
             )
         await asyncio.to_thread(self._index_store.record.acknowledge, number)
 
-    async def _ask_broker(self) -> dict[str, bytes]:
-        """A broker sends what it retains before it answers the next request."""
+    async def _read_retained(self) -> dict[str, bytes]:
+        """The retained closes, by index. The broker sends them all before it acknowledges the unsubscribe."""
         retained: dict[str, bytes] = {}
 
-        def keep(_client: object, _userdata: object, message: Any) -> None:
+        def on_message(_client: object, _userdata: object, message: Any) -> None:
             if (index := message.topic.split("/")[2]) in self._index_store.states:
                 retained[index] = bytes(message.payload)
 
         client = self._connect()
-        paho_client(client).on_message = keep
+        paho_client(client).on_message = on_message
         async with client:
             await client.subscribe(_CLOSES)
             await client.unsubscribe(_CLOSES)

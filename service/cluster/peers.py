@@ -1,4 +1,4 @@
-"""The other nodes, and whether this one would calculate as they do."""
+"""Track the other nodes by their heartbeats, and compare their configuration with this node's."""
 
 import asyncio
 from collections.abc import Callable, Iterator
@@ -11,10 +11,10 @@ from tickdex.service.cluster.jetstream import ROOT, JetStream
 from tickdex.service.cluster.status import NodeState
 from tickdex.service.cluster.wire import ConfigDigest, LeaseValue, pack, unpack
 
-EVERY = 0.5  # seconds
-# A file reaches the nodes a moment apart, and that is no difference.
+EVERY = 0.5  # seconds between heartbeats
+# Seconds for which digests may differ unreported, because a new file reaches the nodes at different times.
 GRACE = 10.0
-_GONE_AFTER = 3.0
+_DEAD_AFTER = 3.0
 _FORGOTTEN_AFTER = 86_400.0
 _SUBJECT = f"{ROOT}.nodes"
 
@@ -22,12 +22,12 @@ _SUBJECT = f"{ROOT}.nodes"
 @dataclass
 class _Peer:
     state: NodeState
-    heard: float
-    agreed: float = -float("inf")  # when it last had this node's digest
+    last_seen: float
+    last_agreed: float = -float("inf")  # when it last had this node's digest
 
     @property
     def differs(self) -> bool:
-        return self.heard - self.agreed > GRACE
+        return self.last_seen - self.last_agreed > GRACE
 
 
 class Peers:
@@ -39,7 +39,7 @@ class Peers:
     ) -> None:
         self._jet, self._digest, self._clock = jet, digest, clock
         self._peers: dict[str, _Peer] = {}
-        self._since = clock()
+        self._listening_since = clock()
 
     async def listen(self, own: str = "") -> None:
         async def hear(message: Msg) -> None:
@@ -47,48 +47,52 @@ class Peers:
                 self.hear(state)
 
         await self._jet.client.subscribe(_SUBJECT, cb=hear)
-        self._since = self._clock()
+        self._listening_since = self._clock()
 
     async def introduce(self, state: NodeState) -> None:
+        """Send this node's heartbeat."""
         await self._jet.tell(_SUBJECT, pack(state))
 
     async def census(self) -> list[NodeState]:
-        """The live nodes, once each has had time to speak."""
-        await asyncio.sleep(max(self._since + 3 * EVERY - self._clock(), 0))
+        """The live nodes, after listening long enough to have had a heartbeat from each."""
+        await asyncio.sleep(max(self._listening_since + 3 * EVERY - self._clock(), 0))
         return self.alive()
 
     def hear(self, state: NodeState) -> None:
+        """Record another node's heartbeat."""
         now = self._clock()
         if state.node not in self._peers:
-            self._peers = {n: peer for n, peer in self._peers.items() if now - peer.heard < _FORGOTTEN_AFTER}
+            self._peers = {
+                n: peer for n, peer in self._peers.items() if now - peer.last_seen < _FORGOTTEN_AFTER
+            }
         peer = self._peers.setdefault(state.node, _Peer(state, now))
-        peer.state, peer.heard = state, now
-        peer.agreed = now if state.digest == self._digest() else peer.agreed
+        peer.state, peer.last_seen = state, now
+        peer.last_agreed = now if state.digest == self._digest() else peer.last_agreed
 
     def alive(self) -> list[NodeState]:
-        return [peer.state for peer in self._peers.values() if self._clock() - peer.heard < _GONE_AFTER]
+        return [peer.state for peer in self._peers.values() if self._clock() - peer.last_seen < _DEAD_AFTER]
 
     def differences(self) -> Iterator[str]:
         for state in self.alive():
             if self._peers[state.node].differs and (parts := self._digest().differences(state.digest)):
-                yield f"this node's {_listed(parts)} differ from those of {state.node}"
+                yield f"this node's {_describe(parts)} differ from those of {state.node}"
 
     def ineligible_reason(self, claim: LeaseValue | None, shard: int, earlier_tables: set[str]) -> str | None:
-        """Why this node must not follow the holder of a lease, if it must not."""
+        """Why this node must not take over from the lease's last holder, or None if it may."""
         if claim is None or not (parts := self._digest().differences(claim.digest)):
             return None
         if holder := self._peers.get(claim.node):
             if parts == ["tables"] and claim.digest.tables in earlier_tables and not holder.differs:
-                return None  # it had the same, and has had newer since
-        elif self._clock() - self._since > 3 * EVERY and not any(
+                return None  # this node had the holder's tables, and has loaded newer ones since
+        elif self._clock() - self._listening_since > 3 * EVERY and not any(
             (state.shard, state.digest) == (shard, claim.digest) for state in self.alive()
         ):
-            return None  # started since, and no node has the old files
+            return None  # this node started after the holder died, and no live node has the holder's files
         return (
-            f"this node will not take over, since its {_listed(parts)} differ from those of {claim.node}."
+            f"this node will not take over, since its {_describe(parts)} differ from those of {claim.node}."
             " Make them the same; or, if that node has gone and these are right, restart this one"
         )
 
 
-def _listed(parts: list[str]) -> str:
+def _describe(parts: list[str]) -> str:
     return " and ".join(parts).replace("settings", "settings or clock")

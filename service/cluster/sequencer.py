@@ -1,4 +1,4 @@
-"""The one node that writes the log: it gives ticks and decisions their order and their time."""
+"""The sequencer: the one node that writes the log, giving ticks and decisions their order and time."""
 
 import asyncio
 import time
@@ -24,19 +24,20 @@ from tickdex.service.intraday.tick_processor import TickProcessor
 from tickdex.store.models import Decision
 
 _CURSOR = "Tickdex-Cursor"
-_MOST_BEATS = 20  # in a real second, on a clock that runs fast
-_MOST_WAITING = 32  # batches
-# Seconds. Ticks that have waited longer take effect when they came, and not when they are written.
-_AT_ONE_TIME = 0.25
-# While the broker's store is silent it may have ticks, so time waits for it; but not for ever.
-_STORE_ANSWERS_WITHIN, _STORE_PATIENCE = 0.8, 15.0
+_MAX_HEARTBEATS = 20  # per real second, when the clock runs fast
+_MAX_QUEUED = 32  # batches
+# Seconds. Ticks that have been queued for longer are logged with their time of arrival, not of writing.
+_LATE_AFTER = 0.25
+# Seconds. While the broker's stream is silent it may hold unread ticks, so heartbeats (and with them the
+# log's time) are held back, up to the timeout.
+_BROKER_SILENT_AFTER, _BROKER_TIMEOUT = 0.8, 15.0
 
 
-class _Waiting(NamedTuple):
+class _QueuedTicks(NamedTuple):
     ticks: Ticks
-    came: float  # by `perf_counter`
-    cursor: int | None = None  # None: heard, not stored
-    receipt: str = ""
+    arrived: float  # by `perf_counter`
+    cursor: int | None = None  # in the broker's stream; None for ticks that the broker did not store
+    ack_subject: str = ""
 
 
 class Sequencer:
@@ -48,7 +49,7 @@ class Sequencer:
         log_consumer: LogConsumer,
         durable_ticks: DurableTickConsumer,
     ) -> None:
-        self.active = False  # the log has all that came before this term, and has reached the clock
+        self.active = False  # the backlog from before this term is logged, and the log has reached the clock
         self._jet, self._processor, self._clock, self._log_consumer, self._durable_ticks = (
             jet,
             processor,
@@ -56,16 +57,16 @@ class Sequencer:
             log_consumer,
             durable_ticks,
         )
-        self._waiting: deque[_Waiting] = deque()
+        self._queued: deque[_QueuedTicks] = deque()
         self._decisions: deque[tuple[str, Decision]] = deque()
-        self._news, self._room, self._backlog_read = asyncio.Event(), asyncio.Event(), asyncio.Event()
+        self._wakeup, self._has_room, self._backlog_read = asyncio.Event(), asyncio.Event(), asyncio.Event()
         self._forwarding = False
         self._time = self._cursor = 0
-        self._answered = 0.0  # when the broker's store last did
-        self._written = 0.0  # all that came before this is
+        self._broker_replied = 0.0  # when the broker's stream last replied
+        self._written_until = 0.0  # every tick that arrived before this time is in the log
 
     async def listen(self, bus: Bus) -> None:
-        """On every node, for ever."""
+        """Runs on every node: remember the ticks from the bus, and queue them if this is the sequencer."""
         deduplicator = self._log_consumer.deduplicator
         while True:
             if self._forwarding:
@@ -73,144 +74,153 @@ class Sequencer:
             ticks, arrived = await bus.take()
             deduplicator.heard.add(ticks)
             if self._forwarding:
-                self._queue(_Waiting(deduplicator.without(ticks), arrived))
+                self._enqueue(_QueuedTicks(deduplicator.without(ticks), arrived))
 
     async def run(self, allowed: Callable[[], bool]) -> None:
-        """One term. The log itself says how far the last one got."""
+        """Write the log for one term of its lease, continuing from the time and cursor of its last entry."""
         writer = FencedWriter(self._jet, LOG, 1, allowed)
         if last := await writer.begin():
             self._time, self._cursor = time_of(last), int(last.headers.get(_CURSOR, 0))
         await self._log_consumer.reader.catch_up()
-        self._time, self._answered = max(self._time, self._log_consumer.now()), perf_counter()
+        self._time, self._broker_replied = max(self._time, self._log_consumer.now()), perf_counter()
         self._clock.skip_to(self._time)
         self._log_consumer.own_writer = writer.id
         try:
-            await first_of(self._write_all(writer), self._read_inbox(), self._forward())
+            await first_of(self._write_all(writer), self._read_stored_ticks(), self._start_forwarding())
         finally:
             self.active = self._forwarding = False
-            for each in (self._waiting, self._decisions, self._log_consumer.arrivals, self._backlog_read):
+            for each in (self._queued, self._decisions, self._log_consumer.arrivals, self._backlog_read):
                 each.clear()
-            self._room.set()
+            self._has_room.set()
 
     async def flush(self) -> None:
-        """Wait until every tick that has been acknowledged or heard by now is in the log."""
+        """Wait until every tick that has been acknowledged or received so far is in the log."""
         asked, end = perf_counter(), await self._durable_ticks.end() if self._durable_ticks.is_ours else 0
-        self._news.set()
-        while self._written < asked or (end and not await self._durable_ticks.is_taken(end)):
-            await self._go_on()
+        self._wakeup.set()
+        while self._written_until < asked or (end and not await self._durable_ticks.is_taken(end)):
+            await self._pause_or_raise()
 
     async def decide(self, command: str, decision: Decision) -> None:
-        """Returns when this node has carried it out."""
+        """Write a decision to the log, and wait until this node has applied it."""
         self._decisions.append((command, decision))
-        self._news.set()
+        self._wakeup.set()
         while command not in self._log_consumer.decided:
-            await self._go_on()
+            await self._pause_or_raise()
 
-    async def _go_on(self) -> None:
+    async def _pause_or_raise(self) -> None:
+        """One step of a polling loop. Raises `Fenced` if this node's term as sequencer has ended."""
         term = self._log_consumer.own_writer
         await asyncio.sleep(0.01)
         if not self.active or term != self._log_consumer.own_writer:
             raise Fenced("this node does not write the log")
 
-    async def _forward(self) -> None:
-        """Ticks that came while nobody wrote go first."""
+    async def _start_forwarding(self) -> None:
+        """Queue the ticks that arrived while there was no sequencer, then let `listen` queue new ones."""
         accepted = self._processor.tick_filter.latest(0).counted().ticks
-        while not self._backlog_read.is_set() and perf_counter() - self._answered < _STORE_PATIENCE:
+        while not self._backlog_read.is_set() and perf_counter() - self._broker_replied < _BROKER_TIMEOUT:
             await asyncio.sleep(0.01)
         for ticks, when in self._log_consumer.deduplicator.take_over(accepted):
-            self._queue(_Waiting(ticks, perf_counter() - (monotonic() - when)))
+            self._enqueue(_QueuedTicks(ticks, perf_counter() - (monotonic() - when)))
         self._forwarding = True
-        self._news.set()
+        self._wakeup.set()
         await asyncio.Event().wait()
 
-    async def _read_inbox(self) -> None:
+    async def _read_stored_ticks(self) -> None:
         if not self._durable_ticks.is_ours:
             self._backlog_read.set()
             await asyncio.Event().wait()
         async with aclosing(self._durable_ticks.deliveries(self._cursor)) as deliveries:
-            async for ticks, cursor, stored, receipt, last in deliveries:
+            async for ticks, cursor, stored, ack_subject, last in deliveries:
                 age = (time.time_ns() - stored) / SECOND if stored else 0
-                self._answered = now = perf_counter()
-                if stored or receipt:
-                    self._queue(_Waiting(ticks, now - age if age > _AT_ONE_TIME else now, cursor, receipt))
+                self._broker_replied = now = perf_counter()
+                if stored or ack_subject:
+                    self._enqueue(
+                        _QueuedTicks(ticks, now - age if age > _LATE_AFTER else now, cursor, ack_subject)
+                    )
                 if last:
                     self._backlog_read.set()
                 await self._await_room()
 
     async def _write_all(self, writer: FencedWriter) -> None:
         while True:
-            self._news.clear()
-            self._written = self._waiting[0].came if self._waiting else perf_counter()
+            self._wakeup.clear()
+            self._written_until = self._queued[0].arrived if self._queued else perf_counter()
             if self._decisions:
                 command, decision = self._decisions.popleft()
                 now = self._stamp(self._clock.now())
                 await self._write(
                     writer, LogEntry(now, decision=replace(decision, time=now), command=command)
                 )
-            elif self._waiting:
+            elif self._queued:
                 await self._write_ticks(writer)
             elif not self._forwarding:
-                await self._news.wait()
-            elif not self.active or await self._is_quiet():
+                await self._wakeup.wait()
+            elif not self.active or await self._heartbeat_is_due():
                 await self._write(writer, LogEntry(self._stamp(self._clock.now())))
                 self.active = True
 
-    async def _is_quiet(self) -> bool:
-        """Wait for news until a heartbeat is due: on the second, when periods end, or at a hold's end."""
-        clock, own = self._clock, self._processor.next_due
-        beat = max(SECOND, int(SECOND * clock.speed / _MOST_BEATS))
-        due = (self._time // beat + 1) * beat
+    async def _heartbeat_is_due(self) -> bool:
+        """Wait until a heartbeat is due and return True, or return False if there is other work first.
+
+        One is due on each whole second, when publication periods can end, and when a held tick times out.
+        """
+        clock, next_due = self._clock, self._processor.next_due
+        interval = max(SECOND, int(SECOND * clock.speed / _MAX_HEARTBEATS))
+        due = (self._time // interval + 1) * interval
         with suppress(TimeoutError):
-            async with asyncio.timeout(1.1):  # a clock that was set stands still at first
-                await first_of(self._news.wait(), clock.sleep_until(own if self._time < own < due else due))
-        if self._news.is_set():
+            async with asyncio.timeout(1.1):  # a clock with a set start does not run at first
+                await first_of(
+                    self._wakeup.wait(), clock.sleep_until(next_due if self._time < next_due < due else due)
+                )
+        if self._wakeup.is_set():
             return False
         if (
             self._durable_ticks.is_ours
-            and _STORE_ANSWERS_WITHIN < perf_counter() - self._answered < _STORE_PATIENCE
+            and _BROKER_SILENT_AFTER < perf_counter() - self._broker_replied < _BROKER_TIMEOUT
         ):
             return await asyncio.sleep(PAUSE, False)
         return True
 
     async def _write_ticks(self, writer: FencedWriter) -> None:
-        group = [first := self._waiting.popleft()]
+        group = [first := self._queued.popleft()]
         size = len(first.ticks)
-        while self._waiting and size < LARGEST_BATCH and _go_together(first, self._waiting[0]):
-            group.append(self._waiting.popleft())
+        while self._queued and size < LARGEST_BATCH and _can_share_entry(first, self._queued[0]):
+            group.append(self._queued.popleft())
             size += len(group[-1].ticks)
-        self._room.set()
+        self._has_room.set()
         ticks, cursor = Ticks.join([each.ticks for each in group]), group[-1].cursor
         if len(ticks) or ticks.unreadable:
-            now, waited = self._clock.now(), perf_counter() - first.came
-            if waited > _AT_ONE_TIME:  # but not before their own times, which would be the future
+            now, waited = self._clock.now(), perf_counter() - first.arrived
+            if waited > _LATE_AFTER:
+                # Backdate the entry, but not before the ticks' own times, or they would be in its future.
                 now = min(now, int(ticks.times.max(initial=now - int(waited * self._clock.speed * SECOND))))
-            step = LogEntry(
+            entry = LogEntry(
                 self._stamp(now), TickColumns.of(ticks, self._processor.symbols), heard=cursor is None
             )
-            self._log_consumer.arrivals[step.time] = first.came
-            await self._write(writer, step, cursor)
-        if receipt := next((each.receipt for each in reversed(group) if each.receipt), None):
-            await self._jet.tell(receipt)
+            self._log_consumer.arrivals[entry.time] = first.arrived
+            await self._write(writer, entry, cursor)
+        if ack_subject := next((each.ack_subject for each in reversed(group) if each.ack_subject), None):
+            await self._jet.tell(ack_subject)
 
-    async def _write(self, writer: FencedWriter, step: LogEntry, cursor: int | None = None) -> None:
-        """Ticks and the broker's number for them are stored together, so they count exactly once."""
-        headers = {TIME: str(step.time), _CURSOR: str(self._cursor)}
+    async def _write(self, writer: FencedWriter, entry: LogEntry, cursor: int | None = None) -> None:
+        """The ticks and the broker's cursor are stored in one write, so each tick is logged exactly once."""
+        headers = {TIME: str(entry.time), _CURSOR: str(self._cursor)}
         self._cursor = self._cursor if cursor is None else cursor
-        await writer.append(pack(step), headers, {_CURSOR: str(self._cursor)})
+        await writer.append(pack(entry), headers, {_CURSOR: str(self._cursor)})
 
     def _stamp(self, now: int) -> int:
         self._time = max(self._time + 1, now)
         return self._time
 
-    def _queue(self, waiting: _Waiting) -> None:
-        self._waiting.append(waiting)
-        self._news.set()
+    def _enqueue(self, queued: _QueuedTicks) -> None:
+        self._queued.append(queued)
+        self._wakeup.set()
 
     async def _await_room(self) -> None:
-        while len(self._waiting) >= _MOST_WAITING:
-            self._room.clear()
-            await self._room.wait()
+        while len(self._queued) >= _MAX_QUEUED:
+            self._has_room.clear()
+            await self._has_room.wait()
 
 
-def _go_together(one: _Waiting, other: _Waiting) -> bool:
-    return (one.cursor is None) == (other.cursor is None) and other.came - one.came < _AT_ONE_TIME
+def _can_share_entry(one: _QueuedTicks, other: _QueuedTicks) -> bool:
+    return (one.cursor is None) == (other.cursor is None) and other.arrived - one.arrived < _LATE_AFTER

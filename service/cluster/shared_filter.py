@@ -1,4 +1,4 @@
-"""Every node guards every shard's instruments, so that a hold does not depend on which indices it has."""
+"""A tick filter that checks the instruments of all shards, so that every node holds the same ticks."""
 
 import asyncio
 import logging
@@ -19,25 +19,31 @@ log = logging.getLogger(__name__)
 
 
 class SharedTickFilter(TickFilter):
-    """Each shard's publisher leaves the prices that its indices carry into their days in the KV bucket."""
+    """Each shard's leader stores in the KV bucket the prices that its indices start their days from."""
 
     def __init__(self, limits: Limits, jet: JetStream, symbols: Symbols, shard: Shard) -> None:
         super().__init__(limits)
         self._jet, self._symbols, self._shard = jet, symbols, shard
-        self._carried: dict[int, Ticks] = {}  # by shard, dated from when trades count
+        self._carried: dict[int, Ticks] = {}  # by shard; a price's time is when trades start to count
         self._shared: Ticks | None = None
         self._revisions: dict[int, int] = {}
 
     @property
     def revision(self) -> int:
-        """Of what this node has left there, which tells the others when to look."""
+        """The revision of the prices that this node has stored. The others reread them when it rises."""
         return self._revisions.get(self._shard.number, 0)
 
+    @property
+    def shards_known(self) -> int:
+        """The number of shards whose prices this filter has, including its own."""
+        return len(self._carried)
+
     def expect(self, slots: NDArray[np.int32], prices: Floats, since: Ints) -> None:
-        self._carried[self._shard.number] = _ends(Ticks(slots, since, prices))
+        self._carried[self._shard.number] = _price_extremes(Ticks(slots, since, prices))
         self._merge()
 
     async def share(self) -> None:
+        """Store this shard's prices, if they have changed."""
         own, key = self._carried.get(self._shard.number), self._key(self._shard.number)
         if own is None or own is self._shared:
             return
@@ -52,6 +58,7 @@ class SharedTickFilter(TickFilter):
             self._shared, self._revisions[self._shard.number] = own, stored.revision if stored else 0
 
     async def learn(self, shard: int, revision: int | None = None) -> None:
+        """Load another shard's prices, unless this filter already has `revision`."""
         if shard == self._shard.number or (
             revision is not None and revision <= self._revisions.get(shard, 0)
         ):
@@ -70,8 +77,8 @@ class SharedTickFilter(TickFilter):
         return f"guards.{shard}of{self._shard.of}"
 
 
-def _ends(carried: Ticks) -> Ticks:
-    """Each slot's lowest and highest price of each time, which are all that a tape uses."""
+def _price_extremes(carried: Ticks) -> Ticks:
+    """The lowest and highest price for each slot and time. The tick filter uses no others."""
     rows = carried.take(np.lexsort((carried.prices, carried.times, carried.slots)))
     edges = (np.diff(rows.slots, prepend=-1, append=-1) != 0) | (
         np.diff(rows.times, prepend=-1, append=-1) != 0

@@ -1,4 +1,4 @@
-"""How a cluster is doing, as its nodes tell each other. This needs no NATS client to be read."""
+"""The cluster's status, as the nodes report it in heartbeats. This module imports no NATS client."""
 
 from collections.abc import Iterable
 from typing import Literal
@@ -7,6 +7,7 @@ from msgspec import Struct
 
 from tickdex.service.cluster.wire import ConfigDigest
 
+# "publisher" is the leader: the node that holds its shard's lease.
 Role = Literal["starting", "publisher", "standby", "unfit"]
 
 
@@ -17,13 +18,13 @@ class NodeState(Struct):
     role: Role
     sequencer: bool
     indices: int
-    time: str  # that it has reached in the log
+    time: str  # how far the node has got in the log
     lag: float  # seconds of the service's clock
-    behind: int  # messages of the log and the books
+    behind: int  # unread messages of the log and the record stream
     url: str
     digest: ConfigDigest
     alerts: list[str]
-    guards: int = 0
+    guards: int = 0  # the node's `SharedTickFilter.revision`
 
 
 class ShardState(Struct):

@@ -1,4 +1,8 @@
-"""Every node hears the feeds, and one writes them to the log. This tells its successor where to go on."""
+"""Avoid losing or duplicating ticks when another node becomes the sequencer.
+
+Every node receives the feeds, but only the sequencer writes their ticks to the log. Each node therefore
+remembers what it has recently received and what was logged, and a new sequencer logs the difference.
+"""
 
 from collections import Counter, deque
 from collections.abc import Callable
@@ -11,10 +15,10 @@ from tickdex.engine.live.dtypes import Rows
 from tickdex.engine.ticks import Ticks
 from tickdex.engine.times import NEVER
 
-MEMORY = 60.0  # seconds
-_MOST_TICKS = 5_000_000
-# How far one node's feed may lag another's.
-_LAG = 10.0
+MEMORY = 60.0  # seconds for which received ticks are remembered
+_MAX_TICKS = 5_000_000
+# Seconds by which one node's feed may lag another's.
+_MAX_FEED_LAG = 10.0
 
 
 class ReceivedBatch(NamedTuple):
@@ -36,54 +40,54 @@ class RecentBatches:
 
     def trim(self) -> None:
         oldest = self._clock() - self._seconds
-        while self.batches and (self.batches[0].when < oldest or self._size > _MOST_TICKS):
+        while self.batches and (self.batches[0].when < oldest or self._size > _MAX_TICKS):
             self._size -= len(self.batches.popleft().ticks)
 
 
 class TickDeduplicator:
-    """Each logged tick cancels one heard tick with its id, time and price: so two equal trades both count."""
+    """Each logged tick cancels one received tick of the same id, time and price: equal trades all count."""
 
     def __init__(self, clock: Callable[[], float] = monotonic) -> None:
-        self.heard, self.logged = RecentBatches(MEMORY, clock), RecentBatches(MEMORY + _LAG, clock)
+        self.heard, self.logged = RecentBatches(MEMORY, clock), RecentBatches(MEMORY + _MAX_FEED_LAG, clock)
         self._clock = clock
         self._newest = np.empty(0, np.int64)
-        self._owed: Counter[tuple[int, int, int]] = Counter()
-        self._until = 0.0
+        self._unmatched: Counter[tuple[int, int, int]] = Counter()  # logged, but not yet received here
+        self._active_until = 0.0
 
     def take_over(self, accepted: Rows) -> list[ReceivedBatch]:
-        """What was heard and is not in the log. `accepted` has each instrument's last accepted tick."""
+        """Return the received ticks that the log lacks. `accepted`: each instrument's last accepted tick."""
         self.heard.trim()
         self._newest = np.full(int(accepted["slot"].max(initial=-1)) + 2, -NEVER)
         self._newest[accepted["slot"]] = accepted["time"]
         logged = Ticks.join([batch.ticks for batch in self.logged.batches])
-        self._owed = Counter(_identities(logged.take(self._may_count(logged))))
-        self._until = self._clock() + _LAG
-        news = (
+        self._unmatched = Counter(_keys(logged.take(self._is_current(logged))))
+        self._active_until = self._clock() + _MAX_FEED_LAG
+        unlogged = (
             ReceivedBatch(self.without(ticks.take(slice(None))), when) for ticks, when in self.heard.batches
         )
-        return [batch for batch in news if len(batch.ticks)]
+        return [batch for batch in unlogged if len(batch.ticks)]
 
     def without(self, ticks: Ticks) -> Ticks:
-        """For a while after a takeover, this node may still hear what its predecessor logged."""
-        if self._clock() > self._until:
+        """Remove duplicates: just after a takeover, ticks that the last sequencer logged can still arrive."""
+        if self._clock() > self._active_until:
             return ticks
-        new = self._may_count(ticks)
-        if self._owed:
+        new = self._is_current(ticks)
+        if self._unmatched:
             rows = np.flatnonzero(new)
-            for row, identity in zip(rows.tolist(), _identities(ticks.take(rows)), strict=True):
-                if identity in self._owed:
+            for row, key in zip(rows.tolist(), _keys(ticks.take(rows)), strict=True):
+                if key in self._unmatched:
                     new[row] = False
-                    self._owed[identity] -= 1
-                    if not self._owed[identity]:
-                        del self._owed[identity]
+                    self._unmatched[key] -= 1
+                    if not self._unmatched[key]:
+                        del self._unmatched[key]
         return Ticks(ticks.slots[new], ticks.times[new], ticks.prices[new], ticks.unreadable)
 
-    def _may_count(self, ticks: Ticks) -> Rows:
-        """A tick from before its instrument's last would only be rejected, whether or not it is an echo."""
+    def _is_current(self, ticks: Ticks) -> Rows:
+        """False for a tick older than its instrument's last, which would be rejected, duplicate or not."""
         return ticks.times >= self._newest[np.minimum(ticks.slots, len(self._newest) - 1)]
 
 
-def _identities(ticks: Ticks) -> list[tuple[int, int, int]]:
-    """A price goes by its bits, so that one which is no number equals itself."""
+def _keys(ticks: Ticks) -> list[tuple[int, int, int]]:
+    """Prices are compared by their bits, so that a NaN equals itself."""
     bits = np.ascontiguousarray(ticks.prices).view(np.int64)
     return list(zip(ticks.slots.tolist(), ticks.times.tolist(), bits.tolist(), strict=True))

@@ -1,4 +1,4 @@
-"""What nodes keep in JetStream and tell each other. Each value begins with the number of its format."""
+"""The values that nodes store in JetStream or send to each other. Each begins with a format number."""
 
 from datetime import date
 from typing import TypeVar
@@ -13,7 +13,7 @@ from tickdex.store.models import Decision, StoredClose
 
 _T = TypeVar("_T")
 
-# Fields may be added, with defaults. Any other change takes the next number.
+# Fields may be added, with defaults. Any other change needs a new format number.
 FORMAT = 1
 
 Key = tuple[str, date, int]  # of a close: index, day and revision
@@ -31,10 +31,10 @@ def unpack(data: bytes, kind: type[_T]) -> _T:
 
 
 class TickColumns(Struct, omit_defaults=True):
-    """Ticks by name, since a slot means something only in one process."""
+    """Ticks with their instruments' names, because slot numbers differ from process to process."""
 
     names: list[str] = []
-    places: bytes = b""  # in `names`
+    places: bytes = b""  # each tick's position in `names`
     times: bytes = b""
     prices: bytes = b""
     unreadable: list[Unreadable] = []
@@ -61,27 +61,27 @@ class TickColumns(Struct, omit_defaults=True):
 
 
 class LogEntry(Struct, omit_defaults=True):
-    """One entry of the log. Times rise strictly, and one with nothing else is a heartbeat."""
+    """One entry of the log. Times strictly increase. An entry with only a time is a heartbeat."""
 
     time: int
     ticks: TickColumns | None = None
-    heard: bool = False  # the ticks came from feeds that every node hears
+    heard: bool = False  # the ticks came from feeds that every node receives
     decision: Decision | None = None
     command: str = ""  # the id of the command that asked for the decision
 
 
 class RecordEntry(Struct, omit_defaults=True):
-    """One entry of the books."""
+    """One entry of the record stream."""
 
     entries: list[StoredClose] = []
-    announce: list[Key] = []
-    announced: list[Key] = []
+    announce: list[Key] = []  # closes to be published
+    announced: list[Key] = []  # closes that the broker has acknowledged
     decisions: list[Decision] = []
-    block: int = 0  # of `seq`, which the writer claims
+    block: int = 0  # the block of level `seq` numbers that the writer reserves
 
 
 class ConfigDigest(Struct, frozen=True):
-    """Nodes with the same digest calculate alike."""
+    """Hashes of a node's configuration. Nodes with the same digest calculate the same levels."""
 
     rulebooks: str = ""
     tables: str = ""
@@ -95,5 +95,5 @@ class LeaseValue(Struct, frozen=True):
     """The value of a lease."""
 
     node: str
-    seconds: float  # 0: given up
+    seconds: float  # 0: released
     digest: ConfigDigest
