@@ -1,4 +1,4 @@
-"""Files that a reader never finds half written."""
+"""Replace a file atomically, so that a reader never sees it half written."""
 
 from contextlib import suppress
 from pathlib import Path

@@ -10,7 +10,7 @@ CANCEL_AGAIN_AFTER = 2.0  # seconds
 
 
 async def first_of(*jobs: Coroutine[Any, Any, object]) -> None:
-    """Run jobs until one ends, then cancel the others; its exception, if any, is raised as it is."""
+    """Run jobs until one ends, then cancel the others. Its exception, if any, is raised unwrapped."""
     tasks = [asyncio.create_task(job) for job in jobs]
     try:
         done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
@@ -20,14 +20,14 @@ async def first_of(*jobs: Coroutine[Any, Any, object]) -> None:
 
 
 async def stop(tasks: Sequence[asyncio.Task[Any]]) -> None:
-    """Cancel tasks again and again: a library may swallow a cancellation, or hang while it disconnects."""
+    """Cancel tasks repeatedly until they end: a library may swallow a cancellation, or hang on closing."""
     ended, cancelled = asyncio.gather(*tasks, return_exceptions=True), False
     while not ended.done():
         for task in tasks:
             task.cancel()
         try:
             await asyncio.wait([ended], timeout=CANCEL_AGAIN_AFTER)
-        except asyncio.CancelledError:  # leaving now would leave them running
+        except asyncio.CancelledError:  # re-raised below, once the tasks have ended
             cancelled = True
     if cancelled:
         raise asyncio.CancelledError

@@ -1,1 +1,1 @@
-"""Private. The way out: MQTT, files, HTTP and metrics."""
+"""Private. Outputs: the level cache, MQTT, snapshot and CSV files, metrics and the dashboard's files."""

@@ -14,7 +14,7 @@ _NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')
 
 
 def cell(value: object) -> str:
-    """Numbers to 20 digits, and text that a spreadsheet cannot take for a formula."""
+    """Format numbers to at most 20 digits, and escape text that a spreadsheet would take for a formula."""
     if isinstance(value, Decimal):
         text = str(value)
         if len(text) > _DIGITS.prec:
@@ -26,12 +26,12 @@ def cell(value: object) -> str:
 
 
 def csv_line(values: Iterable[object]) -> str:
-    """Without a line end, so that it can be part of a longer one."""
+    """One row without a line ending, so that it can be part of a longer row."""
     return ",".join([_field(value) if isinstance(value, str) else cell(value) for value in values])
 
 
 def csv_lines(columns: Iterable[Sequence[object]]) -> list[str]:
-    """`csv_line` of each row of some columns, several times as fast."""
+    """The same as `csv_line` for each row, but from columns, which is several times as fast."""
     return list(map(",".join, zip(*map(_fields, columns), strict=True)))
 
 
@@ -58,6 +58,6 @@ def _fields(column: Sequence[Any]) -> Iterable[str]:
 
 @lru_cache(maxsize=1 << 17)
 def _field(text: str) -> str:
-    """A semicolon is quoted too: where that is the separator, a formula could begin after it."""
+    """Escape and quote text. Semicolons are quoted too: as separators, they could start a formula cell."""
     safe = cell(text)
     return '"' + safe.replace('"', '""') + '"' if _NEEDS_QUOTES.search(safe) else safe

@@ -1,4 +1,4 @@
-"""The newest level of every index, and each publisher's place among them."""
+"""The level cache: the newest level of every index, and a subscription to it for each publisher."""
 
 import asyncio
 from collections import deque
@@ -18,11 +18,11 @@ from tickdex.publishers.messages import Listing, level_messages
 # A publisher with more levels than this waiting has fallen behind, and gets only the newest.
 MAX_BACKLOG = 1024
 MINUTES = 24 * 60
-_CALM = (Status.FIRM, Status.PARTIAL)
+_NORMAL_STATUSES = (Status.FIRM, Status.PARTIAL)
 
 
 class LevelCache:
-    """Indices go by their place in `listings`. One that has no level yet has a `seq` of 0."""
+    """An index's number is its position in `listings`. An index with no level yet has a `seq` of 0."""
 
     def __init__(self, first_seq: int = 1, simulated: bool = False) -> None:
         self.simulated = simulated
@@ -31,25 +31,27 @@ class LevelCache:
         self.levels: Rows = np.zeros(0, LEVEL)
         self.first_seq = first_seq
         self.stale = False
-        self._fresh_status = np.zeros(0, np.int64)  # what each status is when the feeds talk
+        self._fresh_status = np.zeros(0, np.int64)  # each index's status, ignoring `stale`
         self._chart: Floats = np.zeros((0, MINUTES))  # by minute of the UTC day: a level plus 1, or 0
-        self._charted = np.zeros(0, np.int64)  # the day that each chart shows
-        self._readers: list[Subscription] = []
+        self._chart_day = np.zeros(0, np.int64)  # the day that each chart shows
+        self._subscriptions: list[Subscription] = []
 
     @staticmethod
     def warm_up() -> None:
+        """Compile `_post` now, so that the first level does not wait for it."""
         level_cache = LevelCache()
         _post(
             level_cache.levels,
             level_cache.levels,
             level_cache._fresh_status,
             level_cache._chart,
-            level_cache._charted,
+            level_cache._chart_day,
             0,
             False,
         )
 
     def list_indices(self, listings: list[Listing]) -> None:
+        """Replace the list of indices. Those that stay keep their levels, unless their decimals change."""
         if listings == self.listings:
             self.listings = listings
             return
@@ -60,58 +62,63 @@ class LevelCache:
         self.first_seq = max(self.first_seq, self.highest_seq() + 1)
         old[rescaled] = -1
 
-        def moved(values: Any) -> Any:
+        def reordered(values: Any) -> Any:
             result = np.zeros((len(old), *values.shape[1:]), values.dtype)
             result[old >= 0] = values[old[old >= 0]]
             return result
 
-        self.levels, self._fresh_status = moved(self.levels), moved(self._fresh_status)
-        self._chart, self._charted = moved(self._chart), moved(self._charted)
+        self.levels, self._fresh_status = reordered(self.levels), reordered(self._fresh_status)
+        self._chart, self._chart_day = reordered(self._chart), reordered(self._chart_day)
         self.levels["index"] = np.arange(len(listings))
         self.listings, self.numbers = (
             listings,
             {listing.id: number for number, listing in enumerate(listings)},
         )
-        for reader in self._readers:
-            reader.start_over()
+        for subscription in self._subscriptions:
+            subscription.start_over()
 
     def post(self, levels: Rows, arrived: float | None = None) -> None:
-        """Takes over `levels`, and numbers them. `arrived` is when their ticks did, by `perf_counter`."""
+        """Store `levels` and pass them to the subscriptions. Their `seq` and status are set in place.
+
+        `arrived` is when their ticks arrived, by `perf_counter`.
+        """
         if len(levels):
             _post(
                 levels,
                 self.levels,
                 self._fresh_status,
                 self._chart,
-                self._charted,
+                self._chart_day,
                 self.first_seq,
                 self.stale,
             )
-            for reader in self._readers:
-                reader.offer(levels, arrived)
+            for subscription in self._subscriptions:
+                subscription.offer(levels, arrived)
 
     def repeat(self, numbers: Ints, time: int | Ints, status: Status | None = None) -> None:
-        """Post last levels again, for the sake of their status."""
+        """Post these indices' last levels again, with a new time and their current or given status."""
         levels = self.levels[numbers]
         levels["time"], levels["status"] = time, self._fresh_status[numbers] if status is None else status
         self.post(levels)
 
     def show_staleness(self, time: int) -> None:
-        """Bring statuses into line with `stale`. An index with a period does so at its next level."""
+        """Repost levels whose status disagrees with `stale`. A periodic index waits for its next level."""
         status = self.levels["status"]
-        wrong = (np.isin(status, _CALM) if self.stale else status == Status.STALE) & (self.levels["seq"] > 0)
+        outdated = (np.isin(status, _NORMAL_STATUSES) if self.stale else status == Status.STALE) & (
+            self.levels["seq"] > 0
+        )
         self.repeat(
-            np.array([n for n in np.flatnonzero(wrong) if not self.listings[n].periodic], np.int64), time
+            np.array([n for n in np.flatnonzero(outdated) if not self.listings[n].periodic], np.int64), time
         )
 
     def restore_chart(self, number: int, day: int, minutes: Floats) -> None:
-        """A day's levels that were calculated again, and are not published again."""
-        self._chart[number], self._charted[number] = minutes, day
+        """Set an index's chart from levels that were recalculated, without publishing them again."""
+        self._chart[number], self._chart_day[number] = minutes, day
 
     def chart(self, index: str) -> list[tuple[int, float]]:
-        """The last level of each minute of the day that the index shows, with that minute's start."""
+        """The start and last level of each minute, for the day of the index's newest level."""
         number = self.numbers[index]
-        if self._charted[number] != self.levels["day"][number]:
+        if self._chart_day[number] != self.levels["day"][number]:
             return []
         newest, scale = int(self.levels["time"][number]) // MINUTE, 10 ** self.listings[number].places
         minutes = np.arange(newest - MINUTES + 1, newest + 1)
@@ -124,8 +131,8 @@ class LevelCache:
         return int(self.levels["seq"].max(initial=0))
 
     def room(self) -> int:
-        """How many more levels some publisher could take one by one."""
-        return max([reader.room for reader in self._readers], default=0)
+        """The most levels that any subscription can still queue before it falls behind."""
+        return max([subscription.room for subscription in self._subscriptions], default=0)
 
     def messages(self, levels: Rows) -> list[dict[str, Any]]:
         return level_messages(levels, self.listings, self.simulated)
@@ -135,29 +142,33 @@ class LevelCache:
 
     @contextmanager
     def reader(self, every_level: bool = False) -> Iterator["Subscription"]:
-        """A reader starts with the newest level of every index."""
-        reader = Subscription(self, MAX_BACKLOG if every_level else 0)
-        self._readers.append(reader)
+        """Subscribe, starting with each index's newest level. Levels are conflated unless `every_level`."""
+        subscription = Subscription(self, MAX_BACKLOG if every_level else 0)
+        self._subscriptions.append(subscription)
         try:
-            yield reader
+            yield subscription
         finally:
-            self._readers.remove(reader)
+            self._subscriptions.remove(subscription)
 
 
 class Subscription:
-    """Levels in order while it keeps up; otherwise the newest of each index in turn, so none starves."""
+    """One publisher's place in the level cache.
 
-    def __init__(self, level_cache: LevelCache, patience: int) -> None:
+    While the publisher keeps up, it gets every level in order. Once it falls behind, it gets only the newest
+    level of each index, in rounds over all indices so that none is starved.
+    """
+
+    def __init__(self, level_cache: LevelCache, max_backlog: int) -> None:
         self._level_cache = level_cache
-        self._patience = patience
+        self._max_backlog = max_backlog
         self._queue: deque[tuple[Rows, float | None]] = deque()
-        self._news = asyncio.Event()
-        self.arrived: float | None = None  # of the oldest tick behind the levels last taken
+        self._wakeup = asyncio.Event()
+        self.arrived: float | None = None  # when the oldest tick behind the last `take` arrived
         self._waiting_since: float | None = None
         self.start_over()
 
     def start_over(self) -> None:
-        self._sent = np.zeros(len(self._level_cache.listings), np.int64)
+        self._sent_seq = np.zeros(len(self._level_cache.listings), np.int64)
         self._round: Ints = np.empty(0, np.int64)
         self._round_arrived: float | None = None
         self._fall_behind(None)
@@ -166,7 +177,7 @@ class Subscription:
         if len(levels) <= self.room:
             self._queue.append((levels, arrived))
             self.room -= len(levels)
-            self._news.set()
+            self._wakeup.set()
         elif not self._behind:
             self._fall_behind(self._queue[0][1] if self._queue else arrived)
         elif self._waiting_since is None:
@@ -181,10 +192,10 @@ class Subscription:
         while True:
             levels = self._newest(limit) if self._behind else self._queued(limit)
             if levels is not None:
-                self._sent[levels["index"]] = levels["seq"]
+                self._sent_seq[levels["index"]] = levels["seq"]
                 return levels
-            self._news.clear()
-            await self._news.wait()
+            self._wakeup.clear()
+            await self._wakeup.wait()
 
     def delay(self) -> float | None:
         return None if self.arrived is None else perf_counter() - self.arrived
@@ -192,7 +203,7 @@ class Subscription:
     def _fall_behind(self, since: float | None) -> None:
         self._queue.clear()
         self._behind, self.room, self._waiting_since = True, 0, since
-        self._news.set()
+        self._wakeup.set()
 
     def _queued(self, limit: int) -> Rows | None:
         if not self._queue:
@@ -212,14 +223,14 @@ class Subscription:
             self._round_arrived, self._waiting_since = self._waiting_since, None
         numbers, self._round, self.arrived = self._round[:limit], self._round[limit:], self._round_arrived
         levels = self._level_cache.levels[numbers]
-        self._sent[numbers] = levels["seq"]
-        if not len(self._round) and np.array_equal(self._level_cache.levels["seq"], self._sent):
-            self._behind, self.room = False, self._patience
+        self._sent_seq[numbers] = levels["seq"]
+        if not len(self._round) and np.array_equal(self._level_cache.levels["seq"], self._sent_seq):
+            self._behind, self.room = False, self._max_backlog
         return levels if len(levels) else None
 
     def _next_round(self, limit: int) -> Ints:
-        """Thousands of indices close at one instant. They share the rounds with those that go on."""
-        waiting = np.flatnonzero(self._level_cache.levels["seq"] > self._sent)
+        """The indices to send next. Thousands can close at once, so a round takes only some closed ones."""
+        waiting = np.flatnonzero(self._level_cache.levels["seq"] > self._sent_seq)
         closed = self._level_cache.levels["status"][waiting] == Status.CLOSED
         live = waiting[~closed]
         return np.concatenate([live, waiting[closed][: max(len(live), limit - len(live))]])
@@ -231,7 +242,7 @@ def _post(
     newest: Rows,
     fresh_status: Ints,
     chart: Floats,
-    charted: Ints,
+    chart_day: Ints,
     first_seq: int,
     stale: bool,
 ) -> None:
@@ -239,9 +250,9 @@ def _post(
         level = levels[row]
         number, last = level.index, newest[level.index]
         if level.status < Status.DISRUPTED.value:
-            for minute in range(MINUTES if 0 != charted[number] != level.day else 0):
+            for minute in range(MINUTES if 0 != chart_day[number] != level.day else 0):
                 chart[number, minute] = 0.0
-            chart[number, level.time // MINUTE % MINUTES], charted[number] = level.level + 1.0, level.day
+            chart[number, level.time // MINUTE % MINUTES], chart_day[number] = level.level + 1.0, level.day
         fresh_status[number] = level.status
         if stale and level.status <= Status.PARTIAL.value:
             level.status = Status.STALE.value

@@ -1,4 +1,4 @@
-"""Prometheus metrics. They are read when scraped, so the tick path pays for none but the delay."""
+"""Prometheus metrics. All but the delay histogram are computed when scraped, and cost the ticks nothing."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -10,9 +10,25 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from tickdex.publishers.health import Alert, HealthReport
 from tickdex.publishers.level_cache import LevelCache
 
-# Only so many indices get series of their own, so that thousands cost no more than a few.
+# By default only this many indices get their own series, which bounds the cost of thousands of indices.
 LABELLED_INDICES = 50
-_DELAYS = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
+_DELAY_BUCKETS = (
+    0.0001,
+    0.00025,
+    0.0005,
+    0.001,
+    0.0025,
+    0.005,
+    0.01,
+    0.025,
+    0.05,
+    0.1,
+    0.25,
+    0.5,
+    1,
+    2.5,
+    10,
+)
 _ALERT_KINDS = get_args(get_type_hints(Alert)["kind"])
 
 
@@ -28,7 +44,7 @@ class Metrics:
         self.registry.register(self)
         about = "From a tick's arrival to its level's departure for the broker."
         self.delay = Histogram(
-            "tickdex_tick_to_publish_seconds", about, buckets=_DELAYS, registry=self.registry
+            "tickdex_tick_to_publish_seconds", about, buckets=_DELAY_BUCKETS, registry=self.registry
         )
 
     def text(self) -> bytes:

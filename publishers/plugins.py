@@ -16,9 +16,9 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 ENTRY_POINTS = "tickdex.publishers"
-_PAUSE = 2.0  # seconds
-_BATCH = 256
-_CLOSES_KEPT = 100_000
+_RETRY_DELAY = 2.0  # seconds
+_LEVELS_PER_BATCH = 256
+_MAX_QUEUED_CLOSES = 100_000
 
 
 class PublisherSettings(Section, frozen=True, kw_only=True):
@@ -32,16 +32,16 @@ class PublisherSettings(Section, frozen=True, kw_only=True):
 
 
 class Outlet:
-    """Messages as they go out over MQTT. A slow publisher holds up nothing else."""
+    """A publisher's source of messages, in the same form as on MQTT. A slow publisher blocks nothing else."""
 
     def __init__(self, level_cache: "LevelCache", reader: "Subscription", host: "PublisherHost") -> None:
         self._level_cache = level_cache
-        self._reader = reader
+        self._subscription = reader
         self._host = host
 
     async def levels(self) -> list[dict[str, Any]]:
         """The next levels; only each index's newest, for a publisher that has fallen behind."""
-        levels = await self._reader.take(_BATCH)
+        levels = await self._subscription.take(_LEVELS_PER_BATCH)
         self._host.error = None
         return self._level_cache.messages(levels)
 
@@ -51,22 +51,24 @@ class Outlet:
 
 
 class PublisherHost:
+    """Runs one plug-in publisher, restarts it if it fails, and queues closes for it."""
+
     def __init__(self, settings: PublisherSettings, level_cache: "LevelCache") -> None:
         self.name = settings.type
         self.error: str | None = None
         self._settings = settings
         self._level_cache = level_cache
-        self._closes: deque[dict[str, Any]] = deque(maxlen=_CLOSES_KEPT)
-        self._news = asyncio.Event()
+        self._closes: deque[dict[str, Any]] = deque(maxlen=_MAX_QUEUED_CLOSES)
+        self._wakeup = asyncio.Event()
 
     def announce(self, closes: Sequence[dict[str, Any]]) -> None:
         self._closes += map(dict, closes)
-        self._news.set()
+        self._wakeup.set()
 
     async def take_closes(self) -> list[dict[str, Any]]:
         while not self._closes:
-            self._news.clear()
-            await self._news.wait()
+            self._wakeup.clear()
+            await self._wakeup.wait()
         closes = list(self._closes)
         self._closes.clear()
         return closes
@@ -80,7 +82,7 @@ class PublisherHost:
                 if self.error is None:
                     log.error("the publisher %s failed (%r); it is tried again", self.name, error)
                 self.error = repr(error)
-            await asyncio.sleep(_PAUSE)
+            await asyncio.sleep(_RETRY_DELAY)
 
 
 def parse_publishers(tables: Sequence[Mapping[str, Any]]) -> list[PublisherSettings]:

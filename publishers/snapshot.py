@@ -15,9 +15,9 @@ from tickdex.publishers.csv_text import cell, csv_line
 from tickdex.publishers.level_cache import LevelCache
 from tickdex.publishers.messages import Listing, snapshot
 
-_SHORTEST_PAUSE = 1.0  # seconds
-_PAUSE_PER_SECOND_OF_WORK = 30
-_ROWS_PER_TURN = 100
+_MIN_INTERVAL = 1.0  # seconds
+_PAUSE_PER_CPU_SECOND = 30
+_ROWS_PER_BATCH = 100
 _HEADER = (
     "index,name,isin,ric,ticker,currency,last,change,change_percent,open,high,low,previous_close,status,time"
 )
@@ -32,32 +32,32 @@ class SnapshotFiles:
         self._now = now
 
     async def run(self) -> None:
-        with self._level_cache.reader() as reader:
+        with self._level_cache.reader() as subscription:
             while True:
                 if self.error is None:
-                    await reader.take(sys.maxsize)
-                work = await self.write()
-                await asyncio.sleep(max(_SHORTEST_PAUSE, work * _PAUSE_PER_SECOND_OF_WORK))
+                    await subscription.take(sys.maxsize)
+                cpu_time = await self.write()
+                await asyncio.sleep(max(_MIN_INTERVAL, cpu_time * _PAUSE_PER_CPU_SECOND))
 
     async def write(self) -> float:
-        """Gives the processor time that it took.
+        """Write both files, and return the CPU time that it took to format them.
 
-        The rows are made on the loop, a few at a time: a thread would keep taking the interpreter from it.
+        Rows are formatted on the event loop, in small batches: a thread would keep taking the GIL from it.
         """
-        level_cache, work = self._level_cache, 0.0
+        level_cache, cpu_time = self._level_cache, 0.0
         levels, listings, now = level_cache.newest(), level_cache.listings, self._now()
         objects, lines = [], [f"{_HEADER},simulated" if level_cache.simulated else _HEADER]
-        for first in range(0, len(levels), _ROWS_PER_TURN):
+        for first in range(0, len(levels), _ROWS_PER_BATCH):
             await asyncio.sleep(0)
-            started, part = thread_time(), levels[first : first + _ROWS_PER_TURN]
+            started, part = thread_time(), levels[first : first + _ROWS_PER_BATCH]
             rows = snapshot(part, listings, level_cache.simulated, now)["indices"]
             objects.append(orjson.dumps(rows)[1:-1])
             lines += [_csv_row(listings[n], row) for n, row in zip(part["index"].tolist(), rows, strict=True)]
-            work += thread_time() - started
+            cpu_time += thread_time() - started
         empty = snapshot(levels[:0], listings, level_cache.simulated, now)
         content = orjson.dumps(empty | {"indices": orjson.Fragment(b"[%b]" % b",".join(objects))})
         await asyncio.to_thread(self._store, content, "\n".join([*lines, ""]))
-        return work
+        return cpu_time
 
     def _store(self, as_json: bytes, as_csv: str) -> None:
         try:
@@ -69,7 +69,7 @@ class SnapshotFiles:
 
 
 def _csv_row(listing: Listing, row: dict[str, Any]) -> str:
-    """Points have every published place, trailing zeros too."""
+    """Values in points are written with all published decimals, including trailing zeros."""
     last, change, *span = ("" if row[key] is None else f"{row[key]:.{listing.places}f}" for key in _IN_POINTS)
     line = ",".join(
         (_names(listing), last, change, cell(row["change_percent"]), *span, row["status"], row["time"])

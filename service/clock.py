@@ -5,12 +5,12 @@ import time
 
 from tickdex.engine.times import SECOND
 
-# The system's time can be stepped, so a long sleep looks at it again now and then.
-_LONGEST_SLEEP = 30.0
+# Seconds. The system's time can jump, so a long sleep rereads it at this interval.
+_MAX_SLEEP = 30.0
 
 
 class Clock:
-    """The system's time; or one that waits at `start` until `begin`, then runs at `speed`."""
+    """The system's time, or a simulated time that stays at `start` until `begin` and then runs at `speed`."""
 
     def __init__(self, start: int | None = None, speed: float = 1.0) -> None:
         self.is_real = start is None and speed == 1
@@ -22,10 +22,11 @@ class Clock:
         self._begun = time.monotonic_ns()
 
     def skip_to(self, instant: int) -> None:
+        """Like `move_to`, but never backwards."""
         self._start += max(0, instant - self.now())
 
     def move_to(self, instant: int) -> None:
-        """Forwards or back. The system's time stays as it is."""
+        """Set a simulated clock forwards or back. This has no effect on a real one."""
         self._start += instant - self.now()
 
     def now(self) -> int:
@@ -37,5 +38,5 @@ class Clock:
 
     async def sleep_until(self, instant: int) -> None:
         while (left := instant - self.now()) > 0:
-            longest = _LONGEST_SLEEP if self.is_real or self._begun else 0.01
+            longest = _MAX_SLEEP if self.is_real or self._begun else 0.01
             await asyncio.sleep(min(max(left / self.speed / SECOND, 0.001), longest))

@@ -1,4 +1,4 @@
-"""Long work shares one interpreter with the ticks, and must not hold them up."""
+"""Keep background threads and garbage collection from delaying ticks, with which they share the GIL."""
 
 import asyncio
 import gc
@@ -11,60 +11,62 @@ from typing import TypeVar
 
 _T = TypeVar("_T")
 
-# In seconds. A thread works for one slice, then rests while the loop is busy, but no longer than that.
-_SLICE = 0.004
-_LONGEST_REST = 0.008
+# In seconds. A background thread works for one slice, then pauses while the event loop runs, for at most
+# `_MAX_PAUSE`.
+_WORK_SLICE = 0.004
+_MAX_PAUSE = 0.008
 _SWITCH_INTERVAL = 0.0005
-_TURNS = 8  # of the loop: enough for a tick to get from its socket to that of its level
-# Small young generations make short pauses. The oldest holds every index's state, so scanning it is slow
-# and is left to `collect_garbage`.
-_GENERATIONS = (2000, 2, 1000)
-_UNTIDY = 20  # collections of the middle generation
+_LOOP_ITERATIONS = 8  # per pause: enough to read a tick from its socket and publish its level
+# Small young generations keep the collector's pauses short. The oldest holds every index's state and is slow
+# to scan, so it is left to `collect_garbage`.
+_GC_THRESHOLDS = (2000, 2, 1000)
+_FULL_GC_AFTER = 20  # collections of the middle generation
 
 
 class _Pacer:
-    """Python's own switching is not enough.
+    """Pauses a background thread at intervals, so that the event loop gets the GIL.
 
-    The loop would wait out the switch interval after each of its system calls. And a thread that lets go
-    of the interpreter for moments, as numpy and SQLite do, starts that interval anew each time.
+    Python's own thread switching is not enough. The loop would wait a whole switch interval after each of its
+    system calls. And a thread that releases the GIL briefly, as numpy and SQLite do, restarts that interval
+    each time.
     """
 
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
-        self._until = perf_counter() + _SLICE
+        self._until = perf_counter() + _WORK_SLICE
 
     def yield_to_loop(self) -> None:
         if perf_counter() > self._until:
             done = threading.Event()
-            self._loop.call_soon_threadsafe(self._count_down, _TURNS, done)
-            done.wait(_LONGEST_REST)
-            self._until = perf_counter() + _SLICE
+            self._loop.call_soon_threadsafe(self._count_down, _LOOP_ITERATIONS, done)
+            done.wait(_MAX_PAUSE)
+            self._until = perf_counter() + _WORK_SLICE
 
-    def _count_down(self, turns: int, done: threading.Event) -> None:
-        if turns:
-            self._loop.call_soon(self._count_down, turns - 1, done)
+    def _count_down(self, iterations: int, done: threading.Event) -> None:
+        if iterations:
+            self._loop.call_soon(self._count_down, iterations - 1, done)
         else:
             done.set()
 
 
-_pace: ContextVar[_Pacer | None] = ContextVar("pace", default=None)
+_pacer: ContextVar[_Pacer | None] = ContextVar("pace", default=None)
 
 
 async def in_background(job: Callable[[], _T]) -> _T:
-    """Run a job in a thread that rests wherever the job calls `yield_to_loop`."""
-    pace = _Pacer()
+    """Run a job in a thread, which may pause wherever the job calls `yield_to_loop`."""
+    pacer = _Pacer()
 
     def work() -> _T:
-        _pace.set(pace)  # in the thread's own copy of the context
+        _pacer.set(pacer)  # in the thread's own copy of the context
         return job()
 
     return await asyncio.to_thread(work)
 
 
 def yield_to_loop() -> None:
-    """Does nothing outside `in_background`. Never call it while holding what the loop may need."""
-    if pace := _pace.get():
-        pace.yield_to_loop()
+    """Pause if the slice is used up; a no-op outside `in_background`. Hold no lock that the loop needs."""
+    if pacer := _pacer.get():
+        pacer.yield_to_loop()
 
 
 def paced(items: Iterable[_T]) -> Iterator[_T]:
@@ -74,13 +76,13 @@ def paced(items: Iterable[_T]) -> Iterator[_T]:
 
 
 def tune_interpreter() -> None:
-    """For a process that is the service, once it has started."""
+    """Set thread switching and garbage collection for low latency. Call it once the service has started."""
     sys.setswitchinterval(_SWITCH_INTERVAL)
     gc.freeze()
-    gc.set_threshold(*_GENERATIONS)
+    gc.set_threshold(*_GC_THRESHOLDS)
 
 
 def collect_garbage() -> None:
-    """Collect old garbage, if there may be some. For a time when no index is open."""
-    if gc.get_count()[2] > _UNTIDY:
+    """Run a full collection if one is due. It is slow, so call it only while no index is open."""
+    if gc.get_count()[2] > _FULL_GC_AFTER:
         gc.collect()

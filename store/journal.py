@@ -1,4 +1,4 @@
-"""Append every tick, with its verdict, to a file for each UTC day of the service's clock."""
+"""Append every tick, with the tick filter's verdict, to a file for each UTC day of the service's clock."""
 
 import logging
 import os
@@ -20,7 +20,7 @@ from tickdex.store.journal_format import FILE_HEADER, NAMES, TICKS, UNREADABLE, 
 
 log = logging.getLogger(__name__)
 
-# While the disk refuses, this much waits in memory for it. Beyond that, ticks are counted as lost.
+# While writes fail, up to this much is queued in memory. Beyond that, ticks are counted as lost.
 BACKLOG_BYTES = 64 << 20
 
 
@@ -44,13 +44,13 @@ def journal_days(folder: Path) -> list[date]:
 
 
 def extents(folder: Path, first: date = date.min, last: date = date.max) -> list[Extent]:
-    """The files of these UTC days, as long as they are now."""
+    """The files of these UTC days, with their current sizes."""
     paths = [journal_path(folder, day) for day in journal_days(folder) if first <= day <= last]
     return [Extent(path, path.stat().st_size) for path in paths]
 
 
 class Journal:
-    """Writes are unbuffered, so they outlive the process; `sync` makes them outlive a power cut."""
+    """Writes are unbuffered, so they survive a process crash. `sync` makes them survive a power cut."""
 
     def __init__(self, folder: Path, symbols: Symbols) -> None:
         folder.mkdir(parents=True, exist_ok=True)
@@ -61,17 +61,17 @@ class Journal:
         self._unsynced: set[Path] = set()
         self._symbols = symbols
         self._backlog: deque[tuple[int, int, bytes]] = deque()
-        self._backlog_bytes = self._gap = 0
+        self._backlog_bytes = self._gap_ticks = 0
         self._file: int | None = None
         self._path = folder
-        self._day = self._size = self._named = self._names = 0
+        self._day = self._size = self._names_written = self._names_checksum = 0
 
     @property
     def unsynced(self) -> bool:
         return bool(self._unsynced)
 
     def repair(self) -> tuple[list[Damage], int | None]:
-        """Cut a torn tail off the newest file. Gives the damage found there, and the last clock."""
+        """Truncate an unfinished write in the newest file. Returns the damage found, and the last clock."""
         damage, clock = [], None
         for day in reversed(journal_days(self.folder)):
             for _, frame in frames(journal_path(self.folder, day)):
@@ -80,13 +80,13 @@ class Journal:
                 else:
                     clock = frame.clock
             if damage and damage[-1].at_end:
-                _cut(damage[-1])
+                _truncate(damage[-1])
             if clock is not None:
                 break
         return damage, clock
 
     def write(self, screened: Screened, unreadable: Sequence[Unreadable] = (), clock: int = 0) -> None:
-        """Never raises: see `error`. `clock` is that of the unreadable ticks."""
+        """Append ticks. A failure sets `error` instead of raising. `clock` is for the unreadable ticks."""
         ticks, clocks = screened
         if len(ticks) and clocks[0] == clocks[-1]:
             self._append(TICKS, int(clocks[0]), ticks.tobytes())
@@ -94,10 +94,10 @@ class Journal:
             for rows in np.split(np.arange(len(ticks)), np.flatnonzero(np.diff(clocks)) + 1):
                 self._append(TICKS, int(clocks[rows[0]]), ticks[rows].tobytes())
         if unreadable:
-            self._append(UNREADABLE, clock, _listed(unreadable))
+            self._append(UNREADABLE, clock, _encode_unreadable(unreadable))
 
     def retry(self) -> None:
-        """Write what the disk refused earlier."""
+        """Write the backlog that failed writes have left."""
         try:
             while self._backlog:
                 self._write(*self._backlog[0])
@@ -106,8 +106,8 @@ class Journal:
             self._failed(error)
             return
         if self.error:
-            log.warning("the journal is being written again; %d ticks are missing from it", self._gap)
-        self.error, self._gap = None, 0
+            log.warning("the journal is being written again; %d ticks are missing from it", self._gap_ticks)
+        self.error, self._gap_ticks = None, 0
 
     def sync(self) -> None:
         """May be called from another thread."""
@@ -137,16 +137,16 @@ class Journal:
                 return self._write(kind, clock, payload)
             except OSError as error:
                 self._failed(error)
-        if self._backlog_bytes < BACKLOG_BYTES and not self._gap:
+        if self._backlog_bytes < BACKLOG_BYTES and not self._gap_ticks:
             self._backlog.append((kind, clock, payload))
             self._backlog_bytes += len(payload)
         elif kind == TICKS:
-            # The gap is itself recorded, by a note that stays last in the backlog.
-            if self._gap:
+            # Record how many ticks were lost, in a note that stays last in the backlog.
+            if self._gap_ticks:
                 self._backlog_bytes -= len(self._backlog.pop()[2])
-            self._gap += len(payload) // TICK.itemsize
+            self._gap_ticks += len(payload) // TICK.itemsize
             self.ticks_lost += len(payload) // TICK.itemsize
-            note = orjson.dumps([["lost", f"{self._gap} ticks could not be written"]])
+            note = orjson.dumps([["lost", f"{self._gap_ticks} ticks could not be written"]])
             self._backlog.append((UNREADABLE, clock, note))
             self._backlog_bytes += len(note)
         return None
@@ -156,19 +156,19 @@ class Journal:
             self._open(clock // DAY)
         assert self._file is not None
         data = b"" if self._size else FILE_HEADER
-        if self._named != len(self._symbols.names):
+        if self._names_written != len(self._symbols.names):
             names = self._symbols.names[:]
             listed = orjson.dumps(names)
-            self._named, self._names = len(names), crc32(listed)
-            data += encode(NAMES, self._names, clock, listed)
-        data += encode(kind, self._names, clock, payload)
+            self._names_written, self._names_checksum = len(names), crc32(listed)
+            data += encode(NAMES, self._names_checksum, clock, listed)
+        data += encode(kind, self._names_checksum, clock, payload)
         try:
             written = os.write(self._file, data)
             while written < len(data):
                 written += os.write(self._file, data[written:])
         except OSError:
-            self._named = -1
-            with suppress(OSError):  # if even this fails, readers step over the fragment
+            self._names_written = -1
+            with suppress(OSError):  # if this fails too, readers skip the partial frame
                 os.ftruncate(self._file, self._size)
             raise
         self._size += written
@@ -179,8 +179,8 @@ class Journal:
         self._close_file()
         self._path = path = journal_path(self.folder, date.fromordinal(EPOCH_ORDINAL + day))
         self._file = os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT | getattr(os, "O_BINARY", 0), 0o644)
-        self._day, self._size, self._named = day, os.fstat(self._file).st_size, -1
-        if os.name == "posix":  # a new file lasts only if its folder does
+        self._day, self._size, self._names_written = day, os.fstat(self._file).st_size, -1
+        if os.name == "posix":  # a new file survives a power cut only if its folder is synced
             self._unsynced.add(self.folder)
 
     def _close_file(self) -> None:
@@ -194,7 +194,7 @@ class Journal:
         self.error = error.strerror or str(error)
 
 
-def _listed(unreadable: Sequence[Unreadable]) -> bytes:
+def _encode_unreadable(unreadable: Sequence[Unreadable]) -> bytes:
     return orjson.dumps([(reason, text.encode("utf-8", "replace").decode()) for reason, text in unreadable])
 
 
@@ -206,8 +206,8 @@ def _sync(path: Path, flags: int) -> None:
         os.close(file)
 
 
-def _cut(tail: Damage) -> None:
-    """The bytes are set aside rather than lost, where the disk has room."""
+def _truncate(tail: Damage) -> None:
+    """Remove a damaged tail. Its bytes are saved in a `.torn` file, if the disk has room."""
     with tail.path.open("r+b") as file:
         file.seek(tail.start)
         with suppress(OSError), tail.path.with_name(f"{tail.path.name}.torn").open("ab") as aside:

@@ -1,4 +1,4 @@
-"""The journal's bytes: a file header, then checksummed frames."""
+"""The journal's file format: a header, then checksummed frames."""
 
 import struct
 from collections.abc import Iterator
@@ -30,7 +30,7 @@ class Frame(NamedTuple):
 
 
 class Damage(NamedTuple):
-    """Bytes that are no frame. At the end of a file they are a write that was cut short."""
+    """Bytes that are not a valid frame. At the end of a file, they are an unfinished write."""
 
     path: Path
     start: int
@@ -48,14 +48,14 @@ def encode(kind: int, names: int, clock: int, payload: bytes) -> bytes:
 
 
 def is_journal(path: Path) -> bool:
-    if not path.is_file():  # looking into a pipe would use up its start
+    if not path.is_file():  # reading from a pipe would consume its first bytes
         return False
     with path.open("rb") as file:
         return file.read(len(_MAGIC)) == _MAGIC
 
 
 def frames(path: Path, size: int | None = None) -> Iterator[tuple[int, Frame | Damage]]:
-    """Each frame in the first `size` bytes, with its offset. After damage, reading picks up again."""
+    """Each frame in the first `size` bytes, with its offset. After damage, it resumes at the next frame."""
     with path.open("rb", buffering=1 << 20) as file:
         size = path.stat().st_size if size is None else size
         header = file.read(len(FILE_HEADER))
@@ -74,12 +74,12 @@ def frames(path: Path, size: int | None = None) -> Iterator[tuple[int, Frame | D
                 file.seek(offset := found)
 
 
-def _read(file: BinaryIO, room: int) -> Frame | None:
+def _read(file: BinaryIO, remaining: int) -> Frame | None:
     header = file.read(_FRAME.size)
     if len(header) < _FRAME.size:
         return None
     mark, checksum, kind, names, length, clock = _FRAME.unpack(header)
-    if mark != _MARK or kind > UNREADABLE or length > room - _FRAME.size:
+    if mark != _MARK or kind > UNREADABLE or length > remaining - _FRAME.size:
         return None
     payload = file.read(length)
     return (

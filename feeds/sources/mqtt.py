@@ -22,8 +22,8 @@ if TYPE_CHECKING:
 TICKS_TOPIC = "tickdex/ticks"
 INBOX_BYTES = 128 * 2**20
 _MESSAGE_OVERHEAD = 200  # bytes that a waiting message costs besides its payload
-# One turn reads and joins at most this much, so that the rest of the service gets its turn.
-_TURN_BYTES = 2**19
+# The most that is read or decoded in one iteration of the event loop, so that other tasks are not held up.
+_BATCH_BYTES = 2**19
 
 _TOPIC_FILTER = re.compile(r"((\+|[^/+#\0]*)/)*(#|\+|[^/+#\0]*)")
 
@@ -57,7 +57,8 @@ class MqttFeed(VendorSettings, frozen=True, kw_only=True):
         from tickdex.common.mqtt_internals import paho_client
 
         client = self._new_client(link)
-        # aiomqtt's own queue is unbounded or drops unseen, and spends a task on each message.
+        # aiomqtt's own queue is either unbounded or drops messages uncounted, and it costs a task per
+        # message.
         queue = _MessageQueue(link, link.decoder(self.mapping), paho_client(client))
         try:
             async with client:
@@ -65,7 +66,7 @@ class MqttFeed(VendorSettings, frozen=True, kw_only=True):
                 if any(code == 0x80 or getattr(code, "is_failure", False) for code in granted):
                     raise ConnectionError(f"the broker refuses a subscription to {self.topic}")
                 link.connected()
-                await first_of(queue.deliver(), queue.close_with(client))
+                await first_of(queue.deliver(), queue.watch_disconnect(client))
         except aiomqtt.MqttError as error:
             raise ConnectionError(f"cannot use the broker ({error})") from None
 
@@ -88,10 +89,10 @@ class MqttFeed(VendorSettings, frozen=True, kw_only=True):
 
 
 class _MessageQueue:
-    """Messages that wait for the engine.
+    """A bounded queue of the messages that wait for the engine.
 
-    The socket is always read, since a broker drops what a slow reader leaves and tells nobody. If even
-    this much room runs out, the oldest messages go, and each is counted.
+    The socket is always read, because a broker silently drops messages for a slow reader. If the queue
+    exceeds `INBOX_BYTES`, the oldest messages are dropped and counted.
     """
 
     def __init__(self, link: Link, decode: Decode, client: "paho.Client") -> None:
@@ -125,7 +126,7 @@ class _MessageQueue:
         return message
 
     async def deliver(self) -> None:
-        """Until the connection is lost and all that came over it is handed on."""
+        """Emit queued messages. Raises once the connection is lost and the queue is empty."""
         while self._open or self._messages:
             await self._arrival.wait()
             self._read_ahead()
@@ -137,26 +138,26 @@ class _MessageQueue:
                 self._overflowing = False
         raise ConnectionError("lost the broker")
 
-    async def close_with(self, client: "aiomqtt.Client") -> None:
+    async def watch_disconnect(self, client: "aiomqtt.Client") -> None:
         import aiomqtt
 
         with suppress(aiomqtt.MqttError):
-            await anext(client.messages)  # no message comes this way, only the disconnection
+            await anext(client.messages)  # only raises on a disconnect: messages go to `_receive`
         self._open = self._link.health.connected = False
         self._arrival.set()
         await asyncio.Event().wait()
 
     def _read_ahead(self) -> None:
-        """Take what else the socket holds: left alone, the client reads one message per turn of the loop."""
-        most, received = self._bytes + _TURN_BYTES, -1
+        """Read more of what the socket holds. aiomqtt alone reads one message per event loop iteration."""
+        limit, received = self._bytes + _BATCH_BYTES, -1
         while (
-            self._open and received != self._received and self._bytes < min(most, INBOX_BYTES - _TURN_BYTES)
+            self._open and received != self._received and self._bytes < min(limit, INBOX_BYTES - _BATCH_BYTES)
         ):
             received = self._received
             self._client.loop_read()
 
     async def _deliver_batch(self) -> None:
-        batches, least = [], self._bytes - _TURN_BYTES
-        while self._messages and self._bytes > least:
+        batches, stop_at = [], self._bytes - _BATCH_BYTES
+        while self._messages and self._bytes > stop_at:
             batches.append(self._decode(*self._take()))
         await self._link.emit(Ticks.join(batches))

@@ -7,10 +7,10 @@ from time import perf_counter
 from tickdex.engine.ticks import Ticks
 
 CAPACITY = 250_000  # ticks
-# A batch has few enough ticks that publishers and HTTP soon get their turn.
+# In ticks. Batches are limited so that calculating one does not hold up the publishers and HTTP.
 LARGEST_BATCH = 16_384
-_SMALLEST_LIMIT = 1024
-_TURN = 0.03  # seconds
+_MIN_BATCH_LIMIT = 1024
+_TARGET_BATCH_TIME = 0.03  # seconds
 
 
 class Bus:
@@ -35,7 +35,7 @@ class Bus:
         self._add(ticks, arrived)
 
     async def take(self) -> tuple[Ticks, float]:
-        """What is waiting, as one batch, and when its first tick arrived."""
+        """Wait for ticks. Returns them as one batch of limited size, with the first one's time of arrival."""
         if self._batches:
             await asyncio.sleep(0)
         while not self._batches:
@@ -53,9 +53,9 @@ class Bus:
         return Ticks.join(batches), arrived
 
     def note_pace(self, ticks: int, seconds: float) -> None:
-        """How long a batch took to calculate. With very many indices, a tick can cost microseconds."""
-        if ticks >= _SMALLEST_LIMIT and seconds > 0:
-            self._limit = min(max(int(ticks * _TURN / seconds), _SMALLEST_LIMIT), LARGEST_BATCH)
+        """Adapt the batch size to how long a batch took. With many indices, a tick can cost microseconds."""
+        if ticks >= _MIN_BATCH_LIMIT and seconds > 0:
+            self._limit = min(max(int(ticks * _TARGET_BATCH_TIME / seconds), _MIN_BATCH_LIMIT), LARGEST_BATCH)
 
     def _add(self, ticks: Ticks, arrived: float) -> None:
         if size := _size(ticks):

@@ -1,4 +1,4 @@
-"""The way to the MQTT broker."""
+"""Create clients for the MQTT broker, with the configured address, login and TLS."""
 
 import logging
 import os
@@ -16,13 +16,13 @@ from tickdex.service.workspace.settings import Address, ConnectionSettings, Sett
 
 log = logging.getLogger(__name__)
 
-# aiomqtt and paho report in tracebacks what the service reports in one line.
+# Disabled, because aiomqtt and paho log tracebacks for errors that the service reports in one line.
 _QUIET = logging.getLogger("tickdex.paho")
 _QUIET.disabled = True
 
 
 class MqttConnector:
-    """Makes clients of the external broker, if one is set, or else of the embedded one."""
+    """Creates clients for the external broker if one is set, and otherwise for the embedded one."""
 
     def __init__(self, settings: Settings, workspace: Path) -> None:
         broker, url = settings.broker, urlsplit(settings.broker.url or "")

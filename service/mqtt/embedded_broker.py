@@ -1,4 +1,4 @@
-"""The broker for when there is no other. On it, only the engine can publish levels."""
+"""The embedded MQTT broker, used when no external one is set. Only the engine may publish levels on it."""
 
 import asyncio
 import json
@@ -18,7 +18,7 @@ from tickdex.service.workspace.settings import Address, Settings
 
 log = logging.getLogger(__name__)
 
-_STARTS_WITHIN = 15.0  # seconds
+_START_TIMEOUT = 15.0  # seconds
 
 # NATS writes topics with dots. It delivers at QoS 1 through $MQTT.sub, which subscribers therefore need.
 _OUTPUT = ["tickdex.index", "tickdex.index.>", "tickdex.status"]
@@ -38,19 +38,19 @@ def nats_server() -> str:
 
 
 class EmbeddedBroker:
-    """nats-server as a child process. It keeps nothing between runs: the service publishes all again."""
+    """nats-server as a child process. It keeps nothing between runs, since the service republishes it all."""
 
     def __init__(self, settings: Settings, link: MqttConnector, folder: Path) -> None:
         self._settings = settings
-        self._link = link
+        self._connector = link
         self._folder = folder.resolve()
         self._address = Address.parse(settings.mqtt.listen)
         self._process: subprocess.Popen[bytes] | None = None
 
     async def start(self) -> None:
-        await self._claim(self._address, "MQTT", "--mqtt")
+        await self._await_free_port(self._address, "MQTT", "--mqtt")
         if websocket := self._settings.mqtt.websocket:
-            await self._claim(Address.parse(websocket), "MQTT over WebSocket", "mqtt.websocket")
+            await self._await_free_port(Address.parse(websocket), "MQTT over WebSocket", "mqtt.websocket")
         shutil.rmtree(self._folder, ignore_errors=True)
         self._folder.mkdir(parents=True, mode=0o700)
         config, messages = self._folder / "nats.json", self._folder / "nats.log"
@@ -64,7 +64,7 @@ class EmbeddedBroker:
             str(Path(__file__).with_name("die_with_parent.py")),
             str(os.getpid()),
         ]
-        # A session of its own, so that Ctrl-C leaves it up until the service has said goodbye.
+        # In its own session, so that Ctrl-C does not stop it before the service has published "offline".
         self._process = subprocess.Popen(
             [*launcher, nats_server(), "-c", str(config)],
             stdin=subprocess.PIPE,
@@ -72,7 +72,7 @@ class EmbeddedBroker:
             stderr=subprocess.DEVNULL,
             start_new_session=True,
         )
-        for _ in range(int(_STARTS_WITHIN / 0.01)):
+        for _ in range(int(_START_TIMEOUT / 0.01)):
             if self._process.poll() is not None:
                 break
             if messages.exists() and b"Server is ready" in messages.read_bytes():
@@ -103,7 +103,7 @@ class EmbeddedBroker:
 
     def _config(self) -> dict[str, object]:
         mqtt = self._settings.mqtt
-        users = [_user(self._link.username, self._link.password, {})]
+        users = [_user(self._connector.username, self._connector.password, {})]
         config = {
             "server_name": "tickdex",
             "listen": "127.0.0.1:-1",  # NATS's own port cannot be switched off, but no user may use it
@@ -118,13 +118,13 @@ class EmbeddedBroker:
             users.append(_user("feeder", mqtt.feeder_password, _FEEDER))
             users.append(_user("subscriber", mqtt.subscriber_password, _SUBSCRIBER, ("MQTT", "MQTT_WS")))
         else:
-            # Any site that a browser visits can open the WebSocket, so there one may only listen.
+            # Any site that a browser visits can open the WebSocket, so its users may only subscribe.
             users += [_user("anyone", "", _ANYONE), _user("subscriber", "", _SUBSCRIBER, ("MQTT_WS",))]
             config["no_auth_user"] = "anyone"
         return config
 
-    async def _claim(self, address: Address, purpose: str, flag: str) -> None:
-        """A broker whose service was just killed may need a moment to let go of its port."""
+    async def _await_free_port(self, address: Address, purpose: str, flag: str) -> None:
+        """Raise if the port stays in use. A just-killed service's broker may need a moment to free it."""
         family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
         for tries_left in reversed(range(10)):
             try:
@@ -137,6 +137,11 @@ class EmbeddedBroker:
 
 
 def _user(
-    name: str | None, password: str | None, rights: object, ways: tuple[str, ...] = ("MQTT",)
+    name: str | None, password: str | None, permissions: object, connection_types: tuple[str, ...] = ("MQTT",)
 ) -> object:
-    return {"user": name, "password": password, "permissions": rights, "allowed_connection_types": ways}
+    return {
+        "user": name,
+        "password": password,
+        "permissions": permissions,
+        "allowed_connection_types": connection_types,
+    }

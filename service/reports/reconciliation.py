@@ -1,4 +1,4 @@
-"""Hold an index's closes against published ones, and say what we did on the days when they part."""
+"""Compare an index's closes with published ones, and list its events on the days when they diverge."""
 
 import logging
 from collections.abc import Iterator
@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 
 
 class Reconciliation(Comparison, frozen=True, kw_only=True):
-    """Our closes are the record's up to `recorded_until`, and after that calculated from the tables."""
+    """Our closes come from the record up to `recorded_until`. Later ones are calculated from the tables."""
 
     index: str
     file: str
@@ -31,7 +31,7 @@ class Reconciliation(Comparison, frozen=True, kw_only=True):
     their_span: tuple[date, date]
 
     def rows(self) -> list[dict[str, object]]:
-        """Every day of the span in common, those that only one side has too."""
+        """One row for each day of the common date range, including days that only one side has."""
         marks = {gap.closed: "closes" for gap in self.gaps} | {gap.date: "opens" for gap in self.gaps}
         events = {gap.date: " | ".join(gap.events) for gap in self.gaps}
         rows = [
@@ -55,7 +55,7 @@ def reconciliation(
         {each.day: each.level for each in record.closes(index) if each.level is not None} if record else {}
     )
     if not recorded:
-        workspace.with_dependencies(index)  # a wrong id is the first thing to say
+        workspace.with_dependencies(index)  # report an unknown id before any error in the file
     theirs = read_levels(file, workspace.settings.tables.of(file), index, series)
     until = max(recorded, default=None)
     calculated = _calculated(workspace, index, until) if until is None or max(theirs) > until else {}
@@ -67,7 +67,7 @@ def reconciliation(
     comparison = compare(ours, theirs, tolerance)
 
     def events(since: date | None, last: date) -> Iterator[str]:
-        """A file that skips days may show a gap some days after its cause."""
+        """The events after `since`, up to `last`. A file that skips days can show a gap after its cause."""
         for day in [day for day in ours if since < day <= last] if since else [last]:
             found = calculated.get(day) or find(workspace, index, day, record)
             yield from (f"{day} {event}" for event in _events(found, with_prices=day == last))

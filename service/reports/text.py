@@ -1,4 +1,4 @@
-"""Explanations and reconciliations as text for a person."""
+"""Format explanations and reconciliations as readable text."""
 
 from collections.abc import Iterator, Sequence
 from datetime import date
@@ -14,8 +14,8 @@ if TYPE_CHECKING:
     from tickdex.service.reports.reconciliation import Reconciliation
 
 _FIGURE_PLACES = 8
-_MOST_EVENTS = 12
-_MOST_DAYS = 24
+_MAX_EVENTS = 12
+_MAX_DAYS = 24
 
 
 def provenance(report: ReportHeader) -> str:
@@ -32,8 +32,8 @@ def explanation_text(explanation: Explanation) -> str:
     title = " ".join(filter(None, (explanation.index, explanation.name, f"({explanation.currency})")))
     text = [_printable(title), f"The close of {explanation.date}, {provenance(explanation)}."]
     if explanation.fallbacks:
-        stand_ins = (f"{name} ({_words(used)})" for name, used in explanation.fallbacks.items())
-        text.append(_printable(f"With no official close or fixing: {', '.join(stand_ins)}."))
+        fallbacks = (f"{name} ({_words(used)})" for name, used in explanation.fallbacks.items())
+        text.append(_printable(f"With no official close or fixing: {', '.join(fallbacks)}."))
     if explanation.previous_level is None:
         return _joined([*text, "", f"This is the start date: the level is set to {explanation.level:f}."])
 
@@ -59,11 +59,11 @@ def explanation_text(explanation: Explanation) -> str:
 
 
 def apportioned(points: Sequence[Decimal], places: int) -> list[Decimal]:
-    """Round so that the sum is kept: all go down, then those that lost the most go up."""
+    """Round so that the total is preserved: round all down, then round up the largest remainders."""
     unit = ONE.scaleb(-places)
     shown = [each.quantize(unit, ROUND_FLOOR) for each in points]
-    lacking = int((rounded(sum(points, ZERO), places) - sum(shown, ZERO)) / unit)
-    for place in sorted(range(len(points)), key=lambda at: shown[at] - points[at])[:lacking]:
+    shortfall = int((rounded(sum(points, ZERO), places) - sum(shown, ZERO)) / unit)
+    for place in sorted(range(len(points)), key=lambda at: shown[at] - points[at])[:shortfall]:
         shown[place] += unit
     return shown
 
@@ -126,23 +126,23 @@ def _gaps(found: "Reconciliation") -> Iterator[str]:
     for gap, line in zip(found.gaps, lines, strict=True):
         yield line
         events = [event.removeprefix(f"{gap.date} ") for event in gap.events] or ["no action or rebalance"]
-        yield from (f"    {_printable(event)}" for event in events[:_MOST_EVENTS])
-        if len(events) > _MOST_EVENTS:
-            yield f"    and {len(events) - _MOST_EVENTS} more, which --json lists"
+        yield from (f"    {_printable(event)}" for event in events[:_MAX_EVENTS])
+        if len(events) > _MAX_EVENTS:
+            yield f"    and {len(events) - _MAX_EVENTS} more, which --json lists"
 
 
 def _listed(days: Sequence[date]) -> list[str]:
-    more = f" and {len(days) - _MOST_DAYS} more, which --json lists" if len(days) > _MOST_DAYS else ""
-    text = " ".join(map(str, days[:_MOST_DAYS])) + more
+    more = f" and {len(days) - _MAX_DAYS} more, which --json lists" if len(days) > _MAX_DAYS else ""
+    text = " ".join(map(str, days[:_MAX_DAYS])) + more
     return wrap(text, 92, initial_indent="    ", subsequent_indent="    ", break_on_hyphens=False)
 
 
-def _aligned(rows: Sequence[Sequence[str]], sides: str) -> list[str]:
+def _aligned(rows: Sequence[Sequence[str]], alignments: str) -> list[str]:
     cells = [list(map(_printable, row)) for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return [
         "  ".join(
-            f"{cell:{side}{width}}" for cell, side, width in zip(row, sides, widths, strict=True)
+            f"{cell:{side}{width}}" for cell, side, width in zip(row, alignments, widths, strict=True)
         ).rstrip()
         for row in cells
     ]
@@ -159,7 +159,7 @@ def _signed(number: Decimal, places: int) -> str:
 
 
 def _figure(number: Decimal) -> str:
-    """To eight places, or eight digits of a number below 1."""
+    """Format to eight decimal places, or to eight significant digits for a number below 1."""
     places = _FIGURE_PLACES + max(0, -number.adjusted() - 1) if number else 1
     return f"{rounded(number, places) or ZERO:.{places}f}".rstrip("0").rstrip(".")
 
@@ -169,7 +169,7 @@ def _words(name: str) -> str:
 
 
 def _printable(text: str) -> str:
-    """Users' text cannot break a line or steer a terminal."""
+    """Replace control characters, so that users' text cannot break a line or send terminal escapes."""
     return text if text.isprintable() else "".join(each if each.isprintable() else " " for each in text)
 
 

@@ -1,4 +1,4 @@
-"""How requests are read and answered: JSON that loses no digit, CSV, and errors that say what to do."""
+"""Parse queries and build responses: JSON with exact decimals, CSV, and errors with a remedy."""
 
 import logging
 from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence

@@ -9,7 +9,7 @@ from aiohttp import web
 
 from tickdex.service.web.responses import Handler
 
-# Not left to `mimetypes`, which on Windows takes the registry's word that a script is plain text.
+# `mimetypes` is not used: on Windows it reads the registry, which can map scripts to text/plain.
 _TYPES = {
     "html": "text/html",
     "css": "text/css",
@@ -21,22 +21,22 @@ _TYPES = {
 
 
 def static_routes() -> Iterator[web.RouteDef]:
-    """One route for each file, so that no part of a request ever becomes a path."""
+    """One route for each file, so that no part of a request is ever used as a file path."""
     dashboard, specs = (files("tickdex.publishers") / name for name in ("dashboard", "specs"))
-    yield web.get("/", _sender(dashboard / "index.html"))
-    yield from _folder("/static", dashboard)
-    yield from _folder("/api", specs)
+    yield web.get("/", _file_handler(dashboard / "index.html"))
+    yield from _folder_routes("/static", dashboard)
+    yield from _folder_routes("/api", specs)
 
 
-def _folder(route: str, folder: Traversable) -> Iterator[web.RouteDef]:
+def _folder_routes(route: str, folder: Traversable) -> Iterator[web.RouteDef]:
     for entry in folder.iterdir():
         if entry.is_dir():
-            yield from _folder(f"{route}/{entry.name}", entry)
+            yield from _folder_routes(f"{route}/{entry.name}", entry)
         elif entry.name.rpartition(".")[2] in _TYPES:
-            yield web.get(f"{route}/{entry.name}", _sender(entry))
+            yield web.get(f"{route}/{entry.name}", _file_handler(entry))
 
 
-def _sender(file: Traversable) -> Handler:
+def _file_handler(file: Traversable) -> Handler:
     body, kind = file.read_bytes(), _TYPES[file.name.rpartition(".")[2]]
     headers = {"ETag": f'"{sha256(body).hexdigest()[:16]}"'}
 

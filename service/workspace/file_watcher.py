@@ -1,4 +1,4 @@
-"""Notice changed files soon, at a small and steady cost."""
+"""Poll for changed files, using a small and bounded share of the CPU."""
 
 import threading
 from collections.abc import Callable
@@ -7,34 +7,38 @@ from time import monotonic, thread_time
 
 from tickdex.service.pacing import in_background
 
-_SHORTEST_PAUSE = 0.25  # seconds
-_SETTLE = 0.1  # for a file that is still being written
-_PAUSE_PER_SECOND_OF_LOOKING = 200
+_POLL_INTERVAL = 0.25  # seconds
+_SETTLE_TIME = 0.1  # seconds to wait after a change, in case the file is still being written
+_PAUSE_PER_CPU_SECOND = 200
 
 
 class FileWatcher:
-    """Each look keeps its own pace, so that thousands of rulebooks do not delay the evening's prices."""
+    """Runs checks that each return whether some files have changed.
 
-    def __init__(self, *looks: Callable[[], bool]) -> None:
-        self._due = dict.fromkeys(looks, 0.0)
+    Each check pauses in proportion to its own cost, so that polling thousands of rulebooks does not delay
+    noticing the closing prices.
+    """
+
+    def __init__(self, *checks: Callable[[], bool]) -> None:
+        self._due = dict.fromkeys(checks, 0.0)
 
     async def until_change(self) -> None:
-        """Looks from a thread, and leaves the loop in peace meanwhile."""
-        over = threading.Event()
+        """Wait for a change. The checks run in a thread, so that they do not block the event loop."""
+        stop = threading.Event()
         try:
-            await in_background(partial(self._watch, over))
+            await in_background(partial(self._watch, stop))
         finally:
-            over.set()
+            stop.set()
 
-    def _watch(self, over: threading.Event) -> None:
-        while not (over.wait(_SHORTEST_PAUSE) or self.sees_change()):
+    def _watch(self, stop: threading.Event) -> None:
+        while not (stop.wait(_POLL_INTERVAL) or self.sees_change()):
             pass
-        over.wait(_SETTLE)
+        stop.wait(_SETTLE_TIME)
 
     def sees_change(self) -> bool:
-        return any(self._take(look) for look, due in list(self._due.items()) if due <= monotonic())
+        return any(self._run_check(check) for check, due in list(self._due.items()) if due <= monotonic())
 
-    def _take(self, look: Callable[[], bool]) -> bool:
-        started, changed = thread_time(), look()
-        self._due[look] = monotonic() + (thread_time() - started) * _PAUSE_PER_SECOND_OF_LOOKING
+    def _run_check(self, check: Callable[[], bool]) -> bool:
+        started, changed = thread_time(), check()
+        self._due[check] = monotonic() + (thread_time() - started) * _PAUSE_PER_CPU_SECOND
         return changed

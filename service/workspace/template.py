@@ -1,4 +1,4 @@
-"""A small workspace to edit, with made-up closes up to the last trading day."""
+"""Write a small starter workspace, with made-up closes up to the last trading day."""
 
 from collections.abc import Iterable, Sequence
 from datetime import date, time, timedelta
@@ -41,22 +41,22 @@ _COMPANIES = (
 _FIXINGS = {"EURUSD": 1.1, "GBPUSD": 1.3}
 _TEMPLATES = ("tickdex.toml", "indices/MYIDX.toml", "indices/TOP3.toml")
 _FEED = '# [[feeds]]\n# type = "simulated"\n# write_closes = true'
-_OURS = ("tickdex.toml", "indices", "data", "state", "ticks.csv")
+_RESERVED_NAMES = ("tickdex.toml", "indices", "data", "state", "ticks.csv")
 _DAYS, _DAYS_BEFORE_THE_START = 25, 6  # TOP3 selects five days ahead
-# The rulebooks' hours, and the seed that the feed goes on with.
+# These match the rulebooks' hours, and the seed with which the simulated feed continues the prices.
 _ZONE, _OPEN, _CLOSE, _SEED = "Europe/Berlin", time(9), time(22), 1
 
 
 def write_starter(path: Path, now: int, simulated: bool = False) -> int:
-    """Gives the instant at which the indices next open; if they are open now, that is past."""
+    """Write the workspace. Returns when its indices next open, or when they opened if they are open now."""
     if path.is_file():
         raise InputError("is a file", "Give a new folder.", Origin(str(path)))
-    if taken := [name for name in _OURS if (path / name).exists() or (path / name).is_symlink()]:
+    if taken := [name for name in _RESERVED_NAMES if (path / name).exists() or (path / name).is_symlink()]:
         cause = f"already has {', '.join(taken)}, and nothing is overwritten"
         raise InputError(cause, "Give a new folder.", Origin(str(path)))
     weekdays, today = Market().calendars["weekdays"], local_date(now, _ZONE)
-    over = now > local_instant(today, _ZONE, _CLOSE)
-    last = weekdays.on_or_before(today if over else today - timedelta(days=1))
+    closed = now > local_instant(today, _ZONE, _CLOSE)
+    last = weekdays.on_or_before(today if closed else today - timedelta(days=1))
     texts = _files(last)
     if simulated:
         texts["tickdex.toml"] = texts["tickdex.toml"].replace(_FEED, _FEED.replace("# ", ""))
@@ -67,7 +67,7 @@ def write_starter(path: Path, now: int, simulated: bool = False) -> int:
 
 
 def _files(last: date) -> dict[str, str]:
-    days = _open_everywhere(last)
+    days = _common_trading_days(last)
     start, market = days[_DAYS_BEFORE_THE_START], _market(days)
     sessions = Simulation(_SEED, catch_up=True).advance(market, local_instant(last, _ZONE, _CLOSE))
     rows = [(session.venue.name == FX, row[:3]) for session in sessions for row in rows_of(session)]
@@ -88,18 +88,18 @@ def _files(last: date) -> dict[str, str]:
     }
 
 
-def _open_everywhere(last: date) -> list[date]:
+def _common_trading_days(last: date) -> list[date]:
     calendars = Market().calendars
     days = calendars["weekdays"].days(last - timedelta(days=3 * _DAYS), last)
     return [day for day in days if all(calendars[each.exchange].is_full(day) for each in _COMPANIES)][-_DAYS:]
 
 
 def _market(days: Sequence[date]) -> Market:
-    eve = days[0] - timedelta(days=1)
+    day_before = days[0] - timedelta(days=1)
     return Market(
         {each.id: Instrument(each.id, each.currency, each.exchange) for each in _COMPANIES},
-        Series.of((eve, each.id, each.price) for each in _COMPANIES),
-        Fixings(Series.of((eve, pair, rate) for pair, rate in _FIXINGS.items())),
+        Series.of((day_before, each.id, each.price) for each in _COMPANIES),
+        Fixings(Series.of((day_before, pair, rate) for pair, rate in _FIXINGS.items())),
         actions=Actions(
             [
                 Action(days[10], "ALFA", "dividend", amount=Decimal("2.40")),
