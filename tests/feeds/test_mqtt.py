@@ -12,6 +12,7 @@ from tests.support.common import free_port, program
 from tests.support.service import mosquitto
 from tickdex.feeds.sources import mqtt
 
+pytestmark = pytest.mark.slow
 brokers = pytest.mark.parametrize("broker", [mosquitto, nats])
 
 
@@ -76,7 +77,7 @@ async def test_a_burst_is_joined_and_none_of_it_is_lost_while_the_bus_is_full(tm
     assert len(rig.batches) < 1000
 
 
-async def test_beyond_its_room_the_oldest_go_and_each_is_counted(tmp_path, monkeypatch, caplog):
+async def test_a_full_queue_drops_the_oldest_messages_and_counts_each(tmp_path, monkeypatch, caplog):
     monkeypatch.setattr(mqtt, "INBOX_BYTES", 20_000)
     with mosquitto(tmp_path, port := free_port()):
         async with running("", broker=client_of(port)) as rig:

@@ -7,7 +7,7 @@ from tickdex.publishers.messages import Listing
 MANY = 3 * MAX_BACKLOG
 
 
-def board_of(count):
+def cache_of(count):
     level_cache = LevelCache()
     level_cache.list_indices([Listing(f"I{n}", "", "USD", None, None, None, 2, False) for n in range(count)])
     return level_cache
@@ -19,33 +19,33 @@ def post(level_cache, numbers, status=Status.FIRM, level=100):
     level_cache.post(levels)
 
 
-async def test_a_reader_that_is_behind_starves_no_index():
-    level_cache, seen = board_of(MANY), []
-    with level_cache.reader(every_level=True) as reader:
+async def test_a_subscription_that_is_behind_starves_no_index():
+    level_cache, seen = cache_of(MANY), []
+    with level_cache.reader(every_level=True) as subscription:
         for _ in range(MANY // 128):
             post(level_cache, range(MANY))
-            seen += (await reader.take(128))["index"].tolist()
+            seen += (await subscription.take(128))["index"].tolist()
     assert seen == list(range(MANY))
 
 
 async def test_an_open_index_does_not_wait_behind_thousands_that_close():
-    level_cache, last, closed = board_of(MANY + 1), MANY, []
-    with level_cache.reader(every_level=True) as reader:
+    level_cache, last, closed = cache_of(MANY + 1), MANY, []
+    with level_cache.reader(every_level=True) as subscription:
         post(level_cache, range(MANY), Status.CLOSED)
         for turn in range(MANY // 128):
             post(level_cache, [last], level=turn)
-            first, *others = await reader.take(129)
+            first, *others = await subscription.take(129)
             assert (first["index"], first["level"]) == (last, turn)
             closed += [level["index"] for level in others]
         assert closed == list(range(MANY))
-        assert reader.idle
+        assert subscription.idle
 
 
 async def test_busy_indices_do_not_keep_closed_ones_waiting():
-    level_cache, seen = board_of(2 * MANY), []
-    with level_cache.reader(every_level=True) as reader:
+    level_cache, seen = cache_of(2 * MANY), []
+    with level_cache.reader(every_level=True) as subscription:
         post(level_cache, range(MANY), Status.CLOSED)
         for _ in range(2 * MANY // 128):
             post(level_cache, range(MANY, 2 * MANY))
-            seen += (await reader.take(128))["index"].tolist()
+            seen += (await subscription.take(128))["index"].tolist()
     assert sorted(seen) == list(range(2 * MANY))

@@ -10,7 +10,7 @@ from tickdex.service.intraday.bus import Bus
         (8000, 0.001, [16_384, 3616]),
         (8000, 0.03, [8000, 8000, 4000]),
         (8000, 60, [1024] * 19 + [544]),
-        (10, 60, [16_384, 3616]),  # so few say nothing about the cost of a tick
+        (10, 60, [16_384, 3616]),  # too few ticks to measure their cost
     ],
 )
 async def test_batches_shrink_where_ticks_are_costly_and_lose_nothing(ticks, seconds, sizes):
