@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PARTS := common config engine feeds publishers service store
 
-.PHONY: demo test lint typed bench clean
+.PHONY: demo test quick lint typed bench clean
 
 demo: .venv/.run
 	$(BIN)/tickdex demo
@@ -10,6 +10,9 @@ demo: .venv/.run
 test: .venv/.test
 	@$(BIN)/python -m compileall -q api $(PARTS)
 	$(BIN)/pytest -q -n 3 --dist worksteal
+
+quick: .venv/.test
+	$(BIN)/pytest -q -n 3 --dist worksteal -m "not slow"
 
 lint: .venv/.lint typed
 	$(BIN)/ruff check .

@@ -51,7 +51,7 @@ def main() -> None:
                 feed.send(quote)
                 sleep(0.05)
             levels = (levels + node.metric(PUBLISHED)) / (perf_counter() - began)
-            log, books = asyncio.run(stored_bytes(servers))
+            log, record = asyncio.run(stored_bytes(servers))
             began = perf_counter()
             with NodeProcess(other, servers, *clock) as standby:
                 joined = perf_counter() - began
@@ -62,7 +62,7 @@ def main() -> None:
     print(f"  ticks through the log   {TICKS / took:>10,.0f} /s, and {TICKS / cpu:,.0f} per CPU second")
     print(f"  levels published        {levels:>10,.0f} /s")
     print(f"  log                     {log / TICKS:>10,.1f} bytes a tick")
-    print(f"  books                   {books / indices:>10,.0f} bytes a close")
+    print(f"  record stream           {record / indices:>10,.0f} bytes a close")
     print(f"  a new standby is ready  {joined:>10,.1f} s after its start, with {memory / 1e6:,.0f} MB")
 
 

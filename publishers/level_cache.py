@@ -75,7 +75,7 @@ class LevelCache:
             {listing.id: number for number, listing in enumerate(listings)},
         )
         for subscription in self._subscriptions:
-            subscription.start_over()
+            subscription.reset()
 
     def post(self, levels: Rows, arrived: float | None = None) -> None:
         """Store `levels` and pass them to the subscriptions. Their `seq` and status are set in place.
@@ -141,7 +141,7 @@ class LevelCache:
         return self.levels[self.levels["seq"] > 0]
 
     @contextmanager
-    def reader(self, every_level: bool = False) -> Iterator["Subscription"]:
+    def subscribe(self, every_level: bool = False) -> Iterator["Subscription"]:
         """Subscribe, starting with each index's newest level. Levels are conflated unless `every_level`."""
         subscription = Subscription(self, MAX_BACKLOG if every_level else 0)
         self._subscriptions.append(subscription)
@@ -165,9 +165,9 @@ class Subscription:
         self._wakeup = asyncio.Event()
         self.arrived: float | None = None  # when the oldest tick behind the last `take` arrived
         self._waiting_since: float | None = None
-        self.start_over()
+        self.reset()
 
-    def start_over(self) -> None:
+    def reset(self) -> None:
         self._sent_seq = np.zeros(len(self._level_cache.listings), np.int64)
         self._round: Ints = np.empty(0, np.int64)
         self._round_arrived: float | None = None

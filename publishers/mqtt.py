@@ -98,7 +98,7 @@ class MqttPublisher:
                 await client.publish(STATUS_TOPIC, "online", qos=1, retain=True)
                 if self.reconnects:
                     log.warning("the broker is back")
-                with self._level_cache.reader(every_level=True) as subscription:
+                with self._level_cache.subscribe(every_level=True) as subscription:
                     self.connected = True
                     async with asyncio.TaskGroup() as tasks:
                         tasks.create_task(self._publish_levels(client, subscription))

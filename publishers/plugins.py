@@ -76,7 +76,7 @@ class PublisherHost:
     async def run(self) -> None:
         while True:
             try:
-                with self._level_cache.reader(every_level=True) as reader:
+                with self._level_cache.subscribe(every_level=True) as reader:
                     return await self._settings.run(Outlet(self._level_cache, reader, self))
             except Exception as error:  # another package's code may raise anything
                 if self.error is None:

@@ -32,7 +32,7 @@ class SnapshotFiles:
         self._now = now
 
     async def run(self) -> None:
-        with self._level_cache.reader() as subscription:
+        with self._level_cache.subscribe() as subscription:
             while True:
                 if self.error is None:
                     await subscription.take(sys.maxsize)

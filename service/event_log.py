@@ -76,7 +76,7 @@ class LocalLog(EventLog):
                 ticks, arrived = await bus.take()
                 started = perf_counter()
                 processor.ingest(ticks, clock.now(), arrived)
-                bus.note_pace(len(ticks), perf_counter() - started)
+                bus.record_batch_time(len(ticks), perf_counter() - started)
                 if processor.next_due < self._timer:
                     self._timer_changed.set()
         except asyncio.CancelledError:

@@ -11,7 +11,7 @@ from tickdex.feeds.simulation.delivery import deliver
 from tickdex.feeds.simulation.simulation import Simulation
 from tickdex.feeds.simulation.venue_days import VenueDay
 from tickdex.feeds.simulation.walk import Walk
-from tickdex.feeds.sources.base import FeedSettings
+from tickdex.feeds.sources.link import FeedSettings
 
 if TYPE_CHECKING:
     from tickdex.feeds.sources.link import Link

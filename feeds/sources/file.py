@@ -10,8 +10,8 @@ from tickdex.engine.errors import InputError
 from tickdex.engine.ticks import Ticks
 from tickdex.engine.times import HOUR, NEVER
 from tickdex.feeds.decoding.mapping import TickMapping
-from tickdex.feeds.sources.base import VendorSettings, seconds
-from tickdex.feeds.sources.link import Link
+from tickdex.feeds.sources.link import Link, seconds
+from tickdex.feeds.sources.vendor_settings import VendorSettings
 from tickdex.feeds.tick_files import read_ticks
 
 

@@ -1,4 +1,4 @@
-"""The interface between one feed and the service."""
+"""The two sides of a feed: its settings, which it subclasses, and its link to the service."""
 
 import asyncio
 import logging
@@ -6,17 +6,18 @@ import ssl
 from collections.abc import AsyncIterator
 from dataclasses import replace
 from time import monotonic
-from typing import Any, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
 from tickdex.engine.errors import InputError
 from tickdex.engine.market import Attribute, Market
+from tickdex.engine.schema import BadKey, Section
 from tickdex.engine.ticks import Ticks, Unreadable
+from tickdex.engine.times import SECOND, duration
 from tickdex.feeds.decoding import Decoder
 from tickdex.feeds.decoding.mapping import MappedDecoder, TickMapping
 from tickdex.feeds.decoding.records import excerpt
-from tickdex.feeds.sources.base import FeedSettings, VendorSettings, seconds
 from tickdex.feeds.sources.context import FeedContext, FeedHealth
 from tickdex.feeds.sources.secrets import Secrets
 
@@ -31,12 +32,64 @@ class Decode(Protocol):
     def __call__(self, payload: bytes, topic: str = "") -> Ticks: ...
 
 
+class VendorNaming(NamedTuple):
+    """What to subscribe to, and what the vendor calls it; see `VendorSettings`."""
+
+    symbols: tuple[str, ...] = ()
+    symbol_column: str | None = None
+    names: dict[str, str] = {}  # noqa: RUF012 (never changed)
+
+
+class FeedSettings(Section, frozen=True, kw_only=True):
+    """One `[[feeds]]` table. Each feed type is a subclass, with its keys as fields and its own `run`."""
+
+    # Whether to reconnect after silence, in case the subscription died while the connection stayed up.
+    reconnects_when_silent: ClassVar[bool] = False
+
+    type: str = ""
+    name: str = ""
+    enabled: bool = True
+    silence: str | None = None
+    backup_for: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.silence is not None:
+            seconds(self.silence, "silence")
+
+    @property
+    def usual_silence(self) -> float:
+        """Seconds without a tick that count as silence, unless `silence` is set."""
+        return 60.0
+
+    @property
+    def is_main_inlet(self) -> bool:
+        """Whether this is the default MQTT feed or replaces it. The service is ready once it is connected."""
+        return False
+
+    async def run(self, link: "Link") -> None:
+        """Connect, call `link.connected()`, and `await link.emit(ticks)` for as long as they come.
+
+        If this raises, it is called again after a pause. If it returns, the feed has ended.
+        """
+        raise NotImplementedError
+
+    def _naming(self) -> VendorNaming:
+        return VendorNaming()
+
+
+def seconds(period: str, key: str) -> float:
+    if not (length := duration(period)):
+        raise BadKey((key,), f"{key} cannot be {period!r}", 'Write a period such as "500ms", "30s" or "5m".')
+    return length / SECOND
+
+
 class Link:
     """What a feed's `run` is given: `context`, `secrets`, `connected()` and `emit()`."""
 
     def __init__(self, settings: FeedSettings, context: FeedContext) -> None:
         self.settings = settings
         self.context = context
+        self._naming = settings._naming()
         self.secrets = Secrets(settings.name, repr(settings))
         self.health = FeedHealth(settings.name, settings.type, standby=settings.backup_for is not None)
         self.memory: dict[str, Any] = {}  # state that the feed keeps across reconnects
@@ -83,8 +136,7 @@ class Link:
 
     def decoder(self, mapping: TickMapping | None) -> Decode:
         """A function from a message to its ticks: in the standard form, unless there is a mapping."""
-        settings, symbols = self.settings, self.context.symbols
-        renames = isinstance(settings, VendorSettings) and (settings.names or settings.symbol_column)
+        symbols, renames = self.context.symbols, self._naming.names or self._naming.symbol_column
         if not mapping and not renames:
             plain = Decoder(symbols)
             plain.decode(b"[]")  # builds the id table now, rather than at the first tick
@@ -100,31 +152,27 @@ class Link:
 
     def learn_names(self) -> None:
         """Bring `ids` up to date with the tables."""
-        settings = self.settings
-        if not isinstance(settings, VendorSettings):
-            return
-        if (column := settings.symbol_column) and (market := self.context.market()) is not self._market:
+        naming = self._naming
+        if (column := naming.symbol_column) and (market := self.context.market()) is not self._market:
             cells = {one.id: one.attributes.get(column) for one in market.instruments.values()}
             names = {ours: _as_written(cell) for ours, cell in cells.items() if cell is not None}
             if not names:
                 remedy = "Fill that column of the instruments table, or correct symbol_column."
                 raise InputError(f"no instrument has a {column!r}", remedy)
-            self._market, self._names = market, names | settings.names
+            self._market, self._names = market, names | naming.names
             self.ids.clear()
         elif not column:
-            self._names = settings.names
+            self._names = naming.names
         if not self.ids:
             self.ids.update({name: ours for ours, name in self._names.items()})
 
     def vendor_names(self) -> list[str]:
         """The vendor's names for what this feed should carry now."""
         self.learn_names()
-        settings, names = self.settings, self._names
+        naming, names = self._naming, self._names
         wanted = sorted(self.context.wanted())
-        if not isinstance(settings, VendorSettings):
-            return wanted
-        if settings.symbols or not settings.symbol_column:
-            return [names.get(ours, ours) for ours in settings.symbols or wanted]
+        if naming.symbols or not naming.symbol_column:
+            return [names.get(ours, ours) for ours in naming.symbols or wanted]
         return [names[ours] for ours in wanted if ours in names]
 
     async def subscriptions(self) -> AsyncIterator[list[str]]:

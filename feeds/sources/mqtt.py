@@ -12,8 +12,8 @@ from tickdex.common.tasks import first_of
 from tickdex.engine.schema import BadKey
 from tickdex.engine.ticks import Ticks
 from tickdex.feeds.decoding.mapping import TickMapping
-from tickdex.feeds.sources.base import VendorSettings, check_password, check_url
 from tickdex.feeds.sources.link import Decode, Link
+from tickdex.feeds.sources.vendor_settings import VendorSettings, check_password, check_url
 
 if TYPE_CHECKING:
     import aiomqtt

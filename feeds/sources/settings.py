@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from tickdex.engine.errors import InputError, refuse, suggest
 from tickdex.engine.schema import BadKey, KeyPath, convert
 from tickdex.feeds.decoding.presets import PRESETS
-from tickdex.feeds.sources.base import FeedSettings
+from tickdex.feeds.sources.link import FeedSettings
 
 __all__ = ["FeedSettings", "parse_feeds"]
 

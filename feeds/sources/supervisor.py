@@ -8,9 +8,8 @@ from time import monotonic
 from tickdex.common.error_text import error_text
 from tickdex.common.tasks import first_of
 from tickdex.feeds.decoding.records import excerpt
-from tickdex.feeds.sources.base import FeedSettings
 from tickdex.feeds.sources.context import FeedContext
-from tickdex.feeds.sources.link import Link
+from tickdex.feeds.sources.link import FeedSettings, Link
 
 FIRST_PAUSE = 0.25  # seconds
 LONGEST_PAUSE = 30.0

@@ -14,8 +14,8 @@ from tickdex.engine.ticks import Ticks
 from tickdex.engine.times import MINUTE
 from tickdex.feeds.decoding.json_split import LARGEST_MESSAGE
 from tickdex.feeds.decoding.mapping import TickMapping
-from tickdex.feeds.sources.base import VendorSettings, check_url, seconds
-from tickdex.feeds.sources.link import Link
+from tickdex.feeds.sources.link import Link, seconds
+from tickdex.feeds.sources.vendor_settings import VendorSettings, check_url
 
 if TYPE_CHECKING:
     import aiohttp

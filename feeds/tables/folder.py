@@ -7,7 +7,7 @@ from operator import attrgetter
 from pathlib import Path
 
 TABLES = ("instruments", "bonds", "prices", "fx", "compositions", "actions", "fundamentals", "calendars")
-Marks = tuple[tuple[str, str, int, int, int], ...]
+FileStamps = tuple[tuple[str, str, int, int, int], ...]
 _PAUSE = 3 * 10**9  # nanoseconds
 _SUFFIXES = {"csv", "tsv", "txt", "gz", "zip", "xlsx", "xlsm", "xls", "ods", "parquet"}
 
@@ -57,7 +57,7 @@ def _table_at(place: str) -> str | None:
     return name if name in TABLES and suffixes and _SUFFIXES.issuperset(suffixes) else None
 
 
-def fingerprint(folder: Path) -> Marks:
+def fingerprint(folder: Path) -> FileStamps:
     """A value that changes whenever a file of the folder does."""
     marks = []
     for place, entry in _files_below(folder):
@@ -68,7 +68,7 @@ def fingerprint(folder: Path) -> Marks:
     return tuple(marks)
 
 
-def is_being_written(marks: Marks, now: int) -> bool:
+def is_being_written(marks: FileStamps, now: int) -> bool:
     """Whether a CSV file stops in the middle of a line, and has grown only just now."""
     for _, name, size, modified, _ in marks:
         if name.casefold().endswith((".csv", ".tsv", ".txt")) and abs(now - modified) < _PAUSE:

@@ -13,7 +13,7 @@ from tickdex.engine.fx import Fixings
 from tickdex.engine.market import Market
 from tickdex.feeds.tables.attributes import read_fundamentals
 from tickdex.feeds.tables.events import read_actions, read_calendars, read_compositions
-from tickdex.feeds.tables.folder import TABLES, Marks, files_in, fingerprint, table_of
+from tickdex.feeds.tables.folder import TABLES, FileStamps, files_in, fingerprint, table_of
 from tickdex.feeds.tables.formats import Formats
 from tickdex.feeds.tables.instruments import Listings
 from tickdex.feeds.tables.names import Names
@@ -27,7 +27,7 @@ _log = logging.getLogger(__name__)
 
 
 def read_market(
-    folder: Path, formats: Formats | None = None, earlier: tuple[Market, Marks] | None = None
+    folder: Path, formats: Formats | None = None, earlier: tuple[Market, FileStamps] | None = None
 ) -> Market:
     """Read a workspace's data folder. One error carries every problem found; absent tables are empty.
 

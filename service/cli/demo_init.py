@@ -78,10 +78,10 @@ def init_command(
     Example:
       tickdex init my-indices
     """
-    from tickdex.service.workspace.template import write_starter
+    from tickdex.service.workspace.template import write_template
 
     now = instant(datetime.now(UTC))
-    opens, name = write_starter(workspace, now, simulated), shlex.quote(str(workspace))
+    opens, name = write_template(workspace, now, simulated), shlex.quote(str(workspace))
     print(
         f"Wrote {workspace}, with made-up prices. Edit indices/, data/ and tickdex.toml there.\n\n"
         f"  tickdex check {name}\n"

@@ -18,7 +18,7 @@ def status_command(
 ) -> None:
     """Show a cluster's nodes, shards, leaders and lag, or how a single service is doing.
 
-    Exits with 1 if nothing runs, or if a shard has no publisher.
+    Exits with 1 if nothing runs, or if a shard has no leader.
 
     \b
     Example:

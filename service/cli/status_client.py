@@ -53,7 +53,7 @@ async def _ask_nodes(cluster: ClusterSettings, workspace: Path) -> list[NodeStat
     async with jet.connected():
         peers = Peers(jet)
         await peers.listen()
-        return await peers.census()
+        return await peers.discover()
 
 
 def _cluster(overview: ClusterStatus) -> list[str]:

@@ -61,7 +61,7 @@ async def check_layout(jet: JetStream, shard: Shard) -> None:
 
 async def _agree_on_layout(jet: JetStream, shard: Shard, peers: Peers) -> None:
     if (count := await _layout(jet, shard)) != shard.of:
-        if any(state.shards != shard.of for state in await peers.census()):
+        if any(state.shards != shard.of for state in await peers.discover()):
             cause = f"this node is shard {shard}, but the running cluster has {count}"
             raise InputError(cause, f"Give --shard I/{count}, or stop every node to change the number.")
         await retry(lambda: jet.update(_LAYOUT, lambda old: pack(shard.of)))

@@ -18,7 +18,7 @@ from nats.aio.msg import Msg
 from tickdex.engine.errors import InputError, TickdexError
 from tickdex.service.closing.job import CloseRequest
 from tickdex.service.closing.restatement import RestateRequest
-from tickdex.service.cluster.jetstream import PAUSE, ROOT, Fenced, JetStream, Unavailable
+from tickdex.service.cluster.jetstream import RETRY_DELAY, ROOT, Fenced, JetStream, Unavailable
 from tickdex.service.cluster.wire import ConfigDigest, LeaseValue, pack, unpack
 from tickdex.store.models import Decision
 
@@ -74,7 +74,9 @@ class CommandRpc:
                     holder, before = unpack(stored.data, LeaseValue).node, holder
                     result = result if holder == before else b""
                     asked = replace(command, id=name, offset=len(result))
-                    answer = unpack((await self._jet.ask(_subject(holder), pack(asked))).data, _Answer)
+                    answer = unpack(
+                        (await self._jet.request_reply(_subject(holder), pack(asked))).data, _Answer
+                    )
             if answer.state == "failed":
                 raise (
                     TickdexError(answer.error)
@@ -82,7 +84,7 @@ class CommandRpc:
                     else InputError(answer.error, answer.remedy)
                 )
             if answer.state == "elsewhere":
-                await asyncio.sleep(PAUSE)
+                await asyncio.sleep(RETRY_DELAY)
                 continue
             result, deadline = result + answer.part, monotonic() + _TIMEOUT
             if answer.state == "done" and len(result) == answer.size:
@@ -98,8 +100,8 @@ class CommandRpc:
         answer = task.result() if task.done() else _Answer("working")
         if answer.state == "elsewhere":
             self._running.pop(command.id, None)
-        part = answer.part[command.offset : command.offset + self._jet.largest]
-        await self._jet.tell(message.reply, pack(replace(answer, part=part)))
+        part = answer.part[command.offset : command.offset + self._jet.max_payload]
+        await self._jet.send_nowait(message.reply, pack(replace(answer, part=part)))
 
     async def _outcome(self, command: Command, serve: Serve) -> _Answer:
         try:

@@ -35,7 +35,7 @@ _T = TypeVar("_T")
 # MQTT's wildcards do not match a topic that begins with $, so subscribers see none of this.
 ROOT = "$TICKDEX"
 BUCKET = "TICKDEX"
-PAUSE = 0.1  # seconds between attempts
+RETRY_DELAY = 0.1  # seconds between attempts
 RETRY_TIMEOUT = 60.0  # seconds
 
 _CONNECTS_WITHIN = 2  # seconds
@@ -64,13 +64,13 @@ class StoredMessage(NamedTuple):
 class JetStream:
     def __init__(self, settings: ClusterSettings, workspace: Path) -> None:
         self.client = Client()
-        self.failed = -float("inf")  # when a request last failed, by `monotonic`
+        self.last_failure = -float("inf")  # when a request last failed, by `monotonic`
         self._settings = settings
         self._workspace = workspace
         self._error: Exception | None = None
 
     @property
-    def largest(self) -> int:
+    def max_payload(self) -> int:
         """The largest payload, in bytes, that leaves room for headers in one message."""
         return min(self.client.max_payload, 1 << 20) - 1024
 
@@ -93,13 +93,15 @@ class JetStream:
             with suppress(nats.errors.Error, OSError):
                 await asyncio.wait_for(self.client.close(), 1)
 
-    async def tell(self, subject: str, data: bytes = b"", reply: str = "") -> None:
+    async def send_nowait(self, subject: str, data: bytes = b"", reply: str = "") -> None:
         """Publish without awaiting a reply. While disconnected, drop the message: it would arrive stale."""
         if self.client.is_connected:
             with suppress(nats.errors.Error):
                 await self.client.publish(subject, data, reply)
 
-    async def ask(self, subject: str, data: bytes = b"", headers: dict[str, str] | None = None) -> Msg:
+    async def request_reply(
+        self, subject: str, data: bytes = b"", headers: dict[str, str] | None = None
+    ) -> Msg:
         """Send a request and return its reply. Raises `Unavailable` if there is none."""
         timeout, cause = _REQUEST_TIMEOUT + len(data) / _BYTES_PER_SECOND, "there is no connection to NATS"
         try:
@@ -111,22 +113,22 @@ class JetStream:
             cause = "JetStream is not enabled, or has no quorum"
         except (nats.errors.Error, OSError):
             cause = "JetStream does not answer"
-        self.failed = monotonic()
+        self.last_failure = monotonic()
         raise Unavailable(cause)
 
     async def api(self, name: str, request: Mapping[str, Any] | None = None) -> dict[str, Any]:
         """Call the JetStream API. The result is empty if the stream or consumer does not exist."""
-        answer = await self.ask(f"$JS.API.{name}", orjson.dumps(request) if request else b"")
+        answer = await self.request_reply(f"$JS.API.{name}", orjson.dumps(request) if request else b"")
         return _parse_reply(answer, _NO_CONSUMER, _NO_STREAM)
 
     async def write(self, subject: str, data: bytes, after: int, headers: Mapping[str, str] = {}) -> int:
         """Return the new revision. Raises `Fenced` unless `after` is the subject's last revision."""
         expected = {**headers, "Nats-Expected-Last-Subject-Sequence": str(after)}
-        return int(_parse_reply(await self.ask(subject, data, expected))["seq"])
+        return int(_parse_reply(await self.request_reply(subject, data, expected))["seq"])
 
     async def read(self, stream: str, **which: int | str) -> StoredMessage | None:
         """Read one message from the NATS server that leads the stream, so the result is never stale."""
-        answer = await self.ask(f"$JS.API.STREAM.MSG.GET.{stream}", orjson.dumps(which))
+        answer = await self.request_reply(f"$JS.API.STREAM.MSG.GET.{stream}", orjson.dumps(which))
         if not (message := _parse_reply(answer, _NO_MESSAGE).get("message")):
             return None
         lines = b64decode(message.get("hdrs", "")).decode(errors="replace").splitlines()[1:]
@@ -198,7 +200,7 @@ async def retry(attempt: Callable[[], Awaitable[_T]], patience: float = RETRY_TI
         except Unavailable:
             if monotonic() > deadline:
                 raise
-        await asyncio.sleep(PAUSE)
+        await asyncio.sleep(RETRY_DELAY)
 
 
 async def _keeping_cancellation(request: Awaitable[_T]) -> _T:

@@ -22,12 +22,12 @@ from tickdex.service.closing.restatement import Correction, RestateRequest
 from tickdex.service.cluster.bootstrap import check_layout, join
 from tickdex.service.cluster.commands import ClusterCommands
 from tickdex.service.cluster.health import ClusterHealth
-from tickdex.service.cluster.jetstream import PAUSE, Unavailable
+from tickdex.service.cluster.jetstream import RETRY_DELAY, Unavailable
 from tickdex.service.cluster.lease import LONGEST_ELECTION
 from tickdex.service.cluster.mqtt_failover import FailoverConnector, fenced
 from tickdex.service.cluster.node import ClusterNode
 from tickdex.service.cluster.outbox import SharedOutbox
-from tickdex.service.cluster.peers import EVERY
+from tickdex.service.cluster.peers import HEARTBEAT_INTERVAL
 from tickdex.service.cluster.shared_log import SharedLog
 from tickdex.service.cluster.wire import RecordEntry
 from tickdex.service.core import SEQ_BLOCK, Core
@@ -64,7 +64,7 @@ class ShardLeadership(Leadership):
         return self.node.publishing
 
     def connect(self, will: aiomqtt.Will) -> aiomqtt.Client:
-        self.outbox.start_over()
+        self.outbox.reset()
         return fenced(self.broker.next_client(will), self.node.lease)
 
     def alerts(self) -> Iterable[Alert]:
@@ -109,12 +109,16 @@ class ShardLeadership(Leadership):
         return await self._commands.restate(request)
 
     def _wants_lease(self) -> bool:
-        node, claim = self.node, self.node.lease.claim
+        node, lease_value = self.node, self.node.lease.value
         caught_up = self._log.consumer.caught_up.is_set() or not node.past_days_closed.is_set()
         if not caught_up or node.ineligible_reason or monotonic() < self.abstain_until:
             return False
-        if claim and claim.node != node.name and (parts := node.index_store.digest.differences(claim.digest)):
-            log.warning("taking over with other %s than %s had", " and ".join(parts), claim.node)
+        if (
+            lease_value
+            and lease_value.node != node.name
+            and (parts := node.index_store.digest.differences(lease_value.digest))
+        ):
+            log.warning("taking over with other %s than %s had", " and ".join(parts), lease_value.node)
         return True
 
     async def _term(self, mqtt: MqttPublisher, plugins: Sequence[PublisherHost]) -> None:
@@ -158,24 +162,24 @@ class ShardLeadership(Leadership):
     async def _tell_peers(self) -> None:
         """On every node: send its state, and fetch the starting prices that other shards have changed."""
         while True:
-            await self.node.peers.introduce(self.health.state())
+            await self.node.peers.send_heartbeat(self.health.state())
             with suppress(Unavailable):
                 for peer in self.node.peers.alive():
-                    await self._log.shared_filter.learn(peer.shard, peer.guards)
-            await asyncio.sleep(EVERY)
+                    await self._log.shared_filter.load_shard(peer.shard, peer.guards)
+            await asyncio.sleep(HEARTBEAT_INTERVAL)
 
     async def _heartbeat(self, block: int) -> None:
         """On the leader: share what the other nodes need from it."""
         node, level_cache = self.node, self._core.level_cache
         while True:
-            await node.peers.introduce(self.health.state())
+            await node.peers.send_heartbeat(self.health.state())
             await node.replicator.flush_decisions()
             if node.shard.of > 1:
                 await self._log.shared_filter.share()
             if level_cache.first_seq // SEQ_BLOCK > block:
                 block = level_cache.first_seq // SEQ_BLOCK
                 await node.replicator.write(RecordEntry(block=block))
-            await asyncio.sleep(EVERY / 2)
+            await asyncio.sleep(HEARTBEAT_INTERVAL / 2)
 
     async def _watch_broker(self, mqtt: MqttPublisher) -> None:
         """Returns, which ends the term, if this node cannot reach the broker and has a standby."""
@@ -183,7 +187,7 @@ class ShardLeadership(Leadership):
         one_broker = len(node.index_store.workspace.settings.broker.urls) == 1
         timeout = node.lease.seconds if one_broker else LONGEST_ELECTION
         reached, attempts = monotonic(), mqtt.reconnects
-        after_trouble, repeat_at = reached - node.jet.failed < LONGEST_ELECTION, float("inf")
+        after_trouble, repeat_at = reached - node.jet.last_failure < LONGEST_ELECTION, float("inf")
         while True:
             if mqtt.connected:
                 if after_trouble or mqtt.reconnects > attempts:
@@ -201,4 +205,4 @@ class ShardLeadership(Leadership):
                 log.warning("%s makes way for a standby, since it cannot reach the broker", node.name)
                 self.abstain_until = monotonic() + node.lease.seconds
                 return
-            await asyncio.sleep(PAUSE)
+            await asyncio.sleep(RETRY_DELAY)

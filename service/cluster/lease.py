@@ -12,7 +12,7 @@ from time import monotonic
 from typing import Any
 
 from tickdex.common.tasks import first_of
-from tickdex.service.cluster.jetstream import PAUSE, Fenced, JetStream, Unavailable
+from tickdex.service.cluster.jetstream import RETRY_DELAY, Fenced, JetStream, Unavailable
 from tickdex.service.cluster.wire import ConfigDigest, LeaseValue, pack, unpack
 
 log = logging.getLogger(__name__)
@@ -29,7 +29,7 @@ class Lease:
     def __init__(
         self, jet: JetStream, key: str, node: str, seconds: float, digest: Callable[[], ConfigDigest]
     ) -> None:
-        self.claim: LeaseValue | None = None  # the lease's value, as last read or written
+        self.value: LeaseValue | None = None  # the lease's value, as last read or written
         self.deadline = 0.0
         self.seconds = seconds
         self.in_term = False
@@ -44,7 +44,9 @@ class Lease:
 
     async def until(self, held: bool) -> None:
         while self.held != held:
-            await asyncio.sleep(min(max(self.deadline - monotonic(), 0), PAUSE) if self.held else PAUSE / 5)
+            await asyncio.sleep(
+                min(max(self.deadline - monotonic(), 0), RETRY_DELAY) if self.held else RETRY_DELAY / 5
+            )
 
     async def run(self, wanted: Callable[[], bool], term: Callable[[], Coroutine[Any, Any, None]]) -> None:
         """Take the lease whenever it is free and `wanted`, and run `term` until it is lost."""
@@ -58,7 +60,7 @@ class Lease:
             finally:
                 self.in_term = False
                 await self._release()
-            await asyncio.sleep(PAUSE)
+            await asyncio.sleep(RETRY_DELAY)
 
     async def _acquire(self, wanted: Callable[[], bool]) -> None:
         while True:
@@ -74,15 +76,15 @@ class Lease:
             await asyncio.sleep(self.seconds / _POLLS_PER_LEASE)
 
     def _is_free(self) -> bool:
-        if not self.claim or not self.claim.seconds or self.claim.node == self._node:
+        if not self.value or not self.value.seconds or self.value.node == self._node:
             return True
-        return monotonic() >= max(self._seen + self.claim.seconds, self._failed + _HEAD_START)
+        return monotonic() >= max(self._seen + self.value.seconds, self._failed + _HEAD_START)
 
     async def _renew(self) -> None:
         pause = interval = self.seconds / _RENEWALS_PER_LEASE
         failures = 0
         while await asyncio.sleep(pause, True):
-            pause = PAUSE
+            pause = RETRY_DELAY
             try:
                 self.deadline, pause, failures = await self._write(self.seconds), interval, 0
             except Unavailable:
@@ -93,7 +95,7 @@ class Lease:
             except Fenced:  # perhaps by our own renewal, whose acknowledgement was lost
                 with suppress(Unavailable):
                     await self._read()
-                if not self.claim or self.claim.node != self._node:
+                if not self.value or self.value.node != self._node:
                     self.deadline = 0.0
                     return
 
@@ -102,16 +104,19 @@ class Lease:
             self.deadline = 0.0
             with suppress(Unavailable, Fenced):
                 await self._read()
-                if self.claim and self.claim.node == self._node:
+                if self.value and self.value.node == self._node:
                     await self._write(0)
 
     async def _read(self) -> None:
         stored = await self._jet.get(self._key)
         if (revision := stored.revision if stored else 0) != self._revision:
-            self.claim = unpack(stored.data, LeaseValue) if stored and stored.data else None
+            self.value = unpack(stored.data, LeaseValue) if stored and stored.data else None
             self._revision, self._seen = revision, monotonic()
 
     async def _write(self, seconds: float) -> float:
-        claim, sent = LeaseValue(self._node, seconds, self._digest()), monotonic()
-        self._revision, self.claim = await self._jet.put(self._key, pack(claim), self._revision), claim
+        lease_value, sent = LeaseValue(self._node, seconds, self._digest()), monotonic()
+        self._revision, self.value = (
+            await self._jet.put(self._key, pack(lease_value), self._revision),
+            lease_value,
+        )
         return sent + seconds * _TRUSTED_FRACTION

@@ -18,7 +18,7 @@ from nats.aio.msg import Msg
 from tickdex.engine.errors import TickdexError
 from tickdex.engine.times import DAY
 from tickdex.service.cluster.jetstream import (
-    PAUSE,
+    RETRY_DELAY,
     ROOT,
     Fenced,
     JetStream,
@@ -61,11 +61,11 @@ class FencedWriter:
     successor has.
     """
 
-    def __init__(self, jet: JetStream, stream: Stream, lane: int, allowed: Callable[[], bool]) -> None:
+    def __init__(self, jet: JetStream, stream: Stream, partition: int, allowed: Callable[[], bool]) -> None:
         self.id = secrets.token_hex(4)
         self.revision = 0
         self._jet, self._stream, self._allowed = jet, stream, allowed
-        self._subject = f"{ROOT}.{stream.subject}.{lane}"
+        self._subject = f"{ROOT}.{stream.subject}.{partition}"
         self._lock = asyncio.Lock()
         self._incomplete = False
 
@@ -83,7 +83,7 @@ class FencedWriter:
     async def append(
         self, data: bytes, headers: Mapping[str, str] = {}, final_headers: Mapping[str, str] = {}
     ) -> None:
-        size = self._jet.largest
+        size = self._jet.max_payload
         parts = [data[start : start + size] for start in range(0, len(data), size)]
         async with self._lock:
             if self._incomplete:
@@ -110,7 +110,7 @@ class FencedWriter:
                     self.revision = last.revision
                     return
                 self.revision = self.revision if last else 0  # 0: the subject's messages have all expired
-            await asyncio.sleep(PAUSE)
+            await asyncio.sleep(RETRY_DELAY)
         raise Fenced("this node's lease has ended")
 
     async def _last(self) -> StoredMessage | None:
@@ -203,7 +203,7 @@ class StreamReader:
                     continue
             if messages := await self._fetch():
                 return messages, False
-            await asyncio.sleep(PAUSE if self.behind else 0)
+            await asyncio.sleep(RETRY_DELAY if self.behind else 0)
 
     async def _fetch(self) -> list[StoredMessage]:
         """Fetch the messages after `position`. Any replica may answer: one that lags just returns fewer."""
@@ -214,7 +214,9 @@ class StreamReader:
             answers = await client.subscribe(client.new_inbox())
             try:
                 request = orjson.dumps(_FETCH | {"seq": self.position + 1})
-                await self._jet.tell(f"$JS.API.DIRECT.GET.{self._stream.name}", request, answers.subject)
+                await self._jet.send_nowait(
+                    f"$JS.API.DIRECT.GET.{self._stream.name}", request, answers.subject
+                )
                 while "Status" not in ((answer := await answers.next_msg(1)).headers or {"Status": ""}):
                     stored = _as_stored(answer)
                     if messages and stored.revision != messages[-1].revision + 1:

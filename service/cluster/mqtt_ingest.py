@@ -24,7 +24,7 @@ from tickdex.engine.times import SECOND
 from tickdex.feeds.sources import FeedSettings, Link
 from tickdex.feeds.sources.link import Decode
 from tickdex.feeds.sources.mqtt import TICKS_TOPIC, MqttFeed
-from tickdex.service.cluster.jetstream import PAUSE, JetStream, StoredMessage, Unavailable, retry
+from tickdex.service.cluster.jetstream import RETRY_DELAY, JetStream, StoredMessage, Unavailable, retry
 
 _STREAM, _CONSUMER, _PREFIX = "$MQTT_msgs", "tickdex", "$MQTT.msgs."
 _SUBJECTS = (TICKS_TOPIC.replace("/", "."), TICKS_TOPIC.replace("/", ".") + ".>")
@@ -51,7 +51,7 @@ class Delivery(NamedTuple):
 class DurableTickConsumer:
     def __init__(self, jet: JetStream, on_unstored: Callable[[Ticks], Awaitable[None]]) -> None:
         """`on_unstored` receives the ticks of QoS 0, which the broker does not store."""
-        self.is_ours = False  # whether the broker is the cluster's own NATS
+        self.broker_is_nats = False  # whether the broker is the cluster's own NATS
         self._jet, self._on_unstored = jet, on_unstored
         self._feeds: dict[str, tuple[Link, Decode]] = {}
         self._emitted: list[Ticks] = []
@@ -59,27 +59,29 @@ class DurableTickConsumer:
         self._reading = False
 
     def adopt(self, feeds: Sequence[FeedSettings]) -> list[FeedSettings]:
-        """Return the feeds, with those on the service's own broker changed to read from here if `is_ours`."""
+        """The same feeds, but those on the service's own broker read from here if `broker_is_nats`."""
         durable_ticks = self
 
         class DurableMqttFeed(MqttFeed, frozen=True, kw_only=True):
             async def run(self, link: Link) -> None:
                 await (
-                    durable_ticks._run_feed(self, link) if durable_ticks.is_ours else MqttFeed.run(self, link)
+                    durable_ticks._run_feed(self, link)
+                    if durable_ticks.broker_is_nats
+                    else MqttFeed.run(self, link)
                 )
 
         return [DurableMqttFeed(**asdict(feed)) if feed.is_main_inlet else feed for feed in feeds]
 
     async def open(self, connect: Callable[[], aiomqtt.Client]) -> None:
-        self.is_ours = await retry(lambda: self._reaches_nats(connect()), 20)
-        if self.is_ours:
+        self.broker_is_nats = await retry(lambda: self._reaches_nats(connect()), 20)
+        if self.broker_is_nats:
             await retry(self._ensure_consumer)
 
     async def end(self) -> int:
         """The sequence number of the broker's last message, on any topic."""
         return int((await retry(self._stream_info))["state"]["last_seq"])
 
-    async def is_taken(self, end: int) -> bool:
+    async def is_acknowledged(self, end: int) -> bool:
         """Whether all ticks up to sequence number `end` have been acknowledged."""
         info = await retry(self._ensure_consumer)
         return info["ack_floor"]["stream_seq"] >= end or not info["num_pending"] + info["num_ack_pending"]
@@ -142,7 +144,7 @@ class DurableTickConsumer:
         try:
             while True:
                 if outstanding <= 0:
-                    await self._jet.tell(subject, orjson.dumps(_PULL), answers.subject)
+                    await self._jet.send_nowait(subject, orjson.dumps(_PULL), answers.subject)
                     outstanding = _PULL["batch"]
                 batch = []
                 with suppress(TimeoutError):
@@ -154,7 +156,7 @@ class DurableTickConsumer:
                 if messages or (batch and (batch[-1].headers or {}).get("Status") == "408"):
                     yield messages
                 elif batch:
-                    await asyncio.sleep(PAUSE)  # NATS is electing a server for the consumer
+                    await asyncio.sleep(RETRY_DELAY)  # NATS is electing a server for the consumer
         finally:
             with suppress(nats.errors.Error, OSError):
                 await answers.unsubscribe()

@@ -40,10 +40,10 @@ class ClusterNode:
     @property
     def ineligible_reason(self) -> str | None:
         """Why this node must not become its shard's leader, if it must not."""
-        claim = self.lease.claim
-        if self.replicator.conflict or (claim and claim.node == self.name):
+        lease_value = self.lease.value
+        if self.replicator.conflict or (lease_value and lease_value.node == self.name):
             return self.replicator.conflict
-        return self.peers.ineligible_reason(claim, self.shard.number, self.index_store.earlier_tables)
+        return self.peers.ineligible_reason(lease_value, self.shard.number, self.index_store.earlier_tables)
 
     def peer_has_role(self, role: Role) -> bool:
         """Whether another node of this shard has this role."""

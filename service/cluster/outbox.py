@@ -38,7 +38,7 @@ class SharedOutbox(RecordOutbox):
         self._retained: dict[str, bytes] | None = None  # by index; removed once another close is sent
         self._sent: dict[int, Key] = {}
 
-    def start_over(self) -> None:
+    def reset(self) -> None:
         self._retained = None
 
     async def waiting(self, limit: int) -> list[tuple[int, dict[str, Any]]]:

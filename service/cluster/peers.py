@@ -11,7 +11,7 @@ from tickdex.service.cluster.jetstream import ROOT, JetStream
 from tickdex.service.cluster.status import NodeState
 from tickdex.service.cluster.wire import ConfigDigest, LeaseValue, pack, unpack
 
-EVERY = 0.5  # seconds between heartbeats
+HEARTBEAT_INTERVAL = 0.5  # seconds between heartbeats
 # Seconds for which digests may differ unreported, because a new file reaches the nodes at different times.
 GRACE = 10.0
 _DEAD_AFTER = 3.0
@@ -42,23 +42,23 @@ class Peers:
         self._listening_since = clock()
 
     async def listen(self, own: str = "") -> None:
-        async def hear(message: Msg) -> None:
+        async def on_heartbeat(message: Msg) -> None:
             if (state := unpack(message.data, NodeState)).node != own:
-                self.hear(state)
+                self.on_heartbeat(state)
 
-        await self._jet.client.subscribe(_SUBJECT, cb=hear)
+        await self._jet.client.subscribe(_SUBJECT, cb=on_heartbeat)
         self._listening_since = self._clock()
 
-    async def introduce(self, state: NodeState) -> None:
+    async def send_heartbeat(self, state: NodeState) -> None:
         """Send this node's heartbeat."""
-        await self._jet.tell(_SUBJECT, pack(state))
+        await self._jet.send_nowait(_SUBJECT, pack(state))
 
-    async def census(self) -> list[NodeState]:
+    async def discover(self) -> list[NodeState]:
         """The live nodes, after listening long enough to have had a heartbeat from each."""
-        await asyncio.sleep(max(self._listening_since + 3 * EVERY - self._clock(), 0))
+        await asyncio.sleep(max(self._listening_since + 3 * HEARTBEAT_INTERVAL - self._clock(), 0))
         return self.alive()
 
-    def hear(self, state: NodeState) -> None:
+    def on_heartbeat(self, state: NodeState) -> None:
         """Record another node's heartbeat."""
         now = self._clock()
         if state.node not in self._peers:
@@ -77,19 +77,19 @@ class Peers:
             if self._peers[state.node].differs and (parts := self._digest().differences(state.digest)):
                 yield f"this node's {_describe(parts)} differ from those of {state.node}"
 
-    def ineligible_reason(self, claim: LeaseValue | None, shard: int, earlier_tables: set[str]) -> str | None:
+    def ineligible_reason(self, lease: LeaseValue | None, shard: int, earlier_tables: set[str]) -> str | None:
         """Why this node must not take over from the lease's last holder, or None if it may."""
-        if claim is None or not (parts := self._digest().differences(claim.digest)):
+        if lease is None or not (parts := self._digest().differences(lease.digest)):
             return None
-        if holder := self._peers.get(claim.node):
-            if parts == ["tables"] and claim.digest.tables in earlier_tables and not holder.differs:
+        if holder := self._peers.get(lease.node):
+            if parts == ["tables"] and lease.digest.tables in earlier_tables and not holder.differs:
                 return None  # this node had the holder's tables, and has loaded newer ones since
-        elif self._clock() - self._listening_since > 3 * EVERY and not any(
-            (state.shard, state.digest) == (shard, claim.digest) for state in self.alive()
+        elif self._clock() - self._listening_since > 3 * HEARTBEAT_INTERVAL and not any(
+            (state.shard, state.digest) == (shard, lease.digest) for state in self.alive()
         ):
             return None  # this node started after the holder died, and no live node has the holder's files
         return (
-            f"this node will not take over, since its {_describe(parts)} differ from those of {claim.node}."
+            f"this node will not take over, since its {_describe(parts)} differ from those of {lease.node}."
             " Make them the same; or, if that node has gone and these are right, restart this one"
         )
 

@@ -14,7 +14,7 @@ from tickdex.common.tasks import first_of
 from tickdex.engine.ticks import Ticks
 from tickdex.engine.times import SECOND
 from tickdex.service.clock import Clock
-from tickdex.service.cluster.jetstream import PAUSE, Fenced, JetStream
+from tickdex.service.cluster.jetstream import RETRY_DELAY, Fenced, JetStream
 from tickdex.service.cluster.log_consumer import TIME, LogConsumer, time_of
 from tickdex.service.cluster.log_stream import LOG, FencedWriter
 from tickdex.service.cluster.mqtt_ingest import DurableTickConsumer
@@ -74,7 +74,7 @@ class Sequencer:
             ticks, arrived = await bus.take()
             deduplicator.heard.add(ticks)
             if self._forwarding:
-                self._enqueue(_QueuedTicks(deduplicator.without(ticks), arrived))
+                self._enqueue(_QueuedTicks(deduplicator.drop_duplicates(ticks), arrived))
 
     async def run(self, allowed: Callable[[], bool]) -> None:
         """Write the log for one term of its lease, continuing from the time and cursor of its last entry."""
@@ -95,9 +95,12 @@ class Sequencer:
 
     async def flush(self) -> None:
         """Wait until every tick that has been acknowledged or received so far is in the log."""
-        asked, end = perf_counter(), await self._durable_ticks.end() if self._durable_ticks.is_ours else 0
+        asked, end = (
+            perf_counter(),
+            await self._durable_ticks.end() if self._durable_ticks.broker_is_nats else 0,
+        )
         self._wakeup.set()
-        while self._written_until < asked or (end and not await self._durable_ticks.is_taken(end)):
+        while self._written_until < asked or (end and not await self._durable_ticks.is_acknowledged(end)):
             await self._pause_or_raise()
 
     async def decide(self, command: str, decision: Decision) -> None:
@@ -126,7 +129,7 @@ class Sequencer:
         await asyncio.Event().wait()
 
     async def _read_stored_ticks(self) -> None:
-        if not self._durable_ticks.is_ours:
+        if not self._durable_ticks.broker_is_nats:
             self._backlog_read.set()
             await asyncio.Event().wait()
         async with aclosing(self._durable_ticks.deliveries(self._cursor)) as deliveries:
@@ -175,10 +178,10 @@ class Sequencer:
         if self._wakeup.is_set():
             return False
         if (
-            self._durable_ticks.is_ours
+            self._durable_ticks.broker_is_nats
             and _BROKER_SILENT_AFTER < perf_counter() - self._broker_replied < _BROKER_TIMEOUT
         ):
-            return await asyncio.sleep(PAUSE, False)
+            return await asyncio.sleep(RETRY_DELAY, False)
         return True
 
     async def _write_ticks(self, writer: FencedWriter) -> None:
@@ -200,7 +203,7 @@ class Sequencer:
             self._log_consumer.arrivals[entry.time] = first.arrived
             await self._write(writer, entry, cursor)
         if ack_subject := next((each.ack_subject for each in reversed(group) if each.ack_subject), None):
-            await self._jet.tell(ack_subject)
+            await self._jet.send_nowait(ack_subject)
 
     async def _write(self, writer: FencedWriter, entry: LogEntry, cursor: int | None = None) -> None:
         """The ticks and the broker's cursor are stored in one write, so each tick is logged exactly once."""

@@ -48,7 +48,7 @@ class SharedTickFilter(TickFilter):
         if own is None or own is self._shared:
             return
         data = await asyncio.to_thread(lambda: pack(zlib.compress(pack(TickColumns.of(own, self._symbols)))))
-        if len(data) > self._jet.largest:
+        if len(data) > self._jet.max_payload:
             log.warning("this shard has too many instruments for the others to guard them too")
             self._shared = own
             return
@@ -57,7 +57,7 @@ class SharedTickFilter(TickFilter):
             stored = await self._jet.get(key)
             self._shared, self._revisions[self._shard.number] = own, stored.revision if stored else 0
 
-    async def learn(self, shard: int, revision: int | None = None) -> None:
+    async def load_shard(self, shard: int, revision: int | None = None) -> None:
         """Load another shard's prices, unless this filter already has `revision`."""
         if shard == self._shard.number or (
             revision is not None and revision <= self._revisions.get(shard, 0)

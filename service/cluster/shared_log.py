@@ -11,7 +11,7 @@ from tickdex.engine.times import NEVER, local_instant
 from tickdex.feeds.sources import FeedSettings
 from tickdex.service.cluster.bootstrap import LOG_LEASE
 from tickdex.service.cluster.command_rpc import Command
-from tickdex.service.cluster.jetstream import PAUSE, Fenced, retry
+from tickdex.service.cluster.jetstream import RETRY_DELAY, Fenced, retry
 from tickdex.service.cluster.log_consumer import LogClock, LogConsumer
 from tickdex.service.cluster.mqtt_failover import FailoverConnector
 from tickdex.service.cluster.mqtt_ingest import DurableTickConsumer
@@ -55,7 +55,7 @@ class SharedLog(EventLog):
 
     async def open(self) -> None:
         await self.durable_ticks.open(self._broker.next_client)
-        if not self.durable_ticks.is_ours:
+        if not self.durable_ticks.broker_is_nats:
             log.warning("the broker is not the cluster's own, so ticks sent while no node runs are lost")
         openings = [state.opening for state in self._node.index_store.states.values() if state.opening]
         first_day = min((opening.previous_day for opening in openings), default=None)
@@ -63,7 +63,7 @@ class SharedLog(EventLog):
         await self.consumer.seek(self._core.last_journalled, needed)
         await self._load_decisions(calculating=False)
         for shard in range(1, self._node.shard.of + 1):
-            await retry(partial(self.shared_filter.learn, shard))
+            await retry(partial(self.shared_filter.load_shard, shard))
 
     def jobs(self) -> list[Job]:
         return [
@@ -104,7 +104,7 @@ class SharedLog(EventLog):
 
         async def while_publishing() -> None:
             while node.publishing:
-                await asyncio.sleep(PAUSE)
+                await asyncio.sleep(RETRY_DELAY)
 
         await self.lease.run(
             lambda: node.publishing and node.lease.held,

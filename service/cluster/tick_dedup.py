@@ -63,11 +63,12 @@ class TickDeduplicator:
         self._unmatched = Counter(_keys(logged.take(self._is_current(logged))))
         self._active_until = self._clock() + _MAX_FEED_LAG
         unlogged = (
-            ReceivedBatch(self.without(ticks.take(slice(None))), when) for ticks, when in self.heard.batches
+            ReceivedBatch(self.drop_duplicates(ticks.take(slice(None))), when)
+            for ticks, when in self.heard.batches
         )
         return [batch for batch in unlogged if len(batch.ticks)]
 
-    def without(self, ticks: Ticks) -> Ticks:
+    def drop_duplicates(self, ticks: Ticks) -> Ticks:
         """Remove duplicates: just after a takeover, ticks that the last sequencer logged can still arrive."""
         if self._clock() > self._active_until:
             return ticks

@@ -52,7 +52,7 @@ class Bus:
         self._drained.set()
         return Ticks.join(batches), arrived
 
-    def note_pace(self, ticks: int, seconds: float) -> None:
+    def record_batch_time(self, ticks: int, seconds: float) -> None:
         """Adapt the batch size to how long a batch took. With many indices, a tick can cost microseconds."""
         if ticks >= _MIN_BATCH_LIMIT and seconds > 0:
             self._limit = min(max(int(ticks * _TARGET_BATCH_TIME / seconds), _MIN_BATCH_LIMIT), LARGEST_BATCH)

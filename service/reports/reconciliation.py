@@ -14,7 +14,7 @@ from tickdex.engine.history import closes
 from tickdex.engine.reconciliation import Comparison, compare
 from tickdex.feeds.published_levels import read_levels
 from tickdex.service.reports.day_lookup import IndexDay, find
-from tickdex.service.reports.text import described
+from tickdex.service.reports.line_text import described
 from tickdex.service.workspace.loader import WorkspaceData
 from tickdex.store.record import Record
 

@@ -4,16 +4,12 @@ from collections.abc import Iterator, Sequence
 from datetime import date
 from decimal import ROUND_FLOOR, Decimal
 from textwrap import wrap
-from typing import TYPE_CHECKING
 
-from tickdex.engine.explanation import Line
 from tickdex.engine.numbers import ONE, ZERO, exactly, rounded
 from tickdex.service.reports.day_reports import Constituents, Explanation, ReportHeader
+from tickdex.service.reports.line_text import described, figure, words
+from tickdex.service.reports.reconciliation import Reconciliation
 
-if TYPE_CHECKING:
-    from tickdex.service.reports.reconciliation import Reconciliation
-
-_FIGURE_PLACES = 8
 _MAX_EVENTS = 12
 _MAX_DAYS = 24
 
@@ -32,7 +28,7 @@ def explanation_text(explanation: Explanation) -> str:
     title = " ".join(filter(None, (explanation.index, explanation.name, f"({explanation.currency})")))
     text = [_printable(title), f"The close of {explanation.date}, {provenance(explanation)}."]
     if explanation.fallbacks:
-        fallbacks = (f"{name} ({_words(used)})" for name, used in explanation.fallbacks.items())
+        fallbacks = (f"{name} ({words(used)})" for name, used in explanation.fallbacks.items())
         text.append(_printable(f"With no official close or fixing: {', '.join(fallbacks)}."))
     if explanation.previous_level is None:
         return _joined([*text, "", f"This is the start date: the level is set to {explanation.level:f}."])
@@ -68,26 +64,13 @@ def apportioned(points: Sequence[Decimal], places: int) -> list[Decimal]:
     return shown
 
 
-def described(line: Line) -> str:
-    """A line's note, its figures before and after, and where its price came from."""
-    figures = []
-    for name in {**line.before, **line.after}:
-        values = dict.fromkeys(_figure(side[name]) for side in (line.before, line.after) if name in side)
-        label = "" if name == line.kind or line.source else f"{_words(name)} "
-        figures.append(label + " -> ".join(values))
-    source = _words(line.source or "")
-    if line.source == "carried" and line.price_date:
-        source += f" from {line.price_date}"
-    return "; ".join(filter(None, (line.note, ", ".join(figures), source)))
-
-
 def figures_text(found: Constituents) -> str:
     figures = {name: Decimal(str(value)) for name, value in found.figures.items() if value is not None}
-    shown = (f"{_words(name)} {_figure(value)}" for name, value in figures.items())
+    shown = (f"{words(name)} {figure(value)}" for name, value in figures.items())
     return ", ".join([f"level {found.level:f}", *shown])
 
 
-def reconciliation_text(found: "Reconciliation") -> str:
+def reconciliation_text(found: Reconciliation) -> str:
     first, last, largest = found.days[0], found.days[-1], found.largest
     equal = sum(not day.points for day in found.days)
     origin = "calculated from the tables"
@@ -109,7 +92,7 @@ def reconciliation_text(found: "Reconciliation") -> str:
     return _joined(text)
 
 
-def _gaps(found: "Reconciliation") -> Iterator[str]:
+def _gaps(found: Reconciliation) -> Iterator[str]:
     limit = f"of more than {found.tolerance:f} bp beyond rounding"
     if not found.gaps:
         yield f"No gap {limit} opens."
@@ -156,16 +139,6 @@ def _percent(explanation: Explanation) -> str:
 def _signed(number: Decimal, places: int) -> str:
     shown = rounded(number, places)
     return f"{shown:+f}" if shown else f"{abs(shown):f}"
-
-
-def _figure(number: Decimal) -> str:
-    """Format to eight decimal places, or to eight significant digits for a number below 1."""
-    places = _FIGURE_PLACES + max(0, -number.adjusted() - 1) if number else 1
-    return f"{rounded(number, places) or ZERO:.{places}f}".rstrip("0").rstrip(".")
-
-
-def _words(name: str) -> str:
-    return name.replace("_", " ")
 
 
 def _printable(text: str) -> str:

@@ -24,7 +24,7 @@ from tickdex.service.closing.index_store import IndexStore
 from tickdex.service.web.serializers import heading
 from tickdex.service.web.server import RouteGroup
 
-_SHORTEST_PAUSE, _LONGEST_PAUSE = 0.25, 1.0  # seconds
+SHORTEST_PAUSE, _LONGEST_PAUSE = 0.25, 1.0  # seconds
 _LEVELS_PER_SECOND = 4000
 
 
@@ -78,7 +78,7 @@ class LevelStream(RouteGroup):
             }
             await response.write(_event("levels", state | {"levels": _columns(levels, scales)}))
             with suppress(TimeoutError):
-                pause = min(max(len(levels) / _LEVELS_PER_SECOND, _SHORTEST_PAUSE), _LONGEST_PAUSE)
+                pause = min(max(len(levels) / _LEVELS_PER_SECOND, SHORTEST_PAUSE), _LONGEST_PAUSE)
                 await asyncio.wait_for(self._ended.wait(), pause)
 
 

@@ -10,7 +10,7 @@ from tickdex.engine.market import Market
 from tickdex.engine.times import NEVER
 from tickdex.feeds import tables
 from tickdex.feeds.rulebooks import RulebookSet, read_rulebooks, rulebook_entries
-from tickdex.feeds.tables.folder import Marks, is_being_written
+from tickdex.feeds.tables.folder import FileStamps, is_being_written
 from tickdex.service.pacing import paced
 from tickdex.service.workspace.loader import WorkspaceData
 
@@ -22,7 +22,7 @@ class Fingerprints(NamedTuple):
     """Values that change whenever the files do."""
 
     rulebooks: Hashable
-    tables: Marks
+    tables: FileStamps
 
     @classmethod
     def of(cls, path: Path) -> "Fingerprints":
@@ -96,7 +96,7 @@ def _rulebooks_fingerprint(path: Path) -> Hashable:
         return str(error)
 
 
-def _tables_fingerprint(path: Path) -> Marks:
+def _tables_fingerprint(path: Path) -> FileStamps:
     try:
         return tables.fingerprint(path / "data")
     except OSError:  # reading the tables will report it

@@ -47,7 +47,7 @@ _DAYS, _DAYS_BEFORE_THE_START = 25, 6  # TOP3 selects five days ahead
 _ZONE, _OPEN, _CLOSE, _SEED = "Europe/Berlin", time(9), time(22), 1
 
 
-def write_starter(path: Path, now: int, simulated: bool = False) -> int:
+def write_template(path: Path, now: int, simulated: bool = False) -> int:
     """Write the workspace. Returns when its indices next open, or when they opened if they are open now."""
     if path.is_file():
         raise InputError("is a file", "Give a new folder.", Origin(str(path)))

@@ -21,7 +21,7 @@ def post(level_cache, numbers, status=Status.FIRM, level=100):
 
 async def test_a_subscription_that_is_behind_starves_no_index():
     level_cache, seen = cache_of(MANY), []
-    with level_cache.reader(every_level=True) as subscription:
+    with level_cache.subscribe(every_level=True) as subscription:
         for _ in range(MANY // 128):
             post(level_cache, range(MANY))
             seen += (await subscription.take(128))["index"].tolist()
@@ -30,7 +30,7 @@ async def test_a_subscription_that_is_behind_starves_no_index():
 
 async def test_an_open_index_does_not_wait_behind_thousands_that_close():
     level_cache, last, closed = cache_of(MANY + 1), MANY, []
-    with level_cache.reader(every_level=True) as subscription:
+    with level_cache.subscribe(every_level=True) as subscription:
         post(level_cache, range(MANY), Status.CLOSED)
         for turn in range(MANY // 128):
             post(level_cache, [last], level=turn)
@@ -43,7 +43,7 @@ async def test_an_open_index_does_not_wait_behind_thousands_that_close():
 
 async def test_busy_indices_do_not_keep_closed_ones_waiting():
     level_cache, seen = cache_of(2 * MANY), []
-    with level_cache.reader(every_level=True) as subscription:
+    with level_cache.subscribe(every_level=True) as subscription:
         post(level_cache, range(MANY), Status.CLOSED)
         for _ in range(2 * MANY // 128):
             post(level_cache, range(MANY, 2 * MANY))

@@ -12,6 +12,8 @@ from tests.support.example import alerts, berlin, example, opening_day, recorded
 from tests.support.service import Client, mosquitto, serving, until
 from tickdex.engine.times import SECOND
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("outage", ["down", "stalled"])
 async def test_ten_minutes_without_the_broker(tmp_path, outage):

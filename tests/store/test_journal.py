@@ -1,3 +1,4 @@
+import os
 import random
 from datetime import date
 
@@ -118,12 +119,14 @@ def test_a_newer_format_is_refused(tmp_path):
 def test_every_file_written_is_synced_even_where_a_folder_cannot_be(tmp_path, monkeypatch):
     synced = []
 
-    def sync(path, flags):
-        if path == tmp_path:
+    def fsync(file):
+        if os.path.samestat(os.fstat(file), tmp_path.stat()):
             raise OSError(22, "Invalid argument")
-        synced.append(path.name)
+        synced.extend(
+            path.name for path in tmp_path.iterdir() if os.path.samestat(os.fstat(file), path.stat())
+        )
 
-    monkeypatch.setattr(writing, "_sync", sync)
+    monkeypatch.setattr(os, "fsync", fsync)
     journal = put(tmp_path, *(("A", 1.0, NOON + day * DAY) for day in range(9)))
     assert sorted(synced) == [f"2024-06-{day:02}.ticks" for day in range(4, 13)]
     assert journal.error == "Invalid argument" and journal.unsynced

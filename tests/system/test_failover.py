@@ -13,7 +13,7 @@ import signal
 import threading
 import time
 from contextlib import ExitStack, suppress
-from itertools import accumulate
+from itertools import accumulate, pairwise
 
 import orjson
 import paho.mqtt.client as paho
@@ -202,6 +202,9 @@ def test_no_fault_changes_a_level_or_a_close(tmp_path, count):
             scene.restart(leader)
             wait_for(lambda: revisions(leader.path) == closes)
         wait_for(lambda: subscriber.statuses()[-1] == "online")
+        # A level that was on its way at a takeover may come late. If one does, the newest is sent again.
+        for index in INDICES:
+            wait_for(lambda i=index: subscriber.last(i)["seq"] == max(m["seq"] for m in subscriber.on(i)))
 
     assert journalled(leader.path) == journalled(standby.path) == counted
     assert list(dict.fromkeys(counted)) == feed.sent
@@ -211,12 +214,13 @@ def test_no_fault_changes_a_level_or_a_close(tmp_path, count):
     for index in INDICES:
         # What the broker had retained is no news: it comes again when the subscriber reconnects.
         subscriber.messages = [message for message in subscriber.messages if not message.retain]
-        numbers = [message["seq"] for message in subscriber.on(index)]
-        late = sum(
-            number < highest for number, highest in zip(numbers, accumulate(numbers, max), strict=True)
-        )
-        print(f"\n{index}: {late} of {len(numbers)} levels came after a later one", end="")
-        # Only a server that has been restarted holds messages back for longer than a takeover takes.
-        assert not late or (count > 1 and ROUNDS > 1)
+        levels = subscriber.on(index)
+        highest = accumulate((level["seq"] for level in levels), max)
+        kept = [level for level, newest in zip(levels, highest, strict=True) if level["seq"] == newest]
+        print(f"\n{index}: {len(levels) - len(kept)} of {len(levels)} levels came after a later one", end="")
+        # A subscriber who drops those, as the manual says, sees no level twice and no high or low undone.
+        assert len({level["seq"] for level in kept}) == len(kept)
+        today = [level for level in kept if level["date"] == "2024-06-04" and level["status"] != "closed"]
+        assert all(b["high"] >= a["high"] and b["low"] <= a["low"] for a, b in pairwise(today))
         announced = [(close["date"][-1], f"{close['level']:.2f}") for close in subscriber.on(index, "close")]
         assert announced == [(str(row[1]), row[3]) for row in closes if row[0] == index]

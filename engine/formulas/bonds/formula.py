@@ -61,7 +61,7 @@ class BondFormula(Formula[BondPosition]):
             composition = self._rebalancer.after(close.day, position.lots.rows.keys())
             if isinstance(composition, Composition):
                 position = rebalance.compose(self.rulebook, self._pricer, composition, position)
-                steps.append(report.rebalance_step(close.position, position))
+                steps.append(report.rebalance_attribution(close.position, position))
         leaving = set()  # a call or default is settled at the close, but overrides later actions now
         for action in self._actions(close.day, day):
             if action.id not in position.lots.rows or action.id in leaving:
@@ -71,7 +71,7 @@ class BondFormula(Formula[BondPosition]):
             elif action.type == "exchange" and (action.amount or ZERO) > _EXCHANGE_THRESHOLD:
                 self._bonds.resolve(action.id)  # which checks the action
                 before, position = position, rebalance.exchange(self.rulebook, self._pricer, action, position)
-                steps.append(report.exchange_step(action, before, position))
+                steps.append(report.exchange_attribution(action, before, position))
             elif action.type != "flat":
                 steps.append(self._noted(action))
         return Opening(day, close.day, close.level, position, tuple(steps))

@@ -21,7 +21,7 @@ _QUANTUM = Decimal("1e-30")
 
 
 @exactly
-def rebalance_step(before: BondPosition, after: BondPosition) -> Attribution:
+def rebalance_attribution(before: BondPosition, after: BondPosition) -> Attribution:
     """A rebalance costs the entrants' spread: they are bought at the ask and valued at the bid."""
     old, new = before.lots.rows.keys(), after.lots.rows.keys()
     return Attribution(
@@ -34,7 +34,7 @@ def rebalance_step(before: BondPosition, after: BondPosition) -> Attribution:
 
 
 @exactly
-def exchange_step(action: Action, before: BondPosition, after: BondPosition) -> Attribution:
+def exchange_attribution(action: Action, before: BondPosition, after: BondPosition) -> Attribution:
     """An exchange keeps the value, so its points are only the rounding error of the new amount."""
     return Attribution(
         "action",

@@ -19,7 +19,7 @@ from tickdex.engine.formulas.base import (
     Opening,
 )
 from tickdex.engine.formulas.equity.corporate_actions import halted
-from tickdex.engine.formulas.equity.marking import Marker
+from tickdex.engine.formulas.equity.marking import PositionMarker
 from tickdex.engine.formulas.equity.portfolio import Portfolio
 from tickdex.engine.formulas.equity.position import ORDINARY, EquityPosition, dump, load
 from tickdex.engine.formulas.equity.rebalance import rebalance
@@ -38,7 +38,7 @@ class EquityFormula(Formula[EquityPosition]):
     def __init__(self, rulebook: Rulebook, market: Market, inputs: InputIndices = NO_INPUTS) -> None:
         super().__init__(rulebook, market, inputs)
         self._rebalancer = Rebalancer(rulebook, market)
-        self._marker = Marker(rulebook, market)
+        self._marker = PositionMarker(rulebook, market)
 
     @exactly
     def start(self) -> Close[EquityPosition]:
@@ -161,7 +161,7 @@ class EquityFormula(Formula[EquityPosition]):
 
     @staticmethod
     def is_identical(one: EquityPosition, other: EquityPosition, but_for_figures: bool = False) -> bool:
-        return one.shares_members_with(other) and (but_for_figures or str(one.divisor) == str(other.divisor))
+        return one.has_same_members(other) and (but_for_figures or str(one.divisor) == str(other.divisor))
 
     @staticmethod
     def dump(position: EquityPosition) -> dict[str, Any]:

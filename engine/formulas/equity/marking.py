@@ -15,7 +15,7 @@ from tickdex.engine.rulebook import Rulebook
 _PREFETCH_DAYS = 48
 
 
-class Marker:
+class PositionMarker:
     """Values positions at a day's closes. Caches arrays of members and shares, which seldom change."""
 
     def __init__(self, rulebook: Rulebook, market: Market) -> None:

@@ -78,7 +78,7 @@ class EquityPosition:
         quoted = zip(self.ids, (self.dated == day.toordinal()).tolist(), strict=True)
         return [unusual.get(name, "close" if today else "carried") for name, today in quoted]
 
-    def shares_members_with(self, other: "EquityPosition") -> bool:
+    def has_same_members(self, other: "EquityPosition") -> bool:
         """Whether every field but the divisor is the identical object, as after a roll without events."""
         return all(getattr(self, name) is getattr(other, name) for name in _OF_MEMBERS)
 

@@ -9,10 +9,10 @@ from simplefix import constants as fix
 
 from tickdex.common.tasks import first_of
 from tickdex.engine.schema import BadKey
-from tickdex.feeds.sources.base import VendorSettings, check_password, check_url, seconds
 from tickdex.feeds.sources.fix import book
 from tickdex.feeds.sources.fix.session import LOGON_SECONDS, Fields, FixSession
-from tickdex.feeds.sources.link import Link
+from tickdex.feeds.sources.link import Link, seconds
+from tickdex.feeds.sources.vendor_settings import VendorSettings, check_password, check_url
 
 _ENTRY_TYPES = {"quotes": (book.BID, book.OFFER), "trades": (book.TRADE,), "index": (book.INDEX_VALUE,)}
 _SUBSCRIBE, _UNSUBSCRIBE = 1, 2

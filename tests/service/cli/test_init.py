@@ -13,7 +13,7 @@ from tickdex.engine.errors import InputError
 from tickdex.service import cli
 from tickdex.service.workspace.loader import WorkspaceData
 from tickdex.service.workspace.settings import Settings
-from tickdex.service.workspace.template import write_starter
+from tickdex.service.workspace.template import write_template
 from tickdex.service.workspace.validation import check
 
 
@@ -27,7 +27,7 @@ from tickdex.service.workspace.validation import check
     ],
 )
 def test_it_is_clean_and_up_to_date_on_any_day(tmp_path, caplog, now, last, opens):
-    assert write_starter(tmp_path, at(now)) == at(opens)
+    assert write_template(tmp_path, at(now)) == at(opens)
     assert check(tmp_path, lambda done, total: None) == (2, [], [], []) and not caplog.records
     assert WorkspaceData.open(tmp_path).market.prices.last_day == last
 
@@ -45,7 +45,7 @@ def test_the_suggested_commands_work(tmp_path):
 
 
 async def test_it_runs_and_closes_days_after_it_was_written(tmp_path):
-    write_starter(tmp_path, at("2024-06-05T12:00:00Z"), simulated=True)
+    write_template(tmp_path, at("2024-06-05T12:00:00Z"), simulated=True)
     async with serving(tmp_path, "2024-06-10T15:00:00Z") as service:
 
         def closed():
@@ -58,7 +58,7 @@ async def test_it_runs_and_closes_days_after_it_was_written(tmp_path):
 
 
 def test_the_settings_show_every_section_and_hold_when_uncommented(tmp_path):
-    write_starter(tmp_path, at("2024-06-05T12:00:00Z"))
+    write_template(tmp_path, at("2024-06-05T12:00:00Z"))
     assert WorkspaceData.open(tmp_path).settings.feeds == []  # made-up prices must be asked for
     text = (tmp_path / "tickdex.toml").read_text()
     assert all(f"[{section}]" in text for section in Settings.__struct_fields__)
@@ -72,5 +72,5 @@ def test_the_settings_show_every_section_and_hold_when_uncommented(tmp_path):
 def test_it_overwrites_nothing(tmp_path, name):
     write(tmp_path, {name: "mine"})
     with pytest.raises(InputError, match="nothing is overwritten"):
-        write_starter(tmp_path, at("2024-06-05T12:00:00Z"))
+        write_template(tmp_path, at("2024-06-05T12:00:00Z"))
     assert [path.read_text() for path in tmp_path.rglob("*") if path.is_file()] == ["mine"]

@@ -4,6 +4,8 @@ import csv
 import random
 from datetime import date, timedelta
 
+import pytest
+
 from tests.support.common import write
 from tests.support.example import (
     LESS,
@@ -110,20 +112,22 @@ async def test_a_decrement_index_passes_over_a_weekday_without_its_underlying(tm
         await until(lambda: recorded(service, "LESS") == ["1000.00", "1098.00"])
 
 
-async def test_closes_that_come_in_time_count_however_long_the_rereading_takes(tmp_path):
+async def test_closes_that_come_in_time_count_however_long_the_rereading_takes(tmp_path, monkeypatch):
     path = example(tmp_path)
     async with serving(path, berlin(4, "12:00")) as service:
         trade(service, A=70, B=41)
         service.clock.set(berlin(4, "18:05"))
         await until(lambda: waiting(service))
 
+        refresh = service.index_store.refresh
+
         def slow_refresh():
-            del service.index_store.refresh
-            service.index_store.refresh()
+            monkeypatch.undo()
+            refresh()
             add_closes(path, "2024-06-04", A=75, B=40)
             service.clock.skip_to(at(berlin(4, "18:31")))  # the wait ended at 18:30
 
-        service.index_store.refresh = slow_refresh
+        monkeypatch.setattr(service.index_store, "refresh", slow_refresh)
         service.scheduler.reschedule()
         await until(lambda: recorded(service)[1:])
         assert recorded(service) == ["100.00", "114.89"]  # (75 + 40) × 0.999
@@ -237,6 +241,7 @@ async def test_end_of_day_files_and_the_pro_forma(tmp_path):
     ]
 
 
+@pytest.mark.slow
 async def test_a_year_of_live_closes_equals_history(tmp_path):
     """Nights, weekends, holidays and both changes of the clocks, closing on last trades alone."""
     draw = random.Random(2024)

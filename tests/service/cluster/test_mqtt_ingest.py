@@ -25,7 +25,9 @@ async def test_messages_that_went_to_a_dead_node_are_fetched_in_order(tmp_path):
 
         async def deliver_to_dead_node(count):
             dead_node = await jet.client.subscribe(jet.client.new_inbox())
-            await jet.tell("$JS.API.CONSUMER.MSG.NEXT.$MQTT_msgs.tickdex", b"%d" % count, dead_node.subject)
+            await jet.send_nowait(
+                "$JS.API.CONSUMER.MSG.NEXT.$MQTT_msgs.tickdex", b"%d" % count, dead_node.subject
+            )
             await until(lambda: dead_node.pending_msgs == count)
 
         (settings,) = durable_ticks.adopt(parse_feeds([]))

@@ -23,6 +23,8 @@ from tickdex.service.cluster.wire import RecordEntry
 from tickdex.store.models import Decision
 from tickdex.store.record import Record
 
+pytestmark = pytest.mark.slow
+
 PAIR_ONLY = FILES["data/compositions.csv"].partition("2024-06-03,TWIN")[0]
 
 
@@ -110,7 +112,7 @@ async def test_two_shards_publish_what_one_node_does(tmp_path, servers, start):
     one, two = await start(*(node(workspace(tmp_path, s[0]), servers, shard=s) for s in ("1/2", "0/2")))
     assert (list(one.index_store.states), list(two.index_store.states)) == (["PAIR", "LESS"], ["TWIN"])
     await until(
-        lambda: len(one.event_log.shared_filter._carried) == len(two.event_log.shared_filter._carried) == 2
+        lambda: one.event_log.shared_filter.shards_known == two.event_log.shared_filter.shards_known == 2
     )
     with Client(servers.mqtt_ports[0]) as client:
         assert await day([one, two], servers.mqtt_ports[0], client) == expected
@@ -159,7 +161,7 @@ async def test_ticks_that_both_nodes_hear_count_once(tmp_path, servers, start, b
             stack.enter_context(mosquitto(tmp_path, port := free_port()))
         flags = {"broker": f"mqtt://127.0.0.1:{port}"}
         one, two = await start(*(node(workspace(tmp_path, name), servers, **flags) for name in "ab"))
-        assert one.event_log.durable_ticks.is_ours == (broker != "Mosquitto")
+        assert one.event_log.durable_ticks.broker_is_nats == (broker != "Mosquitto")
         await send(port, ticks(A=61) * 2, qos=0)
         await until(lambda: two.processor.accepted == 2)
         two.leadership.abstain_until = float("inf")
@@ -284,7 +286,7 @@ async def test_a_node_with_other_files_says_so_and_waits(tmp_path, servers, star
     )
     assert one.leadership.health.status().shards[0].standbys == []
     await one.stop()
-    await until(lambda: two.leadership.node.lease.claim.seconds == 0)
+    await until(lambda: two.leadership.node.lease.value.seconds == 0)
     assert not two.leadership.node.lease.held
     assert "will not take over" in alerts(two, "cluster")[-1]
     write(other, {"indices/twin.toml": f"# A comment is no difference.\n{TWIN}"})

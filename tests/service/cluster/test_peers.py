@@ -23,10 +23,10 @@ def test_only_newer_tables_are_no_bar_to_taking_over(ours, for_seconds, had, tak
     state = NodeState("n", 1, 1, "publisher", True, 1, "", 0, 0, "", theirs, [])
     digests = [theirs]
     peers = Peers(None, lambda: digests[-1], clock := Stopwatch())
-    peers.hear(state)
+    peers.on_heartbeat(state)
     digests.append(ours)
     clock.now += for_seconds
-    peers.hear(state)
+    peers.on_heartbeat(state)
     assert bool(list(peers.differences())) == (ours != theirs and for_seconds > GRACE)
     assert (
         peers.ineligible_reason(LeaseValue("n", 3, theirs), 1, {"old"} if had else set()) is None

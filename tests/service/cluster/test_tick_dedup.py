@@ -21,9 +21,9 @@ def test_each_logged_tick_cancels_one_received_tick():
     (news,) = deduplicator.take_over(Screened.of([0, 1], 0, [5, 6], [10.0, 20.0], 0).ticks)
     assert rows(news.ticks) == [(0, 5, 10.0), (9, 1, 3.0)]
     # This node's feed was behind its predecessor's.
-    assert rows(deduplicator.without(batch((1, 6, 20.0), (1, 6, 20.0), (1, 7, 21.0)))) == [
+    assert rows(deduplicator.drop_duplicates(batch((1, 6, 20.0), (1, 6, 20.0), (1, 7, 21.0)))) == [
         (1, 6, 20.0),
         (1, 7, 21.0),
     ]
     clock.now += 11
-    assert len(deduplicator.without(batch((0, 4, 9.0)))) == 1
+    assert len(deduplicator.drop_duplicates(batch((0, 4, 9.0)))) == 1

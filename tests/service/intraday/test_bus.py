@@ -15,7 +15,7 @@ from tickdex.service.intraday.bus import Bus
 )
 async def test_batches_shrink_where_ticks_are_costly_and_lose_nothing(ticks, seconds, sizes):
     bus, batches = Bus(), []
-    bus.note_pace(ticks, seconds)
+    bus.record_batch_time(ticks, seconds)
     await bus.put(Ticks.of([0] * 20_000, range(20_000), [1.0] * 20_000))
     while bus.depth:
         batches.append(bus.take_now()[0])

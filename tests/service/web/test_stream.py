@@ -6,6 +6,7 @@ from datetime import date
 from urllib.parse import urlsplit
 
 import aiohttp
+from aiohttp import web
 
 from tests.service.web.fixtures import events, wednesday_noon, workspace
 from tests.support.common import write
@@ -55,9 +56,11 @@ async def test_it_ends_cleanly_with_the_service(tmp_path):
 
 
 async def test_nothing_piles_up_for_a_browser_that_has_stopped_reading(tmp_path, monkeypatch):
-    made, event = [], sse._event
-    monkeypatch.setattr(sse, "_SHORTEST_PAUSE", 0.001)
-    monkeypatch.setattr(sse, "_event", lambda *parts: made.append(1) or event(*parts) + b" " * 2**20)
+    made, write = [], web.StreamResponse.write
+    monkeypatch.setattr(sse, "SHORTEST_PAUSE", 0.001)
+    monkeypatch.setattr(
+        web.StreamResponse, "write", lambda to, data: made.append(1) or write(to, data + b" " * 2**20)
+    )
     with socket.socket() as stalled:
         async with wednesday_noon(workspace(tmp_path)) as api:
             address = urlsplit(api.service.url)

@@ -14,7 +14,7 @@ import yaml
 from tests.support.common import ROOT, program
 from tests.support.service import PATIENCE, Client, fetch, wait_for
 from tests.system.deployment.stack import PASSWORDS, stack
-from tickdex.service.workspace.template import write_starter
+from tickdex.service.workspace.template import write_template
 
 RULES = yaml.safe_load((ROOT / "config/prometheus/alerts.yml").read_text())["groups"][0]["rules"]
 PANELS = json.loads((ROOT / "config/grafana/dashboards/tickdex.json").read_text())["panels"]
@@ -115,7 +115,7 @@ def test_both_listeners_want_a_password(single, transport, port, password, admit
 
 def test_the_cluster_has_a_standby_until_an_engine_stops(tmp_path):
     program("prometheus")
-    write_starter(tmp_path, time.time_ns())
+    write_template(tmp_path, time.time_ns())
     alerts = {rule["alert"]: rule["expr"] for rule in RULES}
     with stack(WORKSPACE=str(tmp_path), TARGETS="cluster") as running:
         running.start("nats1", "nats2", "nats3", "prometheus")

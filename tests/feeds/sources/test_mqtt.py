@@ -13,6 +13,8 @@ from tests.support.service import mosquitto
 from tickdex.feeds.sources import mqtt
 
 pytestmark = pytest.mark.slow
+
+pytestmark = pytest.mark.slow
 brokers = pytest.mark.parametrize("broker", [mosquitto, nats])
 
 
