@@ -15,6 +15,7 @@ from tickdex.engine.errors import InputError, Origin
 from tickdex.engine.fx import Fixings
 from tickdex.engine.numbers import exactly
 from tickdex.engine.series import Series
+from tickdex.engine.table_faults import TableFault
 
 # An attribute column is numbers, dates or true/false if all of its cells are; otherwise it is text.
 Attribute: TypeAlias = str | float | bool | date
@@ -99,6 +100,7 @@ class Market:
     fundamentals: Fundamentals = field(default_factory=Fundamentals)
     bonds: Mapping[str, BondTerms] = field(default_factory=dict)
     calendars: Calendars = field(default_factory=Calendars)
+    faults: Sequence[TableFault] = ()  # what is missing from the rest, if it was read leniently
 
     def instrument(self, name: str, origin: Origin | None = None) -> Instrument:
         if name not in self.instruments:

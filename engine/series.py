@@ -8,7 +8,8 @@ from itertools import repeat
 
 import numpy as np
 
-from tickdex.engine.numbers import Floats, Ints, decimal_of
+from tickdex.engine.errors import Origin
+from tickdex.engine.numbers import Flags, Floats, Ints, decimal_of
 
 _DAY_BITS = 22  # holds any date's ordinal
 
@@ -52,6 +53,23 @@ class Series:
 
     def __contains__(self, name: str) -> bool:
         return name in self._codes
+
+    def origin(self, name: str, day: date) -> Origin | None:
+        """The file and line of an id's row of exactly this day, if it was read from one."""
+        return None
+
+    def until(self, day: date) -> "Series":
+        """Without the rows that are dated later."""
+        return self if self._last_ordinal <= day.toordinal() else self._kept(self.days <= day.toordinal())
+
+    def without(self, rows: Iterable[tuple[str, date]]) -> "Series":
+        keys = [self._codes[name] << _DAY_BITS | day.toordinal() for name, day in rows if name in self]
+        return self._kept(~np.isin(self._keys, keys)) if keys else self
+
+    def _kept(self, rows: Flags) -> "Series":
+        rows[0] = False
+        columns = {name: values[rows] for name, values in self.columns.items()}
+        return Series(self.ids, (self._keys[rows] >> _DAY_BITS) - 1, self.days[rows], columns)
 
     def handles(self, ids: Iterable[str]) -> Ints:
         """Resolve ids once, for many calls of `latest_rows`."""

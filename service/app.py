@@ -27,8 +27,9 @@ from tickdex.publishers.mqtt import MqttPublisher
 from tickdex.publishers.plugins import PublisherHost, parse_publishers
 from tickdex.publishers.snapshot import SnapshotFiles
 from tickdex.service.closing.eod_files import EndOfDayWriter
-from tickdex.service.core import SEQ_BLOCK, Core
+from tickdex.service.core import Core
 from tickdex.service.event_log import EventLog
+from tickdex.service.intraday.seq_blocks import SEQ_BLOCK, next_block
 from tickdex.service.leadership import Leadership
 from tickdex.service.monitoring import alerts
 from tickdex.service.monitoring.health import HealthMonitor
@@ -167,9 +168,9 @@ class Service:
                 journal.retry()
             if journal.unsynced:
                 await asyncio.to_thread(journal.sync)
-            if level_cache.highest_seq() % SEQ_BLOCK > SEQ_BLOCK // 2:
+            if (highest := level_cache.highest_seq()) > level_cache.first_seq + SEQ_BLOCK // 2:
                 with suppress(RecordError):
-                    block = await asyncio.to_thread(self.index_store.record.next_counter, "runs")
+                    block = await asyncio.to_thread(next_block, self.index_store.record, highest // SEQ_BLOCK)
                     level_cache.first_seq = block * SEQ_BLOCK
 
     def _announce(self, closes: Sequence[OfficialClose]) -> None:

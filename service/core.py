@@ -14,16 +14,13 @@ from tickdex.service.closing.index_store import IndexStore
 from tickdex.service.closing.scheduler import CloseScheduler
 from tickdex.service.intraday.bus import Bus
 from tickdex.service.intraday.decisions import OperatorDecisions
+from tickdex.service.intraday.seq_blocks import SEQ_BLOCK, next_block
 from tickdex.service.intraday.tick_processor import TickProcessor
 from tickdex.service.workspace.settings import period
 from tickdex.store.journal import Journal
 from tickdex.store.paths import StatePaths
 
 log = logging.getLogger(__name__)
-
-# Each run, and each term of a cluster's leader, numbers its levels from a new multiple of this.
-# That keeps `seq` rising across restarts and takeovers.
-SEQ_BLOCK = 10**9
 
 
 class Core:
@@ -44,7 +41,7 @@ class Core:
         self.bus = Bus()
         self.feed_settings = parse_feeds(settings.feeds)
         simulated = any(feed.type == "simulated" for feed in self.feed_settings)
-        self.level_cache = LevelCache(index_store.record.next_counter("runs") * SEQ_BLOCK, simulated)
+        self.level_cache = LevelCache(next_block(index_store.record) * SEQ_BLOCK, simulated)
         journal = Journal(StatePaths(workspace.path).journal, symbols)
         self.last_journalled = _resume(journal, clock)
         self.start_time = max(clock.now(), self.last_journalled or 0)

@@ -31,10 +31,11 @@ class OfficialClose(msgspec.Struct, frozen=True):
     time: int  # when the day's hours ended
     recorded: int
     rulebook: str  # its version
-    reason: str | None = None  # for a restatement
-    operator: str | None = None  # who restated it, or triggered the close
+    reason: str | None = None  # for a restatement or an approval
+    operator: str | None = None  # who restated, approved or triggered it
     # What stood in for a missing official close or fixing, by instrument or pair.
     fallbacks: dict[str, Literal["last_trade", "carried", "last_fixing"]] = {}
+    doubts: str | None = None  # what looked wrong about its prices, if it was recorded all the same
 
     @property
     def span(self) -> tuple[Decimal | None, Decimal | None, Decimal | None]:

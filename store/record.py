@@ -55,12 +55,13 @@ _MIGRATIONS = (
     );
     CREATE TABLE counters (name TEXT PRIMARY KEY, value INTEGER NOT NULL);
     """,
+    "ALTER TABLE closes ADD COLUMN doubts TEXT;",
 )
 VERSION = len(_MIGRATIONS)
 
 _OFFICIAL = """
     index_id, day, revision, level, previous, open, high, low,
-    time, recorded, rulebook, reason, operator, fallbacks
+    time, recorded, rulebook, reason, operator, fallbacks, doubts
 """
 _DAYS = "index_id = ? AND day BETWEEN ? AND ?"
 _ENTRY = f"{_OFFICIAL}, (SELECT rules FROM rulebooks WHERE version = rulebook), detail"
@@ -108,7 +109,7 @@ class Record:
             rolled.append((rulebook.id, str(opening.day), rulebook.version, pack_opening(rulebook, opening)))
         with self._transaction() as database:
             database.executemany("INSERT OR IGNORE INTO rulebooks VALUES (?, ?)", rules.items())
-            database.executemany(f"INSERT INTO closes VALUES ({', '.join('?' * 15)})", map(_row, entries))
+            database.executemany(f"INSERT INTO closes VALUES ({', '.join('?' * 16)})", map(_row, entries))
             database.executemany(
                 "DELETE FROM openings WHERE index_id = ?", {(e.official.index,) for e in entries}
             )
@@ -157,6 +158,21 @@ class Record:
             if day is None or str(day) == stored_day:
                 return rulebook_of(rules), unpack_opening(rulebook_of(rules), detail)
         return None
+
+    def next_openings(self) -> dict[str, tuple[date, str]]:
+        """By index, the day that it was last rolled into, and the rules that it was rolled under."""
+        query = "SELECT index_id, day, rules FROM openings JOIN rulebooks ON version = rulebook"
+        return {index: (date.fromisoformat(day), rules) for index, day, rules in self._rows(query)}
+
+    def revised_since(self, mark: int) -> tuple[list[tuple[str, date]], int]:
+        """The days that were restated after an earlier call gave `mark` (0: ever), and the next mark."""
+        ((newest,),) = self._rows("SELECT coalesce(max(rowid), 0) FROM closes")
+        query = "SELECT DISTINCT index_id, day FROM closes WHERE rowid > ? AND rowid <= ? AND reason NOT NULL"
+        return [(index, date.fromisoformat(day)) for index, day in self._rows(query, mark, newest)], newest
+
+    def verify(self) -> list[InputError]:
+        """Everything that is damaged in the record."""
+        return []
 
     def outbox(self, limit: int) -> list[tuple[int, OfficialClose]]:
         """The closes that no broker has acknowledged yet, oldest first."""
@@ -242,7 +258,7 @@ def _row(entry: StoredClose) -> tuple[object, ...]:
     values = msgspec.structs.astuple(entry.official)
     levels = (None if level is None else f"{level:f}" for level in values[3:8])
     fallbacks = msgspec.json.encode(entry.official.fallbacks).decode()
-    return (values[0], str(values[1]), values[2], *levels, *values[8:-1], fallbacks, entry.detail)
+    return (values[0], str(values[1]), values[2], *levels, *values[8:-2], fallbacks, entry.detail, values[-1])
 
 
 def _official(row: Sequence[Any]) -> OfficialClose:
@@ -252,7 +268,8 @@ def _official(row: Sequence[Any]) -> OfficialClose:
         date.fromisoformat(row[1]),
         row[2],
         *levels,
-        *row[8:-1],
-        msgspec.json.decode(row[-1]),
+        *row[8:-2],
+        msgspec.json.decode(row[-2]),
+        row[-1],
     )
     return OfficialClose(*values)

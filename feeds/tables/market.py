@@ -11,6 +11,7 @@ import polars as pl
 from tickdex.engine.errors import InputError, suggest
 from tickdex.engine.fx import Fixings
 from tickdex.engine.market import Market
+from tickdex.engine.table_faults import TableFault
 from tickdex.feeds.tables.attributes import read_fundamentals
 from tickdex.feeds.tables.events import read_actions, read_calendars, read_compositions
 from tickdex.feeds.tables.folder import TABLES, FileStamps, files_in, fingerprint, table_of
@@ -45,6 +46,16 @@ def read_market(
     kept = set() if changed & {"instruments", "bonds"} else {"compositions", "fundamentals"} - changed
     market = market_of(lambda name, problems: iter(()) if name in kept else tables(name, problems))
     return replace(market, **{name: getattr(earlier[0], name) for name in kept})
+
+
+def read_sound_rows(
+    folder: Path, formats: Formats, earlier: tuple[Market, FileStamps] | None = None
+) -> Market:
+    """As `read_market`, but what cannot be read is left out, and described in the result's `faults`."""
+    try:
+        return read_market(folder, formats, earlier)
+    except InputError as error:
+        return replace(earlier[0] if earlier else Market(), faults=[TableFault("instruments", error)])
 
 
 def folder_tables(folder: Path, formats: Formats, name: str, problems: Problems) -> Iterator[Table]:

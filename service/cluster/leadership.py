@@ -30,7 +30,8 @@ from tickdex.service.cluster.outbox import SharedOutbox
 from tickdex.service.cluster.peers import HEARTBEAT_INTERVAL
 from tickdex.service.cluster.shared_log import SharedLog
 from tickdex.service.cluster.wire import RecordEntry
-from tickdex.service.core import SEQ_BLOCK, Core
+from tickdex.service.core import Core
+from tickdex.service.intraday.seq_blocks import SEQ_BLOCK
 from tickdex.service.leadership import Leadership
 
 log = logging.getLogger(__name__)
@@ -178,7 +179,7 @@ class ShardLeadership(Leadership):
                 await self._log.shared_filter.share()
             if level_cache.first_seq // SEQ_BLOCK > block:
                 block = level_cache.first_seq // SEQ_BLOCK
-                await node.replicator.write(RecordEntry(block=block))
+                await node.replicator.write(RecordEntry(seq_block=block))
             await asyncio.sleep(HEARTBEAT_INTERVAL / 2)
 
     async def _watch_broker(self, mqtt: MqttPublisher) -> None:

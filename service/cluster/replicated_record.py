@@ -12,6 +12,7 @@ from tickdex.service.cluster.jetstream import Fenced, JetStream, retry
 from tickdex.service.cluster.log_stream import RECORD, FencedWriter, StreamReader, Value
 from tickdex.service.cluster.shards import ShardIndexStore
 from tickdex.service.cluster.wire import Key, RecordEntry, pack, unpack
+from tickdex.service.intraday.seq_blocks import next_block, note_block
 from tickdex.store.models import Decision, OfficialClose, StoredClose
 from tickdex.store.record import Record, RecordError
 
@@ -116,8 +117,8 @@ class RecordReplicator:
         await writer.begin()
         await self.reader.catch_up()
         self._writer = writer  # set last, or a job from an earlier term could write stale closes
-        block = await asyncio.to_thread(self.record.next_counter, "runs")
-        await self.write(RecordEntry(block=block))
+        block = await asyncio.to_thread(next_block, self.record)
+        await self.write(RecordEntry(seq_block=block))
         keys = sorted(key for key in list(self._unshared_closes) if key[0] in self._index_store.states)
         for first in range(0, len(keys), _CLOSES_PER_BATCH):
             await self.write(await asyncio.to_thread(self._batch, keys[first : first + _CLOSES_PER_BATCH]))
@@ -179,8 +180,8 @@ class RecordReplicator:
                 for decision in batch.decisions:
                     record.add_decision(decision)
                     self._unshared_decisions.discard(decision)
-                if batch.block and not own:
-                    record.next_counter("runs", batch.block)
+                if batch.seq_block and not own:
+                    note_block(record, batch.seq_block)
         finally:
             if moved:
                 index_store.follow_record()

@@ -77,7 +77,8 @@ class RecordEntry(Struct, omit_defaults=True):
     announce: list[Key] = []  # closes to be published
     announced: list[Key] = []  # closes that the broker has acknowledged
     decisions: list[Decision] = []
-    block: int = 0  # the block of level `seq` numbers that the writer reserves
+    block: int = 0  # no longer written: its numbers are far below those of any `seq_block`
+    seq_block: int = 0  # the block of level `seq` numbers that the writer reserves
 
 
 class ConfigDigest(Struct, frozen=True):

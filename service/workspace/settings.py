@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from datetime import time
 from ipaddress import ip_address
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
 from urllib.parse import urlsplit
 
 import msgspec
@@ -170,6 +170,8 @@ class ClosingSettings(Section, frozen=True):
     wait: str = "30m"
     time: Any = "22:30"
     timezone: str = "UTC"
+    tolerance: Fraction = 0.05
+    suspect: Literal["hold", "record"] = "hold"
 
     def __post_init__(self) -> None:
         period(self.wait, ("closing", "wait"))
@@ -205,6 +207,10 @@ class JournalSettings(Section, frozen=True):
         period(self.sync, ("journal", "sync"))
 
 
+class EndOfDaySettings(Section, frozen=True):
+    retention_days: Annotated[int, msgspec.Meta(ge=1)] | None = None
+
+
 class MetricsSettings(Section, frozen=True):
     indices: tuple[str, ...] = ()
 
@@ -217,6 +223,7 @@ class Settings(Section, frozen=True):
     closing: ClosingSettings = ClosingSettings()
     guards: GuardSettings = GuardSettings()
     journal: JournalSettings = JournalSettings()
+    eod: EndOfDaySettings = EndOfDaySettings()
     metrics: MetricsSettings = MetricsSettings()
     tables: Formats = msgspec.field(default_factory=Formats)
     feeds: list[dict[str, Any]] = msgspec.field(default_factory=list)
@@ -264,7 +271,7 @@ def _written_secrets(settings: Settings) -> Iterator[BadKey]:
 
 
 def environment_variables() -> dict[str, tuple[str, str]]:
-    sections = ("http", "mqtt", "broker", "cluster", "closing", "guards", "journal")
+    sections = ("http", "mqtt", "broker", "cluster", "closing", "guards", "journal", "eod")
     defaults = Settings()
     paths = {f"{s}_{key}": (s, key) for s in sections for key in getattr(defaults, s).__struct_fields__}
     return {f"TICKDEX_{name.upper()}": path for name, path in (paths | _SHORT).items()}

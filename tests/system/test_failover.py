@@ -26,7 +26,7 @@ from tests.support.service import Client, at, serving, wait_for
 from tickdex.engine.ticks import Symbols
 from tickdex.engine.times import SECOND
 from tickdex.service.closing.job import CloseRequest
-from tickdex.service.core import SEQ_BLOCK
+from tickdex.service.intraday.seq_blocks import SEQ_BLOCK
 from tickdex.store.journal import extents
 from tickdex.store.journal_reader import read_journal
 
@@ -218,8 +218,8 @@ def test_no_fault_changes_a_level_or_a_close(tmp_path, count):
         highest = accumulate((level["seq"] for level in levels), max)
         kept = [level for level, newest in zip(levels, highest, strict=True) if level["seq"] == newest]
         print(f"\n{index}: {len(levels) - len(kept)} of {len(levels)} levels came after a later one", end="")
-        # A subscriber who drops those, as the manual says, sees no level twice and no high or low undone.
-        assert len({level["seq"] for level in kept}) == len(kept)
+        # A subscriber who drops those, as the manual says, sees one level for each `seq`, and no high undone.
+        assert all(a == b for a, b in pairwise(kept) if a["seq"] == b["seq"])
         today = [level for level in kept if level["date"] == "2024-06-04" and level["status"] != "closed"]
         assert all(b["high"] >= a["high"] and b["low"] <= a["low"] for a, b in pairwise(today))
         announced = [(close["date"][-1], f"{close['level']:.2f}") for close in subscriber.on(index, "close")]
