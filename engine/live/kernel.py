@@ -37,12 +37,13 @@ def run(arrays: LiveArrays, ticks: Rows, clocks: Ints, budget: int, notices: boo
         while cursor.head < cursor.tail:
             if cursor.written == len(arrays.levels):
                 return FULL
-            number = arrays.due[cursor.head & (len(arrays.due) - 1)]
+            number = arrays.due[cursor.head]
             if _has_queued_ancestor(arrays, arrays.indices[number]):
-                _append(arrays, number)
-            elif not _emit_level(arrays, number, writing):
+                _defer(arrays)
+            elif _emit_level(arrays, number, writing):
+                cursor.head += 1
+            else:
                 return LEVEL_IN_DOUBT
-            cursor.head += 1
         cursor.head = cursor.tail = 0
         if cursor.row == len(ticks):
             if not cursor.behind:
@@ -226,22 +227,29 @@ def _count_hold(arrays: LiveArrays, number: int, held: bool, clock: int, notices
 
 @inlined
 def _queue(arrays: LiveArrays, number: Any) -> None:
-    index = arrays.indices[number]
+    index, cursor = arrays.indices[number], arrays.cursor[0]
     if not index.queued:
         index.queued = True
-        _append(arrays, number)
+        arrays.due[cursor.tail] = number
+        cursor.tail += 1
 
 
 @inlined
-def _append(arrays: LiveArrays, number: Any) -> None:
-    cursor = arrays.cursor[0]
-    arrays.due[cursor.tail & (len(arrays.due) - 1)] = number
+def _defer(arrays: LiveArrays) -> None:
+    """Move the first index of the queue to its back, and now and then the queue to its array's start."""
+    cursor, due = arrays.cursor[0], arrays.due
+    due[cursor.tail] = due[cursor.head]
+    cursor.head += 1
     cursor.tail += 1
+    if cursor.head > len(arrays.indices):
+        for place in range(cursor.head, cursor.tail):
+            due[place - cursor.head] = due[place]
+        cursor.head, cursor.tail = 0, cursor.tail - cursor.head
 
 
 @inlined
 def _has_queued_ancestor(arrays: LiveArrays, index: Any) -> bool:
-    """If so, the index goes to the back of the queue: it gets one level, after all its inputs have moved."""
+    """If so, the index must wait: it gets one level, after all its inputs have moved."""
     queued = False
     for link in range(index.first_ancestor, index.end_ancestor):
         queued |= arrays.indices[arrays.links[link]].queued

@@ -92,7 +92,7 @@ INDEX = _record(
 )
 CURSOR = _record(
     row="i8",
-    head="i8",  # of the queue `due`, which wraps around
+    head="i8",  # of the queue `due`
     tail="i8",
     written="i8",
     clock="i8",
@@ -122,7 +122,7 @@ class LiveArrays(NamedTuple):
     members: NDArray[np.uint32]  # by index and member: the entry, and its line
     owners: NDArray[np.uint32]  # by bucket: the index
     links: NDArray[np.uint32]  # see `first_input` in INDEX
-    due: NDArray[np.uint32]  # the indices that are waiting for a new level; its length is a power of two
+    due: NDArray[np.uint32]  # the indices that are waiting for a new level
     levels: Rows
     cursor: Rows
 
@@ -188,7 +188,7 @@ def lay_out(sessions: Sequence[IndexSession]) -> Layout:
         members=places,
         owners=np.repeat(np.arange(len(sessions), dtype=np.uint32), rate_counts)[by_rate],
         links=links,
-        due=np.zeros(2 << len(sessions).bit_length(), np.uint32),
+        due=np.zeros(3 * len(sessions) + 2, np.uint32),
         levels=np.zeros(2 * len(sessions) + 65536, LEVEL),
         cursor=np.zeros(1, CURSOR),
     )

@@ -35,7 +35,7 @@ class LiveState:
             if stop == kernel.FULL:
                 full.append(self._drain())
             elif stop == kernel.LEVEL_IN_DOUBT:
-                number = int(self._arrays.due[self._cursor["head"] % len(self._arrays.due)])
+                number = int(self._arrays.due[self._cursor["head"]])
                 places = self.sessions[number].rulebook.rounding.level
                 self._cursor["settled"] = to_scaled_int(self._exact_level(number), places)
             else:
