@@ -1,10 +1,12 @@
 """Dated numbers by id, in columns: closing prices and FX fixings."""
 
+from bisect import bisect_right
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import date
 from decimal import Decimal
 from functools import cached_property
 from itertools import repeat
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,13 +16,46 @@ from tickdex.engine.numbers import Flags, Floats, Ints, decimal_of
 _DAY_BITS = 22  # holds any date's ordinal
 
 
+class RowOrigins(NamedTuple):
+    """Where rows were read, as one number each: its line, plus the offset of its file."""
+
+    files: Sequence[str]
+    offsets: Sequence[int]  # ascending, and each beyond the positions of the files before it
+    positions: Ints
+
+    @classmethod
+    def of(cls, files: Sequence[str], lines: Sequence[Ints]) -> "RowOrigins":
+        """For the rows of one file after another."""
+        offsets = [0]
+        for each in lines:
+            offsets.append(offsets[-1] + int(each.max(initial=0)) + 1)
+        kind = np.min_scalar_type(offsets.pop())
+        positions = [each.astype(kind) + offset for each, offset in zip(lines, offsets, strict=True)]
+        return cls(files, offsets, positions[0] if len(positions) == 1 else np.concatenate(positions))
+
+    def at(self, row: int) -> Origin:
+        position = int(self.positions[row])
+        file = bisect_right(self.offsets, position) - 1
+        return Origin(self.files[file], position - self.offsets[file])
+
+    def take(self, rows: Ints | Flags | slice) -> "RowOrigins":
+        return self._replace(positions=self.positions[rows])
+
+
 class Series:
     """Rows sorted by id and day, at most one for each. A missing value is NaN.
 
     Row 0 belongs to no id and holds day 0 and NaN, so that "no such row" needs no special case.
     """
 
-    def __init__(self, ids: Sequence[str], codes: Ints, days: Ints, columns: Mapping[str, Floats]) -> None:
+    def __init__(
+        self,
+        ids: Sequence[str],
+        codes: Ints,
+        days: Ints,
+        columns: Mapping[str, Floats],
+        origins: RowOrigins | None = None,
+    ) -> None:
         """`codes` are positions in `ids`, `days` are ordinals; every row has a `close`."""
         keys = (codes.astype(np.int64) + 1) << _DAY_BITS | days
         order = slice(None) if np.all(keys[1:] > keys[:-1]) else np.argsort(keys, kind="stable")
@@ -30,6 +65,7 @@ class Series:
         self.days: Ints = self._keys & (1 << _DAY_BITS) - 1
         self.columns = {name: np.concatenate([[np.nan], values[order]]) for name, values in columns.items()}
         self.close: Floats = self.columns["close"]
+        self._origins = origins.take(order) if origins else None  # without row 0
         self._last_ordinal = int(days.max(initial=0))
         self.last_day = date.fromordinal(self._last_ordinal) if len(days) else None
         # Caches `latest` for one day, since thousands of indices look up the same ids.
@@ -56,20 +92,23 @@ class Series:
 
     def origin(self, name: str, day: date) -> Origin | None:
         """The file and line of an id's row of exactly this day, if it was read from one."""
-        return None
+        row = self.latest_row(name, day)
+        return self._origins.at(row - 1) if self._origins and self.days[row] == day.toordinal() else None
 
     def until(self, day: date) -> "Series":
-        """Without the rows that are dated later."""
+        """Without the rows that are dated later. Every id stays, even if it has no row left."""
         return self if self._last_ordinal <= day.toordinal() else self._kept(self.days <= day.toordinal())
 
     def without(self, rows: Iterable[tuple[str, date]]) -> "Series":
+        """Without these rows, where they exist. Every id stays, even if it has no row left."""
         keys = [self._codes[name] << _DAY_BITS | day.toordinal() for name, day in rows if name in self]
         return self._kept(~np.isin(self._keys, keys)) if keys else self
 
     def _kept(self, rows: Flags) -> "Series":
         rows[0] = False
         columns = {name: values[rows] for name, values in self.columns.items()}
-        return Series(self.ids, (self._keys[rows] >> _DAY_BITS) - 1, self.days[rows], columns)
+        origins = self._origins.take(rows[1:]) if self._origins else None
+        return Series(self.ids, (self._keys[rows] >> _DAY_BITS) - 1, self.days[rows], columns, origins)
 
     def handles(self, ids: Iterable[str]) -> Ints:
         """Resolve ids once, for many calls of `latest_rows`."""

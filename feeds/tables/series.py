@@ -11,7 +11,7 @@ import polars as pl
 
 from tickdex.engine.errors import InputError, Origin
 from tickdex.engine.numbers import Floats, Ints
-from tickdex.engine.series import Series
+from tickdex.engine.series import RowOrigins, Series
 from tickdex.feeds.tables.categorical import Categorical
 from tickdex.feeds.tables.codes import currency_of, pair_of
 from tickdex.feeds.tables.dates import readings
@@ -161,14 +161,15 @@ def _joined(parts: Sequence[_Part], what: str, problems: Problems) -> Series:
         name: _chain([p.columns[name] if name in p.columns else np.full(len(p.days), np.nan) for p in parts])
         for name in names
     }
+    origins = RowOrigins.of([part.file for part in parts], [part.lines for part in parts])
     keys = codes << _DAY_BITS | days
     if np.all(keys[1:] > keys[:-1]):
-        return Series(ids, codes, days, columns)
+        return Series(ids, codes, days, columns, origins)
     order = _order(codes, days, len(ids))
     keys = keys[order]
     merged = {name: values[order] for name, values in columns.items()}
     if np.all(keys[1:] > keys[:-1]):
-        return Series(ids, keys >> _DAY_BITS, days[order], merged)
+        return Series(ids, keys >> _DAY_BITS, days[order], merged, origins.take(order))
     starts = np.flatnonzero(np.diff(keys, prepend=-1))
     for name, values in merged.items():
         # Rows for one id and day fill each other's gaps, and must agree in the rest.
@@ -178,8 +179,8 @@ def _joined(parts: Sequence[_Part], what: str, problems: Problems) -> Series:
             rows = order[starts[group] : starts[group + 1] if group + 1 < len(starts) else None]
             day = date.fromordinal(days[rows[0]])
             subject = f"the {what if name == 'close' else name} of {ids[codes[rows[0]]]} on {day}"
-            problems.add(_clash(subject, rows, columns[name], parts))
-    return Series(ids, codes[order[starts]], days[order[starts]], merged)
+            problems.add(_clash(subject, rows, columns[name], origins))
+    return Series(ids, codes[order[starts]], days[order[starts]], merged, origins.take(order[starts]))
 
 
 def _order(codes: Ints, days: Ints, count: int) -> Ints:
@@ -195,14 +196,7 @@ def _chain(arrays: Sequence[_Array]) -> _Array:
     return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
 
 
-def _clash(subject: str, rows: Ints, values: Floats, parts: Sequence[_Part]) -> InputError:
-    def origin(row: int) -> Origin:
-        for part in parts:
-            if row < len(part.lines):
-                break
-            row -= len(part.lines)
-        return Origin(part.file, int(part.lines[row]))
-
+def _clash(subject: str, rows: Ints, values: Floats, origins: RowOrigins) -> InputError:
     first, *later = (row for row in rows.tolist() if not np.isnan(values[row]))
     second = next(row for row in later if values[row] != values[first])
-    return conflict(subject, values[second], values[first], origin(second), origin(first))
+    return conflict(subject, values[second], values[first], origins.at(second), origins.at(first))
