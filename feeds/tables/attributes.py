@@ -11,9 +11,11 @@ import polars as pl
 from tickdex.engine.errors import Origin
 from tickdex.engine.market import Attribute, Fundamentals
 from tickdex.feeds.tables.cell_errors import refuse_faults
+from tickdex.feeds.tables.fault_log import Scope
 from tickdex.feeds.tables.names import Names
 from tickdex.feeds.tables.numbers import is_missing, read_numbers
 from tickdex.feeds.tables.problems import conflict, shown
+from tickdex.feeds.tables.refused_rows import report_refused
 from tickdex.feeds.tables.sheet import LINE
 from tickdex.feeds.tables.table import DATE_COLUMNS, TEXT_COLUMNS, Table
 
@@ -84,23 +86,37 @@ def _numbers(table: Table, name: str) -> list[float | None]:
 
 def read_fundamentals(tables: Iterable[Table], names: Names) -> Fundamentals:
     found: dict[str, dict[str, dict[date, tuple[Attribute, Origin]]]] = defaultdict(lambda: defaultdict(dict))
+    doubtful: set[tuple[str | None, date | None]] = set()
     for table in tables:
-        with table.problems.caught():
+        with table.problems.caught(table.file):
             ids = names.ids(table, "id", True)
             names.warn_of_unknown_ids(table, ids, lambda name: False, "no selection sees its rows")
-            keys: dict[str, Any] = {"date": table.dates("date", True).tolist(), "id": ids.tolist()}
-            for origin, cells in table.rows(keys | attribute_columns(table, keys)):
+            dates = table.dates("date", True)
+            keys: dict[str, Any] = {"date": dates.tolist(), "id": ids.tolist()}
+            columns = keys | attribute_columns(table, keys)
+            doubtful.update(report_refused(table, "id", ids, dates, names).ids_and_dates())
+            for origin, cells in table.rows(columns):
                 day, name = cells.pop("date"), cells.pop("id")
                 for attribute, value in cells.items():
                     earlier, first = found[attribute][name].setdefault(day, (value, origin))
                     if earlier != value:
                         what = f"the {attribute} of {name} on {day}"
-                        table.problems.add(conflict(what, value, earlier, origin, first))
+                        table.problems.add(
+                            conflict(what, value, earlier, origin, first), Scope.of(name, day=day)
+                        )
+                        doubtful.add((name, day))
+    for by_id in found.values():
+        for name, day in doubtful:
+            if name in by_id and day in by_id[name]:
+                del by_id[name][day]
+                if not by_id[name]:
+                    del by_id[name]
     return Fundamentals(
         {
             attribute: {
                 name: (sorted(days), [days[day][0] for day in sorted(days)]) for name, days in by_id.items()
             }
             for attribute, by_id in found.items()
+            if by_id
         }
     )

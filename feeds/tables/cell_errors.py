@@ -2,6 +2,7 @@
 
 import polars as pl
 
+from tickdex.feeds.tables.numbers import is_missing
 from tickdex.feeds.tables.sheet import FAULT
 from tickdex.feeds.tables.table import Table
 
@@ -11,3 +12,13 @@ def refuse_faults(table: Table, name: str) -> None:
     if cells.dtype == pl.String and (rows := cells.str.contains(FAULT).fill_null(False)).any():
         remedy = "Mend the formula in that cell, or type its value."
         table.refuse(rows.to_numpy(), name, "{} is a spreadsheet's error", remedy)
+
+
+def clear_faults(table: Table, name: str) -> None:
+    """Refuse and then empty such cells, so that they do not make the other rows' numbers or dates text."""
+    cells = table.column(name)
+    if cells.dtype == pl.String and (rows := cells.str.contains(FAULT)).any():
+        rows = rows.fill_null(False) & ~is_missing(cells)
+        if rows.any():
+            refuse_faults(table, name)
+            table.put(cells.set(rows, None), name)

@@ -125,9 +125,16 @@ def order_of(texts: Iterable[str]) -> tuple[str, str | None]:
     return best[0], next(doubtful, None)
 
 
+def _likely_orders(text: str) -> list[str]:
+    return [order for order in readings(text) if order != "ymd" or "/" not in text]
+
+
+def is_ambiguous(text: str | None) -> bool:
+    return text is not None and len({readings(text)[order] for order in _likely_orders(text)}) > 1
+
+
 def ambiguous_date(text: str, origin: Origin) -> InputError:
-    days = readings(text)
-    orders = [order for order in days if order != "ymd" or "/" not in text]
+    days, orders = readings(text), _likely_orders(text)
     return InputError(
         f"the date {shown(text)} is ambiguous: it may be {' or '.join(str(days[order]) for order in orders)}",
         "To say which, " + setting(" or ".join(f'date_order = "{order}"' for order in orders), origin.file),

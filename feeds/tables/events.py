@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from datetime import date
 from decimal import Decimal
 from difflib import get_close_matches
-from itertools import groupby
+from itertools import groupby, product
 from typing import Any, Literal
 
 import numpy as np
@@ -19,8 +19,11 @@ from tickdex.engine.market import Composition
 from tickdex.engine.series import Series
 from tickdex.feeds.exchange_cache import CACHED_EXCHANGES
 from tickdex.feeds.tables.attributes import exchange_code
+from tickdex.feeds.tables.categorical import Categorical
+from tickdex.feeds.tables.fault_log import Scope
 from tickdex.feeds.tables.names import Names, warn_of_units
 from tickdex.feeds.tables.problems import MOST_PER_FILE, Problems, conflict
+from tickdex.feeds.tables.refused_rows import report_refused
 from tickdex.feeds.tables.schemas import key_of
 from tickdex.feeds.tables.table import Table
 
@@ -44,13 +47,18 @@ _REPEATED = (
 )
 _MEASURES: tuple[Literal["weight", "shares", "amount"], ...] = ("weight", "shares", "amount")
 _STATUSES: dict[str, DayKind] = {"closed": "closed", "holiday": "closed", "open": "open", "half": "half"}
+# The date, id and type of the actions that a bad row may duplicate or replace, with that row's origin.
+_DoubtfulActions = dict[tuple[date | None, str | None, str | None], Origin | None]
+# The ids and dates of bad rows. `None` could not be read.
+_DoubtfulKeys = set[tuple[str | None, date | None]]
 
 
 def read_actions(tables: Iterable[Table], names: Names, priced: Series, problems: Problems) -> Actions:
     events: dict[tuple[object, ...], list[Action]] = defaultdict(list)
+    doubtful: _DoubtfulActions = {}
     for table in tables:
-        with problems.caught():
-            for action in _actions(table, names, priced):
+        with problems.caught(table.file):
+            for action in _actions(table, names, priced, doubtful):
                 alike = events[action.date, action.id, action.type, action.index, action.other]
                 if action in alike:
                     _log.warning(
@@ -58,25 +66,37 @@ def read_actions(tables: Iterable[Table], names: Names, priced: Series, problems
                     )
                 elif alike and action.type not in _REPEATABLE:
                     remedy = "Remove or correct one of these conflicting duplicates."
-                    problems.add(action.error(f"has other terms at {alike[0].origin}", remedy))
+                    problems.add(
+                        action.error(f"has other terms at {alike[0].origin}", remedy), _scope(action)
+                    )
+                    doubtful.setdefault((action.date, action.id, action.type), action.origin)
                 else:
                     alike.append(action)
+    for key in [key for key in events if key[:3] in doubtful] if problems.lenient else ():
+        for action in events.pop(key):
+            cause = f"is left out with the row at {doubtful[action.date, action.id, action.type]}"
+            if action.other:  # the fault of that row may not name it
+                problems.add(action.error(cause, "Correct that row."), _scope(action))
     # Sorted, so that the order of the rows never changes a level.
     return Actions(action for key in sorted(events, key=str) for action in sorted(events[key], key=_terms))
+
+
+def _scope(action: Action) -> Scope:
+    return Scope.of(action.id, action.other, day=action.date)
 
 
 def _terms(action: Action) -> str:
     return str((action.currency, action.amount, action.ratio))
 
 
-def _actions(table: Table, names: Names, priced: Series) -> Iterator[Action]:
+def _actions(table: Table, names: Names, priced: Series, doubtful: _DoubtfulActions) -> Iterator[Action]:
     ids = names.ids(table, "id", True)
     columns: dict[str, Any] = {
-        "date": table.dates("date", True).tolist(),
+        "date": (dates := table.dates("date", True)).tolist(),
         "id": ids.tolist(),
-        "type": table.texts("type", True, spelling=_type).tolist(),
+        "type": (types := table.texts("type", True, spelling=_type)).tolist(),
         "currency": table.currencies("currency").tolist(),
-        "other": names.ids(table, "other").tolist(),
+        "other": (others := names.ids(table, "other")).tolist(),
         "index": table.texts("index").tolist(),
         "treatment": table.texts("treatment", spelling=lambda text: key_of(text) or text).tolist(),
     }
@@ -84,11 +104,21 @@ def _actions(table: Table, names: Names, priced: Series) -> Iterator[Action]:
     if "amount" in table:
         _check_amounts(table, columns, names)
     names.warn_of_unknown_ids(table, ids, priced.__contains__, "its actions change nothing")
+    if table.refusals:
+        shifted = dates.where(lambda day: day is None) | types.where(lambda kind: kind not in TYPES)
+        refused = report_refused(table, "id", ids, dates, names, others=others, shifted=shifted)
+        for row, (name, day) in zip(refused.rows.tolist(), refused.ids_and_dates(), strict=True):
+            doubtful.setdefault((day, name, columns["type"][row]), table.origin(row))
     for origin, cells in table.rows(columns):
         try:
             yield Action(**cells, origin=origin)
         except InputError as error:
-            table.problems.add(error)
+            day, name, kind = cells["date"], cells["id"], cells["type"]
+            doubtful.setdefault((day, name, kind), origin)
+            scope = Scope.of(name, cells.get("other"), day=day)
+            # If neither the id nor the type is known, a lost cell may have moved both.
+            in_place = kind in TYPES or names.knows(name) or name in priced
+            table.problems.add(error, scope if in_place else scope._replace(ids=None))
 
 
 def _type(text: str) -> str:
@@ -143,43 +173,62 @@ def read_compositions(
     tables: Iterable[Table], names: Names, problems: Problems
 ) -> dict[str, dict[date, Composition]]:
     drafts: dict[tuple[str, date], _Draft] = {}
+    doubtful: _DoubtfulKeys = set()
     before = len(problems)
     for table in tables:
-        with problems.caught():
-            columns = _member_columns(table, names)
+        with problems.caught(table.file):
+            columns = _member_columns(table, names, doubtful)
             for origin, cells in table.rows(columns, _draft_plain_runs(table, columns, drafts)):
                 try:  # not `problems.caught`, which would double the cost of a row
                     by, key = _measure(cells, origin), (cells["index"], cells["date"])
                     draft = drafts.get(key) or drafts.setdefault(key, _Draft(by, origin))
                     draft.add(cells["id"], by, cells[by], origin)
                 except InputError as error:
-                    problems.add(error)
+                    problems.add(error, Scope.of(cells["index"], day=cells["date"]))
+                    doubtful.add((cells["index"], cells["date"]))
     # A composition with a refused row is incomplete, and would only add a misleading second error.
-    if len(problems) > before:
+    if not problems.lenient and len(problems) > before:
         return {}
     compositions: dict[str, dict[date, Composition]] = defaultdict(dict)
     for index, day in sorted(drafts):
-        with problems.caught():
-            compositions[index][day] = drafts[index, day].finished()
+        if doubtful.isdisjoint(product((index, None), (day, None))):
+            draft = drafts[index, day]
+            with problems.caught(draft.origin.file, Scope.of(index, day=day)):
+                compositions[index][day] = draft.finished()
     return dict(compositions)
 
 
-def _member_columns(table: Table, names: Names) -> dict[str, Any]:
+def _member_columns(table: Table, names: Names, doubtful: _DoubtfulKeys) -> dict[str, Any]:
     if not any(name in table for name in _MEASURES):
         remedy = "Add one: weight or shares or, for bonds, amount."
         raise InputError("there is no column for the size of each member", remedy, table.sheet.origin)
     ids = names.ids(table, "id", True)
-    for code, name in enumerate(ids.values) if names.complete else ():
-        if name is not None and name not in names.instruments:
-            near = (
-                get_close_matches(name, names.instruments, 1) if len(table.problems) < MOST_PER_FILE else []
-            )
-            remedy = "Add it to instruments or bonds." + (f" Or did you mean {near[0]!r}?" if near else "")
-            origin = table.origin(int((ids.codes == code).argmax()))
-            table.problems.add(InputError(f"unknown instrument {name!r}", remedy, origin))
+    _refuse_unknown_members(table, ids, names)
     columns: dict[str, Any] = {name: table.decimals(name) for name in _MEASURES if name in table}
-    columns |= {"date": table.dates("date", True).tolist(), "index": table.texts("index", True).tolist()}
-    return columns | {"id": ids.tolist()}
+    dates, indices = table.dates("date", True), table.texts("index", True)
+    if table.refusals:
+        sizeless = np.all([table.column(name).is_null().to_numpy() for name in columns], axis=0)
+        shifted = ~ids.where(names.knows) & (sizeless | dates.where(lambda day: day is None))
+        doubtful.update(report_refused(table, "index", indices, dates, shifted=shifted).ids_and_dates())
+    return columns | {"date": dates.tolist(), "index": indices.tolist(), "id": ids.tolist()}
+
+
+def _refuse_unknown_members(table: Table, ids: Categorical[str], names: Names) -> None:
+    def is_unknown(name: str | None) -> bool:
+        return name is not None and not names.knows(name)
+
+    def error(row: int) -> InputError:
+        name = ids.values[ids.codes[row]] or ""
+        near = get_close_matches(name, names.instruments, 1) if len(table.problems) < MOST_PER_FILE else []
+        remedy = "Add it to instruments or bonds." + (f" Or did you mean {near[0]!r}?" if near else "")
+        return InputError(f"unknown instrument {name!r}", remedy, table.origin(row))
+
+    if table.problems.lenient:
+        table.reject(ids.where(is_unknown), error)
+    elif names.complete:  # one error for each name
+        for code, name in enumerate(ids.values):
+            if is_unknown(name):
+                table.problems.add(error(int((ids.codes == code).argmax())))
 
 
 def _draft_plain_runs(
@@ -214,19 +263,30 @@ def _measure(cells: Container[str], origin: Origin) -> Literal["weight", "shares
 def read_calendars(tables: Iterable[Table], problems: Problems) -> Calendars:
     days: dict[str, dict[date, DayKind]] = defaultdict(dict)
     origins: dict[tuple[str, date], Origin] = {}
+    doubtful: _DoubtfulKeys = set()
     for table in tables:
-        with problems.caught():
+        with problems.caught(table.file):
             remedy = "Write closed, open or half."
             columns: dict[str, Any] = {
-                "calendar": table.texts("calendar", True, spelling=exchange_code).tolist(),
-                "date": table.dates("date", True).tolist(),
+                "calendar": (calendars := table.texts("calendar", True, spelling=exchange_code)).tolist(),
+                "date": (dates := table.dates("date", True)).tolist(),
                 "status": table.read(
                     "status", lambda text: _STATUSES.get(key_of(text)), "{} is not known", remedy
                 ).tolist(),
             }
+            # In a row that has lost a cell, the date may stand in the place of the name.
+            shifted = calendars.where(lambda name: name is not None and any(map(str.isdigit, name)))
+            shifted &= dates.where(lambda day: day is None)
+            doubtful.update(
+                report_refused(table, "calendar", calendars, dates, shifted=shifted).ids_and_dates()
+            )
             for origin, cells in table.rows(columns):
                 name, day, status = cells["calendar"], cells["date"], cells.get("status", "closed")
                 first = origins.setdefault((name, day), origin)
                 if days[name].setdefault(day, status) != status:
-                    problems.add(conflict(f"{name} on {day}", status, days[name][day], origin, first))
-    return Calendars(dict(days), CACHED_EXCHANGES)
+                    error = conflict(f"{name} on {day}", status, days[name][day], origin, first)
+                    problems.add(error, Scope.of(name, day=day))
+                    doubtful.add((name, day))
+    for name, day in filter(doubtful.__contains__, origins):
+        del days[name][day]
+    return Calendars({name: changes for name, changes in days.items() if changes}, CACHED_EXCHANGES)

@@ -1,13 +1,14 @@
 """Which files of a data folder make up which table."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from operator import attrgetter
 from pathlib import Path
 
 TABLES = ("instruments", "bonds", "prices", "fx", "compositions", "actions", "fundamentals", "calendars")
 FileStamps = tuple[tuple[str, str, int, int, int], ...]
+_OnFailure = Callable[[Path, OSError], None]
 _PAUSE = 3 * 10**9  # nanoseconds
 _SUFFIXES = {"csv", "tsv", "txt", "gz", "zip", "xlsx", "xlsm", "xls", "ods", "parquet"}
 
@@ -24,19 +25,29 @@ def entries_of(folder: Path | str) -> list[os.DirEntry[str]]:
         return []
 
 
-def files_in(folder: Path) -> Iterator[Path]:
-    """Every file below a folder, less the hidden ones and those that editors leave."""
-    return (Path(entry) for _, entry in _files_below(folder))
+def files_in(folder: Path, failed: _OnFailure | None = None) -> Iterator[Path]:
+    """Every file below a folder, less the hidden ones and those that editors leave.
+
+    With `failed`, an entry below it that cannot be looked into is passed to that, and raises nothing.
+    """
+    return (Path(entry) for _, entry in _files_below(folder, "", failed))
 
 
-def _files_below(folder: Path | str, prefix: str = "") -> Iterator[tuple[str, os.DirEntry[str]]]:
+def _files_below(
+    folder: Path | str, prefix: str = "", failed: _OnFailure | None = None
+) -> Iterator[tuple[str, os.DirEntry[str]]]:
     for entry in entries_of(folder):
         if is_hidden(entry.name):
             continue
-        if entry.is_dir():
-            yield from _files_below(entry.path, f"{prefix}{entry.name}/")
-        else:
-            yield prefix + entry.name, entry
+        try:
+            if entry.is_dir():
+                yield from _files_below(entry.path, f"{prefix}{entry.name}/", failed)
+            else:
+                yield prefix + entry.name, entry
+        except OSError as error:
+            if failed is None:
+                raise
+            failed(Path(entry), error)
 
 
 def is_hidden(name: str) -> bool:

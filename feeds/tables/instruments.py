@@ -10,10 +10,13 @@ from sys import intern
 from typing import Any
 
 from tickdex.engine.errors import InputError, Origin
-from tickdex.engine.market import Attribute, BondTerms, Instrument
+from tickdex.engine.market import Attribute, BondTerms, Instrument, Market
 from tickdex.feeds.tables.attributes import attribute_columns
+from tickdex.feeds.tables.fault_log import Scope
 from tickdex.feeds.tables.problems import Problems, conflict
+from tickdex.feeds.tables.refused_rows import report_refused
 from tickdex.feeds.tables.schemas import key_of
+from tickdex.feeds.tables.sheet import FAULT
 from tickdex.feeds.tables.table import Table
 
 _log = logging.getLogger(__name__)
@@ -30,35 +33,95 @@ class Listings:
 
     def __init__(self, problems: Problems) -> None:
         self.bonds: dict[str, BondTerms] = {}
+        # In a lenient read: the ids that have a bad row, and the names that several instruments claim.
+        self.dropped: set[str] = set()
+        self.contested: dict[str, set[str]] = {}
+        self._refused: list[tuple[dict[str, Any], Origin]] = []
         self._problems = problems
         self._attributes: dict[str, dict[str, Attribute]] = defaultdict(dict)
         self._origins: dict[str, Origin] = {}
 
     def add_instruments(self, table: Table) -> None:
-        for origin, cells in table.rows(_identities(table) | attribute_columns(table, ("id", "currency"))):
-            self._merge(cells, origin)
+        columns = _identities(table) | attribute_columns(table, ("id", "currency"))
+        self._drop_refused(table, columns)
+        for origin, cells in table.rows(columns):
+            self._merge(cells, origin, table.problems)
 
     def add_bonds(self, table: Table) -> None:
         terms = _identities(table) | _bond_terms(table)
-        for origin, cells in table.rows(terms | attribute_columns(table, terms)):
+        columns = terms | attribute_columns(table, terms)
+        self._drop_refused(table, columns)
+        for origin, cells in table.rows(columns):
             if "coupon" not in cells and cells["frequency"]:
-                self._problems.add(InputError("the coupon is empty", "Give it in percent.", origin))
+                error = InputError("the coupon is empty", "Give it in percent.", origin)
+                self._drop(table.problems, error, cells["id"])
+                self._refused.append((cells, origin))
                 continue
             stated: dict[str, Any] = {"coupon": Decimal(0)} | {
                 name: cells[name] for name in terms if name in cells
             }
-            with self._problems.caught():
+            try:
                 self.bonds.setdefault(cells["id"], _checked(BondTerms(**stated, origin=origin)))
+            except InputError as error:
+                self._drop(table.problems, error, cells["id"])
             numbers = {
                 name: float(stated[name]) for name in ("coupon", "frequency", "ex_days") if name in stated
             }
-            self._merge(cells | numbers, origin)
+            self._merge(cells | numbers, origin, table.problems)
 
     def instruments(self) -> dict[str, Instrument]:
+        """With those that are `dropped`, of which only the names can be relied on."""
+        for cells, origin in self._refused if self._problems.lenient else ():
+            self._add_names(cells, origin)
         listed = {name: _instrument(cells, self._origins[name]) for name, cells in self._attributes.items()}
-        return _with_identifiers(listed, _alias_owners(listed, self._problems))
+        return _with_identifiers(listed, self._alias_owners(listed))
 
-    def _merge(self, cells: Mapping[str, Any], origin: Origin) -> None:
+    def restore(self, earlier: Market, tables: Container[str]) -> dict[str, Instrument]:
+        """Take the rows of these tables from an earlier read. Returns their instruments."""
+        restored = {}
+        for name, instrument in earlier.instruments.items():
+            bond = earlier.bonds.get(name)
+            if bond and "bonds" in tables:
+                self.bonds[name], restored[name] = bond, instrument
+            elif "instruments" in tables and not (bond and bond.origin == instrument.origin):
+                restored[name] = instrument
+        return restored
+
+    def _drop(self, problems: Problems, error: InputError, *names: str) -> None:
+        problems.add(error, Scope.of(*names))
+        self.dropped.update(names)
+
+    def _drop_refused(self, table: Table, columns: Mapping[str, Any]) -> None:
+        refused = report_refused(table, "id", table.distinct("id"))
+        for row, name in zip(refused.rows.tolist(), refused.ids.tolist(), strict=True):
+            if name:
+                self.dropped.add(name)
+                self._refused.append(({key: cells[row] for key, cells in columns.items()}, table.origin(row)))
+
+    def _add_names(self, cells: Mapping[str, Any], origin: Origin) -> None:
+        """Keep a refused row's aliases, so that other tables' rows are not taken for unknown ids."""
+        self._origins.setdefault(cells["id"], origin)
+        known = self._attributes[cells["id"]]
+        known.update(id=cells["id"], currency="")
+        for key in ("aliases", *_IDENTIFIERS):
+            if (value := cells.get(key)) and not re.match(FAULT, value):
+                earlier = known.setdefault(key, value)
+                if key == "aliases" and earlier != value:
+                    known[key] = "|".join([*_split(str(earlier)), *_split(value)])
+
+    def _alias_owners(self, listed: Mapping[str, Instrument]) -> dict[str, Instrument]:
+        owners = dict(listed)
+        for instrument in listed.values():
+            for alias in instrument.aliases:
+                if (owner := owners.setdefault(alias, instrument)) is not instrument:
+                    cause = f"the alias {alias!r} of {instrument.id} also names {owner.id}, at {owner.origin}"
+                    error = InputError(cause, "Give each alias to one instrument.", instrument.origin)
+                    table = "bonds" if instrument.id in self.bonds else "instruments"
+                    self._drop(self._problems.of(table), error, instrument.id, owner.id)
+                    self.contested.setdefault(alias, {owner.id}).add(instrument.id)
+        return owners
+
+    def _merge(self, cells: Mapping[str, Any], origin: Origin, problems: Problems) -> None:
         name = cells["id"]
         first, known = self._origins.setdefault(name, origin), self._attributes[name]
         for attribute, value in cells.items():
@@ -66,7 +129,9 @@ class Listings:
             if earlier != value and attribute == "aliases":
                 known[attribute] = "|".join([*_split(str(earlier)), *_split(value)])
             elif earlier != value:
-                self._problems.add(conflict(f"the {attribute} of {name}", value, earlier, origin, first))
+                self._drop(
+                    problems, conflict(f"the {attribute} of {name}", value, earlier, origin, first), name
+                )
 
 
 def _identities(table: Table) -> dict[str, Any]:
@@ -121,16 +186,6 @@ def _instrument(cells: Mapping[str, Any], origin: Origin) -> Instrument:
     aliases = tuple(alias for alias in _split(cells.get("aliases", "")) if alias != cells["id"])
     exchange, country, name = (cells.get(key) for key in ("exchange", "country", "name"))
     return Instrument(cells["id"], cells["currency"], exchange, country, name, aliases, cells, origin)
-
-
-def _alias_owners(listed: Mapping[str, Instrument], problems: Problems) -> dict[str, Instrument]:
-    owners = dict(listed)
-    for instrument in listed.values():
-        for alias in instrument.aliases:
-            if (owner := owners.setdefault(alias, instrument)) is not instrument:
-                cause = f"the alias {alias!r} of {instrument.id} also names {owner.id}, at {owner.origin}"
-                problems.add(InputError(cause, "Give each alias to one instrument.", instrument.origin))
-    return owners
 
 
 def _with_identifiers(listed: Mapping[str, Instrument], taken: Container[str]) -> dict[str, Instrument]:

@@ -8,17 +8,29 @@ from sys import intern
 import numpy as np
 import polars as pl
 
+from tickdex.engine.errors import InputError
 from tickdex.engine.market import Instrument
 from tickdex.feeds.tables.categorical import Categorical
 from tickdex.feeds.tables.codes import contradicts
+from tickdex.feeds.tables.fault_log import Scope
 from tickdex.feeds.tables.schemas import key_of
 from tickdex.feeds.tables.table import Table
 
 
 class Names:
-    """`complete` is false if some instruments could not be read, so that an id may only seem unknown."""
+    """`complete` is false if some instruments could not be read, so that an id may only seem unknown.
 
-    def __init__(self, instruments: Mapping[str, Instrument], complete: bool = True) -> None:
+    In a lenient read, `instruments` includes those that are left out, so that their aliases still resolve,
+    and `contested` has the names that several instruments claim, with their ids.
+    """
+
+    def __init__(
+        self,
+        instruments: Mapping[str, Instrument],
+        complete: bool = True,
+        contested: Mapping[str, set[str]] | None = None,
+    ) -> None:
+        self._contested = contested or {}
         self.instruments = instruments
         self.complete = complete
         self._ids = {alias: name for name, instrument in instruments.items() for alias in instrument.aliases}
@@ -27,7 +39,27 @@ class Names:
         texts, codes = table.texts(column, required)
         if table.is_wide:  # its ids are headings, and those may be in any case
             texts = [text and self._recased(text) for text in texts]
+        if self._contested:
+            self._refuse_contested(table, Categorical(texts, codes))
         return Categorical([text and intern(self._ids.get(text, text)) for text in texts], codes)
+
+    def knows(self, name: str | None) -> bool:
+        return name in self.instruments
+
+    def widened(self, scope: Scope) -> Scope:
+        """With every instrument that shares a name with one of these, since a row may have meant it."""
+        if scope.ids is None:
+            return scope
+        rivals = (owners for owners in self._contested.values() if not owners.isdisjoint(scope.ids))
+        return scope._replace(ids=scope.ids.union(*rivals))
+
+    def _refuse_contested(self, table: Table, texts: Categorical[str]) -> None:
+        def error(row: int) -> InputError:
+            name = texts.values[texts.codes[row]] or ""
+            cause = f"{name!r} names {' and '.join(sorted(self._contested[name]))}"
+            return InputError(cause, "Give each alias to one instrument.", table.origin(row))
+
+        table.reject(texts.where(self._contested.__contains__), error)
 
     def warn_of_unknown_ids(
         self, table: Table, ids: Categorical[str], exempt: Callable[[str], bool], effect: str
@@ -58,7 +90,7 @@ class Names:
         return {_loose_key(name): name for name in self.instruments if counts[_loose_key(name)] == 1}
 
     def currency(self, name: str | None) -> str | None:
-        return self.instruments[name].currency if name and name in self.instruments else None
+        return (self.instruments[name].currency or None) if name and name in self.instruments else None
 
 
 def _loose_key(name: str) -> str:

@@ -1,23 +1,42 @@
 """Collecting everything that is wrong with the tables, so that one run reports it all."""
 
+import logging
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from polars.exceptions import PanicException
+
 from tickdex.engine.errors import InputError, Origin, refuse
+from tickdex.feeds.tables.fault_log import FaultLog, Scope
+
+_log = logging.getLogger(__name__)
 
 MOST_PER_FILE = 20
 
 
 class Problems:
-    def __init__(self) -> None:
+    """With a `log`, the read is lenient: problems become faults of `table`, and reading goes on."""
+
+    def __init__(self, log: FaultLog | None = None, table: str = "") -> None:
+        self.lenient = log is not None
+        self._log = log
+        self._table = table
         self._errors: list[InputError] = []
         self._counts: Counter[str] = Counter()
 
     def __len__(self) -> int:
         return self._counts.total()
 
-    def add(self, error: InputError) -> None:
+    def of(self, table: str) -> "Problems":
+        """Where the problems of one table go."""
+        return Problems(self._log, table) if self._log else self
+
+    def add(self, error: InputError, scope: Scope | None = None) -> None:
+        """`scope` is what is left out because of it; by default, the whole file."""
+        if self._log:
+            self._log.add(self._table, error, scope)
+            return
         file = error.origin.file if error.origin else ""
         self._counts[file] += 1
         if self._counts[file] <= MOST_PER_FILE:
@@ -28,12 +47,19 @@ class Problems:
         self._counts[file] += count
 
     @contextmanager
-    def caught(self) -> Iterator[None]:
+    def caught(self, file: str = "", scope: Scope | None = None) -> Iterator[None]:
         try:
             yield
         except InputError as error:
             for problem in error.problems:
-                self.add(problem)
+                self.add(problem, scope)
+        except (Exception, PanicException) as error:
+            if not self.lenient:
+                raise
+            # A file that breaks a parser must not stop the other tables.
+            _log.exception("%s cannot be read", file)
+            cause = f"cannot be read ({shown(repr(error))})"
+            self.add(InputError(cause, "Export the file again, as plain CSV.", Origin(file)), scope)
 
     def refuse(self) -> None:
         """Raise what was found, file by file and line by line."""

@@ -1,7 +1,7 @@
 """The `prices` and `fx` tables, which are large: nothing here works row by row."""
 
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import date
 from pathlib import Path
 from typing import NamedTuple, TypeVar
@@ -19,6 +19,7 @@ from tickdex.feeds.tables.files import read_clean
 from tickdex.feeds.tables.formats import Format, setting
 from tickdex.feeds.tables.names import Names, warn_of_units
 from tickdex.feeds.tables.problems import MOST_PER_FILE, Problems, conflict
+from tickdex.feeds.tables.refused_rows import RefusedRows, ordinals, report_refused, scopes
 from tickdex.feeds.tables.schemas import TableSchema
 from tickdex.feeds.tables.sheet import Sheet, numbered
 from tickdex.feeds.tables.table import Table
@@ -38,6 +39,7 @@ class _Part(NamedTuple):
     ids: Categorical[str]
     days: Ints
     columns: dict[str, Floats]
+    refused: RefusedRows
 
 
 def clean_series(path: Path, schema: TableSchema, form: Format, problems: Problems) -> Table | None:
@@ -67,13 +69,13 @@ def clean_series(path: Path, schema: TableSchema, form: Format, problems: Proble
 def read_prices(tables: Iterable[Table], names: Names, problems: Problems) -> Series:
     parts = []
     for table in tables:
-        with problems.caught():
+        with problems.caught(table.file):
             ids = names.ids(table, "id", True)
             names.warn_of_unknown_ids(
                 table, ids, lambda name: not names.similar_id(name), "no member gets its closes"
             )
             extras = {name: _extra(table, name) for name in _EXTRAS if name in table}
-            parts.append(_part(table, ids, "close", extras))
+            parts.append(_part(table, ids, "close", extras, names))
             currencies = Categorical(list(map(names.currency, ids.values)), ids.codes)
             if table.column("close").dtype == pl.String:
                 warn_of_units(table, table.numbers("close")["unit"], currencies, "close")
@@ -85,7 +87,7 @@ def read_prices(tables: Iterable[Table], names: Names, problems: Problems) -> Se
 def read_fixings(tables: Iterable[Table], problems: Problems) -> Series:
     parts = []
     for table in tables:
-        with problems.caught():
+        with problems.caught(table.file):
             parts.append(_part(table, _pairs(table), "rate", {}))
     return _joined(parts, "rate", problems)
 
@@ -99,18 +101,21 @@ def _extra(table: Table, name: str) -> Floats:
     return values if name == "volume" or values.all() else np.where(values == 0, np.nan, values)
 
 
-def _part(table: Table, ids: Categorical[str], name: str, extras: dict[str, Floats]) -> _Part:
-    dates, codes = table.dates("date", True)
-    days = np.array([day.toordinal() if day else 0 for day in dates], np.int64)[codes]
+def _part(
+    table: Table, ids: Categorical[str], name: str, extras: dict[str, Floats], names: Names | None = None
+) -> _Part:
+    dates = table.dates("date", True)
+    days = ordinals(dates)
     values = table.floats(name)
     table.refuse(values <= 0, name, "{} is not positive", "Correct it, or remove the row.")
     gaps = np.isnan(values) & ~table.invalid
-    if len(gaps) and table.column(name).null_count() == len(gaps):
+    if len(gaps) and table.column(name).null_count() == len(gaps) and (gaps.any() or not table.refusals):
         raise InputError(f"the {name} is empty in every row", "Export the file again.", table.sheet.origin)
     if gaps.any():
         empty = table.column(name).is_null().to_numpy()
         table.refuse(gaps & ~empty, name, "{} is not a number", "Correct it, or remove the row.")
         table.warn(gaps & empty, f"the {name} is empty, so the one before it is carried.")
+    refused = report_refused(table, "id" if name == "close" else "pair", ids, dates, names)
     unusable = gaps | table.invalid
     kept = ~unusable if unusable.any() else slice(None)
     columns = {column: cells[kept] for column, cells in ({"close": values} | extras).items()}
@@ -119,7 +124,7 @@ def _part(table: Table, ids: Categorical[str], name: str, extras: dict[str, Floa
         ids = Categorical(
             [name if code in present else None for code, name in enumerate(ids.values)], ids.codes[kept]
         )
-    return _Part(table.file, table.lines[kept], ids, days[kept], columns)
+    return _Part(table.file, table.lines[kept], ids, days[kept], columns, refused)
 
 
 def _pairs(table: Table) -> Categorical[str]:
@@ -163,24 +168,54 @@ def _joined(parts: Sequence[_Part], what: str, problems: Problems) -> Series:
     }
     origins = RowOrigins.of([part.file for part in parts], [part.lines for part in parts])
     keys = codes << _DAY_BITS | days
-    if np.all(keys[1:] > keys[:-1]):
+    refused = _refused_keys(parts, places)
+    if not len(refused) and np.all(keys[1:] > keys[:-1]):
         return Series(ids, codes, days, columns, origins)
     order = _order(codes, days, len(ids))
     keys = keys[order]
     merged = {name: values[order] for name, values in columns.items()}
-    if np.all(keys[1:] > keys[:-1]):
+    if not len(refused) and np.all(keys[1:] > keys[:-1]):
         return Series(ids, keys >> _DAY_BITS, days[order], merged, origins.take(order))
     starts = np.flatnonzero(np.diff(keys, prepend=-1))
+    firsts = order[starts]
+    # A row that was refused may have contradicted its duplicate.
+    doubtful = np.isin(keys[starts], refused)
+
+    def clash(name: str, group: int) -> InputError:
+        rows = order[starts[group] : starts[group + 1] if group + 1 < len(starts) else None]
+        day = date.fromordinal(days[rows[0]])
+        subject = f"the {what if name == 'close' else name} of {ids[codes[rows[0]]]} on {day}"
+        return _clash(subject, rows, columns[name], origins)
+
     for name, values in merged.items():
         # Rows for one id and day fill each other's gaps, and must agree in the rest.
         merged[name] = np.fmax.reduceat(values, starts)
         clashes = np.flatnonzero(merged[name] > np.fmin.reduceat(values, starts))
-        for group in clashes[: MOST_PER_FILE + 1]:
-            rows = order[starts[group] : starts[group + 1] if group + 1 < len(starts) else None]
-            day = date.fromordinal(days[rows[0]])
-            subject = f"the {what if name == 'close' else name} of {ids[codes[rows[0]]]} on {day}"
-            problems.add(_clash(subject, rows, columns[name], origins))
-    return Series(ids, codes[order[starts]], days[order[starts]], merged, origins.take(order[starts]))
+        if not problems.lenient:
+            for group in clashes[: MOST_PER_FILE + 1]:
+                problems.add(clash(name, group))
+        elif len(clashes):
+            named = Categorical[str]([*ids, None], codes[firsts])
+            for group, scope in scopes(clashes, [named], days[firsts], np.zeros(len(starts), bool)):
+                problems.add(clash(name, group), scope)
+            doubtful[clashes] = True
+    if not doubtful.any():
+        return Series(ids, codes[firsts], days[firsts], merged, origins.take(firsts))
+    sound = firsts[~doubtful]
+    left, codes = np.unique(codes[sound], return_inverse=True)
+    merged = {name: values[~doubtful] for name, values in merged.items()}
+    return Series([ids[code] for code in left], codes, days[sound], merged, origins.take(sound))
+
+
+def _refused_keys(parts: Sequence[_Part], places: Mapping[str, int]) -> Ints:
+    """The keys of the refused rows whose id has sound rows too."""
+    keys: Ints = _chain(
+        [
+            np.array([places.get(name or "", -1) for name in ids.values])[ids.codes] << _DAY_BITS | days
+            for _, ids, days in (part.refused for part in parts)
+        ]
+    )
+    return keys[keys >= 0]
 
 
 def _order(codes: Ints, days: Ints, count: int) -> Ints:

@@ -10,12 +10,13 @@ from pathlib import Path
 import polars as pl
 
 from tickdex.engine.errors import InputError, Origin
-from tickdex.feeds.tables.cell_errors import refuse_faults
+from tickdex.feeds.tables.cell_errors import clear_faults, refuse_faults
 from tickdex.feeds.tables.dates import readings
 from tickdex.feeds.tables.files import frame_sheet, read_sheets
 from tickdex.feeds.tables.formats import Format, setting
 from tickdex.feeds.tables.non_data_rows import without_notes
 from tickdex.feeds.tables.numbers import is_missing
+from tickdex.feeds.tables.overlong_rows import overlong_error, overlong_keys, with_overlong
 from tickdex.feeds.tables.problems import Problems, shown
 from tickdex.feeds.tables.schemas import TableSchema, key_of
 from tickdex.feeds.tables.sheet import BEYOND, LINE, Rows, Sheet
@@ -121,25 +122,30 @@ def shaped(sheet: Sheet, schema: TableSchema, form: Format, problems: Problems) 
             LINE, **{n: str(at) for n, at in columns.items()}
         )
         headings = {name: sheet.headings[at] for name, at in columns.items()}
-        return _checked(Table(sheet, frame, form, problems, headings))
+        return _checked(Table(sheet, frame, form, problems, headings), schema, cells, columns)
     assert schema.wide
     across, value = schema.wide
     if _dates_across(schema, sheet.headings, form.columns):
-        frame = _long(within_headings(sheet.cells, sheet, problems), sheet, 0, (across, "date", value))
+        at, cells, names = 0, sheet.cells, (across, "date", value)
     else:
         at = _date_column(schema, sheet.headings, form.columns) or 0
-        cells = within_headings(without_notes(sheet, at, None, 2), sheet, problems)
-        frame = _long(cells, sheet, at, ("date", across, value))
-    table = Table(sheet, frame, form, problems)
+        cells, names = without_notes(sheet, at, None, 2), ("date", across, value)
+    table = Table(sheet, _long(within_headings(cells, sheet, problems), sheet, at, names), form, problems)
     table.is_wide = True
-    return _checked(table)
+    return _checked(table, schema, cells, {names[0]: at})
 
 
-def _checked(table: Table) -> Table:
+def _checked(table: Table, schema: TableSchema, cells: pl.DataFrame, columns: Mapping[str, int]) -> Table:
+    """`cells` are the sheet's with its overlong rows, and `columns` the table's positions in them."""
+    lenient = table.problems.lenient
+    if lenient and BEYOND in cells and cells[BEYOND].count():
+        table = with_overlong(table, overlong_keys(cells, columns))
     for name in table.frame.columns:
         # Currencies and pairs are validated when they are parsed, which catches spreadsheet errors too.
         if (name in TEXT_COLUMNS or name.endswith("_id")) and name not in ("currency", "pair"):
             refuse_faults(table, name)
+        elif lenient and schema.attributes:
+            clear_faults(table, name)
     return table
 
 
@@ -162,12 +168,12 @@ def _columns(sheet: Sheet, schema: TableSchema, found: Mapping[str, int]) -> dic
 
 
 def within_headings(cells: pl.DataFrame, sheet: Sheet, problems: Problems) -> pl.DataFrame:
+    """Without the overlong rows. They are reported here or, in a lenient read, by `shaped`."""
     if BEYOND not in cells:
         return cells
-    remedy = "Give every column a heading, and put quotes around a value that holds the separator."
-    for line, extra in cells.select(LINE, BEYOND).drop_nulls().iter_rows():
-        cause = f"the row has more cells than there are headings: {shown(extra)} is left over"
-        problems.add(InputError(cause, remedy, Origin(sheet.origin.file, line)))
+    if not problems.lenient:
+        for line, extra in cells.select(LINE, BEYOND).drop_nulls().iter_rows():
+            problems.add(overlong_error(extra, Origin(sheet.origin.file, line)))
     return cells.filter(pl.col(BEYOND).is_null())
 
 

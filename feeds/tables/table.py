@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from datetime import date
 from decimal import Decimal
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import polars as pl
@@ -14,7 +14,14 @@ from tickdex.engine.errors import InputError, Origin
 from tickdex.engine.numbers import Flags, Floats, Ints
 from tickdex.feeds.tables.categorical import Categorical, categorical_text
 from tickdex.feeds.tables.codes import currency_of
-from tickdex.feeds.tables.dates import ambiguous_date, day_of, order_of, readings, shifted_instant
+from tickdex.feeds.tables.dates import (
+    ambiguous_date,
+    day_of,
+    is_ambiguous,
+    order_of,
+    readings,
+    shifted_instant,
+)
 from tickdex.feeds.tables.formats import Format, setting
 from tickdex.feeds.tables.numbers import DecimalMarkEvidence, ambiguous_number, is_missing, read_numbers
 from tickdex.feeds.tables.problems import MOST_PER_FILE, Problems, shown
@@ -31,6 +38,14 @@ TEXT_COLUMNS = frozenset(
 )
 DATE_COLUMNS = ("date", "issue_date", "maturity", "first_coupon", "next_call", "float_date", "fungible_date")
 _PLACEHOLDERS = {"-", "--", "–", "—", "n/a", "#n/a", "#n/a n/a"}
+
+
+class Refusal(NamedTuple):
+    """Rows that a lenient read leaves out for one reason."""
+
+    rows: Ints
+    error: Callable[[int], InputError]  # of a row
+    column: str | None  # whose cells cannot be read
 
 
 class Table:
@@ -53,6 +68,7 @@ class Table:
         self.is_wide = False
         self.lines: Ints = frame[LINE].to_numpy()
         self.invalid: Flags = np.zeros(len(frame), bool)
+        self.refusals: list[Refusal] = []  # kept in a lenient read only, for `report_refused`
         self._numbers: dict[str, pl.DataFrame] = {}
         self._evidence: dict[str, DecimalMarkEvidence] = {}
         self._distinct: dict[str, Categorical[str]] = {}
@@ -89,20 +105,37 @@ class Table:
 
         The cell replaces {} in `cause`.
         """
+        cells = self.column(name)
+
+        def error(row: int) -> InputError:
+            if cells[row] is None:
+                return InputError(f"the {name} is empty", "Fill it in, or remove the row.", self.origin(row))
+            return InputError(
+                cause.replace("{}", f"the {name} {shown(cells[row])}"), remedy, self.origin(row)
+            )
+
+        self.reject(rows, error, name)
+
+    def reject(self, rows: Flags, error: Callable[[int], InputError], column: str | None = None) -> None:
+        """Report and invalidate rows. `error` is called only for those that are listed."""
         faulty = np.flatnonzero(rows)
+        self.invalid[faulty] = True
+        if self.problems.lenient:
+            if len(faulty):
+                self.refusals.append(Refusal(faulty, error, column))
+            return
         for row in faulty[:MOST_PER_FILE].tolist():
-            cell = self.column(name)[row]
-            said = (
-                f"the {name} is empty" if cell is None else cause.replace("{}", f"the {name} {shown(cell)}")
-            )
-            self.problems.add(
-                InputError(
-                    said, "Fill it in, or remove the row." if cell is None else remedy, self.origin(row)
-                )
-            )
+            self.problems.add(error(row))
         if len(faulty) > MOST_PER_FILE:
             self.problems.add_unlisted(self.file, len(faulty) - MOST_PER_FILE)
-        self.invalid[faulty] = True
+
+    def refused_in(self, column: str) -> Flags:
+        """The rows whose cell in this column a lenient read has refused."""
+        rows = np.zeros(len(self.lines), bool)
+        for refusal in self.refusals:
+            if refusal.column == column:
+                rows[refusal.rows] = True
+        return rows
 
     def warn(self, rows: Flags, message: str) -> None:
         """One warning for all the rows, at the first of them."""
@@ -144,7 +177,12 @@ class Table:
         return self.read(name, currency_of, "{} is not a currency code", remedy, required)
 
     def dates(self, name: str, required: bool = False) -> Categorical[date]:
-        order = self.date_order
+        if self.problems.lenient and self.doubtful_date:  # only the ambiguous rows are lost, not the file
+            order, (texts, codes) = self._inferred_order[0], self.distinct(name)
+            rows = self.distinct(name).where(is_ambiguous)
+            self.reject(rows, lambda row: ambiguous_date(texts[codes[row]] or "", self.origin(row)), name)
+        else:
+            order = self.date_order
         remedy = "Write it like 2024-01-31"
         if self.form.date_order:
             remedy += f', or correct date_order = "{order}" for this file in tickdex.toml'
