@@ -24,7 +24,8 @@ CLEAN = {
     "actions": "date,id,type,amount,new,old,other\n"
     "2024-01-02,A1,dividend,1,,,\n2024-01-03,B,merger,,1,2,A1\n2024-01-03,C,split,,2,1,\n",
     "fundamentals": "date,id,adv,esg\n2024-01-02,A1,5,7\n2024-01-03,A,6,8\n2024-01-02,B,7,9\n",
-    "calendars": "calendar,date,status\nMINE,2024-01-02,closed\nMINE,2024-01-03,half\nxnys,2024-01-02,closed\n",
+    "calendars": "calendar,date,status\nMINE,2024-01-02,closed\nMINE,2024-01-03,half\n"
+    "xnys,2024-01-02,closed\n",
 }
 
 
