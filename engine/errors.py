@@ -91,3 +91,8 @@ class ErrorContext:
         if isinstance(error, InputError):
             subject = self.index if self.day is None else f"{self.index} on {self.day}"
             raise InputError(f"{subject}: {error.cause}", error.remedy, error.origin) from None
+
+
+def some(names: Sequence[str]) -> str:
+    """The first few, for a message."""
+    return ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")

@@ -7,7 +7,7 @@ from decimal import Decimal
 from typing import Any
 
 from tickdex.engine.errors import ErrorContext
-from tickdex.engine.formulas.base import Close, Formula, LastTrades, Opening
+from tickdex.engine.formulas.base import NO_INPUTS, Close, Formula, LastTrades, Levels, Opening
 from tickdex.engine.formulas.dependencies import DependencyGraph
 from tickdex.engine.market import Market
 from tickdex.engine.rulebook import Rulebook
@@ -63,9 +63,14 @@ class Backtest:
     `formulas` lists inputs first. The caller must close an index's inputs as far as the index itself.
     """
 
-    def __init__(self, rulebooks: Mapping[str, Rulebook], market: Market) -> None:
+    def __init__(
+        self, rulebooks: Mapping[str, Rulebook], market: Market, earlier: Levels = NO_INPUTS.levels
+    ) -> None:
+        """`earlier` has the closes from before those that the indices `resume` from."""
         self.graph = DependencyGraph(rulebooks, market)
-        self.formulas = self.graph.bind(lambda index, day: self._levels.get(index, {}).get(day))
+        self.formulas = self.graph.bind(
+            lambda index, day: self._levels[index][day] if day in self._levels[index] else earlier(index, day)
+        )
         self.last_closes: dict[str, Close[Any]] = {}
         self._levels: dict[str, dict[date, Decimal]] = {
             name: {} for index in self.formulas for name in self.graph.inputs(index)
@@ -75,10 +80,14 @@ class Backtest:
         self, index: str, last: date, last_trades: Callable[[date], LastTrades] = lambda day: {}
     ) -> Iterator[Day]:
         for day in days(self.formulas[index], last, self.last_closes.get(index), last_trades):
-            self.last_closes[index] = day.close
-            if index in self._levels:
-                self._levels[index][day.close.day] = day.close.level
+            self.resume(index, day.close)
             yield day
+
+    def resume(self, index: str, close: Close[Any]) -> None:
+        """Let the index go on from this close."""
+        self.last_closes[index] = close
+        if index in self._levels:
+            self._levels[index][close.day] = close.level
 
     def close_before(self, index: str, day: date, last_trades: Callable[[date], LastTrades]) -> None:
         """Days after the end of the prices table close on `last_trades`, as they would live."""

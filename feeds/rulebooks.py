@@ -22,6 +22,8 @@ class RulebookSet:
     rulebooks: dict[str, Rulebook] = field(default_factory=dict)
     files: dict[str, list[TomlFile]] = field(default_factory=dict)
     problems: list[InputError] = field(default_factory=list)
+    broken: set[str] = field(default_factory=set)  # the ids of the files that could not be used
+    has_unnamed: bool = False  # whether some problem cannot be put down to an id
 
 
 @cache
@@ -46,6 +48,7 @@ def read_rulebooks(folder: Path) -> RulebookSet:
             problems.append(error)
     rulebook_set = resolve(files)
     rulebook_set.problems[:0] = problems
+    rulebook_set.has_unnamed |= bool(problems) or not files
     if not files and not problems:
         remedy = "Put a .toml file for each index there; `tickdex init` writes an example."
         rulebook_set.problems.append(InputError("there is no rulebook", remedy, Origin(str(folder))))
@@ -58,7 +61,7 @@ def resolve(files: Iterable[TomlFile]) -> RulebookSet:
     for file in files:
         name = file.data.get("id")
         if not isinstance(name, str):
-            origin = locate(("id",), [file])
+            origin, rulebook_set.has_unnamed = locate(("id",), [file]), True
             rulebook_set.problems.append(
                 InputError("the rulebook has no id", 'Add id = "MYIDX" at the top.', origin)
             )
@@ -77,6 +80,7 @@ def resolve(files: Iterable[TomlFile]) -> RulebookSet:
             rulebook_set.files[name] = chain
         except InputError as error:
             rulebook_set.problems.extend(error.problems)
+            rulebook_set.broken.add(name)
     return rulebook_set
 
 

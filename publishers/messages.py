@@ -20,13 +20,19 @@ class Listing(NamedTuple):
     ticker: str | None
     places: int
     periodic: bool  # it, or an index that it stands on, has levels only at fixed periods
+    provisional_day: int = 0  # the ordinal of a day whose opening may yet change
 
     @classmethod
-    def of(cls, rulebook: Rulebook, ancestors: Iterable[Rulebook] = ()) -> "Listing":
+    def of(
+        cls, rulebook: Rulebook, ancestors: Iterable[Rulebook] = (), provisional_day: date | None = None
+    ) -> "Listing":
         ids = rulebook.identifiers
         periodic = any(each.hours and each.hours.period for each in (rulebook, *ancestors))
+        ordinal = provisional_day.toordinal() if provisional_day else 0
         name, places = rulebook.name or rulebook.id, rulebook.rounding.level
-        return cls(rulebook.id, name, rulebook.currency, ids.isin, ids.ric, ids.ticker, places, periodic)
+        return cls(
+            rulebook.id, name, rulebook.currency, ids.isin, ids.ric, ids.ticker, places, periodic, ordinal
+        )
 
 
 def level_messages(levels: Rows, listings: Sequence[Listing], simulated: bool) -> list[dict[str, Any]]:
@@ -50,6 +56,8 @@ def level_messages(levels: Rows, listings: Sequence[Listing], simulated: bool) -
             "high": high / scale,
             "low": low / scale,
         }
+        if day == listing.provisional_day:
+            message["provisional"] = True
         if simulated:
             message["simulated"] = True
         messages.append(message)

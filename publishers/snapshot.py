@@ -46,7 +46,7 @@ class SnapshotFiles:
         """
         level_cache, cpu_time = self._level_cache, 0.0
         levels, listings, now = level_cache.newest(), level_cache.listings, self._now()
-        objects, lines = [], [f"{_HEADER},simulated" if level_cache.simulated else _HEADER]
+        objects, lines = [], [f"{_HEADER}{',simulated' * level_cache.simulated},provisional"]
         for first in range(0, len(levels), _ROWS_PER_BATCH):
             await asyncio.sleep(0)
             started, part = thread_time(), levels[first : first + _ROWS_PER_BATCH]
@@ -74,7 +74,7 @@ def _csv_row(listing: Listing, row: dict[str, Any]) -> str:
     line = ",".join(
         (_names(listing), last, change, cell(row["change_percent"]), *span, row["status"], row["time"])
     )
-    return f"{line},True" if "simulated" in row else line
+    return f"{line}{',True' * ('simulated' in row)},{'provisional' in row}"
 
 
 @lru_cache(maxsize=1 << 16)

@@ -32,6 +32,7 @@ from tickdex.service.event_log import EventLog
 from tickdex.service.intraday.seq_blocks import SEQ_BLOCK, next_block
 from tickdex.service.leadership import Leadership
 from tickdex.service.monitoring import alerts
+from tickdex.service.monitoring.clock_watch import ClockWatch
 from tickdex.service.monitoring.health import HealthMonitor
 from tickdex.service.mqtt.connection import unavailable
 from tickdex.service.pacing import collect_garbage
@@ -73,6 +74,7 @@ class Service:
             StatePaths(workspace.path).folder, self.level_cache, self.clock.now
         )
         self.eod_writer = EndOfDayWriter(self.index_store, self.mqtt.retain)
+        self.clock_watch = ClockWatch(self.clock, lambda: self.processor.now)
         self.health = HealthMonitor(core, self.feeds, self.mqtt, self._is_ready, self._alerts)
         self.metrics: Metrics = Metrics(self.health.report, self.level_cache, settings.metrics.indices)
         self.metrics.registry.register(leadership)
@@ -118,7 +120,7 @@ class Service:
             workspace.path,
             processor.symbols,
             self.clock,
-            market=lambda: self.index_store.workspace.market,
+            market=lambda: self.index_store.reloader.market,
             emit=self._core.bus.put,
             broker=self.broker.client,
             wanted=processor.wanted,
@@ -152,6 +154,8 @@ class Service:
             *self.leadership.jobs(self.mqtt, self.plugins),
             self.snapshot_files.run(),
             self.eod_writer.run(self.scheduler.read),
+            self.scheduler.record_watch.run(self.scheduler.read),
+            self._core.decisions.writer.run(),
         ]
 
     async def _housekeeping(self) -> None:
@@ -191,9 +195,13 @@ class Service:
         return self._core.started.is_set() and self.leadership.publishing and not self.mqtt.connected
 
     def _alerts(self) -> Iterator[Alert]:
-        yield from alerts.of_indices(self.index_store, self.eod_writer)
+        yield from self.clock_watch.alerts()
+        yield from alerts.of_workspace(self.index_store, self.processor.now)
+        yield from alerts.of_indices(self.scheduler, self.eod_writer)
         yield from alerts.of_ticks(self.processor)
         yield from alerts.of_closes(self.scheduler)
+        if error := self._core.decisions.writer.error:
+            yield Alert("record", "", error)
         yield from alerts.of_files(self.processor.journal, self.snapshot_files, self.eod_writer)
         if self._has_lost_broker():
             yield Alert("broker", "", f"the broker at {self.broker.address} cannot be reached")

@@ -151,9 +151,9 @@ async def run_demo(service: Service, clock: DemoClock, plan: Plan) -> None:
 
 def _is_closing(service: Service, day: date) -> bool:
     """An index that an edit has broken raises its alert, and is not waited for."""
-    overdue = {name for name, wait in service.scheduler.pending.items() if wait.overdue}
+    stuck = {name for name, wait in service.scheduler.pending.items() if wait.overdue or wait.held}
     return any(
-        state.opening and state.opening.day <= day and not state.problem and name not in overdue
+        state.opening and state.opening.day <= day and not state.problem and name not in stuck
         for name, state in service.index_store.states.items()
     )
 

@@ -67,6 +67,7 @@ class LocalLog(EventLog):
         core.decisions.check(decision, core.index_store.whole)
         core.decisions.apply(decision)
         self._timer_changed.set()
+        await core.decisions.writer.flush()
         return decision
 
     async def _process_ticks(self) -> None:

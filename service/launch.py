@@ -13,6 +13,7 @@ from tickdex.engine.ticks import Symbols
 from tickdex.service.app import Service
 from tickdex.service.clock import Clock
 from tickdex.service.closing.index_store import IndexStore
+from tickdex.service.closing.runnable import refuse_if_no_index
 from tickdex.service.cluster.shards import ShardIndexStore
 from tickdex.service.core import Core
 from tickdex.service.event_log import LocalLog
@@ -32,10 +33,11 @@ _LOCK_TIMEOUT = 2.0
 def open_index_store(path: Path, flags: Mapping[str, str | None] | None = None) -> Iterator[IndexStore]:
     """Read and check the workspace, and only then touch its state."""
     seen = Fingerprints.of(existing(path))
-    workspace = WorkspaceData.open(path, flags)
+    workspace = WorkspaceData.for_service(path, flags)
     workspace.settings.check_cluster()
     if not workspace.settings.broker.url:
         workspace.settings.mqtt.check_logins()
+    refuse_if_no_index(workspace)
     with locked(path, _LOCK_TIMEOUT), closing(Record.of(path)) as record:
         yield (ShardIndexStore if workspace.settings.cluster.url else IndexStore)(workspace, record, seen)
 

@@ -12,10 +12,12 @@ from decimal import Decimal
 from typing import Any, ClassVar, Generic, Literal, NamedTuple, TypeAlias, TypeVar
 
 import msgspec
+import numpy as np
 
 from tickdex.engine.calendars import Calendar
 from tickdex.engine.formulas.linear_terms import LinearTerms
 from tickdex.engine.market import Market
+from tickdex.engine.numbers import Floats
 from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.schema import KeyPath
 
@@ -162,6 +164,11 @@ class Formula(ABC, Generic[P]):
     @abstractmethod
     def members(self, position: P) -> Sequence[str]:
         """The instruments held."""
+
+    def member_prices(self, position: P) -> tuple[Sequence[str], Floats]:
+        """The members and their prices, for the checks on a close. Override it if `constituents` is slow."""
+        rows: list[Any] = self.constituents(position, date.min)
+        return [row["id"] for row in rows], np.array([row["price"] for row in rows], np.float64)
 
     @abstractmethod
     def value(self, position: P) -> Decimal:

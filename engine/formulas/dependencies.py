@@ -58,12 +58,28 @@ class DependencyGraph:
 
     def bind(self, levels: Levels, indices: Iterable[str] | None = None) -> dict[str, Formula[Any]]:
         """A formula for each of these indices (by default all) and for their ancestors, inputs first."""
-        formulas: dict[str, Formula[Any]] = {}
-        for index, rulebook in self.ordered(self.rulebooks if indices is None else indices).items():
-            inputs = InputIndices({name: formulas[name] for name in self.inputs(index)}, levels)
-            with ErrorContext(index):
-                formulas[index] = formula_class(rulebook)(rulebook, self.market, inputs)
+        formulas, failures = self.bind_each(levels, indices)
+        for error in failures.values():
+            raise error
         return formulas
+
+    def bind_each(
+        self, levels: Levels, indices: Iterable[str] | None = None
+    ) -> tuple[dict[str, Formula[Any]], dict[str, Exception]]:
+        """As `bind`, but a formula that cannot be built costs only itself and its dependents."""
+        formulas: dict[str, Formula[Any]] = {}
+        failures: dict[str, Exception] = {}
+        for index, rulebook in self.ordered(self.rulebooks if indices is None else indices).items():
+            if failed := [name for name in self.inputs(index) if name in failures]:
+                failures[index] = failures[failed[0]]
+                continue
+            inputs = InputIndices({name: formulas[name] for name in self.inputs(index)}, levels)
+            try:
+                with ErrorContext(index):
+                    formulas[index] = formula_class(rulebook)(rulebook, self.market, inputs)
+            except Exception as error:
+                failures[index] = error
+        return formulas, failures
 
     def formula_for(self, rulebook: Rulebook, levels: Levels) -> Formula[Any]:
         """A formula for one version of an index's rules, which need not be the one in this graph."""

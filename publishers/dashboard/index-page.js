@@ -15,9 +15,11 @@ const RANGE = ["open", "high", "low", "previous"];
 function quoteHeading(index, signal) {
   const { parts, update } = quoteParts(index, ["level", "change", "percent", "status", "age", ...RANGE]);
   const time = h("span");
+  const provisional = h("span", { title: "The day before is not closed, so these levels may yet change" });
   const draw = () => {
     update();
     parts.status.title = STATUS_MEANINGS[index.quote?.status] ?? "";
+    show(provisional, index.quote?.provisional ? "Provisional" : "", "held");
     show(time, index.quote ? `${stamp(index.quote.time)} UTC` : "");
   };
   market.addEventListener("levels", draw, { signal });
@@ -33,7 +35,7 @@ function quoteHeading(index, signal) {
     ),
     h(".last", parts.level, parts.change, parts.percent),
     definitions(RANGE.map((name) => [FIELDS[name].title, parts[name]])),
-    h(".state", parts.status, time, parts.age),
+    h(".state", parts.status, provisional, time, parts.age),
   );
 }
 

@@ -35,6 +35,7 @@ function quote(levels, row, index) {
     high: levels.high[row],
     low: levels.low[row],
     status: market.statuses[levels.status[row]],
+    provisional: levels.day[row] === index.provisional_day,
     time: levels.time[row],
     date: levels.day[row] * 86_400_000,
   };

@@ -19,7 +19,7 @@ export const FIELDS = {
   name: text("Name", (index) => index.name),
   kind: text("Type", kind),
   currency: text("Ccy", (index) => index.currency),
-  level: level("Level", "level"),
+  level: { ...level("Level", "level"), tone: (index) => (index.quote?.provisional ? "provisional" : "") },
   change: { ...level("Change", "change"), tone: direction, text: (i) => signed(i.quote?.change, i.decimals) },
   percent: {
     ...level("%", "percent"),

@@ -21,6 +21,7 @@ _COMMANDS = {
     "run": "run",
     "status": "status",
     "close": "closes",
+    "approve": "closes",
     "levels": "closes",
     "restate": "closes",
     "backup": "closes",

@@ -26,23 +26,26 @@ def check_command(
     workspace: WorkspacePath,
     strict: Annotated[bool, typer.Option("--strict", help="Fail on suspicious data too.")] = False,
 ) -> None:
-    """Report every problem in the settings, rulebooks and tables, and data that looks wrong.
+    """Report every problem in the settings, rulebooks, tables and record, and data that looks wrong.
 
     \b
     Example:
       tickdex check my-indices
     """
+    from tickdex.service.closing.record_check import check_record
     from tickdex.service.workspace.validation import check
 
     with progress("Checking") as advance:
         report = check(workspace, advance)
-    for problem in report.problems:
+        damage, disagreements = check_record(report.workspace, advance)
+    problems, doubts = report.problems + damage, report.warnings + disagreements
+    for problem in problems:
         log.error("%s", problem)
-    warnings = report.warnings + report.reminders
+    warnings = doubts + report.reminders
     for warning in warnings:
         print(f"warning: {warning}")
-    print(f"indices: {report.indices}, errors: {len(report.problems)}, warnings: {len(warnings)}")
-    if report.problems or (strict and report.warnings):
+    print(f"indices: {len(report.workspace.rulebooks)}, errors: {len(problems)}, warnings: {len(warnings)}")
+    if problems or (strict and doubts):
         raise typer.Exit(2)
 
 

@@ -5,7 +5,7 @@ import sys
 from contextlib import closing
 from datetime import date
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from msgspec.structs import asdict, astuple
@@ -14,6 +14,7 @@ from tickdex.engine.errors import InputError, suggest
 from tickdex.service.cli.calculate import write_levels
 from tickdex.service.cli.common import (
     AnyIndex,
+    OneIndex,
     Operator,
     OutFile,
     Reason,
@@ -24,6 +25,9 @@ from tickdex.service.cli.common import (
     progress,
 )
 from tickdex.service.workspace.paths import existing
+
+if TYPE_CHECKING:
+    from tickdex.service.closing.requests import CloseRequest
 
 log = logging.getLogger(__name__)
 
@@ -40,38 +44,65 @@ def close_command(
     """Record the close now, on the running service if there is one.
 
     It does not wait for official closes: what the tables lack comes from the day's last trade, else the
-    carried price. Earlier days that are not in the record are closed first.
+    carried price. Earlier days that are not in the record are closed first. A close that looks wrong is held.
 
     \b
     Example:
       tickdex close my-indices --date 2024-06-03
     """
+    from tickdex.service.closing.requests import CloseRequest
+
+    _close(workspace, "/api/close", CloseRequest(day, index, force, operator_name(operator)))
+
+
+def approve_command(
+    workspace: WorkspacePath,
+    index: OneIndex,
+    day: Annotated[date, date_option("--date", "The day to record.")],
+    reason: Reason,
+    force: Annotated[bool, typer.Option("--force", help="Although the hours have not ended.")] = False,
+    operator: Operator = None,
+) -> None:
+    """Record a close that is held, or that has no data, on the prices that there are.
+
+    Earlier days with no data at all are recorded too, at carried prices. An earlier day that is held
+    needs an approval of its own. The name and the reason are recorded, and the reason is published.
+
+    \b
+    Example:
+      tickdex approve my-indices --index MYIDX --date 2024-06-03 --reason "the exchange confirms it"
+    """
+    from tickdex.service.closing.requests import Approval
+
+    _close(workspace, "/api/approve", Approval(day, index, force, operator_name(operator), reason))
+
+
+def _close(workspace: Path, route: str, request: "CloseRequest") -> None:
     from tickdex.service.cli import service_client
-    from tickdex.service.closing import commands, offline
-    from tickdex.service.closing.job import CloseRequest
-    from tickdex.service.workspace.loader import WorkspaceData
+    from tickdex.service.closing.requests import CloseResult
 
-    request = CloseRequest(day, index, force, operator_name(operator))
+    def without_service() -> CloseResult:
+        from tickdex.service.closing import offline
+        from tickdex.service.workspace.loader import WorkspaceData
 
-    def alone() -> commands.CloseResult:
         with progress("Closing") as advance:
-            return offline.close(WorkspaceData.open(workspace), request, advance)
+            return offline.close(WorkspaceData.for_service(workspace), request, advance)
 
-    closed = service_client.run_command(
-        existing(workspace), "/api/close", request, commands.CloseResult, alone
-    )
+    result = service_client.run_command(existing(workspace), route, request, CloseResult, without_service)
     write_levels(
-        ((each.day, each.index, each.level) for each in closed.closes if each.level is not None), None
+        ((each.day, each.index, each.level) for each in result.closes if each.level is not None), None
     )
-    for each in [each for each in closed.closes if each.fallbacks][-10:]:
+    for each in [each for each in result.closes if each.fallbacks][-10:]:
         used = ", ".join(
             f"{name} ({source.replace('_', ' ')})" for name, source in list(each.fallbacks.items())[:10]
         )
         log.warning("%s closed %s without official figures for %s", each.index, each.day, used)
-    for name, left_open, reason, _ in map(astuple, closed.unclosed):
+    for each in [each for each in result.closes if each.doubts][-10:]:
+        log.warning("%s closed %s, although %s", each.index, each.day, each.doubts)
+    for name, left_open, reason, _ in map(astuple, result.unclosed):
         log.error("%s is not closed for %s: %s", name, left_open, reason)
-    if closed.unclosed:
-        raise typer.Exit(2 if all(each.bad_input for each in closed.unclosed) else 1)
+    if result.unclosed:
+        raise typer.Exit(2 if all(each.bad_input for each in result.unclosed) else 1)
 
 
 def levels_command(
@@ -118,6 +149,7 @@ def levels_command(
         "reason",
         "operator",
         "fallbacks",
+        "doubts",
     )
     rows = (
         (
@@ -130,6 +162,7 @@ def levels_command(
             e.reason,
             e.operator,
             " ".join(map(":".join, e.fallbacks.items())),
+            e.doubts,
         )
         for e in sorted(officials, key=lambda each: (each.day, each.index, each.revision))
     )
@@ -143,6 +176,9 @@ def restate_command(
     since: Annotated[
         date | None, date_option("--from", "The first day to recalculate [the start date].")
     ] = None,
+    index: Annotated[
+        str | None, typer.Option("--index", metavar="ID", help="Only this index, and those on it.")
+    ] = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Show the changes, and store nothing.")] = False,
     operator: Operator = None,
 ) -> None:
@@ -152,28 +188,30 @@ def restate_command(
     Example:
       tickdex restate my-indices --reason "ACME's close of 3 June was wrong" --dry-run
     """
-    import time
 
     from tickdex.publishers.csv_text import csv_text
     from tickdex.service.cli import service_client
     from tickdex.service.closing import offline
-    from tickdex.service.closing.restatement import Correction, Restatement, RestateRequest
+    from tickdex.service.closing.restatement import Correction, RestateRequest
     from tickdex.service.workspace.loader import WorkspaceData
     from tickdex.store.record import Record
 
-    request = RestateRequest(reason, since, operator_name(operator))
+    request = RestateRequest(reason, since, operator_name(operator), index)
     changes: list[Correction] = []
     with progress("Recalculating") as advance:
+
+        def without_service() -> list[Correction]:
+            return offline.restate(WorkspaceData.for_service(workspace), request, advance)
+
         if not dry_run:
-            alone = lambda: offline.restate(WorkspaceData.open(workspace), request, advance)  # noqa: E731
             changes = service_client.run_command(
-                existing(workspace), "/api/restate", request, list[Correction], alone
+                existing(workspace), "/api/restate", request, list[Correction], without_service
             )
         elif record := Record.existing(existing(workspace)):
             with closing(record):
-                changes = Restatement(
-                    WorkspaceData.open(workspace), record, request, time.time_ns(), advance
-                ).changes
+                changes = offline.preview_restatement(
+                    WorkspaceData.for_service(workspace), record, request, advance
+                )
     moved = [change for change in changes if change.old != change.new]
     rows = (
         asdict(change)

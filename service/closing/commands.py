@@ -1,29 +1,15 @@
 """An operator's close and restatement, which run the same way with or without a service."""
 
 from collections.abc import Callable
-from datetime import date
+from datetime import date, timedelta
 
-from msgspec import Struct
-
+from tickdex.engine.errors import TickdexError
 from tickdex.engine.times import local_date, local_instant
 from tickdex.service.closing.index_store import IndexStore
-from tickdex.service.closing.job import CloseRequest, ClosingJob
+from tickdex.service.closing.job import ClosingJob
 from tickdex.service.closing.price_coverage import zone_of
+from tickdex.service.closing.requests import CloseRequest, CloseResult, Unclosed
 from tickdex.service.closing.restatement import Correction, Restatement, RestateRequest
-from tickdex.service.workspace.loader import WorkspaceData
-from tickdex.store.models import OfficialClose
-
-
-class Unclosed(Struct, frozen=True):
-    index: str
-    day: date
-    reason: str
-    bad_input: bool  # it needs --force, or a correction, rather than time
-
-
-class CloseResult(Struct, frozen=True):
-    closes: list[OfficialClose]
-    unclosed: list[Unclosed]
 
 
 def outcome(job: ClosingJob, request: CloseRequest) -> CloseResult:
@@ -42,7 +28,8 @@ def outcome(job: ClosingJob, request: CloseRequest) -> CloseResult:
             )
     for name, state in job.index_store.states.items():
         if state.problem and state.close and not state.opening and request.index in (None, name):
-            day = job.index_store.formulas[name].calendar.shift(state.close.day, 1)
+            formula = job.index_store.formulas.get(name)
+            day = formula.calendar.shift(state.close.day, 1) if formula else state.close.day + timedelta(1)
             if day <= (request.date or date.max):
                 unclosed.append(Unclosed(name, day, state.problem, True))
     return CloseResult(job.closed, unclosed)
@@ -50,16 +37,18 @@ def outcome(job: ClosingJob, request: CloseRequest) -> CloseResult:
 
 def restate(
     index_store: IndexStore,
-    fresh: WorkspaceData,
     request: RestateRequest,
     now: int,
     progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> list[Correction]:
     """All revisions are stored in one transaction, and the indices go on from them."""
-    settings = index_store.workspace.settings
-    workspace = index_store.own(WorkspaceData(fresh.path, settings, fresh.rulebooks, fresh.market))
-    restatement = Restatement(workspace, index_store.record, request, now, progress)
+    index_store.refresh(now)
+    if problem := index_store.reloader.tables_problem:
+        raise TickdexError(f"nothing was restated: {problem}")
+    workspace, record = index_store.own(index_store.whole), index_store.record
+    restatement = Restatement(workspace, index_store.choice, record, request, now, progress)
     if restatement.entries:
+        restatement.recalculate_ranges()
         index_store.commit(restatement.entries, {}, restatement.announcements)
-        index_store.reload(workspace, reread=True)
+        index_store.apply_files(reread=True)
     return restatement.changes

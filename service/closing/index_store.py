@@ -4,7 +4,6 @@ Everything here blocks, and runs in one worker thread at a time. The event loop 
 which is safe since the mapping is replaced whole and its values are immutable.
 """
 
-import logging
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
@@ -19,16 +18,14 @@ from tickdex.engine.history import roll
 from tickdex.engine.market import Market
 from tickdex.engine.rulebook import Rulebook
 from tickdex.feeds.rulebooks import RulebookSet
+from tickdex.service.closing.faults import as_input_error, fault_of_roll
+from tickdex.service.closing.future_rows import latest_date, without_future_rows
 from tickdex.service.pacing import paced
-from tickdex.service.workspace.loader import (
-    WorkspaceData,
-    invalid_rulebooks,
-)
+from tickdex.service.workspace.loader import WorkspaceData
 from tickdex.service.workspace.reloader import Fingerprints, Reloader
+from tickdex.service.workspace.rulebook_choice import RulebookChoice, choose_rulebooks, recorded_rulebooks
 from tickdex.store.models import OfficialClose, StoredClose, same_position
-from tickdex.store.record import Record
-
-log = logging.getLogger(__name__)
+from tickdex.store.record import Record, RecordError
 
 
 @dataclass(frozen=True)
@@ -45,11 +42,14 @@ class IndexState:
 class IndexStore:
     def __init__(self, workspace: WorkspaceData, record: Record, seen: Fingerprints | None = None) -> None:
         """`seen` are the fingerprints from before the workspace was read."""
-        self.workspace = workspace
+        self.workspace = replace(workspace, rulebooks={})  # with the rules that this node's indices run on
+        self.whole = self.workspace  # with the rules as the files have them, and those of other shards too
         self.record = record
         self.states: Mapping[str, IndexState] = {}
-        self.formulas: Mapping[str, Formula[Any]] = {}
-        self.rulebook_problems: list[str] = []
+        self.formulas: Mapping[str, Formula[Any]] = {}  # lacks an index whose formula cannot be built
+        self.choice = RulebookChoice({}, [])
+        self.conflicts: list[str] = []  # rulebooks that cannot follow on from their recorded closes
+        self.future_rows: list[str] = []  # what the tables have that is dated after the clock
         self.reloader = Reloader(workspace, seen)
         # Closes of the running job that are not in the record yet, but that dependents may already use.
         self.unstored: dict[tuple[str, date], Decimal] = {}
@@ -59,27 +59,30 @@ class IndexStore:
             lambda entries, announced: None
         )
         self.interrupted = False  # asks a long closing job to store what it has, and stop
-        self.reload(workspace)
-
-    @property
-    def whole(self) -> WorkspaceData:
-        """The workspace with every index, those of other shards too."""
-        return self.workspace
+        self._today = self._last_counted = date.max
+        recorded = recorded_rulebooks(record)
+        # Indices that have lost their rulebook, each with the day that it would have opened next.
+        self.removed = {name: day for name, (day, _) in recorded.items()}
+        self._running = {name: rulebook for name, (_, rulebook) in recorded.items()}
+        self.apply_files()
 
     def own(self, workspace: WorkspaceData) -> WorkspaceData:
         """A workspace with only the indices that this node calculates."""
         return workspace
 
-    def refresh(self) -> None:
-        """Reread the files that have changed. A broken one is reported, and what ran before goes on."""
-        market = self.workspace.market
-        self.reloader.reload(self._apply_files, lambda: self.interrupted)
-        if self.workspace.market is not market:
-            _note_late_closes(self.states.values(), market, self.workspace.market)
+    def refresh(self, now: int | None = None) -> None:
+        """Reread the files that have changed. With `now`, also leave out the rows that are dated after it."""
+        if now is not None:
+            self._today = latest_date(now, self.whole)
+        self.reloader.reload(self._apply, lambda: self.interrupted)
+        if self._last_counted != self._counted_until(self.reloader.market):
+            self.apply_files()
 
-    def reload(
-        self, workspace: WorkspaceData, problems: Mapping[str, str] | None = None, reread: bool = False
-    ) -> None:
+    def apply_files(self, reread: bool = False) -> None:
+        """Start again from the files as last read; with `reread`, from the record's closes too."""
+        self._apply(self.reloader.rulebook_set, self.reloader.market, reread)
+
+    def reload(self, workspace: WorkspaceData, blocked: Mapping[str, InputError], reread: bool) -> None:
         """Roll every index anew from its last close; with `reread`, from the one in the record."""
         states = {name: self._state(rules, reread) for name, rules in paced(workspace.rulebooks.items())}
         conflicts = []
@@ -91,14 +94,22 @@ class IndexStore:
                 )
             elif states[name].rulebook is not rulebook:
                 states[name] = replace(states[name], rulebook=rulebook)
-        rulebooks = {name: state.rulebook for name, state in states.items()}
-        formulas = DependencyGraph(rulebooks, workspace.market).bind(self.level)
-        rolled = {name: self.rolled(states[name], formula) for name, formula in paced(formulas.items())}
-        for name, problem in (problems or {}).items():
-            rolled[name] = replace(rolled[name], problem=problem)
+        graph = DependencyGraph({name: state.rulebook for name, state in states.items()}, workspace.market)
+        formulas, failures = graph.bind_each(self.level)
+        rulebooks, rolled = graph.ordered(graph.rulebooks), {}
+        for name in paced(rulebooks):
+            if name in formulas:
+                rolled[name] = self.rolled(states[name], formulas[name])
+            else:
+                problem = str(as_input_error(name, failures[name]))
+                rolled[name] = replace(
+                    states[name], opening=self._earlier_opening(states[name]), problem=problem
+                )
+            if name in blocked:
+                rolled[name] = replace(rolled[name], problem=str(blocked[name]))
         self.commit([], rolled)
-        self.states, self.formulas, self.rulebook_problems = rolled, formulas, conflicts
-        self.workspace = replace(workspace, rulebooks={name: rulebooks[name] for name in formulas})
+        self.states, self.formulas, self.conflicts = rolled, formulas, conflicts
+        self.workspace = replace(workspace, rulebooks=rulebooks)
 
     def level(self, index: str, day: date) -> Decimal | None:
         return self.unstored[index, day] if (index, day) in self.unstored else self.record.level(index, day)
@@ -107,12 +118,21 @@ class IndexStore:
         """An opening that has not changed stays the same object, so that its live session is kept."""
         if state.close is None:
             return replace(state, problem=None)
+        opening = problem = None
         try:
-            opening = roll(formula, state.close, day)
-        except InputError as error:
-            return replace(state, opening=None, problem=str(error))
+            try:
+                opening = roll(formula, state.close, day)
+            except InputError as error:
+                problem = str(error)
+            fault = fault_of_roll(formula, state.close, opening) if opening or problem else None
+        except RecordError:
+            raise
+        except Exception as error:
+            return replace(state, opening=None, problem=str(as_input_error(state.rulebook.id, error)))
+        if fault:  # the roll from when the tables were whole is the better guess
+            return replace(state, opening=self._earlier_opening(state) or opening, problem=str(fault.error))
         unchanged = opening and state.opening and same_opening(state.rulebook, opening, state.opening)
-        return replace(state, opening=state.opening if unchanged else opening, problem=None)
+        return replace(state, opening=state.opening if unchanged else opening, problem=problem)
 
     def commit(
         self,
@@ -136,6 +156,21 @@ class IndexStore:
         self.states = {**self.states, **states}
         self.stored += announced
 
+    def _apply(self, files: RulebookSet, as_read: Market, reread: bool = False) -> None:
+        market, future_rows = without_future_rows(as_read, self._today)
+        choice = choose_rulebooks(files, market, self._running)
+        whole = replace(self.workspace, rulebooks=choice.rulebooks, market=market)
+        next_days = self.removed | {name: s.opening.day for name, s in self.states.items() if s.opening}
+        self.reload(self.own(whole), choice.blocked, reread)
+        self.whole, self.choice, self.future_rows = whole, choice, future_rows
+        self.removed = {name: day for name, day in next_days.items() if name not in whole.rulebooks}
+        self._running = {**whole.rulebooks, **self.workspace.rulebooks}
+        self._last_counted = self._counted_until(as_read)
+
+    def _counted_until(self, market: Market) -> date:
+        """It changes when the clock reaches rows that were left out."""
+        return min(self._today, max(each.last_day or date.min for each in (market.prices, market.fx.series)))
+
     def _state(self, rulebook: Rulebook, reread: bool) -> IndexState:
         known = self.states.get(rulebook.id)
         if known and not reread:
@@ -149,38 +184,17 @@ class IndexStore:
             recorded, entry.official, entry.close(), known.opening if known and comparable else None
         )
 
-    def _apply_files(self, rulebook_set: RulebookSet, market: Market) -> None:
-        workspace = replace(self.workspace, market=market)
-        running = workspace.rulebooks
-        # A file that cannot be read may be any index's, so while there is one, no index is removed.
-        rulebooks = {**(running if rulebook_set.problems else {}), **rulebook_set.rulebooks}
-        reported, blocked = [str(problem) for problem in rulebook_set.problems], {}
-        for name, error in invalid_rulebooks(
-            replace(rulebook_set, rulebooks=dict(rulebooks)), workspace.market
-        ):
-            if rulebooks[name] == running.get(name):
-                blocked[name] = str(error)
-                continue
-            reported.append(str(error))
-            rulebooks.pop(name)
-            rulebooks |= {name: running[name]} if name in running else {}
-        self.reload(replace(workspace, rulebooks=rulebooks), blocked)
-        self.rulebook_problems = reported + self.rulebook_problems
+    def _earlier_opening(self, state: IndexState) -> Opening[Any] | None:
+        """The last roll from this close that was made, in this run or in an earlier one."""
+        opening, close = state.opening, state.close
+        if opening is None and (stored := self.record.opening(state.rulebook.id)):
+            opening = stored[1]
+        follows = (
+            opening and close and (opening.previous_day, opening.previous_level) == (close.day, close.level)
+        )
+        return opening if follows else None
 
 
 def same_opening(rulebook: Rulebook, one: Opening[Any], other: Opening[Any]) -> bool:
     days = [(each.day, each.previous_day, each.previous_level) for each in (one, other)]
     return days[0] == days[1] and same_position(rulebook, one.position, other.position)
-
-
-def _note_late_closes(states: Iterable[IndexState], old: Market, new: Market) -> None:
-    late = []
-    for official in (state.official for state in paced(states) if state.official):
-        names = [name for name, source in official.fallbacks.items() if source != "last_fixing"]
-        if names and len(new.prices.lacking(names, official.day)) < len(
-            old.prices.lacking(names, official.day)
-        ):
-            late.append(official.index)
-    if late:
-        shown = ", ".join(late[:5]) + (" and others" if late[5:] else "")
-        log.warning("official closes have come after %s closed without them: see `tickdex restate`", shown)

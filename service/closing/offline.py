@@ -1,62 +1,97 @@
 """Commands on the record while no service runs. Their messages wait in the outbox until one does."""
 
+import logging
 import time
-from collections.abc import Callable
-from contextlib import closing
-from functools import partial
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import replace
 from pathlib import Path
 
-from msgspec.structs import replace
+from msgspec import structs
 
 from tickdex.engine.errors import TickdexError
-from tickdex.engine.live.dtypes import DayRanges
 from tickdex.service.closing import commands
+from tickdex.service.closing.day_trades import DayTrades
 from tickdex.service.closing.eod_files import EndOfDayWriter
+from tickdex.service.closing.future_rows import latest_date, without_future_rows
 from tickdex.service.closing.index_store import IndexStore
-from tickdex.service.closing.job import CloseRequest, ClosingJob
-from tickdex.service.closing.restatement import Correction, RestateRequest
+from tickdex.service.closing.job import ClosingJob
+from tickdex.service.closing.requests import CloseRequest, CloseResult
+from tickdex.service.closing.restatement import Correction, Restatement, RestateRequest
+from tickdex.service.closing.runnable import refuse_if_no_index
+from tickdex.service.intraday.decision_writer import recover_decisions
 from tickdex.service.intraday.decisions import check_decision
 from tickdex.service.intraday.disruptions import disruptions_of, still_disrupted
 from tickdex.service.workspace.loader import WorkspaceData
-from tickdex.store.journal import journal_days
-from tickdex.store.journal_reader import last_trades
+from tickdex.service.workspace.rulebook_choice import RulebookChoice, choose_rulebooks, recorded_rulebooks
 from tickdex.store.models import Decision
 from tickdex.store.paths import StatePaths
 from tickdex.store.record import Record
 
+log = logging.getLogger(__name__)
+
 Progress = Callable[[int, int], None]
 
 
-def close(workspace: WorkspaceData, request: CloseRequest, progress: Progress) -> commands.CloseResult:
-    journal, now = StatePaths(workspace.path).journal, time.time_ns()
-    with closing(Record.of(workspace.path)) as record:
-        index_store = IndexStore(workspace, record)
-        disrupted = still_disrupted(disruptions_of(record.decisions()))
-        ranges = _ranges(index_store, journal, now) if journal_days(journal) else {}
-        job = ClosingJob(
-            index_store, now, partial(last_trades, journal), ranges, disrupted, request, progress
-        ).run()
+def close(workspace: WorkspaceData, request: CloseRequest, progress: Progress) -> CloseResult:
+    now = time.time_ns()
+    with _index_store(workspace, now) as index_store:
+        disrupted = still_disrupted(disruptions_of(index_store.record.decisions()))
+        trades = DayTrades(StatePaths(workspace.path).journal, index_store.workspace.market)
+        job = ClosingJob(index_store, now, trades, {}, disrupted, request, progress).run()
         _write_files(index_store)
         return commands.outcome(job, request)
 
 
 def restate(workspace: WorkspaceData, request: RestateRequest, progress: Progress) -> list[Correction]:
-    with closing(Record.of(workspace.path)) as record:
-        index_store = IndexStore(workspace, record)
-        changes = commands.restate(index_store, workspace, request, time.time_ns(), progress)
+    now = time.time_ns()
+    with _index_store(workspace, now) as index_store:
+        changes = commands.restate(index_store, request, now, progress)
         _write_files(index_store)
         return changes
+
+
+def preview_restatement(
+    workspace: WorkspaceData, record: Record, request: RestateRequest, progress: Progress
+) -> list[Correction]:
+    """Stores nothing, so a service may be running."""
+    now = time.time_ns()
+    workspace, choice = _with_chosen_rules(workspace, record)
+    market, _ = without_future_rows(workspace.market, latest_date(now, workspace))
+    return Restatement(replace(workspace, market=market), choice, record, request, now, progress).changes
 
 
 def decide(path: Path, decision: Decision) -> Decision:
     if decision.action not in ("disrupt", "resume"):
         raise TickdexError(f"no service is running on {path}, so there is no live price to decide on")
-    workspace = WorkspaceData.open(path)
+    workspace = WorkspaceData.for_service(path)
+    refuse_if_no_index(workspace)
     with closing(Record.of(path)) as record:
-        decision = replace(decision, time=time.time_ns())
-        check_decision(decision, workspace, still_disrupted(disruptions_of(record.decisions())))
+        recover_decisions(record)
+        decision = structs.replace(decision, time=time.time_ns())
+        disrupted = still_disrupted(disruptions_of(record.decisions()))
+        check_decision(decision, _with_chosen_rules(workspace, record)[0], disrupted)
         record.add_decision(decision)
     return decision
+
+
+@contextmanager
+def _index_store(workspace: WorkspaceData, now: int) -> Iterator[IndexStore]:
+    refuse_if_no_index(workspace)
+    with closing(Record.of(workspace.path)) as record:
+        recover_decisions(record)
+        index_store = IndexStore(workspace, record)
+        index_store.refresh(now)
+        faults = [fault.error for fault in workspace.market.faults]
+        for problem in (*faults, *index_store.choice.problems, *index_store.future_rows):
+            log.warning("left out: %s", problem)
+        yield index_store
+
+
+def _with_chosen_rules(workspace: WorkspaceData, record: Record) -> tuple[WorkspaceData, RulebookChoice]:
+    running = {name: rulebook for name, (_, rulebook) in recorded_rulebooks(record).items()}
+    choice = choose_rulebooks(workspace.files, workspace.market, running)
+    return replace(workspace, rulebooks=choice.rulebooks), choice
 
 
 def _write_files(index_store: IndexStore) -> None:
@@ -64,19 +99,3 @@ def _write_files(index_store: IndexStore) -> None:
     files.write_all()
     if files.error:
         raise TickdexError(f"the closes are recorded, but {files.error}")
-
-
-def _ranges(index_store: IndexStore, journal: Path, now: int) -> DayRanges:
-    """The open, high and low of days that a service calculated, but stopped before closing."""
-    from tickdex.engine.live.session import SessionFactory
-    from tickdex.engine.ticks import Symbols
-    from tickdex.service.intraday.recovery import RebuiltCalculator, files_for, ranges_of
-
-    symbols, workspace = Symbols(), index_store.workspace
-    factory = SessionFactory(workspace.market, symbols)
-    states = [state for state in index_store.states.values() if state.rulebook.is_intraday]
-    sessions = [factory.of(a.rulebook, a.opening, workspace.rulebooks) for a in states if a.opening]
-    rebuilt = RebuiltCalculator(sessions, sessions, disruptions_of(index_store.record.decisions()))
-    rebuilt.read(files_for(journal, sessions, now), symbols)
-    rebuilt.advance(now)
-    return ranges_of(rebuilt.calculator)

@@ -1,17 +1,15 @@
 """Which of a day's closes and fixings are in the tables, and what stands in for the others."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date, time
 from typing import Any, Literal
 
+from tickdex.engine.errors import some
 from tickdex.engine.formulas.base import Close, Formula, Opening
 from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.times import local_instant, time_of_day
 from tickdex.service.workspace.settings import ClosingSettings
-
-# Every instrument's last trade of a day in a time zone.
-Trades = Callable[[date, str], dict[str, float]]
 
 
 def zone_of(rulebook: Rulebook, closing: ClosingSettings) -> str:
@@ -84,11 +82,25 @@ class PriceCoverage:
         exchanges = set(self.formula.market.exchanges_of(self.late))
         return max((exchange.closing_time(self.day) or 0 for exchange in exchanges if exchange), default=0)
 
-    def fall_back(self, trades: Trades, own_zone: str) -> None:
-        for name in self.lacking:
-            exchange = self.formula.market.exchange_of(name)
-            if price := trades(self.day, (exchange and exchange.timezone) or own_zone).get(name):
-                self.last_trades[name] = price
+    def fall_back(self, last_prices: Mapping[str, float]) -> None:
+        self.last_trades |= {name: last_prices[name] for name in self.lacking if name in last_prices}
+
+    def covered_share(self, opening: Opening[Any]) -> float:
+        """The share of the opening's value, of members whose market was open, with a close or a trade."""
+        unpriced = set(self.late) - self.last_trades.keys()
+        if not unpriced or (len(self.lacking) == len(self.required) and not self.last_trades):
+            return 1.0  # with no price at all and yet not blank, the day was a holiday
+        was_open = set(self.required) - (set(self.lacking) - set(self.late))
+        members: list[Any] = self.formula.constituents(opening.position, opening.previous_day)
+        weights = {member["id"]: member["weight"] for member in members if member["id"] in was_open}
+        total = sum(weights.values())
+        # Rounded, so that three members of four are 75% whatever the last digits of their shares.
+        return (
+            round(float(sum(w for n, w in weights.items() if n not in unpriced) / total), 9) if total else 1.0
+        )
+
+    def without_price(self) -> str:
+        return f"there is none of {some([name for name in self.late if name not in self.last_trades])}"
 
     def fallbacks(self) -> dict[str, Literal["last_trade", "carried", "last_fixing"]]:
         used: dict[str, Literal["last_trade", "carried", "last_fixing"]] = dict.fromkeys(self.late, "carried")
@@ -98,8 +110,4 @@ class PriceCoverage:
 
     def missing(self) -> str:
         lists = (("close", self.late), ("fixing", self.fixings))
-        return " and ".join(f"no {kind} of {_some(names)}" for kind, names in lists if names)
-
-
-def _some(names: Sequence[str]) -> str:
-    return ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
+        return " and ".join(f"no {kind} of {some(names)}" for kind, names in lists if names)

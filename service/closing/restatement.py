@@ -1,7 +1,7 @@
 """Recalculate recorded closes from corrected tables, as new revisions."""
 
 import datetime
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from datetime import date, timedelta
 from decimal import Decimal
 from functools import cache
@@ -11,20 +11,25 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from tickdex.engine.errors import ErrorContext, InputError
-from tickdex.engine.formulas.base import Formula, LastTrades
+from tickdex.engine.formulas.base import Close, Formula, LastTrades, Opening
 from tickdex.engine.formulas.registry import incompatible_changes
 from tickdex.engine.history import Day, days
+from tickdex.engine.rulebook import Rulebook
+from tickdex.service.closing.day_ranges import ranges_from_journal, with_range
+from tickdex.service.closing.faults import fault_of_close, fault_of_roll, fault_of_start
 from tickdex.service.closing.index_store import same_opening
 from tickdex.service.closing.price_coverage import PriceCoverage, end_of_hours
 from tickdex.service.workspace.loader import WorkspaceData
+from tickdex.service.workspace.rulebook_choice import RulebookChoice
 from tickdex.store.models import OfficialClose, StoredClose, pack, same_position
 from tickdex.store.record import Record
 
 
-class RestateRequest(Struct, frozen=True, forbid_unknown_fields=True):
+class RestateRequest(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
     reason: str
     since: date | None = None
     operator: str = ""
+    index: str | None = None  # only this one, and those that stand on it
 
     def __post_init__(self) -> None:
         if not self.reason.strip():
@@ -47,6 +52,7 @@ class Restatement:
     def __init__(
         self,
         workspace: WorkspaceData,
+        choice: RulebookChoice,
         record: Record,
         request: RestateRequest,
         now: int,
@@ -57,11 +63,43 @@ class Restatement:
         self.announcements: list[OfficialClose] = []
         self._workspace, self._record, self._request, self._now = workspace, record, request, now
         self._levels: dict[tuple[str, date], Decimal | None] = {}
-        formulas = workspace.dependencies.bind(self._level)
-        for done, formula in enumerate(formulas.values()):
-            progress(done, len(formulas))
-            self._restate(formula)
+        self._live_days: list[tuple[Rulebook, Opening[Any]]] = []  # revised, and once calculated live
+        self._reopened: set[tuple[str, date]] = set()  # revised, with another opening
+        graph, index = workspace.dependencies, request.index
+        scope = workspace.with_dependents(index) if index else workspace.rulebooks
+        names = [name for name in graph.ordered(scope) if index in (None, name, *graph.ancestors(name))]
+        for name in names:
+            if (name in choice.blocked or name in choice.outdated) and record.closes(name, limit=1):
+                raise choice.blocked.get(name) or choice.problems[0]
+        formulas = graph.bind(self._level, names)
+        for done, name in enumerate(names):
+            progress(done, len(names))
+            self._restate(formulas[name])
         self.changes.sort(key=lambda change: (change.date, change.index))
+
+    def recalculate_ranges(self) -> None:
+        """Give the revised days their open, high and low from the journal.
+
+        Without a journal, the published ones stay if the day opened as before, and are dropped if not.
+        """
+        ranges = ranges_from_journal(self._workspace, self._record, self._live_days, self._now)
+
+        def corrected(official: OfficialClose) -> OfficialClose:
+            name, day = official.index, official.day
+            if (name, day, official.revision) not in revised or official.level is None:
+                return official
+            if (name, day) in ranges and (ranges[name, day] or official.open is None):
+                return with_range(official, ranges[name, day])
+            sources = (name, *self._workspace.dependencies.ancestors(name))
+            return (
+                with_range(official, ())
+                if any((each, day) in self._reopened for each in sources)
+                else official
+            )
+
+        revised = {(change.index, change.date, change.revision) for change in self.changes}
+        self.entries = [replace(entry, official=corrected(entry.official)) for entry in self.entries]
+        self.announcements = list(map(corrected, self.announcements))
 
     def _level(self, index: str, day: date) -> Decimal | None:
         return self._levels[index, day] if (index, day) in self._levels else self._record.level(index, day)
@@ -76,17 +114,19 @@ class Restatement:
         first_new, newest = len(self.changes), None
 
         def last_trades(day: date) -> LastTrades:
-            """The last trades that the day closed on, for members that still have no official close."""
             if not (day in latest and "last_trade" in latest[day].fallbacks.values() and (old := entry(day))):
                 return {}
-            trades = old.close().last_trades
-            return {id_: trades[id_] for id_ in formula.market.prices.lacking(list(trades), day)}
+            return recorded_trades(formula, old.close())
 
-        for day in self._days(formula, recorded[-1], last_trades):
+        previous = self._close_before(formula.rulebook)
+        for day in days(formula, recorded[-1], previous, last_trades):
             self._levels[name, day.close.day] = day.close.level
             old, newest = entry(day.close.day), latest.pop(day.close.day, None)
-            if not (old and _is_same(old, day)):
+            if not (old and is_as_recorded(old, day)):
+                self._refuse_faults(day, previous)
                 newest = self._revise(day, newest)
+                self._note_opening(day, old)
+            previous = day.close
         for official in latest.values():
             if official.level is not None:
                 self._withdraw(formula, official)
@@ -103,16 +143,33 @@ class Restatement:
                 *filter(None, [newest]),
             ]
 
-    def _days(
-        self, formula: Formula[Any], last: date, last_trades: Callable[[date], LastTrades]
-    ) -> Iterator[Day]:
-        rulebook, since = formula.rulebook, self._request.since
+    def _close_before(self, rulebook: Rulebook) -> Close[Any] | None:
+        """The recorded close to go on from, where not every day is restated."""
+        since = self._request.since
         before = (
             self._record.last_entry(rulebook.id, since - timedelta(1)) if since and since > date.min else None
         )
         if before and (keys := incompatible_changes(before.rulebook, rulebook)):
             raise InputError(f"{rulebook.id}: {' and '.join(keys)} changed", "Restate without --from.")
-        return days(formula, last, before.close() if before else None, last_trades)
+        return before.close() if before else None
+
+    def _refuse_faults(self, day: Day, previous: Close[Any] | None) -> None:
+        """The day may differ from the record only because rows that it needs cannot be read."""
+        formula = day.formula
+        if formula.market.faults:
+            coverage = PriceCoverage.of(formula, day.opening or day.close)
+            fault = fault_of_roll(formula, previous, day.opening) if previous else fault_of_start(formula)
+            if fault := fault or fault_of_close(coverage, previous.day if previous else date.min):
+                raise fault.error
+
+    def _note_opening(self, day: Day, old: StoredClose | None) -> None:
+        rulebook, opening = day.formula.rulebook, day.opening
+        if opening and (old is None or old.official.open is not None):
+            self._live_days.append((rulebook, opening))
+        if opening and old and old.official.open is not None:
+            was = None if incompatible_changes(old.rulebook, rulebook) else old.unpack()[0]
+            if not (was and same_position(rulebook, was.position, opening.position)):
+                self._reopened.add((rulebook.id, opening.day))
 
     def _revise(self, day: Day, old: OfficialClose | None) -> OfficialClose:
         rulebook, opening, close = day.formula.rulebook, day.opening, day.close
@@ -125,7 +182,6 @@ class Restatement:
                 f"{rulebook.id} on {close.day}: the tables have no close for this day, and there was no trade"
             )
             raise InputError(cause, "Put its prices back, or add it to the calendars table as closed.")
-        # Intraday levels stay as they were published; only a close is restated.
         live = (old.open, old.high, old.low) if old else (None, None, None)
         ends = old.time if old else end_of_hours(rulebook, close.day, self._workspace.settings.closing)
         official = OfficialClose(
@@ -150,7 +206,12 @@ class Restatement:
         rulebook, request = formula.rulebook, self._request
         self._levels[old.index, old.day] = None
         official = replace(
-            old, level=None, revision=old.revision + 1, recorded=self._now, rulebook=rulebook.version
+            old,
+            level=None,
+            doubts=None,
+            revision=old.revision + 1,
+            recorded=self._now,
+            rulebook=rulebook.version,
         )
         self._add(
             StoredClose(
@@ -169,7 +230,13 @@ class Restatement:
         )
 
 
-def _is_same(old: StoredClose, day: Day) -> bool:
+def recorded_trades(formula: Formula[Any], close: Close[Any]) -> LastTrades:
+    """The last trades that a day closed on, for the members that still have no official close."""
+    trades = close.last_trades
+    return {name: trades[name] for name in formula.market.prices.lacking(list(trades), close.day)}
+
+
+def is_as_recorded(old: StoredClose, day: Day) -> bool:
     rulebook = day.formula.rulebook
     if incompatible_changes(old.rulebook, rulebook) or str(old.official.level) != str(day.close.level):
         return False

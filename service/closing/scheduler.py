@@ -3,17 +3,24 @@
 import asyncio
 import logging
 from collections.abc import Callable, Sequence
-from datetime import timedelta
+from datetime import date, timedelta
 from functools import partial
 from typing import TypeVar
 
 from tickdex.common.tasks import first_of
-from tickdex.engine.errors import TickdexError
-from tickdex.engine.times import MINUTE, NEVER, local_date
+from tickdex.engine.errors import TickdexError, refuse
+from tickdex.engine.live.dtypes import DayRanges
+from tickdex.engine.times import DAY, MINUTE, NEVER, local_date, local_instant
 from tickdex.feeds.sources.context import ClockProtocol
 from tickdex.service.closing import commands
+from tickdex.service.closing.day_close import PendingClose
+from tickdex.service.closing.day_trades import DayTrades, LatestPrices
 from tickdex.service.closing.index_store import IndexStore
-from tickdex.service.closing.job import CloseRequest, ClosingJob, PendingClose
+from tickdex.service.closing.job import ClosingJob
+from tickdex.service.closing.price_coverage import zone_of
+from tickdex.service.closing.provisional import ProvisionalRolls
+from tickdex.service.closing.record_watch import RecordWatch
+from tickdex.service.closing.requests import CloseRequest, CloseResult
 from tickdex.service.closing.restatement import Correction, RestateRequest
 from tickdex.service.closing.session_switch import SessionSwitcher
 from tickdex.service.intraday.disruptions import still_disrupted
@@ -21,8 +28,6 @@ from tickdex.service.intraday.recovery import ranges_of
 from tickdex.service.intraday.tick_processor import TickProcessor
 from tickdex.service.pacing import in_background
 from tickdex.service.workspace.file_watcher import FileWatcher
-from tickdex.service.workspace.loader import WorkspaceData
-from tickdex.store.journal_reader import last_trades
 from tickdex.store.models import OfficialClose
 
 log = logging.getLogger(__name__)
@@ -41,6 +46,8 @@ class CloseScheduler:
         self.error: str | None = None
         self.closes_recorded = self.closes_on_fallbacks = 0
         self.last_recorded: int | None = None
+        # Closes of the last day that had fallbacks or doubts, though later ones may have followed at once.
+        self.recent_irregular: dict[tuple[str, date], OfficialClose] = {}
         self.listeners: list[Callable[[Sequence[OfficialClose]], None]] = []
         # Whether this node records closes. A standby gets them from its leader instead.
         self.may_close: Callable[[], bool] = lambda: True
@@ -48,17 +55,26 @@ class CloseScheduler:
         self._lock = asyncio.Lock()
         self._due = 0
         self._rescheduled = asyncio.Event()
-        self.session_switcher = SessionSwitcher(index_store, processor)
+        self.provisional = ProvisionalRolls(index_store)
+        self.record_watch = RecordWatch(index_store)
+        self.session_switcher = SessionSwitcher(index_store, self.provisional, processor)
 
     async def start(self, progress: Callable[[int, int], None] = lambda done, total: None) -> None:
         """Close the days that are due. The journal is read first, for their open, high and low."""
-        await self.work(lambda: None)
+        async with self._lock:
+            await self._work(partial(self.index_store.refresh, self._now()))
         await self._close(None, progress)
 
     def refuse_if_nothing_runs(self) -> None:
-        errors = [pending.error for pending in self.pending.values() if pending.error]
-        if errors and not any(state.close for state in self.index_store.states.values()):
-            raise errors[0]
+        index_store, pending = self.index_store, self.pending
+        faults = [fault.error for fault in index_store.whole.market.faults]
+        if not index_store.whole.rulebooks:
+            refuse([*faults, *index_store.choice.problems])
+        if not any(
+            state.close or (name in pending and pending[name].early)
+            for name, state in index_store.states.items()
+        ):
+            refuse([each.error for each in pending.values() if each.error][:1])
 
     async def run(self) -> None:
         reloader = self.index_store.reloader
@@ -81,7 +97,7 @@ class CloseScheduler:
                 self._due_by(self._clock.now() + MINUTE // 6)
                 await asyncio.sleep(_PAUSE_AFTER_FAILURE)
 
-    async def close(self, request: CloseRequest) -> commands.CloseResult:
+    async def close(self, request: CloseRequest) -> CloseResult:
         try:
             return commands.outcome(await self._close(request), request)
         finally:
@@ -89,10 +105,7 @@ class CloseScheduler:
 
     async def restate(self, request: RestateRequest) -> list[Correction]:
         try:
-            fresh = await asyncio.to_thread(WorkspaceData.open, self.index_store.workspace.path)
-            return await self.work(
-                lambda: commands.restate(self.index_store, fresh, request, self._clock.now())
-            )
+            return await self.work(lambda: commands.restate(self.index_store, request, self._now()))
         finally:
             self.reschedule()
 
@@ -111,7 +124,7 @@ class CloseScheduler:
     async def work(self, job: Callable[[], _T]) -> _T:
         """Run a job that changes the index store, then update the live state, even if the job failed."""
         async with self._lock:
-            return await self._work(job)
+            return await self._work(self._opening_on_time(job))
 
     async def read(self, job: Callable[[], _T]) -> _T:
         """Run a job that only uses the index store's formulas, which serve one thread at a time."""
@@ -140,41 +153,73 @@ class CloseScheduler:
         self, request: CloseRequest | None, progress: Callable[[int, int], None] = lambda done, total: None
     ) -> ClosingJob:
         async with self._lock:
-            processor = self.processor
+            processor, index_store = self.processor, self.index_store
             if request is None:
                 self._due = NEVER  # reset first, so that a `reschedule` during this run is not lost
             # Taken before the files are read, so that a deadline is never judged on tables from before it.
-            now = max(processor.now, self._clock.now())
-            # A late action changes the day's high and low too, so it goes live before the close is taken.
-            await self._work(self.index_store.refresh)
+            now = self._now()
+            try:
+                # A late action changes the day's high and low too, so it goes live before the close is taken.
+                await self._work(partial(index_store.refresh, now))
+            except Exception:
+                await self._work(self._opening_on_time(lambda: None))
+                raise
             processor.advance(self._clock.now())
-            job = ClosingJob(
-                self.index_store,
-                now,
-                self._trades(),
-                ranges_of(processor.calculator),
-                still_disrupted(processor.disruptions),
-                request,
-                progress,
-            )
+            trades, disrupted = self._trades(), still_disrupted(processor.disruptions)
+            job = ClosingJob(index_store, now, trades, self._live_ranges(), disrupted, request, progress)
             if not self.may_close():
+                await self._work(self._opening_on_time(lambda: None, trades))
                 self._due_by(processor.now + MINUTE)
                 return job
-            await self._work(job.run)
+            await self._work(self._opening_on_time(job.run, trades))
             if request is None:
                 self.pending = job.pending
-                self._due_by(job.next_due)
-            if (days := self.index_store.workspace.settings.journal.retention_days) and job.closed:
+                self._due_by(min(job.next_due, self._next_midnight(now)))
+            if (days := index_store.workspace.settings.journal.retention_days) and job.closed:
                 await asyncio.to_thread(self._prune, days)
             return job
 
-    def _trades(self) -> Callable[..., dict[str, float]]:
-        """Last trades from the journal. If the disk has refused some, the tick filter has the latest."""
-        processor, journalled = self.processor, partial(last_trades, self.processor.journal.folder)
-        if not (processor.journal.error or processor.journal.ticks_lost):
-            return journalled
-        newest = partial(processor.tick_filter.latest(processor.now).last_prices, processor.symbols)
-        return lambda day, zone, until: journalled(day, zone, until) | newest(day, zone)
+    def _now(self) -> int:
+        return max(self.processor.now, self._clock.now())
+
+    def _opening_on_time(self, job: Callable[[], _T], trades: DayTrades | None = None) -> Callable[[], _T]:
+        """The job, followed by a provisional roll of whatever it has left unclosed, even if it failed."""
+        now, known = self._now(), trades or self._trades()
+
+        def both() -> _T:
+            try:
+                return job()
+            finally:
+                self.provisional.update(now, known)
+
+        return both
+
+    def _next_midnight(self, now: int) -> int:
+        """When an unclosed index must move on, or rows that are dated ahead begin to count."""
+        index_store, settings = self.index_store, self.index_store.workspace.settings.closing
+        names = [name for name, pending in self.pending.items() if not pending.early]
+        zones = {zone_of(index_store.states[name].rulebook, settings) for name in names}
+        zones |= {"UTC"} if index_store.future_rows else set()
+        return min(
+            (local_instant(local_date(now, zone) + timedelta(1), zone) for zone in zones), default=NEVER
+        )
+
+    def _live_ranges(self) -> DayRanges:
+        """Not those of provisional sessions, which the real opening may change."""
+        guessed = self.provisional.openings
+        ranges = ranges_of(self.processor.calculator).items()
+        return {
+            (name, day): found
+            for (name, day), found in ranges
+            if name not in guessed or guessed[name].day != day
+        }
+
+    def _trades(self) -> DayTrades:
+        processor, workspace, latest = self.processor, self.index_store.workspace, None
+        if processor.journal.error or processor.journal.ticks_lost:
+            ticks = processor.tick_filter.latest(processor.now)
+            latest = LatestPrices(ticks, processor.symbols.names, workspace.settings.guards.max_jump)
+        return DayTrades(processor.journal.folder, workspace.market, latest)
 
     def _prune(self, days: int) -> None:
         """A day that some index has yet to close keeps its journal, however old."""
@@ -189,6 +234,13 @@ class CloseScheduler:
         self.closes_recorded += len(stored)
         self.closes_on_fallbacks += sum(bool(official.fallbacks) for official in stored)
         self.last_recorded = self.processor.now if stored else self.last_recorded
+        recent = self.recent_irregular | {(official.index, official.day): official for official in stored}
+        self.recent_irregular = {
+            key: official
+            for key, official in recent.items()
+            if (official.fallbacks or official.doubts) and official.recorded > self.processor.now - DAY
+        }
+        self.record_watch.note()
         for listener in self.listeners:
             listener(stored)
         await self.session_switcher.free_old_sessions()

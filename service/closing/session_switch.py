@@ -1,31 +1,36 @@
 """Bring the live state up to date with the index store: new sessions, and new closing levels."""
 
-import logging
 from collections.abc import Mapping
+from datetime import date
 from typing import Any
 
 import numpy as np
 
 from tickdex.engine.live.dtypes import Rows, Status
-from tickdex.engine.live.session import IndexSession, SessionFactory
+from tickdex.engine.live.session import NO_SLOT, IndexSession, SessionFactory
 from tickdex.engine.market import Market
 from tickdex.engine.rulebook import Rulebook
 from tickdex.publishers.messages import Listing
+from tickdex.service.closing.faults import as_input_error
 from tickdex.service.closing.index_store import IndexStore
 from tickdex.service.closing.outbox import closed_levels
+from tickdex.service.closing.provisional import ProvisionalRolls
 from tickdex.service.intraday.tick_processor import TickProcessor
 from tickdex.service.pacing import in_background, paced, yield_to_loop
 from tickdex.store.models import OfficialClose
-
-log = logging.getLogger(__name__)
 
 
 class SessionSwitcher:
     """All that can be is prepared in a thread, so that the ticks pause only for the switch itself."""
 
-    def __init__(self, index_store: IndexStore, processor: TickProcessor) -> None:
+    def __init__(
+        self, index_store: IndexStore, provisional: ProvisionalRolls, processor: TickProcessor
+    ) -> None:
         self.final_levels: list[dict[str, Any]] = []  # of indices that were removed; the service sends them
+        self.problems: Mapping[str, str] = {}  # of the indices that can have no session
         self._index_store = index_store
+        self._provisional = provisional
+        self._provisional_days: dict[str, date] = {}
         self._processor = processor
         self._market: Market | None = None
         self._rulebooks: Mapping[str, Rulebook] = {}
@@ -67,32 +72,31 @@ class SessionSwitcher:
             [number for name, number in level_cache.numbers.items() if name not in kept]
         ]
         for message in level_cache.messages(gone[gone["seq"] > 0]):
-            log.warning("%s has no rulebook any more, and is no longer calculated", message["index"])
             self.final_levels.append(message | {"status": "closed", "seq": message["seq"] + 1})
 
     def _prepare(self) -> tuple[list[IndexSession], Rows]:
         workspace, states = self._index_store.workspace, self._index_store.states
+        if workspace.rulebooks != self._rulebooks or workspace.market is not self._market:
+            workspace.register_symbols(self._processor.symbols)
+        sessions, provisional_days = self._current_sessions()
+        if workspace.market.faults:  # members stay known to the feeds, even if their table cannot be read
+            names = self._processor.symbols.names
+            slots = {
+                slot
+                for s in sessions
+                for slot in (*s.members["slot"].tolist(), *(x for r in s.rates for x in r.slots))
+            }
+            workspace.register_symbols(self._processor.symbols, (names[slot] for slot in slots - {NO_SLOT}))
         relisted = list(workspace.rulebooks.items()) != list(self._rulebooks.items())
-        if relisted:
+        if relisted or provisional_days != self._provisional_days:
+            rulebooks, graph = workspace.rulebooks, workspace.dependencies
             self._listings = [
                 Listing.of(
-                    rulebook, map(workspace.rulebooks.__getitem__, workspace.dependencies.ancestors(name))
+                    rulebook, map(rulebooks.__getitem__, graph.ancestors(name)), provisional_days.get(name)
                 )
-                for name, rulebook in workspace.rulebooks.items()
+                for name, rulebook in rulebooks.items()
             ]
-        if relisted or workspace.market is not self._market:
-            workspace.register_symbols(self._processor.symbols)
-
-        # A session that has not changed stays the same object, and so keeps its day so far.
-        factory, sessions = SessionFactory(workspace.market, self._processor.symbols), []
-        running = {session.rulebook.id: session for session in self._sessions or ()}
-        for name, state in paced(states.items()):
-            if state.opening and state.rulebook.is_intraday:
-                old = running.get(name)
-                if not (old and old.opening is state.opening and old.rulebook == state.rulebook):
-                    old = factory.of(state.rulebook, state.opening, workspace.rulebooks)
-                sessions.append(old)
-
+        self._provisional_days = provisional_days
         changed = [
             (number, state.official)
             for number, (name, state) in enumerate(states.items())
@@ -102,6 +106,32 @@ class SessionSwitcher:
         self._market, self._rulebooks = workspace.market, workspace.rulebooks
         self._shown = {name: state.official for name, state in states.items()}
         return sessions, closed_levels(changed, self._listings)
+
+    def _current_sessions(self) -> tuple[list[IndexSession], dict[str, date]]:
+        """Also gives the day of each that is provisional, or stands on one that is."""
+        workspace, sessions, problems = self._index_store.workspace, [], {}
+        days: dict[str, date] = {}
+        factory = SessionFactory(workspace.market, self._processor.symbols)
+        running = {session.rulebook.id: session for session in self._sessions or ()}
+        for name, state in paced(self._index_store.states.items()):
+            opening, provisional = self._provisional.live_opening(state)
+            if not (opening and state.rulebook.is_intraday):
+                continue
+            inputs = workspace.dependencies.inputs(name)
+            if provisional or any(days.get(each) == opening.day for each in inputs):
+                days[name] = opening.day
+            # A session that has not changed stays the same object, and so keeps its day so far.
+            session = running.get(name)
+            same = session and session.opening is opening and session.rulebook == state.rulebook
+            if not (session and same) or days.get(name) != self._provisional_days.get(name):
+                try:
+                    session = factory.of(state.rulebook, opening, workspace.rulebooks)
+                except Exception as error:
+                    problems[name] = str(as_input_error(name, error))
+                    continue
+            sessions.append(session)
+        self.problems = problems
+        return sessions, days
 
 
 def _empty(sessions: list[IndexSession]) -> None:

@@ -16,7 +16,7 @@ from msgspec.structs import replace
 from nats.aio.msg import Msg
 
 from tickdex.engine.errors import InputError, TickdexError
-from tickdex.service.closing.job import CloseRequest
+from tickdex.service.closing.requests import Approval, CloseRequest
 from tickdex.service.closing.restatement import RestateRequest
 from tickdex.service.cluster.jetstream import RETRY_DELAY, ROOT, Fenced, JetStream, Unavailable
 from tickdex.service.cluster.wire import ConfigDigest, LeaseValue, pack, unpack
@@ -32,6 +32,7 @@ class Command(Struct, omit_defaults=True):
     """An empty command only waits until the ticks so far are in the log."""
 
     close: CloseRequest | None = None
+    approve: Approval | None = None
     restate: RestateRequest | None = None
     decide: Decision | None = None
     digest: ConfigDigest | None = None  # of the sender's files, which the leader must have too

@@ -8,8 +8,7 @@ from typing import TypeVar
 from msgspec.structs import replace
 
 from tickdex.engine.errors import InputError
-from tickdex.service.closing.commands import CloseResult
-from tickdex.service.closing.job import CloseRequest
+from tickdex.service.closing.requests import Approval, CloseRequest, CloseResult
 from tickdex.service.closing.restatement import Correction, RestateRequest
 from tickdex.service.closing.scheduler import CloseScheduler
 from tickdex.service.cluster.bootstrap import lease_of
@@ -32,14 +31,16 @@ class ClusterCommands:
 
     async def close(self, request: CloseRequest) -> CloseResult:
         shards = [self._index_store.shard_of(request.index)] if request.index else None
-        parts = await self._on_shards(shards, Command(close=request), CloseResult)
+        command = Command(approve=request) if isinstance(request, Approval) else Command(close=request)
+        parts = await self._on_shards(shards, command, CloseResult)
         return CloseResult(
             [close for part in parts for close in part.closes],
             [day for part in parts for day in part.unclosed],
         )
 
     async def restate(self, request: RestateRequest) -> list[Correction]:
-        parts = await self._on_shards(None, Command(restate=request), list[Correction])
+        shards = [self._index_store.shard_of(request.index)] if request.index else None
+        parts = await self._on_shards(shards, Command(restate=request), list[Correction])
         return sorted((change for part in parts for change in part), key=lambda each: (each.date, each.index))
 
     async def serve(self, command: Command) -> object:
@@ -52,7 +53,7 @@ class ClusterCommands:
         await self._log.consumer.reader.catch_up()
         if command.restate:
             return await self._scheduler.restate(command.restate)
-        result = await self._scheduler.close(command.close or CloseRequest())
+        result = await self._scheduler.close(command.approve or command.close or CloseRequest())
         if not self._node.leading:
             raise Fenced
         return result

@@ -16,8 +16,7 @@ from tickdex.feeds.sources import Feeds
 from tickdex.publishers.health import Alert
 from tickdex.publishers.mqtt import MqttPublisher
 from tickdex.publishers.plugins import PublisherHost
-from tickdex.service.closing.commands import CloseResult
-from tickdex.service.closing.job import CloseRequest
+from tickdex.service.closing.requests import CloseRequest, CloseResult
 from tickdex.service.closing.restatement import Correction, RestateRequest
 from tickdex.service.cluster.bootstrap import check_layout, join
 from tickdex.service.cluster.commands import ClusterCommands

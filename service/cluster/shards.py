@@ -45,7 +45,6 @@ class ShardIndexStore(IndexStore):
 
     def __init__(self, workspace: WorkspaceData, record: Record, seen: Fingerprints | None = None) -> None:
         self.shard = workspace.settings.cluster.part
-        self.everything = workspace.rulebooks
         self.digest = ConfigDigest()
         self.earlier_tables: set[str] = set()
         self.shard_map: ShardMap = {}
@@ -57,12 +56,8 @@ class ShardIndexStore(IndexStore):
     def join(self, place: Callable[[FamilySizes], ShardMap], clock: str) -> None:
         """`place` gives new families their shards; `clock` says how this node's time runs."""
         self._place, self._clock = place, clock
-        self.reload(self.whole)
+        self.apply_files()
         self._update_digest()
-
-    @property
-    def whole(self) -> WorkspaceData:
-        return replace(self.workspace, rulebooks=self.everything)
 
     def shard_of(self, index: str) -> int:
         whole = self.whole
@@ -79,25 +74,14 @@ class ShardIndexStore(IndexStore):
             mine = [name for name in rulebooks if self.shard_map[families[name]] == self.shard.number]
         return replace(workspace, rulebooks={name: rulebooks[name] for name in mine})
 
-    def reload(
-        self, workspace: WorkspaceData, problems: Mapping[str, str] | None = None, reread: bool = False
-    ) -> None:
-        own = self.own(workspace)
-        problems = {name: problem for name, problem in (problems or {}).items() if name in own.rulebooks}
-        super().reload(own, problems, reread)
-
     def follow_record(self) -> None:
         """Go on from closes that another node recorded. After a restatement, a changed rulebook may fit."""
-        had_problems = self.rulebook_problems or any(state.problem for state in self.states.values())
-        self.reload(self.workspace, reread=True)
-        if self.reloader.rulebook_set is not None and (had_problems or self.rulebook_problems):
-            self._apply_files(self.reloader.rulebook_set, self.workspace.market)
+        self.reload(self.own(self.whole), self.choice.blocked, reread=True)
 
-    def refresh(self) -> None:
-        reloader, seen = self.reloader, self.reloader.seen
-        super().refresh()
-        if reloader.seen != seen:
-            self.everything = reloader.rulebook_set.rulebooks if reloader.rulebook_set else self.everything
+    def refresh(self, now: int | None = None) -> None:
+        seen = self.reloader.seen
+        super().refresh(now)
+        if self.reloader.seen != seen:
             self._update_digest()
 
     def _update_digest(self) -> None:
@@ -109,7 +93,7 @@ class ShardIndexStore(IndexStore):
             if table_of(file, data)
         ]
         self.digest = ConfigDigest(
-            _short(sorted(rulebook.version for rulebook in self.everything.values())),
+            _short(sorted(rulebook.version for rulebook in self.reloader.rulebook_set.rulebooks.values())),
             _short(tables),
             _short([settings.guards, settings.closing, settings.tables, self._clock]),
         )

@@ -76,6 +76,7 @@ class SharedLog(EventLog):
     async def decide(self, decision: Decision) -> Decision:
         decided = await self._node.rpc.send(LOG_LEASE, "writes the log", Command(decide=decision), Decision)
         await self.consumer.reader.catch_up()
+        await self._core.decisions.writer.flush()
         return decided
 
     async def flush(self) -> None:

@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from tickdex.engine.errors import InputError
 from tickdex.engine.times import NEVER
+from tickdex.service.intraday.decision_writer import DecisionWriter
 from tickdex.service.intraday.disruptions import disruptions_of, still_disrupted
 from tickdex.service.workspace.loader import WorkspaceData
 from tickdex.store.models import Decision
@@ -22,7 +23,8 @@ log = logging.getLogger(__name__)
 class OperatorDecisions:
     def __init__(self, processor: "TickProcessor", record: Record, on_disruption: Callable[[], None]) -> None:
         """`on_disruption` is called when one is declared or ended."""
-        self._processor, self._record, self._on_disruption = processor, record, on_disruption
+        self.writer = DecisionWriter(record)
+        self._processor, self._on_disruption = processor, on_disruption
         # From when each holds on this node. In a cluster, the record may have some that are yet to come.
         self._since: dict[Decision, int] = {}
 
@@ -41,8 +43,8 @@ class OperatorDecisions:
             self._processor.check(decision)
 
     def apply(self, decision: Decision) -> None:
-        """Recorded first and carried out second, with no tick in between."""
-        self._record.add_decision(decision)
+        """It takes effect now. `writer.flush` waits until it is in the record too."""
+        self.writer.add(decision)
         if decision.is_on_price:
             self._processor.decide(decision)
         else:
@@ -53,8 +55,9 @@ class OperatorDecisions:
         log.info("%s: %s %s (%s)", decision.operator, decision.action, decision.subject, decision.reason)
 
     def _update_disruptions(self) -> None:
-        known = (each for each in self._record.decisions() if each in self._since)
-        self._processor.disrupt(disruptions_of(replace(each, time=self._since[each]) for each in known))
+        self._processor.disrupt(
+            disruptions_of(replace(each, time=since) for each, since in self._since.items())
+        )
 
 
 def check_decision(decision: Decision, workspace: WorkspaceData, disrupted: Collection[str]) -> None:

@@ -28,8 +28,11 @@ def files_for(folder: Path, sessions: Sequence[IndexSession], now: int) -> list[
 
 
 def ranges_of(calculator: Calculator) -> DayRanges:
-    """Open, high and low, for the sessions in which something traded."""
-    state, ranges = calculator.state, {}
+    """Open, high and low of each session. One in which nothing has traded has an empty range."""
+    state = calculator.state
+    ranges: dict[tuple[str, date], tuple[int, ...]] = {
+        (s.rulebook.id, s.opening.day): () for s in state.sessions
+    }
     numbers = np.flatnonzero((state.indices["open"] != NO_LEVEL) & (state.indices["traded"] > 0))
     for number, levels in zip(
         numbers.tolist(), state.indices[["open", "high", "low"]][numbers].tolist(), strict=True

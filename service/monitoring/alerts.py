@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Iterator
 
+from tickdex.engine.errors import some
+from tickdex.engine.times import local_date
 from tickdex.publishers.health import Alert
 from tickdex.publishers.plugins import PublisherHost
 from tickdex.publishers.snapshot import SnapshotFiles
@@ -9,17 +11,36 @@ from tickdex.service.closing.eod_files import EndOfDayWriter
 from tickdex.service.closing.index_store import IndexStore
 from tickdex.service.closing.scheduler import CloseScheduler
 from tickdex.service.intraday.tick_processor import TickProcessor
+from tickdex.service.workspace.rulebook_choice import RETIRED_AFTER
 from tickdex.store.journal import Journal
+from tickdex.store.models import OfficialClose
 
 
-def of_indices(index_store: IndexStore, eod_writer: EndOfDayWriter) -> Iterator[Alert]:
+def of_workspace(index_store: IndexStore, now: int) -> Iterator[Alert]:
     if problem := index_store.reloader.tables_problem:
         yield Alert("tables", "", f"the tables stay as they were, and no close is recorded: {problem}")
-    for problem in index_store.rulebook_problems:
+    for fault in index_store.workspace.market.faults:
+        yield Alert("tables", "", f"{fault.error} It is left out, and the closes that depend on it wait.")
+    for problem in index_store.future_rows:
+        yield Alert("tables", "", problem)
+    for problem in (*map(str, index_store.choice.problems), *index_store.conflicts):
         yield Alert("rulebook", "", problem)
-    for name, state in index_store.states.items():
+    for name, day in index_store.removed.items():
+        if local_date(now, "UTC") <= day + RETIRED_AFTER:
+            remedy = (
+                f"Put its file back, unless it is retired: then this alert ends after {day + RETIRED_AFTER}"
+            )
+            yield Alert(
+                "rulebook", name, f"{name} has no rulebook any more, and is no longer calculated. {remedy}"
+            )
+
+
+def of_indices(scheduler: CloseScheduler, eod_writer: EndOfDayWriter) -> Iterator[Alert]:
+    for name, state in scheduler.index_store.states.items():
         if state.problem:
             yield Alert("index", name, f"{name} waits: {state.problem}")
+    for name, problem in {**scheduler.provisional.problems, **scheduler.session_switcher.problems}.items():
+        yield Alert("index", name, f"{name} cannot open: {problem}")
     for name, problem in list(eod_writer.problems.items()):
         yield Alert("index", name, f"the coming review fails: {problem}")
 
@@ -35,10 +56,31 @@ def of_ticks(processor: TickProcessor) -> Iterator[Alert]:
 
 def of_closes(scheduler: CloseScheduler) -> Iterator[Alert]:
     for name, pending in scheduler.pending.items():
-        if pending.overdue:
+        if pending.held:
+            yield Alert("close_held", name, f"{name} does not close {pending.day}: {pending.reason}")
+        elif pending.overdue:
             yield Alert("close_overdue", name, f"{name} cannot close {pending.day}: {pending.reason}")
+    last_closes = (state.official for state in scheduler.index_store.states.values() if state.official)
+    irregular = {(each.index, each.day): each for each in last_closes if each.fallbacks or each.doubts}
+    for official in (scheduler.recent_irregular | irregular).values():
+        yield from _of_close(official)
+    for name, message in list(scheduler.record_watch.messages.items()):
+        yield Alert("out_of_step", name, message)
     if scheduler.error:
         yield Alert("record", "", f"the closing job failed, and is tried again: {scheduler.error}")
+
+
+def _of_close(official: OfficialClose) -> Iterator[Alert]:
+    if official.level is None:
+        return
+    closed = f"{official.index} closed {official.day} at {official.level:f}"
+    if official.fallbacks:
+        used = some([f"{name} ({source.replace('_', ' ')})" for name, source in official.fallbacks.items()])
+        remedy = "When they come, add them to the tables and restate"
+        yield Alert("fallback", official.index, f"{closed} without official figures for {used}. {remedy}")
+    if official.doubts and official.reason is None:  # whoever approved it has seen them
+        remedy = "If that is wrong, correct the tables and restate"
+        yield Alert("close_doubtful", official.index, f"{closed}, although {official.doubts}. {remedy}")
 
 
 def of_files(journal: Journal, snapshot_files: SnapshotFiles, eod_writer: EndOfDayWriter) -> Iterator[Alert]:

@@ -19,7 +19,8 @@ def provenance(report: ReportHeader) -> str:
     if report.source == "record":
         origin = f"from the record, revision {report.revision}"
     if report.reason:
-        origin += f" (restated{f' by {report.operator}' if report.operator else ''}: {report.reason})"
+        verb = "recorded" if report.revision == 1 else "restated"  # an approval, or a day that was missing
+        origin += f" ({verb}{f' by {report.operator}' if report.operator else ''}: {report.reason})"
     return _printable(f"{origin}, under rulebook version {report.rulebook}")
 
 

@@ -9,7 +9,7 @@ import msgspec
 from aiohttp import web
 
 from tickdex.engine.errors import InputError
-from tickdex.service.closing.job import CloseRequest
+from tickdex.service.closing.requests import Approval, CloseRequest
 from tickdex.service.closing.restatement import RestateRequest
 from tickdex.service.web.responses import Handler, reply
 from tickdex.service.web.server import RouteGroup
@@ -39,6 +39,7 @@ class CommandRoutes(RouteGroup):
         self._token, self._started = token, started
         self._routes = {
             "/api/close": self._handler(CloseRequest, close),
+            "/api/approve": self._handler(Approval, close),
             "/api/restate": self._handler(RestateRequest, restate),
             "/api/decisions": self._handler(_DecisionRequest, lambda request: decide(request.decision())),
         }

@@ -83,7 +83,11 @@ class LevelStream(RouteGroup):
 
 
 def _indices_event(listings: Sequence[Listing], rulebooks: Mapping[str, Rulebook], simulated: bool) -> bytes:
-    indices = [heading(listing, rulebooks.get(listing.id)) for listing in listings]
+    indices = [
+        heading(listing, rulebooks.get(listing.id))
+        | {"provisional_day": listing.provisional_day - EPOCH_ORDINAL if listing.provisional_day else None}
+        for listing in listings
+    ]
     return _event("indices", {"simulated": simulated, "statuses": STATUS_LABELS, "indices": indices})
 
 

@@ -1,6 +1,6 @@
 """A workspace's settings, rulebooks and tables, read together and checked against each other."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -38,6 +38,15 @@ class WorkspaceData:
         return workspace
 
     @classmethod
+    def for_service(cls, path: Path, flags: Mapping[str, str | None] | None = None) -> "WorkspaceData":
+        """Raises only for the settings. Bad rows become the market's faults; no rulebook is chosen yet."""
+        files = read_rulebooks(existing(path) / "indices")
+        settings = read_settings(path, flags)
+        with located(settings_file(path)):
+            _check_plugins(settings)
+        return cls(path, settings, {}, tables.read_sound_rows(path / "data", settings.tables), files)
+
+    @classmethod
     def load_lenient(
         cls, path: Path, flags: Mapping[str, str | None] | None = None
     ) -> tuple["WorkspaceData", list[InputError]]:
@@ -70,6 +79,10 @@ class WorkspaceData:
         }
         return cls(path, settings, sound, market, rulebook_set), problems
 
+    @property
+    def files(self) -> RulebookSet:
+        return self.rulebook_set or RulebookSet(dict(self.rulebooks))
+
     @cached_property
     def dependencies(self) -> DependencyGraph:
         return DependencyGraph(self.rulebooks, self.market)
@@ -80,9 +93,15 @@ class WorkspaceData:
             raise InputError(f"there is no index {index!r} in {self.path}", suggest(index, self.rulebooks))
         return self.dependencies.ordered(self.rulebooks if index is None else [index])
 
-    def register_symbols(self, symbols: Symbols) -> Symbols:
+    def with_dependents(self, index: str) -> dict[str, Rulebook]:
+        """One index, those that stand on it, and all that any of them stands on; inputs first."""
+        graph = self.dependencies
+        own = self.with_dependencies(index)
+        return own | graph.ordered(name for name in self.rulebooks if index in graph.ancestors(name))
+
+    def register_symbols(self, symbols: Symbols, others: Iterable[str] = ()) -> Symbols:
         """Let ticks name the tables' instruments and pairs, and any underlying that only has prices."""
-        symbols.learn(self.market, sorted(self.dependencies.underlying_instruments()))
+        symbols.learn(self.market, sorted({*self.dependencies.underlying_instruments(), *others}))
         return symbols
 
 

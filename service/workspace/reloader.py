@@ -36,12 +36,12 @@ class Reloader:
     def __init__(self, workspace: WorkspaceData, seen: Fingerprints | None) -> None:
         """`seen` was taken before the workspace was read. Without it, the files are never read again."""
         self.seen = seen
-        self.rulebook_set = workspace.rulebook_set
+        self.rulebook_set = workspace.files
+        self.market = workspace.market  # as last read
         self.tables_problem: str | None = None
         # When the files last changed, for as long as they are those that the service started with.
         self.last_change = _last_change(workspace.path) if seen else NEVER
         self._path, self._formats = workspace.path, workspace.settings.tables
-        self._market = workspace.market
         self._market_marks = seen.tables if seen else ()
 
     def rulebooks_changed(self) -> bool:
@@ -51,7 +51,7 @@ class Reloader:
         return self.seen is not None and _tables_fingerprint(self._path) != self.seen.tables
 
     def reload(self, apply: Callable[[RulebookSet, Market], None], interrupted: Callable[[], bool]) -> None:
-        """If a file has changed, call `apply`. Tables that cannot be read or applied stay as they were."""
+        """If a file has changed, call `apply`. If that fails, everything stays as it was."""
         if not any(self._attempt(apply, interrupted) for _ in range(_ATTEMPTS)):
             self.seen, self.tables_problem = _UNKNOWN, "the files keep changing while they are read"
 
@@ -66,14 +66,10 @@ class Reloader:
                 return False
             time.sleep(0.1)
             seen = Fingerprints.of(self._path)
-        market, problem = self._market, self.tables_problem
-        if seen.tables != self._market_marks or problem:
-            try:
-                earlier = (market, self._market_marks)
-                market, problem = tables.read_market(self._path / "data", self._formats, earlier), None
-            except (InputError, OSError) as error:
-                problem = str(error)
-        if self.rulebook_set is None or seen.rulebooks != self.seen.rulebooks:
+        market, problem = self.market, None
+        if seen.tables != self._market_marks:
+            market = tables.read_sound_rows(self._path / "data", self._formats, (market, self._market_marks))
+        if seen.rulebooks != self.seen.rulebooks:
             self.rulebook_set = read_rulebooks(self._path / "indices")
         if Fingerprints.of(self._path) != seen:
             self.seen = _UNKNOWN
@@ -84,7 +80,7 @@ class Reloader:
             problem = str(error)
         self.seen, self.tables_problem, self.last_change = seen, problem, NEVER
         if not problem:
-            self._market, self._market_marks = market, seen.tables
+            self.market, self._market_marks = market, seen.tables
         return True
 
 

@@ -15,7 +15,7 @@ from tickdex.service.workspace.loader import WorkspaceData
 
 
 class ValidationResult(NamedTuple):
-    indices: int
+    workspace: WorkspaceData  # its sound part
     problems: list[InputError]
     warnings: list[str]
     reminders: list[str]  # unset secrets, which may well be set on the machine that runs the service
@@ -36,9 +36,7 @@ def check(path: Path, progress: Callable[[int, int], None]) -> ValidationResult:
         *(_unmatched_names(workspace) if readable else ()),
         *map(str, suspicions(workspace.market, holdings)),
     ]
-    return ValidationResult(
-        len(workspace.rulebooks), list(problems.values()), warnings, list(_unset_secrets(workspace))
-    )
+    return ValidationResult(workspace, list(problems.values()), warnings, list(_unset_secrets(workspace)))
 
 
 def _unset_secrets(workspace: WorkspaceData) -> Iterator[str]:

@@ -11,6 +11,7 @@ from contextlib import asynccontextmanager
 from tests.service.reports.fixtures import example
 from tests.support.common import ROOT, free_port, write
 from tests.support.service import PATIENCE, serving, until
+from tickdex.service.closing.requests import CloseRequest
 
 EXAMPLES, MANUAL = ROOT / "examples", ROOT / "docs" / "python.md"
 BLOCKS = re.findall(r"```(\w+)\n(.*?)```", MANUAL.read_text(encoding="utf-8"), re.DOTALL)
@@ -98,4 +99,5 @@ async def test_the_mqtt_examples_and_the_pages_publisher_against_a_service(tmp_p
             await hear(subscriber, f"MYIDX {AFTER_THE_TICK} partial")
             await until(heard(index="MYIDX", level=AFTER_THE_TICK, status="partial"))
             service.clock.set("2024-06-10T23:59:00+02:00")
+            await service.leadership.close(CloseRequest())  # by itself, it would not close on one trade
             await until(heard(date="2024-06-10", level=AFTER_THE_TICK, revision=1))

@@ -20,7 +20,7 @@ from tests.support.example import (
 )
 from tests.support.service import Client, serving, until
 from tickdex.engine.errors import InputError
-from tickdex.service.closing.job import CloseRequest
+from tickdex.service.closing.requests import CloseRequest
 from tickdex.service.closing.restatement import RestateRequest
 from tickdex.store.models import Decision
 

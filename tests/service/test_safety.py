@@ -3,6 +3,7 @@
 import asyncio
 import json
 import stat
+from datetime import date
 
 import aiomqtt
 import pytest
@@ -11,6 +12,7 @@ from tests.support.common import tickdex, write
 from tests.support.example import add_closes, alerts, berlin, example, recorded, shown, trade
 from tests.support.service import Client, serving, until
 from tickdex.engine.errors import InputError
+from tickdex.service.closing.requests import Approval
 from tickdex.service.closing.restatement import RestateRequest
 from tickdex.service.workspace.settings import read_settings
 from tickdex.store.models import Decision
@@ -86,10 +88,11 @@ async def test_an_absurd_level_is_not_recorded_and_the_service_lives(tmp_path):
         service.clock.set(berlin(4, "20:00"))
         await until(lambda: alerts(service, "close_overdue"))
         add_closes(path, "2024-06-04", A=1e18, B=40)
-        await until(
-            lambda: any("more than the 15 digits" in each for each in alerts(service, "close_overdue"))
-        )
-        write(path, {"data/prices.csv": "date,id,close\n2024-06-03,A,60\n2024-06-03,B,40\n2024-06-04,A,61\n"})
+        await until(lambda: alerts(service, "close_held"))
+        refused = await service.leadership.close(Approval(date(2024, 6, 4), "PAIR", False, "me", "a mistake"))
+        assert "more than the 15 digits" in refused.unclosed[0].reason
+        prices = path / "data/prices.csv"
+        write(path, {"data/prices.csv": prices.read_text().replace("1e+18", "61")})
         await until(lambda: recorded(service) == ["100.00", "100.90"])
 
 
@@ -116,7 +119,8 @@ async def test_a_corrected_close_leaves_no_trace_in_the_days_low(tmp_path):
     async with serving(path, berlin(4, "12:00")) as service:
         trade(service, A=61)
         service.clock.set(berlin(4, "18:01"))
-        await until(lambda: shown(service, level=45.95, low=45.95))
+        await service.leadership.close(Approval(date(2024, 6, 4), "PAIR", operator="me", reason="a mistake"))
+        assert shown(service, level=45.95, low=45.95)
         write(path, {"data/prices.csv": (path / "data/prices.csv").read_text().replace("A,6\n", "A,62\n")})
         await service.leadership.restate(RestateRequest("typo"))
         assert shown(service, level=101.9, low=99.9, high=101.9)

@@ -25,7 +25,7 @@ from tests.support.nats import Servers
 from tests.support.service import Client, at, serving, wait_for
 from tickdex.engine.ticks import Symbols
 from tickdex.engine.times import SECOND
-from tickdex.service.closing.job import CloseRequest
+from tickdex.service.closing.requests import CloseRequest
 from tickdex.service.intraday.seq_blocks import SEQ_BLOCK
 from tickdex.store.journal import extents
 from tickdex.store.journal_reader import read_journal

@@ -25,7 +25,7 @@ from tickdex.engine.formulas.bonds.bond import PAR, Bond
 from tickdex.engine.formulas.bonds.position import BondPosition, Event, Marks
 from tickdex.engine.formulas.bonds.pricer import Pricer
 from tickdex.engine.market import Composition, Market
-from tickdex.engine.numbers import ZERO, decimal_of, exactly
+from tickdex.engine.numbers import ZERO, Floats, decimal_of, exactly
 from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.selection.rebalancer import Rebalancer
 
@@ -110,6 +110,9 @@ class BondFormula(Formula[BondPosition]):
             for currency in opening.position.lots.distinct_currencies
         )
         return sorted({leg.pair for route in routes for leg in route.legs})
+
+    def member_prices(self, position: BondPosition) -> tuple[Sequence[str], Floats]:
+        return position.lots.ids, position.marks["price"]
 
     def value(self, position: BondPosition) -> Decimal:
         return position.value

@@ -26,7 +26,7 @@ from tickdex.engine.formulas.equity.rebalance import rebalance
 from tickdex.engine.formulas.equity.roll import roll
 from tickdex.engine.formulas.linear_terms import LinearTerms
 from tickdex.engine.market import Composition, Market
-from tickdex.engine.numbers import ONE, ZERO, decimal_of, exactly, rounded, working_precision
+from tickdex.engine.numbers import ONE, ZERO, Floats, decimal_of, exactly, rounded, working_precision
 from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.selection.rebalancer import Rebalancer
 
@@ -114,6 +114,9 @@ class EquityFormula(Formula[EquityPosition]):
         return sorted(
             {leg.pair for conversion in opening.position.fx.values() for leg in conversion.route.legs}
         )
+
+    def member_prices(self, position: EquityPosition) -> tuple[Sequence[str], Floats]:
+        return position.ids, position.prices
 
     def value(self, position: EquityPosition) -> Decimal:
         return position.level()

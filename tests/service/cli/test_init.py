@@ -28,7 +28,8 @@ from tickdex.service.workspace.validation import check
 )
 def test_it_is_clean_and_up_to_date_on_any_day(tmp_path, caplog, now, last, opens):
     assert write_template(tmp_path, at(now)) == at(opens)
-    assert check(tmp_path, lambda done, total: None) == (2, [], [], []) and not caplog.records
+    workspace, *findings = check(tmp_path, lambda done, total: None)
+    assert (len(workspace.rulebooks), findings, caplog.records) == (2, [[], [], []], [])
     assert WorkspaceData.open(tmp_path).market.prices.last_day == last
 
 

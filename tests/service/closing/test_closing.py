@@ -21,7 +21,7 @@ from tests.support.example import (
 )
 from tests.support.service import Client, at, serving, until
 from tickdex.engine.history import closes
-from tickdex.service.closing.job import CloseRequest
+from tickdex.service.closing.requests import CloseRequest
 from tickdex.service.workspace.loader import WorkspaceData
 
 ONLY_A = 'members = [{id = "A", weight = 1}]'
@@ -41,11 +41,11 @@ async def test_it_waits_for_official_closes_and_takes_them_when_they_come(tmp_pa
             lambda: waiting(service)
         )
         assert shown(service, status="closed", level=110.89)
-        add_closes(path, "2024-06-04", A=75, B=40)
-        await until(lambda: shown(service, status="closed", level=114.89, high=114.89, low=99.9))
+        add_closes(path, "2024-06-04", A=73, B=40)
+        await until(lambda: shown(service, status="closed", level=112.89, high=112.89, low=99.9))
         assert (recorded(service), recorded(service, "LESS")) == (
-            ["100.00", "114.89"],
-            ["1000.00", "1147.90"],
+            ["100.00", "112.89"],
+            ["1000.00", "1127.90"],
         )
         assert service.index_store.states["PAIR"].official.fallbacks == {}
 
@@ -55,13 +55,15 @@ async def test_after_the_wait_it_takes_last_trades_carried_prices_and_the_last_f
         "tickdex.toml": '[closing]\nwait = "10m"',
         "data/instruments.csv": "id,currency\nA,EUR\nB,USD\n",
         "data/fx.csv": "date,pair,rate\n2024-06-03,EURUSD,1.25\n",
+        "data/compositions.csv": "date,index,id,weight\n2024-06-03,PAIR,A,0.75\n2024-06-03,PAIR,B,0.25\n",
     }
     async with serving(example(tmp_path, files), berlin(4, "12:00")) as service:
-        trade(service, A=70, EURUSD=1.3)
+        trade(service, A=68, EURUSD=1.3)
         service.clock.set(berlin(4, "18:10:01"))
-        await until(lambda: recorded(service) == ["100.00", "109.89"])
+        await until(lambda: recorded(service) == ["100.00", "109.89"])  # (75 × 68 / 60 + 25) × 0.999
         (official,) = service.index_store.record.closes("PAIR", limit=1)
         assert official.fallbacks == {"A": "last_trade", "B": "carried", "EURUSD": "last_fixing"}
+        assert "A (last trade), B (carried), EURUSD (last fixing)" in alerts(service, "fallback")[0]
 
 
 async def test_the_wait_runs_from_the_close_of_a_members_exchange(tmp_path):
@@ -70,15 +72,15 @@ async def test_the_wait_runs_from_the_close_of_a_members_exchange(tmp_path):
         assert "falls back at 2024-06-04T20:30:00.000Z" in waiting(service)
 
 
-async def test_a_day_with_no_data_is_never_recorded(tmp_path):
+async def test_a_day_with_no_data_is_not_recorded_by_itself(tmp_path):
     path = example(tmp_path)
     async with serving(path, berlin(6, "12:00")) as service:
         assert "there is no close and no trade for 2024-06-04" in alerts(service, "close_overdue")[0]
         trade(service, A=70)
         closed = await service.leadership.close(CloseRequest(force=True))
         assert (closed.closes, [each.day for each in closed.unclosed]) == ([], [date(2024, 6, 4)] * 2)
-        add_closes(path, "2024-06-04", A=60)
-        add_closes(path, "2024-06-05", A=60)
+        add_closes(path, "2024-06-04", A=60, B=40)
+        add_closes(path, "2024-06-05", A=60, B=40)
         # Thursday's trade came while the index was stuck, and still counts: 110 × 0.999³
         await until(lambda: shown(service, date="2024-06-06", level=109.67, open=99.7))
         await until(lambda: not alerts(service, "close_overdue"))
@@ -121,16 +123,16 @@ async def test_closes_that_come_in_time_count_however_long_the_rereading_takes(t
 
         refresh = service.index_store.refresh
 
-        def slow_refresh():
+        def slow_refresh(now):
             monkeypatch.undo()
-            refresh()
-            add_closes(path, "2024-06-04", A=75, B=40)
+            refresh(now)
+            add_closes(path, "2024-06-04", A=73, B=40)
             service.clock.skip_to(at(berlin(4, "18:31")))  # the wait ended at 18:30
 
         monkeypatch.setattr(service.index_store, "refresh", slow_refresh)
         service.scheduler.reschedule()
         await until(lambda: recorded(service)[1:])
-        assert recorded(service) == ["100.00", "114.89"]  # (75 + 40) × 0.999
+        assert recorded(service) == ["100.00", "112.89"]  # (73 + 40) × 0.999
 
 
 async def test_what_arrives_overnight_is_applied_before_the_open(tmp_path):
@@ -181,8 +183,8 @@ async def test_a_broken_table_holds_up_the_close_but_not_the_ticks(tmp_path):
         assert shown(service, level=109.89)
         service.clock.set(berlin(4, "20:00"))
         await until(lambda: alerts(service, "close_overdue"))
-        write(path, {"data/prices.csv": good + "2024-06-04,A,61\n"})
-        await until(lambda: recorded(service) == ["100.00", "100.90"])
+        write(path, {"data/prices.csv": good + "2024-06-04,A,71\n2024-06-04,B,40\n"})
+        await until(lambda: recorded(service) == ["100.00", "110.89"])
 
 
 async def test_rulebooks_come_change_and_break_without_a_restart(tmp_path):

@@ -16,7 +16,7 @@ from tests.support.nats import Servers
 from tests.support.service import Client, at, mosquitto, serving, until
 from tickdex.engine.errors import InputError, TickdexError
 from tickdex.service.cli import status_client
-from tickdex.service.closing.job import CloseRequest
+from tickdex.service.closing.requests import CloseRequest
 from tickdex.service.closing.restatement import RestateRequest
 from tickdex.service.cluster.jetstream import Fenced
 from tickdex.service.cluster.wire import RecordEntry

@@ -2,8 +2,11 @@
 
 import shutil
 from contextlib import closing
+from dataclasses import replace
 from functools import cache
+from types import SimpleNamespace
 
+from msgspec import structs
 from typer.testing import CliRunner
 
 from tests.support.common import ROOT
@@ -39,8 +42,12 @@ def edit(file, old, new):
 def record_until(path, day, trades=None):
     """Run the closing job late on a day; `trades` are the last ones of any day that lacks closes."""
     with closing(Record.of(path)) as record:
-        index_store = IndexStore(WorkspaceData.open(path), record)
-        ClosingJob(index_store, at(f"{day}T23:59:00+02:00"), lambda *_, **__: trades or {}).run()
+        workspace = WorkspaceData.open(path)
+        closing_settings = structs.replace(workspace.settings.closing, suspect="record")
+        settings = structs.replace(workspace.settings, closing=closing_settings)
+        day_trades = SimpleNamespace(last_prices=lambda *_: trades or {}, ranges=lambda *_: {})
+        index_store = IndexStore(replace(workspace, settings=settings), record)
+        ClosingJob(index_store, at(f"{day}T23:59:00+02:00"), day_trades).run()
 
 
 def restate(path, reason):

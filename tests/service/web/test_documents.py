@@ -77,6 +77,9 @@ async def test_every_route_is_described_and_answers_as_described(tmp_path):
         trade(api.service, A=63)
         (close,) = (await api.post("/api/close", {"index": "PAIR", "force": True}))["closes"]
         assert (str(close["level"]), close["fallbacks"]) == ("102.79", {"A": "last_trade", "B": "carried"})
+        approval = {"index": "BOND", "date": "2024-06-05", "operator": "me", "reason": "no quotes today"}
+        (close,) = (await api.post("/api/approve", approval | {"force": True}))["closes"]
+        assert (close["index"], close["reason"]) == ("BOND", "no quotes today")
         assert api.succeeded == {operation["operationId"] for operation in OPERATIONS.values()} - {"stream"}
 
 

@@ -1,0 +1,250 @@
+"""Check a day's official closes and fixings against what else is known, before a close is recorded.
+
+The day's own trades are the best evidence. Without them there is only the previous close, from which a
+real move can be of any size, so only the marks of a clerical error make a close suspect.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import date
+from functools import cached_property
+from itertools import combinations
+from math import log, log10
+from statistics import median
+from typing import Any, Literal, NamedTuple
+
+from tickdex.engine.errors import some
+from tickdex.engine.formulas.base import Close, Formula, Opening
+from tickdex.engine.series import Series
+
+_SLIP_MARGIN = log10(1.15)  # how near to a power of ten a slipped decimal point comes, after the day's move
+_INVERSION_MOVE = log(1.02)  # a pair that is nearer to parity than this cannot be told from its inverse
+_SWAP_MARGIN = 0.05
+# A repeated file: this share of the closes equals the day before's. Without trades it takes all of them.
+_REPEATED_SHARE, _FEWEST_REPEATED = 0.8, 4
+_MOVED, _CLEARLY_MOVED = 0.001, 0.005
+# A member that leaves the others behind by the first of these overnight may have split, 5 for 4 or more.
+# Results do that too, so below the second it is mentioned only if it moves the index by the third.
+_GAP, _WIDE_GAP, _NOTICEABLE = log(1.22), log(1.8), 0.001
+
+
+class TradeRange(NamedTuple):
+    """One instrument's accepted prices of one day. `last` is 0 if all of them were unconfirmed."""
+
+    low: float
+    high: float
+    last: float
+    # The lowest and highest of the ticks that were held, and then counted only because no other followed.
+    unconfirmed: tuple[float, float] | None = None
+
+    def admits(self, price: float, tolerance: float) -> bool:
+        spans = [(self.low, self.high)] if self.last else []
+        spans += [self.unconfirmed] if self.unconfirmed else []
+        return any(low * (1 - tolerance) <= price <= high * (1 + tolerance) for low, high in spans)
+
+    def __str__(self) -> str:
+        return f"at {self.low:.10g}" if self.low == self.high else f"from {self.low:.10g} to {self.high:.10g}"
+
+
+class Suspect(NamedTuple):
+    """Something that looks wrong. If it does not `hold` the close, it could as well be a real move."""
+
+    evidence: str
+    points: float  # by how much it raises the level
+    holds: bool = True
+    table: Literal["prices", "fx"] = "prices"
+    ids: Sequence[str] = ()  # whose rows are not to be trusted
+
+    def __str__(self) -> str:
+        return f"{self.evidence} ({self.points:+.2f} points)"
+
+
+class _Row(NamedTuple):
+    """An official close or fixing of the day. `previous` is adjusted for the day's actions, or 0."""
+
+    id: str
+    price: float
+    previous: float
+    repeated: bool
+    trades: TradeRange | None  # only if some were confirmed
+    admitted: bool  # by any of the day's ticks
+
+
+@dataclass
+class CloseCheck:
+    """`required` are the formula's required prices. The start date has no opening."""
+
+    formula: Formula[Any]
+    opening: Opening[Any] | None
+    close: Close[Any]
+    required: Sequence[str]
+    trades: Mapping[str, TradeRange]
+    tolerance: float
+
+    def suspects(self) -> list[Suspect]:
+        """Those with the greatest effect come first."""
+        formula, opening, close = self.formula, self.opening, self.close
+        ids, prices = formula.member_prices(opening.position) if opening else ((), None)
+        adjusted = {} if prices is None else dict(zip(ids, prices.tolist(), strict=True))
+        closes = self._rows(formula.market.prices, self.required, adjusted)
+        pairs = formula.pairs(opening or Opening(close.day, close.day, close.level, close.position))
+        found = [*self._repeats(closes), *filter(None, map(self._wrong_close, closes))]
+        named = {name for suspect in found for name in suspect.ids}
+        found += self._gaps([row for row in closes if row.id not in named and row.previous])
+        found += filter(None, map(self._wrong_fixing, self._rows(formula.market.fx.series, pairs, {})))
+        return sorted(found, key=lambda suspect: -abs(suspect.points))
+
+    def _rows(self, series: Series, ids: Sequence[str], adjusted: Mapping[str, float]) -> list[_Row]:
+        day, handles, rows = self.close.day, series.handles(ids), []
+        today, before = (series.latest_rows(handles, day.toordinal() - back) for back in (0, 1))
+        columns = (series.days[today], series.close[today], series.days[before], series.close[before])
+        for name, dated, price, was_dated, was in zip(ids, *(each.tolist() for each in columns), strict=True):
+            if dated == day.toordinal():
+                previous = adjusted[name] if name in adjusted else self._unadjusted(name, was_dated, was)
+                trades = self.trades.get(name)
+                admitted = bool(trades and trades.admits(price, self.tolerance))
+                confirmed = trades if trades and trades.last else None
+                rows.append(_Row(name, price, previous, price == was, confirmed, admitted))
+        return rows
+
+    def _unadjusted(self, name: str, ordinal: int, price: float) -> float:
+        """The table's previous figure of a pair or of an entrant, if no action has come since."""
+        if not ordinal:
+            return 0.0
+        actions = self.formula.market.actions.of(name)
+        return 0.0 if any(date.fromordinal(ordinal) < a.date <= self.close.day for a in actions) else price
+
+    def _wrong_close(self, row: _Row) -> Suspect | None:
+        if row.admitted:
+            return None
+        if row.trades:
+            evidence, expected = f"it traded {row.trades}", row.trades.last
+        elif slip := _slip(row):
+            evidence, expected = f"it was {row.previous:.10g} before, {slip}", row.previous
+        else:
+            return None
+        return Suspect(f"{self._stated(row)}, but {evidence}", self._points(row, expected), ids=[row.id])
+
+    def _wrong_fixing(self, row: _Row) -> Suspect | None:
+        expected, holds = row.trades.last if row.trades else row.previous, True
+        if not expected:
+            return None
+        move = abs(log(row.price / expected))
+        inverted = move > _INVERSION_MOVE and abs(log(row.price * expected)) < move / 3
+        if row.trades:
+            elsewhere = not row.trades.admits(row.price, _CLEARLY_MOVED)
+            if row.admitted and not (elsewhere and (inverted or row.repeated)):
+                return None
+            evidence = f"it was quoted {row.trades}"
+        elif row.admitted or not (inverted or move > log(1 + self.tolerance)):
+            return None
+        else:
+            evidence, holds = f"it was {row.previous:.10g} before", bool(inverted or _slip(row))
+        likeness = ", like an inverted rate" if inverted else ", like a repeated file" if row.repeated else ""
+        text = f"{self._stated(row, 'fx')}, but {evidence}{likeness}"
+        return Suspect(text, self._fx_points(row, expected), holds, "fx", [row.id] if holds else [])
+
+    def _repeats(self, closes: Sequence[_Row]) -> Iterator[Suspect]:
+        """Vendors send a file for each market, so each exchange's closes are also judged by themselves."""
+        if not any(row.repeated for row in closes):
+            return
+        by_exchange = defaultdict(list)
+        for row, exchange in zip(closes, self.formula.market.exchanges_of(r.id for r in closes), strict=True):
+            if exchange is None or exchange.is_open(self.close.day):
+                by_exchange[exchange].append(row)
+        whole = [row for rows in by_exchange.values() for row in rows]
+        for rows in [whole] if _is_repeated(whole) else filter(_is_repeated, by_exchange.values()):
+            stale = [row for row in rows if row.repeated]
+            traded = [(row, row.trades.last) for row in stale if row.trades]
+            evidence = (
+                f"{self._place(stale[0])}the closes of {some([row.id for row in stale])} are the day before's"
+            )
+            if traded:
+                row, last = max(traded, key=lambda pair: abs(log(pair[1] / pair[0].price)))
+                evidence += (
+                    f", but the market moved: {row.id} is {row.price:.10g}, and last traded at {last:.10g}"
+                )
+            else:
+                evidence += ", like a repeated file"
+            yield Suspect(
+                evidence, sum(self._points(*pair) for pair in traded), ids=[row.id for row in stale]
+            )
+
+    def _gaps(self, closes: Sequence[_Row]) -> Iterator[Suspect]:
+        """Members that jumped overnight and by themselves: swapped rows, a missing action, or real news."""
+        moves = [log(row.price / row.previous) for row in closes]
+        market_move = median(moves) if len(moves) > 2 else 0.0
+        gaps = {
+            row: abs(move - market_move)
+            for row, move in zip(closes, moves, strict=True)
+            if min(abs(move - market_move), abs(move)) > _GAP
+            and not (row.trades and row.trades.admits(row.previous, 2 * self.tolerance))
+        }
+        for one, other in combinations([row for row in gaps if not row.admitted][:20], 2):
+            if (
+                one in gaps
+                and other in gaps
+                and _near(one.price, other.previous)
+                and _near(other.price, one.previous)
+            ):
+                evidence = (
+                    f"{self._stated(one)} and that of {other.id} {other.price:.10g}, like two swapped rows"
+                )
+                points = self._points(one, other.price) + self._points(other, one.price)
+                yield Suspect(evidence, points, ids=[one.id, other.id])
+                del gaps[one], gaps[other]
+        for row, gap in gaps.items():
+            points = self._points(row, row.previous)
+            if gap > _WIDE_GAP or abs(points) > _NOTICEABLE * float(self.close.level):
+                evidence = f"it was {row.previous:.10g} before, as if an action were missing or false"
+                yield Suspect(f"{self._stated(row)}, but {evidence}", points, holds=False)
+
+    def _stated(self, row: _Row, table: str = "prices") -> str:
+        kind = "fixing" if table == "fx" else "close"
+        return f"{self._place(row, table)}the {kind} of {row.id} is {row.price:.10g}"
+
+    def _place(self, row: _Row, table: str = "prices") -> str:
+        market = self.formula.market
+        origin = (market.fx.series if table == "fx" else market.prices).origin(row.id, self.close.day)
+        return f"{origin}: " if origin else ""
+
+    def _points(self, row: _Row, expected: float) -> float:
+        return self._values.get(row.id, (0.0, ""))[0] * (1 - expected / row.price)
+
+    def _fx_points(self, row: _Row, expected: float) -> float:
+        fx, target, points = self.formula.market.fx, self.formula.rulebook.currency, 0.0
+        for value, currency in self._values.values():
+            for leg in fx.route(currency, target, self.close.day).legs:
+                if leg.pair == row.id:
+                    points += value * (1 - (expected / row.price) ** (-1 if leg.inverted else 1))
+        return points
+
+    @cached_property
+    def _values(self) -> dict[str, tuple[float, str]]:
+        """Each member's part of the level, and its currency. Slow, so only worked out for a suspect."""
+        members: list[Any] = self.formula.constituents(self.close.position, self.close.day)
+        return {m["id"]: (float(m["weight"]) * float(self.close.level), m["currency"]) for m in members}
+
+
+def _slip(row: _Row) -> str | None:
+    digits = abs(log10(row.price / row.previous)) if row.previous else 0
+    if not (1 <= round(digits) <= 3 and abs(digits - round(digits)) < _SLIP_MARGIN):
+        return None
+    return "like pence for pounds or the reverse" if round(digits) == 2 else "like a slipped decimal point"
+
+
+def _is_repeated(rows: Sequence[_Row]) -> bool:
+    stale = [row for row in rows if row.repeated]
+    traded = [(row.price, row.trades) for row in stale if row.trades]
+    if not traded:
+        return len(stale) == len(rows) >= _FEWEST_REPEATED
+    if len(stale) < _REPEATED_SHARE * len(rows):
+        return False
+    if len(stale) < _FEWEST_REPEATED:  # so few can be unchanged by chance
+        return not any(trades.admits(price, _CLEARLY_MOVED) for price, trades in traded)
+    return 2 * sum(abs(trades.last / price - 1) > _MOVED for price, trades in traded) >= len(traded)
+
+
+def _near(price: float, other: float) -> bool:
+    return abs(price / other - 1) < _SWAP_MARGIN

@@ -1,0 +1,38 @@
+"""For `tickdex check`: is the record whole, and do the tables still give it?"""
+
+import time
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import replace
+
+from tickdex.engine.errors import InputError
+from tickdex.service.closing.disagreements import RecordComparison, summary
+from tickdex.service.closing.future_rows import latest_date, without_future_rows
+from tickdex.service.workspace.loader import WorkspaceData
+from tickdex.store.record import Record
+
+
+def check_record(
+    workspace: WorkspaceData, progress: Callable[[int, int], None]
+) -> tuple[list[InputError], list[str]]:
+    """Errors, and warnings."""
+    market, warnings = without_future_rows(workspace.market, latest_date(time.time_ns(), workspace))
+    workspace = replace(workspace, market=market)
+    try:
+        if (record := Record.existing(workspace.path)) is None:
+            return [], warnings
+        with closing(record):
+            if damage := record.verify():
+                return damage, warnings
+            for done, index in enumerate(workspace.rulebooks):
+                progress(done, len(workspace.rulebooks))
+                comparison = RecordComparison(workspace, record, index)
+                found = {
+                    each.day: one
+                    for each in record.closes(index)
+                    if (one := comparison.disagreement(each.day))
+                }
+                warnings += [summary(workspace, index, found)] if found else []
+    except InputError as error:
+        return [error], warnings
+    return [], warnings

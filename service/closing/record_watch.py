@@ -1,0 +1,181 @@
+"""Notice when the tables no longer agree with the record. Only the days that a change touches are checked."""
+
+import asyncio
+from bisect import bisect_left, bisect_right
+from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from datetime import date, timedelta
+from time import perf_counter
+
+import msgspec
+
+from tickdex.common.atomic_write import replace_file
+from tickdex.engine.market import Market
+from tickdex.service.closing.disagreements import Disagreement, RecordComparison, summary
+from tickdex.service.closing.faults import as_input_error
+from tickdex.service.closing.index_store import IndexState, IndexStore
+from tickdex.service.closing.table_digests import Digester, Digests
+from tickdex.service.pacing import yield_to_loop
+from tickdex.store.paths import StatePaths
+from tickdex.store.record import RecordError
+
+_FORMAT = 1
+_SLICE = 0.1  # seconds, after which a close or a command gets its turn
+_LONGEST_GAP = timedelta(days=14)  # between two closes of an index, as far as a changed row is looked for
+
+
+class _Verified(msgspec.Struct):
+    """What the last run had checked. Without it, or with another format, every day is checked again."""
+
+    format: int
+    digests: Digests
+    disagreeing: dict[str, list[date]]
+
+
+class RecordWatch:
+    def __init__(self, index_store: IndexStore) -> None:
+        self.messages: dict[str, str] = {}  # by index
+        self._index_store = index_store
+        self._path = StatePaths(index_store.workspace.path).folder / "verified.json"
+        self._digester = Digester()
+        self._digests: Digests | None = None
+        self._found: dict[str, dict[date, Disagreement]] = {}
+        self._judged_at: dict[str, object] = {}  # the last close of each of those indices, when it was judged
+        self._market: Market | None = None
+        self._readings: list[tuple[Market, dict[str, date]]] = []  # each with the days closed before it
+        self._checks: list[Iterator[None]] = []  # the newest change is checked first
+        self._changed = asyncio.Event()
+
+    def note(self) -> None:
+        """Call after each change of the index store, and before closes are recorded on new tables."""
+        states, market = self._index_store.states, self._index_store.workspace.market
+        if market is not self._market:
+            self._market = market
+            self._readings.append((market, {name: s.close.day for name, s in states.items() if s.close}))
+        if self._readings or self._found:
+            self._changed.set()
+
+    async def run(self, exclusively: Callable[[Callable[[], bool]], Awaitable[bool]]) -> None:
+        """`exclusively` runs a job while nothing changes the record or the tables."""
+        while True:
+            await self._changed.wait()
+            self._changed.clear()
+            while await exclusively(self._check_some):
+                pass
+
+    def _check_some(self) -> bool:
+        """Whether there is more to do."""
+        if self._readings:
+            self._plan(*self._readings.pop(0))
+        self._recheck_restated()
+        deadline, worked = perf_counter() + _SLICE, bool(self._checks)
+        while self._checks and perf_counter() < deadline and not self._index_store.interrupted:
+            yield_to_loop()
+            if next(self._checks[-1], True):
+                self._checks.pop()
+        if worked and not (self._checks or self._readings):
+            self._save()
+        return bool(self._checks or self._readings)
+
+    def _plan(self, market: Market, last_closes: Mapping[str, date]) -> None:
+        earlier = _Verified(_FORMAT, self._digests, self._disagreeing()) if self._digests else self._load()
+        self._digests = self._digester.of(market)
+        days = self._digests.changed_days(earlier.digests) if earlier else None
+        instruments = self._digests.changed_instruments(earlier.digests) if earlier else set()
+        again = earlier.disagreeing if earlier else {}
+        self._checks.append(self._check_change(last_closes, days, instruments, again))
+
+    def _check_change(
+        self,
+        last_closes: Mapping[str, date],
+        changed: Sequence[date] | None,
+        instruments: set[str],
+        again: Mapping[str, list[date]],
+    ) -> Iterator[None]:
+        for name, last in last_closes.items():
+            if state := self._index_store.states.get(name):
+                touched = self._touched_days(state, last, changed, instruments)
+                yield from self._check(name, {*touched, *again.get(name, ())})
+
+    def _touched_days(
+        self, state: IndexState, last: date, changed: Sequence[date] | None, instruments: set[str]
+    ) -> list[date]:
+        name, record, formula = (
+            state.rulebook.id,
+            self._index_store.record,
+            self._index_store.formulas.get(state.rulebook.id),
+        )
+        if changed is None or (
+            instruments
+            and formula
+            and state.close
+            and instruments.intersection(formula.members(state.close.position))
+        ):
+            return [official.day for official in record.closes(name, last=last)]
+        if not changed or changed[0] > last:
+            return []
+        recorded = [
+            each.day
+            for each in record.closes(name, max(changed[0], date.min + _LONGEST_GAP) - _LONGEST_GAP, last)
+        ]
+        if state.rulebook.selection:  # a review looks back over months
+            return [day for day in recorded if day >= changed[0]]
+        # A day depends on its own rows, and through the roll on those since the close before.
+        return [
+            day
+            for before, day in zip([date.min, *recorded], recorded, strict=False)
+            if bisect_left(changed, before) < bisect_right(changed, day)
+        ]
+
+    def _check(self, name: str, days: set[date]) -> Iterator[None]:
+        index_store, comparison, workspace = self._index_store, None, None
+        for day in sorted(days, reverse=True):
+            if name not in index_store.states:
+                break
+            if comparison is None or workspace is not index_store.workspace:
+                workspace = index_store.workspace
+                comparison = RecordComparison(workspace, index_store.record, name)
+            try:
+                disagreement = comparison.disagreement(day)
+            except Exception as error:  # a record that cannot be read, or a formula that fails
+                problem = error if isinstance(error, RecordError) else as_input_error(name, error)
+                disagreement = Disagreement(day, f"{day} cannot be compared: {problem}")
+            self._set(name, day, disagreement)
+            yield
+
+    def _set(self, name: str, day: date, disagreement: Disagreement | None) -> None:
+        found = self._found.pop(name, {})
+        found.pop(day, None)
+        found |= {day: disagreement} if disagreement else {}
+        if found:
+            self._found[name] = found
+            self.messages[name] = summary(self._index_store.workspace, name, found)
+        else:
+            self.messages.pop(name, None)
+
+    def _recheck_restated(self) -> None:
+        """A restatement gives the index a new last close, even if that has the same level."""
+        states = self._index_store.states
+        for name, found in list(self._found.items()):
+            if name not in states:
+                del self._found[name]
+                self.messages.pop(name, None)
+            elif self._judged_at.get(name) is not states[name].close:
+                self._judged_at[name] = states[name].close
+                self._checks.append(self._check(name, set(found)))
+
+    def _load(self) -> _Verified | None:
+        with suppress(OSError, msgspec.DecodeError):
+            verified = msgspec.json.decode(self._path.read_bytes(), type=_Verified)
+            return verified if verified.format == _FORMAT else None
+        return None
+
+    def _disagreeing(self) -> dict[str, list[date]]:
+        return {name: sorted(found) for name, found in self._found.items()}
+
+    def _save(self) -> None:
+        with suppress(OSError):  # the next run then checks more than it needs to
+            replace_file(
+                self._path,
+                msgspec.json.encode(_Verified(_FORMAT, self._digests or Digests(), self._disagreeing())),
+            )
