@@ -1,20 +1,49 @@
-"""Replace a file atomically, so that a reader never sees it half written."""
+"""Replace a file atomically, so that a reader never sees it half written.
+
+Each write goes to a hidden file with a name of its own, so processes cannot mix their writes. A process that
+is killed leaves that file behind; the next one to write in the folder removes it.
+"""
 
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
+from secrets import token_hex
+
+_PARTIAL = ".tickdex-{}.partial"
+# Each process that starts to write in the folder can cost a write in progress one attempt.
+_RETRIES = 20
 
 
 def replace_file(path: Path, content: bytes | str) -> None:
-    partial = path.with_name(f".{path.name}.partial")
     data = content.encode() if isinstance(content, str) else content
-    try:
+    folder = path.parent
+    _remove_partials_once(folder)
+    for _ in range(_RETRIES):
         try:
-            partial.write_bytes(data)
-        except FileNotFoundError:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            partial.write_bytes(data)
+            _write(folder, path, data)
+            return
+        except FileNotFoundError:  # there is no folder yet, or another process has removed the hidden file
+            folder.mkdir(parents=True, exist_ok=True)
+    _write(folder, path, data)
+
+
+def remove_partials(folder: Path) -> None:
+    """Remove unfinished writes. That is safe at any time: a writer that is still alive starts again."""
+    with suppress(OSError):
+        for partial in folder.glob(_PARTIAL.format("?" * 16)):
+            with suppress(OSError):
+                partial.unlink()
+
+
+_remove_partials_once = lru_cache(maxsize=4096)(remove_partials)
+
+
+def _write(folder: Path, path: Path, data: bytes) -> None:
+    partial = folder / _PARTIAL.format(token_hex(8))
+    try:
+        partial.write_bytes(data)
         partial.replace(path)
-    except OSError:
+    except BaseException:
         with suppress(OSError):
             partial.unlink()
         raise

@@ -10,10 +10,10 @@ from hashlib import sha256
 from importlib import metadata
 from pathlib import Path
 from typing import TypeVar
-from uuid import uuid4
 
 import msgspec
 
+from tickdex.common.atomic_write import replace_file
 from tickdex.engine import exchanges
 from tickdex.engine.exchanges import Exchange, Exchanges, TradingDay
 
@@ -41,14 +41,7 @@ class CachedExchanges(Exchanges):
             return msgspec.json.decode(zlib.decompress(path.read_bytes()), type=kind)
         value = compute()
         with suppress(OSError):
-            path.parent.mkdir(parents=True, exist_ok=True)
-            # The name is unique because several processes may write the same file at once.
-            temporary = path.with_name(uuid4().hex)
-            try:
-                temporary.write_bytes(zlib.compress(msgspec.json.encode(value)))
-                temporary.replace(path)
-            finally:
-                temporary.unlink(missing_ok=True)
+            replace_file(path, zlib.compress(msgspec.json.encode(value)))
         return value
 
     @cached_property

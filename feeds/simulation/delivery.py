@@ -6,8 +6,8 @@ from csv import reader, writer
 from io import StringIO
 from itertools import compress, repeat
 from pathlib import Path
-from secrets import token_hex
 
+from tickdex.common.atomic_write import replace_file
 from tickdex.feeds.simulation.venue_days import VenueDay
 from tickdex.feeds.simulation.venues import BONDS, FX
 
@@ -51,10 +51,4 @@ def append(path: Path, columns: Row, rows: Sequence[Row]) -> None:
         out.writerow(columns)
     if rows:
         out.writerows(rows)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        hidden = path.with_name(f".{token_hex(4)}.partial")  # nodes may share the folder
-        try:
-            hidden.write_text(text.getvalue(), encoding="utf-8", newline="")
-            hidden.replace(path)
-        finally:
-            hidden.unlink(missing_ok=True)
+        replace_file(path, text.getvalue())
