@@ -45,13 +45,48 @@ groups:
         annotations:
           summary: "Overdue closes: {{ $value }}. The operations view says what is missing."
 
+      - alert: CloseHeld
+        expr: tickdex_alerts{kind="close_held"} > 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "Suspect closes that are not recorded: {{ $value }}. Correct the file, or use tickdex approve."
+
+      - alert: CloseDoubtful
+        expr: tickdex_alerts{kind="close_doubtful"} > 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "Doubts about recorded closes: {{ $value }}. The operations view says what looks wrong."
+
+      - alert: CloseOnFallbacks
+        expr: tickdex_alerts{kind="fallback"} > 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: A close was recorded on last trades, carried prices or an old fixing. Supply the official ones.
+
+      - alert: RecordOutOfStep
+        expr: tickdex_alerts{kind="out_of_step"} > 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: The tables no longer agree with the record. Undo the change, or use tickdex restate.
+
+      - alert: ClockWrong
+        expr: tickdex_alerts{kind="clock"} > 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: The service's time stands still or was set back. Look at the system's clock.
+
       # Not tickdex_broker_connected, which is 0 on a standby too.
       - alert: BrokerDown
         expr: tickdex_alerts{kind="broker"} > 0
         for: 30s
         labels: { severity: critical }
         annotations:
-          summary: The broker cannot be reached, so no level is published.
+          summary: The broker cannot be reached or has lost messages. The operations view says which.
 
       - alert: JournalFailing
         expr: tickdex_journal_failing == 1
@@ -61,7 +96,10 @@ groups:
           summary: The journal cannot be written, so a restart would lose ticks. Look at the disk.
 
       - alert: AlertStanding
-        expr: tickdex_alerts{kind!~"broker|journal|close_overdue|held"} > 0
+        expr: |
+          tickdex_alerts{
+            kind!~"broker|journal|close_overdue|held|close_held|close_doubtful|fallback|out_of_step|clock"
+          } > 0
         for: 1m
         labels: { severity: warning }
         annotations:

@@ -109,13 +109,65 @@ tests:
         eval_time: 3m
         exp_alerts:
           - exp_labels: { kind: broker, severity: critical }
-            exp_annotations: { summary: "The broker cannot be reached, so no level is published." }
+            exp_annotations:
+              summary: The broker cannot be reached or has lost messages. The operations view says which.
       - alertname: AlertStanding
         eval_time: 3m
         exp_alerts:
           - exp_labels: { kind: tables, severity: warning }
             exp_annotations:
               summary: tickdex has an alert of the kind tables. The operations view has its text.
+
+  - name: each doubt about a close or the clock has its own rule, and ends with its cause
+    interval: 1m
+    input_series:
+      - { series: 'tickdex_alerts{kind="close_held"}', values: 0 0 2 2 0 }
+      - { series: 'tickdex_alerts{kind="close_doubtful"}', values: 0 0 2 2 0 }
+      - { series: 'tickdex_alerts{kind="fallback"}', values: 0 0 2 2 0 }
+      - { series: 'tickdex_alerts{kind="out_of_step"}', values: 0 0 2 2 0 }
+      - { series: 'tickdex_alerts{kind="clock"}', values: 0 0 2 2 0 }
+    alert_rule_test:
+      - { alertname: CloseHeld, eval_time: 2m45s }
+      - alertname: CloseHeld
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: { kind: close_held, severity: critical }
+            exp_annotations:
+              summary: "Suspect closes that are not recorded: 2. Correct the file, or use tickdex approve."
+      - { alertname: CloseHeld, eval_time: 4m }
+      - { alertname: CloseDoubtful, eval_time: 2m45s }
+      - alertname: CloseDoubtful
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: { kind: close_doubtful, severity: warning }
+            exp_annotations:
+              summary: "Doubts about recorded closes: 2. The operations view says what looks wrong."
+      - { alertname: CloseDoubtful, eval_time: 4m }
+      - { alertname: CloseOnFallbacks, eval_time: 2m45s }
+      - alertname: CloseOnFallbacks
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: { kind: fallback, severity: warning }
+            exp_annotations:
+              summary: A close was recorded on last trades, carried prices or an old fixing. Supply the official ones.
+      - { alertname: CloseOnFallbacks, eval_time: 4m }
+      - { alertname: RecordOutOfStep, eval_time: 2m45s }
+      - alertname: RecordOutOfStep
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: { kind: out_of_step, severity: critical }
+            exp_annotations:
+              summary: The tables no longer agree with the record. Undo the change, or use tickdex restate.
+      - { alertname: RecordOutOfStep, eval_time: 4m }
+      - { alertname: ClockWrong, eval_time: 2m45s }
+      - alertname: ClockWrong
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: { kind: clock, severity: critical }
+            exp_annotations:
+              summary: The service's time stands still or was set back. Look at the system's clock.
+      - { alertname: ClockWrong, eval_time: 4m }
+      - { alertname: AlertStanding, eval_time: 3m30s }
 
   - name: one node misses shard 1's others; shard 2 loses its standby, then its publisher
     interval: 1m
