@@ -1,7 +1,6 @@
 """The demo: the shipped indices on a made-up market, with a clock that skips the nights."""
 
 import asyncio
-import shutil
 from collections.abc import Iterator
 from datetime import date, time, timedelta
 from importlib.resources import files
@@ -27,7 +26,6 @@ _ZONE = "Europe/Berlin"
 _AFTERNOON, _MORNING = time(16), time(8, 58)
 # Enough for a quarterly review; and before that, the 260 closes that DAEDI's indicators need.
 _MONTHS_OF_CLOSES, _MONTHS_OF_PRICES = 4, 17
-_END_OF_DAY_FOLDERS = 10
 _POLL = 0.05  # seconds
 
 _SETTINGS = """\
@@ -46,6 +44,9 @@ stale_after = "1d"
 
 [journal]
 retention_days = 7
+
+[eod]
+retention_days = 14
 """
 
 
@@ -145,7 +146,6 @@ async def run_demo(service: Service, clock: DemoClock, plan: Plan) -> None:
         await clock.sleep_until(evening)
         while _is_closing(service, day):
             await asyncio.sleep(_POLL)
-        await service.scheduler.read(lambda: _prune_eod_files(index_store.workspace.path))
         day = index_store.workspace.market.calendars["weekdays"].shift(day, 1)
 
 
@@ -156,8 +156,3 @@ def _is_closing(service: Service, day: date) -> bool:
         state.opening and state.opening.day <= day and not state.problem and name not in overdue
         for name, state in service.index_store.states.items()
     )
-
-
-def _prune_eod_files(path: Path) -> None:
-    for folder in sorted(StatePaths(path).eod.glob("????-??-??"))[:-_END_OF_DAY_FOLDERS]:
-        shutil.rmtree(folder)
