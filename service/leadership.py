@@ -80,9 +80,14 @@ class Leadership(ABC):
 class SoleLeader(Leadership):
     def __init__(self, core: Core) -> None:
         self._workspace, self._scheduler = core.index_store.workspace, core.scheduler
+        self._processor = core.processor
         self._embedded: EmbeddedBroker | None = None
         self.broker = MqttConnector(self._workspace.settings, self._workspace.path)
         self.outbox = RecordOutbox(core.index_store, core.level_cache.simulated)
+
+    def alerts(self) -> Iterable[Alert]:
+        problems = self._embedded.problems() if self._embedded else []
+        return [Alert("broker", "", problem) for problem in problems]
 
     async def open(self, stack: AsyncExitStack) -> None:
         settings = self._workspace.settings
@@ -94,7 +99,7 @@ class SoleLeader(Leadership):
         await self._embedded.start()
 
     def jobs(self, mqtt: MqttPublisher, plugins: Sequence[PublisherHost]) -> list[Job]:
-        broker = [self._embedded.keep_running()] if self._embedded else []
+        broker = [self._embedded.keep_running(self._is_quiet)] if self._embedded else []
         return [mqtt.run(), *(host.run() for host in plugins), *broker]
 
     async def wait_until_served(self, feeds: Feeds, mqtt: MqttPublisher) -> None:
@@ -108,3 +113,6 @@ class SoleLeader(Leadership):
 
     async def restate(self, request: RestateRequest) -> list[Correction]:
         return await self._scheduler.restate(request)
+
+    def _is_quiet(self) -> bool:
+        return not (self._processor.calculator.in_hours or self._scheduler.busy)
