@@ -41,7 +41,8 @@ def fault_of_close(coverage: PriceCoverage, previous_day: date) -> TableFault | 
     """One that may hide a missing close or fixing, for which no fallback must then be taken."""
     for fault in coverage.formula.market.faults:
         closes = coverage.late if fault.ids is None else coverage.lacking
-        missing = {"prices": closes, "fx": coverage.fixings}.get(fault.table, ())
+        pairs = [*coverage.fixings, *(pair[3:] + pair[:3] for pair in coverage.fixings)]
+        missing = {"prices": closes, "fx": pairs}.get(fault.table, ())
         if any(map(fault.concerns, missing)) and fault.overlaps(previous_day + _ONE_DAY, coverage.day):
             return fault
     return None

@@ -13,10 +13,14 @@ from tickdex.service.closing.price_coverage import zone_of
 from tickdex.service.workspace.loader import WorkspaceData
 
 
+def zones_of(workspace: WorkspaceData) -> set[str]:
+    closing = workspace.settings.closing
+    return {"UTC", *(zone_of(rulebook, closing) for rulebook in workspace.rulebooks.values())}
+
+
 def latest_date(now: int, workspace: WorkspaceData) -> date:
     """Today, in UTC or wherever an index is furthest ahead."""
-    zones = {zone_of(rulebook, workspace.settings.closing) for rulebook in workspace.rulebooks.values()}
-    return max(local_date(now, zone) for zone in {"UTC", *zones})
+    return max(local_date(now, zone) for zone in zones_of(workspace))
 
 
 def without_future_rows(market: Market, today: date) -> tuple[Market, list[str]]:

@@ -58,9 +58,11 @@ class ProvisionalRolls:
         distrusted: _Distrusted = {"prices": set(), "fx": set()}
         openings: dict[str, Opening[Any]] = {}
         problems: dict[str, str] = {}
-        count = -1
-        while days and count < (count := sum(map(len, distrusted.values()))):
+        while days:  # again for as long as a pass finds rows that the one before had trusted
+            before = {table: set(rows) for table, rows in distrusted.items()}
             openings, problems = self._roll(days, states, trades, distrusted)
+            if distrusted == before:
+                break
         for name, opening in openings.items():
             if (old := self.openings.get(name)) and same_opening(states[name].rulebook, old, opening):
                 openings[name] = old  # so that its live session is kept

@@ -55,6 +55,10 @@ class RecordWatch:
         if self._readings or self._found:
             self._changed.set()
 
+    @property
+    def is_idle(self) -> bool:
+        return not (self._readings or self._checks)
+
     async def run(self, exclusively: Callable[[Callable[[], bool]], Awaitable[bool]]) -> None:
         """`exclusively` runs a job while nothing changes the record or the tables."""
         while True:
@@ -73,9 +77,9 @@ class RecordWatch:
             yield_to_loop()
             if next(self._checks[-1], True):
                 self._checks.pop()
-        if worked and not (self._checks or self._readings):
+        if worked and self.is_idle:
             self._save()
-        return bool(self._checks or self._readings)
+        return not self.is_idle
 
     def _plan(self, market: Market, last_closes: Mapping[str, date]) -> None:
         earlier = _Verified(_FORMAT, self._digests, self._disagreeing()) if self._digests else self._load()

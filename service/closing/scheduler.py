@@ -15,6 +15,7 @@ from tickdex.feeds.sources.context import ClockProtocol
 from tickdex.service.closing import commands
 from tickdex.service.closing.day_close import PendingClose
 from tickdex.service.closing.day_trades import DayTrades, LatestPrices
+from tickdex.service.closing.future_rows import zones_of
 from tickdex.service.closing.index_store import IndexStore
 from tickdex.service.closing.job import ClosingJob
 from tickdex.service.closing.price_coverage import zone_of
@@ -199,7 +200,7 @@ class CloseScheduler:
         index_store, settings = self.index_store, self.index_store.workspace.settings.closing
         names = [name for name, pending in self.pending.items() if not pending.early]
         zones = {zone_of(index_store.states[name].rulebook, settings) for name in names}
-        zones |= {"UTC"} if index_store.future_rows else set()
+        zones |= zones_of(index_store.whole) if index_store.future_rows else set()
         return min(
             (local_instant(local_date(now, zone) + timedelta(1), zone) for zone in zones), default=NEVER
         )

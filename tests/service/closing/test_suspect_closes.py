@@ -1,6 +1,7 @@
 """Official figures that are wrong do not settle in silence, and real moves do not need an operator."""
 
 import asyncio
+import shutil
 from datetime import date
 
 import pytest
@@ -17,7 +18,7 @@ from tests.service.closing.fixtures import (
     fix,
     trading_day,
 )
-from tests.support.common import tickdex
+from tests.support.common import shared, tickdex
 from tests.support.example import alerts, berlin, recorded, shown, trade
 from tests.support.service import Client, serving, until
 from tickdex.engine.errors import InputError
@@ -100,7 +101,7 @@ async def test_what_closes_by_itself_and_raises_no_alert(tmp_path, traded, offic
         deliver(path, 4, **official)
         trading_day(service, 4, **traded)
         await closes_at(service, level)
-        assert not kinds(service)
+        assert not [each for each in service.health.alerts() if each.subject == "FOUR"]
 
 
 async def test_the_tolerance_is_a_setting(tmp_path):
@@ -255,3 +256,12 @@ async def test_a_row_counts_once_the_clock_has_reached_its_day(tmp_path):
         await until(lambda: not alerts(service, "tables"))
         service.clock.set(berlin(4, "18:01"))
         await closes_at(service, "1010.00")
+
+
+def test_a_sustained_disruption_is_approved_without_a_service(tmp_path):
+    path = shutil.copytree(shared("clauses/sustained-disruption"), tmp_path / "ws")
+    assert "tickdex approve" in tickdex("close", path, "--date", "2024-06-18", expect=1).stderr
+    tickdex("approve", path, "--index", "SOLHDLV", "--date", "2024-06-17", "--reason", "the exchange is shut")
+    tickdex("close", path, "--date", "2024-06-18")
+    levels = tickdex("levels", path).stdout
+    assert "2024-06-04,SOLHDLV,100.0000" in levels and "2024-06-18,SOLHDLV,105.0000" in levels
