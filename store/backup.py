@@ -4,7 +4,7 @@ import shutil
 from contextlib import closing
 from pathlib import Path
 
-from tickdex.engine.errors import InputError, Origin
+from tickdex.engine.errors import InputError, Origin, refuse
 from tickdex.store.journal import extents
 from tickdex.store.journal_format import Damage, frames
 from tickdex.store.paths import StatePaths
@@ -15,10 +15,18 @@ def back_up(workspace: Path, target: Path) -> None:
     """`target` becomes a workspace of its own, and appears only once it is complete.
 
     The record is copied before the journal, so the journal has every tick behind every close.
+    A damaged record is refused, so that it never takes the place of a sound backup.
     """
     record = Record.existing(workspace)
     if record is None:
         raise InputError("there is no record to back up", "Run or close it first.", Origin(str(workspace)))
+    with closing(record):
+        _check_target(workspace, target)
+        refuse(record.verify())
+        _copy(workspace, record, target)
+
+
+def _check_target(workspace: Path, target: Path) -> None:
     if target.exists() and not (target.is_dir() and not any(target.iterdir())):
         raise InputError("this exists already", "Give a new or empty folder.", Origin(str(target)))
     if any(
@@ -27,12 +35,14 @@ def back_up(workspace: Path, target: Path) -> None:
         raise InputError(
             "this lies in what is to be copied", "Give a folder outside it.", Origin(str(target))
         )
+
+
+def _copy(workspace: Path, record: Record, target: Path) -> None:
     partial = target.resolve().with_name(f".{target.resolve().name}.partial")
     shutil.rmtree(partial, ignore_errors=True)
     try:
         StatePaths(partial).journal.mkdir(parents=True)
-        with closing(record):
-            record.copy_to(StatePaths(partial).record)
+        record.copy_to(StatePaths(partial).record)
         _copy_journal(StatePaths(workspace).journal, StatePaths(partial).journal)
         for part in ("indices", "data", "state/eod"):
             if (workspace / part).is_dir():

@@ -48,7 +48,10 @@ class OfficialClose(msgspec.Struct, frozen=True):
 class StoredClose(msgspec.Struct, frozen=True):
     official: OfficialClose
     rules: str
-    detail: bytes
+    detail: bytes  # JSON in zlib's format, complete in itself. The record gives it back uncompressed
+
+    def compressed(self) -> "StoredClose":
+        return StoredClose(self.official, self.rules, zlib.compress(zlib.decompress(self.detail), 1))
 
     @property
     def rulebook(self) -> Rulebook:
@@ -116,12 +119,12 @@ def pack(rulebook: Rulebook, opening: Opening[Any] | None, close: Close[Any]) ->
     )
 
 
-def pack_opening(rulebook: Rulebook, opening: Opening[Any]) -> bytes:
-    return _packed(_stored(rulebook, opening))
+def encode_opening(rulebook: Rulebook, opening: Opening[Any]) -> bytes:
+    return msgspec.json.encode(_stored(rulebook, opening))
 
 
-def unpack_opening(rulebook: Rulebook, packed: bytes) -> Opening[Any]:
-    return _opening(rulebook, msgspec.json.decode(zlib.decompress(packed), type=_StoredOpening))
+def decode_opening(rulebook: Rulebook, text: bytes) -> Opening[Any]:
+    return _opening(rulebook, msgspec.json.decode(text, type=_StoredOpening))
 
 
 def same_position(rulebook: Rulebook, one: Any, other: Any) -> bool:

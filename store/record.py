@@ -1,99 +1,85 @@
-"""The record of closes, in SQLite. A close is only ever added: a correction is a new revision."""
+"""The record of closes, in SQLite. A close is only ever added: a correction is a new revision.
+
+Whatever is read is verified first, and damage raises an `InputError`. docs/record.md has the format.
+"""
 
 import sqlite3
-import threading
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, closing, contextmanager
 from datetime import date
 from decimal import Decimal
+from functools import partial
+from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import msgspec
 
-from tickdex.engine.errors import InputError, Origin, TickdexError
+from tickdex.engine.errors import InputError
 from tickdex.engine.formulas.base import Opening
 from tickdex.engine.rulebook import Rulebook
 from tickdex.store.models import (
     Decision,
     OfficialClose,
     StoredClose,
-    pack_opening,
+    decode_opening,
+    encode_opening,
     rulebook_of,
-    unpack_opening,
 )
 from tickdex.store.paths import StatePaths
+from tickdex.store.record_batch import RecordBatch, add_decision
+from tickdex.store.record_connections import RecordConnections
+from tickdex.store.record_errors import DamagedRecord, RecordError, damaged
+from tickdex.store.record_format import VERSION, Row, Totals, official_of
+from tickdex.store.record_format_1 import Format1Reader
+from tickdex.store.record_reader import RecordReader
+from tickdex.store.record_startup import check_count, format_of, make_current
+from tickdex.store.record_tally import Tally
+from tickdex.store.record_traces import read_count, write_count
+from tickdex.store.record_verification import faults
 
-_APPLICATION = int.from_bytes(b"tdex")
+__all__ = ["VERSION", "DamagedRecord", "Record", "RecordError"]
 
-# Script n takes a record from format n to n + 1. A released script is never edited.
-_MIGRATIONS = (
-    """
-    CREATE TABLE rulebooks (version TEXT PRIMARY KEY, rules TEXT NOT NULL);
-    CREATE TABLE closes (
-        index_id TEXT NOT NULL, day TEXT NOT NULL, revision INTEGER NOT NULL,
-        level TEXT, previous TEXT, open TEXT, high TEXT, low TEXT,
-        time INTEGER NOT NULL, recorded INTEGER NOT NULL, rulebook TEXT NOT NULL REFERENCES rulebooks,
-        reason TEXT, operator TEXT, fallbacks TEXT NOT NULL, detail BLOB NOT NULL,
-        PRIMARY KEY (index_id, day, revision)
-    );
-    CREATE VIEW latest AS SELECT * FROM closes c WHERE level IS NOT NULL AND revision =
-        (SELECT max(revision) FROM closes WHERE index_id = c.index_id AND day = c.day);
-    CREATE TRIGGER closes_stay BEFORE UPDATE ON closes BEGIN SELECT raise(ABORT, 'a close is final'); END;
-    CREATE TRIGGER closes_remain BEFORE DELETE ON closes BEGIN SELECT raise(ABORT, 'a close is final'); END;
-    CREATE TABLE openings (
-        index_id TEXT PRIMARY KEY, day TEXT NOT NULL, rulebook TEXT NOT NULL REFERENCES rulebooks,
-        detail BLOB NOT NULL
-    );
-    CREATE TABLE outbox (
-        number INTEGER PRIMARY KEY AUTOINCREMENT, index_id TEXT NOT NULL, day TEXT NOT NULL,
-        revision INTEGER NOT NULL
-    );
-    CREATE TABLE decisions (
-        time INTEGER NOT NULL, action TEXT NOT NULL, subject TEXT NOT NULL, operator TEXT NOT NULL,
-        reason TEXT NOT NULL, price REAL, UNIQUE (time, action, subject)
-    );
-    CREATE TABLE counters (name TEXT PRIMARY KEY, value INTEGER NOT NULL);
-    """,
-    "ALTER TABLE closes ADD COLUMN doubts TEXT;",
-)
-VERSION = len(_MIGRATIONS)
-
-_OFFICIAL = """
-    index_id, day, revision, level, previous, open, high, low,
-    time, recorded, rulebook, reason, operator, fallbacks, doubts
-"""
-_DAYS = "index_id = ? AND day BETWEEN ? AND ?"
-_ENTRY = f"{_OFFICIAL}, (SELECT rules FROM rulebooks WHERE version = rulebook), detail"
-
-
-class RecordError(TickdexError):
-    """The record could not be read or written. Whatever was being stored is not."""
+_T = TypeVar("_T")
 
 
 class Record:
-    """Each thread gets a connection of its own, so that a long write holds up no reader."""
+    """Any thread may use it. Writes take turns, and a long one holds up no reader."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, read_only: bool = False) -> None:
         self.path = path
-        self._local = threading.local()
-        self._connections: list[sqlite3.Connection] = []
-        path.parent.mkdir(parents=True, exist_ok=True)
-        self._migrate()
+        self._connections = RecordConnections(path, read_only)
+        try:
+            with self._connections.errors:
+                self._format = format_of(path, self._connections)
+                if self._format < VERSION and not read_only:
+                    make_current(path, self._connections)
+                    self._format = VERSION
+            if self._format:
+                self._read(partial(self._check_quickly, read_count(path)))
+            if not read_only and self._read(RecordReader.size) != read_count(path):
+                with self._adding():
+                    pass  # the count is behind, or missing as in a backup
+        except BaseException:
+            self.close()
+            raise
 
     @classmethod
     def of(cls, workspace: Path) -> "Record":
+        """For the owner of the state folder. It creates the record, or upgrades it, if need be."""
         return cls(StatePaths(workspace).record)
 
     @classmethod
     def existing(cls, workspace: Path) -> "Record | None":
-        """For readers, which must not create a record where there is none."""
-        return cls.of(workspace) if StatePaths(workspace).record.exists() else None
+        """For readers. It creates no record, and leaves an older format to the service that may run on it."""
+        record = cls(StatePaths(workspace).record, read_only=True)
+        if record._format:
+            return record
+        record.close()
+        return None
 
     def close(self) -> None:
-        while self._connections:
-            self._connections.pop().close()
-        self._local = threading.local()
+        self._connections.close()
 
     def store(
         self,
@@ -102,96 +88,107 @@ class Record:
         announce: Iterable[OfficialClose] = (),
     ) -> None:
         """Closes, the rolls that follow them and their messages in the outbox: all or nothing."""
-        rules = {entry.official.rulebook: entry.rules for entry in entries}
-        rolled = []
+        batch = RecordBatch(self._tally, self._read(lambda reader: Totals.read(reader.database)))
+        for entry in entries:
+            batch.add_close(entry)
         for rulebook, opening in openings:
-            rules[rulebook.version] = rulebook.text
-            rolled.append((rulebook.id, str(opening.day), rulebook.version, pack_opening(rulebook, opening)))
-        with self._transaction() as database:
-            database.executemany("INSERT OR IGNORE INTO rulebooks VALUES (?, ?)", rules.items())
-            database.executemany(f"INSERT INTO closes VALUES ({', '.join('?' * 16)})", map(_row, entries))
-            database.executemany(
-                "DELETE FROM openings WHERE index_id = ?", {(e.official.index,) for e in entries}
-            )
-            database.executemany("INSERT OR REPLACE INTO openings VALUES (?, ?, ?, ?)", rolled)
-            queued = [(official.index, str(official.day), official.revision) for official in announce]
+            text = encode_opening(rulebook, opening)
+            batch.add_opening(rulebook.id, str(opening.day), rulebook.version, rulebook.text, text)
+        queued = [(official.index, str(official.day), official.revision) for official in announce]
+        with self._adding() as database:
+            batch.write(database)
             database.executemany("INSERT INTO outbox (index_id, day, revision) VALUES (?, ?, ?)", queued)
 
     def indices(self) -> list[str]:
-        return [name for (name,) in self._rows("SELECT DISTINCT index_id FROM closes ORDER BY 1")]
+        return self._read(lambda reader: reader.indices())
 
     def closes(
         self, index: str, first: date = date.min, last: date = date.max, limit: int = -1
     ) -> list[OfficialClose]:
         """The latest revision of each day, oldest first; with a limit, the newest days."""
-        query = f"SELECT {_OFFICIAL} FROM latest WHERE {_DAYS} ORDER BY day DESC LIMIT ?"
-        return [_official(row) for row in reversed(self._rows(query, index, str(first), str(last), limit))]
+
+        def read(reader: RecordReader) -> list[OfficialClose]:
+            rows = _latest(reader.newest_first(index, first, last))
+            return [official_of(row) for row in islice(rows, None if limit < 0 else limit)]
+
+        return self._read(read)[::-1]
 
     def revisions(self, index: str, first: date = date.min, last: date = date.max) -> list[OfficialClose]:
-        query = f"SELECT {_OFFICIAL} FROM closes WHERE {_DAYS} ORDER BY day, revision"
-        return [_official(row) for row in self._rows(query, index, str(first), str(last))]
+        return self._read(lambda reader: list(map(official_of, reader.newest_first(index, first, last))))[
+            ::-1
+        ]
 
     def level(self, index: str, day: date) -> Decimal | None:
         return next((official.level for official in self.closes(index, day, day)), None)
 
     def entry(self, index: str, day: date, revision: int | None = None) -> StoredClose | None:
         if revision is None:
-            return self._entry("latest WHERE index_id = ? AND day = ?", index, str(day))
-        return self._entry(
-            "closes WHERE index_id = ? AND day = ? AND revision = ?", index, str(day), revision
-        )
+            return self._entry(index, day, day, _latest)
+        return self._entry(index, day, day, lambda rows: (row for row in rows if row[2] == revision))
 
     def last_entry(self, index: str, until: date = date.max) -> StoredClose | None:
-        return self._entry(
-            "latest WHERE index_id = ? AND day <= ? ORDER BY day DESC LIMIT 1", index, str(until)
-        )
+        return self._entry(index, date.min, until, _latest)
 
     def opening(self, index: str, day: date | None = None) -> tuple[Rulebook, Opening[Any]] | None:
         """How the index went into a recorded day; or into the day after the last close."""
         if day is not None and (entry := self.entry(index, day)):
             opening = entry.unpack()[0]
             return (entry.rulebook, opening) if opening else None
-        query = (
-            "SELECT day, rules, detail FROM openings JOIN rulebooks ON version = rulebook WHERE index_id = ?"
-        )
-        for stored_day, rules, detail in self._rows(query, index):
+        if stored := self._read(lambda reader: reader.opening(index)):
+            stored_day, rules, text = stored
             if day is None or str(day) == stored_day:
-                return rulebook_of(rules), unpack_opening(rulebook_of(rules), detail)
+                return rulebook_of(rules), decode_opening(rulebook_of(rules), text)
         return None
 
     def next_openings(self) -> dict[str, tuple[date, str]]:
         """By index, the day that it was last rolled into, and the rules that it was rolled under."""
-        query = "SELECT index_id, day, rules FROM openings JOIN rulebooks ON version = rulebook"
-        return {index: (date.fromisoformat(day), rules) for index, day, rules in self._rows(query)}
+        rows = self._read(lambda reader: list(reader.next_openings()))
+        return {index: (date.fromisoformat(day), rules) for index, day, rules in rows}
 
     def revised_since(self, mark: int) -> tuple[list[tuple[str, date]], int]:
         """The days that were restated after an earlier call gave `mark` (0: ever), and the next mark."""
-        ((newest,),) = self._rows("SELECT coalesce(max(rowid), 0) FROM closes")
-        query = "SELECT DISTINCT index_id, day FROM closes WHERE rowid > ? AND rowid <= ? AND reason NOT NULL"
-        return [(index, date.fromisoformat(day)) for index, day in self._rows(query, mark, newest)], newest
+
+        def read(reader: RecordReader) -> tuple[list[tuple[str, date]], int]:
+            query = f"SELECT {reader.COLUMNS} FROM closes WHERE rowid > ? AND reason NOT NULL"
+            with closing(reader.database.execute(query, (mark,))) as rows:
+                revised = (official_of(reader.checked(row)) for row in rows)
+                return list(dict.fromkeys((each.index, each.day) for each in revised)), reader.size()[0]
+
+        return self._read(read)
 
     def verify(self) -> list[InputError]:
-        """Everything that is damaged in the record."""
-        return []
+        """Everything that is damaged in the record, up to a limit. It reads the whole file."""
+        counted = read_count(self.path)
+        with closing(RecordConnections(self.path, read_only=True)) as uncached:
+            try:
+                causes = self._read(
+                    lambda reader: faults(reader, partial(check_count, self.path, counted, reader)), uncached
+                )
+            except DamagedRecord as error:
+                return [error]
+        return [damaged(self.path, cause) for cause in causes]
 
     def outbox(self, limit: int) -> list[tuple[int, OfficialClose]]:
         """The closes that no broker has acknowledged yet, oldest first."""
-        queued = "outbox JOIN closes USING (index_id, day, revision)"
-        query = f"SELECT number, {_OFFICIAL} FROM {queued} ORDER BY 1 LIMIT ?"
-        return [(row[0], _official(row[1:])) for row in self._rows(query, limit)]
+
+        def read(reader: RecordReader) -> list[tuple[int, OfficialClose]]:
+            queued = "outbox JOIN closes USING (index_id, day, revision)"
+            query = f"SELECT outbox.number, {reader.COLUMNS} FROM {queued} ORDER BY 1 LIMIT ?"
+            rows = reader.database.execute(query, (limit,)).fetchall()
+            return [(row[0], official_of(reader.checked(row[1:]))) for row in rows]
+
+        return self._read(read)
 
     def acknowledge(self, number: int) -> None:
         with self._transaction() as database:
             database.execute("DELETE FROM outbox WHERE number <= ?", (number,))
 
     def add_decision(self, decision: Decision) -> None:
-        with self._transaction() as database:
-            database.execute(
-                "INSERT OR IGNORE INTO decisions VALUES (?, ?, ?, ?, ?, ?)", msgspec.structs.astuple(decision)
-            )
+        with self._adding() as database:
+            add_decision(database, msgspec.structs.astuple(decision))
 
     def decisions(self) -> list[Decision]:
-        return [Decision(*row) for row in self._rows("SELECT * FROM decisions ORDER BY rowid")]
+        return self._read(lambda reader: reader.decisions())
 
     def next_counter(self, name: str, at_least: int = 0) -> int:
         """A number that is higher each time it is asked for, in any process."""
@@ -201,75 +198,60 @@ class Record:
             return int(database.execute("SELECT value FROM counters WHERE name = ?", (name,)).fetchone()[0])
 
     def copy_to(self, path: Path) -> None:
-        with self._errors(), closing(sqlite3.connect(path)) as copy:
-            self._database().backup(copy)
+        with self._connections.errors, closing(sqlite3.connect(path)) as copy:
+            self._connections.reader().backup(copy)
 
-    def _entry(self, source: str, *values: object) -> StoredClose | None:
-        rows = self._rows(f"SELECT {_ENTRY} FROM {source}", *values)
-        return StoredClose(_official(rows[0][:-2]), *rows[0][-2:]) if rows else None
+    def _check_quickly(self, counted: tuple[int, int], reader: RecordReader) -> None:
+        check_count(self.path, counted, reader)
+        for check in reader.quick_checks():
+            check()
+
+    def _entry(
+        self, index: str, first: date, last: date, choose: Callable[[Iterator[Row]], Iterator[Row]]
+    ) -> StoredClose | None:
+        def read(reader: RecordReader) -> StoredClose | None:
+            row = next(choose(reader.newest_first(index, first, last)), None)
+            return None if row is None else reader.entry(row)
+
+        return self._read(read)
+
+    def _tally(self, index: str) -> Tally:
+        with self._connections.errors:
+            return Tally.read(self._connections.reader(), index)
 
     def _rows(self, query: str, *values: object) -> list[Any]:
-        with self._errors():
-            return self._database().execute(query, values).fetchall()
+        with self._connections.errors:
+            return self._connections.reader().execute(query, values).fetchall()
 
-    def _database(self) -> sqlite3.Connection:
-        if not hasattr(self._local, "database"):
-            database = sqlite3.connect(self.path, timeout=30, isolation_level=None, check_same_thread=False)
-            self._connections.append(database)
-            database.execute("PRAGMA synchronous = FULL")
-            self._local.database = database
-        connection: sqlite3.Connection = self._local.database
-        return connection
+    def _read(self, read: Callable[[RecordReader], _T], connections: RecordConnections | None = None) -> _T:
+        """All its queries see the record at one moment."""
+        with self._connections.errors:
+            database = (connections or self._connections).reader()
+            database.execute("BEGIN")
+            try:
+                # The format is asked each time, since the owner may upgrade the record between two reads.
+                is_old = self._format == 1 and database.execute("PRAGMA user_version").fetchall() == [(1,)]
+                return read(Format1Reader(database) if is_old else RecordReader(database))
+            finally:
+                database.rollback()
+
+    def _transaction(self) -> AbstractContextManager[sqlite3.Connection]:
+        return self._connections.transaction()
 
     @contextmanager
-    def _transaction(self) -> Iterator[sqlite3.Connection]:
-        with self._errors(), self._database() as database:
-            database.execute("BEGIN IMMEDIATE")
-            yield database
-
-    @contextmanager
-    def _errors(self) -> Iterator[None]:
-        try:
-            yield
-        except sqlite3.Error as error:
-            raise RecordError(f"the record {self.path} cannot be used: {error}") from None
-
-    def _migrate(self) -> None:
-        (version,), (application,) = (
-            self._rows("PRAGMA user_version")[0],
-            self._rows("PRAGMA application_id")[0],
-        )
-        origin = Origin(str(self.path))
-        if application != _APPLICATION and self._rows("SELECT 1 FROM sqlite_master"):
-            raise InputError("this is not a tickdex record", "Move it out of the state folder.", origin)
-        if version > VERSION:
-            raise InputError(
-                f"this record has format {version}; up to {VERSION} is known", "Upgrade tickdex.", origin
-            )
-        for done in range(version, VERSION):
-            with self._errors():
-                self._database().executescript(
-                    f"PRAGMA journal_mode = WAL; BEGIN IMMEDIATE; {_MIGRATIONS[done]}"
-                    f"PRAGMA application_id = {_APPLICATION}; PRAGMA user_version = {done + 1}; COMMIT;"
-                )
+    def _adding(self) -> Iterator[sqlite3.Connection]:
+        """A transaction that may add closes or decisions, which are then counted outside the record too."""
+        with self._connections.locked():
+            with self._transaction() as database:
+                yield database
+                totals = Totals.read(database)
+            write_count(self.path, totals.closes, totals.decisions)
 
 
-def _row(entry: StoredClose) -> tuple[object, ...]:
-    values = msgspec.structs.astuple(entry.official)
-    levels = (None if level is None else f"{level:f}" for level in values[3:8])
-    fallbacks = msgspec.json.encode(entry.official.fallbacks).decode()
-    return (values[0], str(values[1]), values[2], *levels, *values[8:-2], fallbacks, entry.detail, values[-1])
-
-
-def _official(row: Sequence[Any]) -> OfficialClose:
-    levels = (None if text is None else Decimal(text) for text in row[3:8])
-    values: tuple[Any, ...] = (
-        row[0],
-        date.fromisoformat(row[1]),
-        row[2],
-        *levels,
-        *row[8:-2],
-        msgspec.json.decode(row[-2]),
-        row[-1],
-    )
-    return OfficialClose(*values)
+def _latest(newest_first: Iterator[Row]) -> Iterator[Row]:
+    """The newest revision of each day, unless it withdraws the day."""
+    day = None
+    for row in newest_first:
+        if row[1] != day and row[3] is not None:
+            yield row
+        day = row[1]

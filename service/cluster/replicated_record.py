@@ -14,7 +14,7 @@ from tickdex.service.cluster.shards import ShardIndexStore
 from tickdex.service.cluster.wire import Key, RecordEntry, pack, unpack
 from tickdex.service.intraday.seq_blocks import next_block, note_block
 from tickdex.store.models import Decision, OfficialClose, StoredClose
-from tickdex.store.record import Record, RecordError
+from tickdex.store.record import DamagedRecord, Record, RecordError
 
 log = logging.getLogger(__name__)
 
@@ -38,7 +38,7 @@ class SharedRecord(Record):
         keys = self._rows("SELECT index_id, day, revision FROM closes WHERE rowid > ?", closes)
         return (
             {(index, date.fromisoformat(day), revision) for index, day, revision in keys},
-            {Decision(*row) for row in self._rows("SELECT * FROM decisions WHERE rowid > ?", decisions)},
+            set(self.decisions()[decisions:]),
         )
 
     def mark_synced(self, cluster: str, position: int) -> None:
@@ -105,7 +105,7 @@ class RecordReplicator:
                         if await self._take(values, self._scheduler.work):
                             await decided()
                         break
-                    except RecordError as error:
+                    except (RecordError, DamagedRecord) as error:
                         self.error = str(error)
                         await asyncio.sleep(1)
             self.error = None
@@ -199,7 +199,7 @@ class RecordReplicator:
         return True
 
     def _batch(self, keys: Sequence[Key]) -> RecordEntry:
-        return RecordEntry([entry for key in keys if (entry := self.record.entry(*key))])
+        return RecordEntry([entry.compressed() for key in keys if (entry := self.record.entry(*key))])
 
     def _missed(self) -> None:
         raise TickdexError(
