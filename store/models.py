@@ -13,6 +13,7 @@ from tickdex.engine.errors import InputError
 from tickdex.engine.formulas.base import Attribution, Close, Opening
 from tickdex.engine.formulas.registry import formula_class
 from tickdex.engine.rulebook import Rulebook
+from tickdex.store.compression import uncompressed
 
 _MOST_DIGITS = 15  # what a JSON number keeps exactly
 
@@ -48,10 +49,19 @@ class OfficialClose(msgspec.Struct, frozen=True):
 class StoredClose(msgspec.Struct, frozen=True):
     official: OfficialClose
     rules: str
-    detail: bytes  # JSON in zlib's format, complete in itself. The record gives it back uncompressed
+    detail: bytes  # JSON in zlib's format, complete in itself; or nothing, if the day is withdrawn
+
+    @classmethod
+    def of_text(cls, official: OfficialClose, rules: str, text: bytes) -> "StoredClose":
+        """Its detail is not compressed, since it is mostly read at once."""
+        return cls(official, rules, text and uncompressed(text))
+
+    @property
+    def text(self) -> bytes:
+        return self.detail and zlib.decompress(self.detail)
 
     def compressed(self) -> "StoredClose":
-        return StoredClose(self.official, self.rules, zlib.compress(zlib.decompress(self.detail), 1))
+        return StoredClose(self.official, self.rules, self.detail and zlib.compress(self.text, 1))
 
     @property
     def rulebook(self) -> Rulebook:

@@ -41,6 +41,7 @@ from tickdex.store.record_verification import faults
 __all__ = ["VERSION", "DamagedRecord", "Record", "RecordError"]
 
 _T = TypeVar("_T")
+_OUTBOX_CHECKED = 10_000
 
 
 class Record:
@@ -57,9 +58,11 @@ class Record:
                     self._format = VERSION
             if self._format:
                 self._read(partial(self._check_quickly, read_count(path)))
-            if not read_only and self._read(RecordReader.size) != read_count(path):
-                with self._adding():
-                    pass  # the count is behind, or missing as in a backup
+            if not read_only:
+                self.outbox(_OUTBOX_CHECKED)  # to refuse now what would stop the publisher later
+                if self._read(RecordReader.size) != read_count(path):
+                    with self._adding():
+                        pass  # the count is behind, or missing as in a backup
         except BaseException:
             self.close()
             raise

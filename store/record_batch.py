@@ -1,7 +1,6 @@
 """Turn closes, openings and decisions into rows, and keep the tallies and totals in step with them."""
 
 import sqlite3
-import zlib
 from collections.abc import Callable, Sequence
 from hashlib import sha256
 from typing import Any, NamedTuple
@@ -38,7 +37,7 @@ class RecordBatch:
         self._openings: dict[str, tuple[str, str, _Compacted]] = {}
 
     def add_close(self, entry: StoredClose) -> None:
-        official, text = entry.official, zlib.decompress(entry.detail)
+        official, text = entry.official, entry.text
         if official.index not in self._tallies:
             self._tallies[official.index] = self._read_tally(official.index)
         tally = self._tallies[official.index]

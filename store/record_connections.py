@@ -100,10 +100,10 @@ class RecordConnections:
         while self._readers:
             self._readers.pop().close()
         self._local = threading.local()
-        with self._lock.threads:
-            if self._writer is not None:
-                # Closing checkpoints only if no other connection is left, so it needs no lock on processes.
-                self._writer.close()
+        if writer := self._writer:
+            # Closing checkpoints only if no other connection is left, so it needs no lock on processes.
+            with self._lock.threads:
+                writer.close()
                 self._writer = None
 
     def _check_file(self) -> None:

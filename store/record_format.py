@@ -15,6 +15,7 @@ from tickdex.store.record_errors import Mismatch
 VERSION = 2
 APPLICATION = int.from_bytes(b"tdex")
 
+# A record is compared with these statements word for word, so a change to one needs a new format.
 SCHEMA = {
     "rulebooks": """CREATE TABLE rulebooks (
         version TEXT PRIMARY KEY, rules TEXT NOT NULL, checksum INTEGER NOT NULL

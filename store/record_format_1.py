@@ -10,7 +10,6 @@ from datetime import date
 from functools import partial
 from hashlib import sha256
 
-from tickdex.store.compression import uncompressed
 from tickdex.store.models import Decision, StoredClose
 from tickdex.store.record_batch import RecordBatch, add_decision, add_rules
 from tickdex.store.record_errors import Mismatch
@@ -116,8 +115,9 @@ def _check_numbers(database: sqlite3.Connection, table: str) -> None:
 
 
 def _entry(row: Row, rules: str, detail: bytes) -> StoredClose:
-    text = _text(close_name(row), row[10], rules, detail)
-    return StoredClose(official_of(row), rules, uncompressed(text))
+    is_withdrawal = row[3] is None and detail == b""
+    text = b"" if is_withdrawal else _text(close_name(row), row[10], rules, detail)
+    return StoredClose.of_text(official_of(row), rules, text)
 
 
 def _text(name: str, version: str, rules: object, detail: bytes) -> bytes:

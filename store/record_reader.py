@@ -7,7 +7,6 @@ from datetime import date
 from functools import partial
 from itertools import zip_longest
 
-from tickdex.store.compression import uncompressed
 from tickdex.store.models import Decision, StoredClose
 from tickdex.store.record_errors import Mismatch
 from tickdex.store.record_format import (
@@ -74,7 +73,7 @@ class RecordReader:
         found = self.database.execute(query, (row[NUMBER],)).fetchall()
         if not found or (text := self._joined(row[CONTENTS], *found[0])) is None:
             raise Mismatch(f"{close_name(row)} has positions or rules that do not match their checksum")
-        return StoredClose(official_of(row), found[0][0], uncompressed(text))
+        return StoredClose.of_text(official_of(row), found[0][0], text)
 
     def opening(self, index: str) -> tuple[str, str, bytes] | None:
         """Its day, rules and JSON."""
@@ -148,9 +147,10 @@ class RecordReader:
             raise Mismatch(f"the rulebook {row[0]} does not match its checksum")
 
     def _check_schema(self) -> None:
-        names = {name for (name,) in self.database.execute("SELECT name FROM sqlite_master")}
-        if missing := sorted(SCHEMA.keys() - names):
-            raise Mismatch(f"its schema lacks {', '.join(missing)}")
+        found = dict(self.database.execute("SELECT name, sql FROM sqlite_master").fetchall())
+        for name, statement in SCHEMA.items():
+            if str(found.get(name)).split() != statement.replace("IF NOT EXISTS", "").split():
+                raise Mismatch(f"the definition of `{name}` is missing or changed")
 
     def _check_newest(self) -> None:
         written = Totals.read(self.database).closes
