@@ -10,7 +10,7 @@ from tickdex.store.record_connections import RecordConnections
 from tickdex.store.record_errors import Mismatch, lost
 from tickdex.store.record_format import APPLICATION, VERSION, create_tables
 from tickdex.store.record_reader import RecordReader
-from tickdex.store.record_traces import count_file, file_size, read_count, trace_of, wal_size
+from tickdex.store.record_traces import count_file, file_size, is_served, read_count, trace_of, wal_size
 
 log = logging.getLogger(__name__)
 
@@ -57,7 +57,7 @@ def make_current(path: Path, connections: RecordConnections) -> None:
 
 def _upgrade(path: Path, connections: RecordConnections) -> None:
     check_count(path, read_count(path), record_format_1.Format1Reader(connections.reader()))
-    if not connections.is_unused():
+    if is_served(path) or not connections.is_unused():
         raise InputError(
             f"the record has to be upgraded to format {VERSION}, but another program has it open",
             "Stop that program, which may be an older tickdex, and try again.",

@@ -5,6 +5,8 @@ from contextlib import suppress
 from pathlib import Path
 from zlib import crc32
 
+from filelock import FileLock, Timeout
+
 from tickdex.store.journal import extents
 from tickdex.store.journal_format import TICKS, Frame, frames
 from tickdex.store.paths import StatePaths
@@ -60,6 +62,16 @@ def trace_of(record: Path) -> str | None:
     if wal_size(record) and not file_size(record):  # SQLite would delete it
         return f"{record}-wal"
     return None
+
+
+def is_served(record: Path) -> bool:
+    """Whether a service runs on it. A new owner of the state folder has removed the last one's endpoint."""
+    paths = StatePaths(record.parent.parent)
+    if not paths.endpoint.exists():
+        return False
+    with suppress(Timeout), FileLock(paths.lock, timeout=0):
+        return False
+    return True
 
 
 def _count_text(closes: int, decisions: int) -> bytes:

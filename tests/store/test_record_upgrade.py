@@ -14,6 +14,7 @@ import pytest
 from tests.store.fixtures import everything, file_of, query, sample, tamper
 from tests.support.common import tickdex
 from tickdex.engine.errors import InputError
+from tickdex.service.workspace.lock import locked, write_endpoint
 from tickdex.store import record_connections
 from tickdex.store.record import Record
 
@@ -126,6 +127,17 @@ def test_the_format_is_not_pulled_from_under_an_older_service(path, tmp_path, mo
             Record.of(path)
         older.execute("INSERT INTO decisions VALUES (2, 'resume', '', 'Ann', 'it is out', NULL)")
     assert version(path) == version(tmp_path / "copy") == 1
+
+
+def test_nor_from_under_a_service_that_holds_only_the_state_folder(tmp_path):
+    path = sample(tmp_path)  # not in WAL mode, so an idle connection would hold no lock
+    with locked(path):
+        write_endpoint(path, "http://127.0.0.1:0", "token")
+        with pytest.raises(InputError, match="another program has it open"):
+            Record.of(path)
+    write_endpoint(path, "http://127.0.0.1:0", "token")  # as one that was killed leaves it
+    Record.of(path).close()
+    assert version(path) == 2
 
 
 @pytest.mark.parametrize(
