@@ -18,3 +18,7 @@ def uncompressed(text: bytes) -> bytes:
         return zlib.compress(text, 0)
     header = struct.pack("<3sHH", b"\x78\x01\x01", len(text), len(text) ^ _LONGEST_BLOCK)
     return b"".join((header, text, zlib.adler32(text).to_bytes(4)))
+
+
+def is_uncompressed(packed: bytes) -> bool:
+    return len(packed) > 2 and not packed[2] & 0b110  # the type of the first block

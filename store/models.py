@@ -13,7 +13,7 @@ from tickdex.engine.errors import InputError
 from tickdex.engine.formulas.base import Attribution, Close, Opening
 from tickdex.engine.formulas.registry import formula_class
 from tickdex.engine.rulebook import Rulebook
-from tickdex.store.compression import uncompressed
+from tickdex.store.compression import is_uncompressed, uncompressed
 
 _MOST_DIGITS = 15  # what a JSON number keeps exactly
 
@@ -61,7 +61,9 @@ class StoredClose(msgspec.Struct, frozen=True):
         return self.detail and zlib.decompress(self.detail)
 
     def compressed(self) -> "StoredClose":
-        return StoredClose(self.official, self.rules, self.detail and zlib.compress(self.text, 1))
+        if not is_uncompressed(self.detail):
+            return self
+        return StoredClose(self.official, self.rules, zlib.compress(self.text, 1))
 
     @property
     def rulebook(self) -> Rulebook:
@@ -119,14 +121,15 @@ def rulebook_of(rules: str) -> Rulebook:
     return msgspec.json.decode(rules, type=Rulebook)
 
 
-def pack(rulebook: Rulebook, opening: Opening[Any] | None, close: Close[Any]) -> bytes:
+def pack(rulebook: Rulebook, opening: Opening[Any] | None, close: Close[Any], compress: bool = True) -> bytes:
+    """A close that is stored soon need not be compressed: that saves time, for four times the memory."""
     if len(close.level.as_tuple().digits) > _MOST_DIGITS:
         cause = f"the level {close.level:f} has more than the {_MOST_DIGITS} digits that a message can carry"
         raise InputError(cause, "Check the day's prices, or round the level to fewer places.")
     position = formula_class(rulebook).dump(close.position)
-    return _packed(
-        _Detail(_stored(rulebook, opening) if opening else None, position, dict(close.last_trades))
-    )
+    detail = _Detail(_stored(rulebook, opening) if opening else None, position, dict(close.last_trades))
+    text = msgspec.json.encode(detail)
+    return zlib.compress(text, 1) if compress else uncompressed(text)
 
 
 def encode_opening(rulebook: Rulebook, opening: Opening[Any]) -> bytes:
@@ -144,10 +147,6 @@ def same_position(rulebook: Rulebook, one: Any, other: Any) -> bool:
 
 def _text(value: Mapping[str, Any]) -> bytes:
     return msgspec.json.encode(value, order="sorted")
-
-
-def _packed(value: msgspec.Struct) -> bytes:
-    return zlib.compress(msgspec.json.encode(value), 1)
 
 
 def _stored(rulebook: Rulebook, opening: Opening[Any]) -> _StoredOpening:

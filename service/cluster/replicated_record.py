@@ -88,7 +88,8 @@ class RecordReplicator:
         )
 
         def before_commit(entries: Sequence[StoredClose], announced: Sequence[OfficialClose]) -> None:
-            batch = RecordEntry(list(entries), [key_of(official) for official in announced])
+            compressed = [entry.compressed() for entry in entries]
+            batch = RecordEntry(compressed, [key_of(official) for official in announced])
             asyncio.run_coroutine_threadsafe(self.write(batch), loop).result()
 
         self._index_store.before_commit = before_commit

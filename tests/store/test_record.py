@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 
 from tests.store.fixtures import DAYS, file_of, query, wide
 from tickdex.store.compression import deflate, uncompressed
-from tickdex.store.models import Decision, OfficialClose, StoredClose
+from tickdex.store.models import Decision, OfficialClose, StoredClose, pack
 from tickdex.store.record import Record, RecordError
 from tickdex.store.record_lists import join, split
 
@@ -75,6 +75,11 @@ def test_positions_come_back_whole(tmp_path):
             assert opening.position.prices.tolist() == [97 + before] * 100
             assert close.position.prices.tolist() == [97 + day] * 100
             assert close.position.shares == tuple(range(1000, 4700, 37))
+        last = record.last_entry("WIDE")
+        for compress in (True, False):
+            assert zlib.decompress(pack(last.rulebook, opening, close, compress)) == last.text
+        assert last.compressed().text == last.text
+        assert len(last.compressed().detail) < len(last.text) / 3
         assert record.opening("WIDE")[1].position.shares == close.position.shares
         assert record.verify() == []
 
