@@ -15,7 +15,7 @@ from tickdex.service.closing.restatement import RestateRequest
 from tickdex.store.record import Record
 
 
-@pytest.fixture(params=["format-1"])
+@pytest.fixture(params=["format-1", "format-2"])
 def path(request, tmp_path):
     """Tuesday closed on B's last trade of 41 and was restated; A splits in two on Wednesday."""
     copy = shutil.copytree(Path(__file__).with_name("workspaces") / request.param, tmp_path / "ws")
@@ -41,6 +41,24 @@ async def test_a_stored_workspace_goes_on_where_it_stopped(path):
         await until(
             lambda: recorded(service, "LESS") == ["1000.00", "1018.00", "1045.87"]
         )  # × 104.79/101.90 − 1
+
+
+def test_opening_alone_leaves_nothing_to_restate(path):
+    with closing(Record.of(path)) as record:
+        assert record.verify() == []
+    assert "2024-" not in tickdex("restate", path, "--reason", "an upgrade", "--dry-run").stdout
+
+
+@pytest.mark.parametrize("path", ["format-2"], indirect=True)
+def test_shared_lists_and_doubts_are_read(path):
+    """WIDE holds 1,000, 1,001, … of 40 shares, which all cost 100.25 on Monday and 110.275 on Tuesday."""
+    with closing(Record.existing(path)) as record:
+        entry = record.last_entry("WIDE")
+        opening, close = entry.unpack()
+        assert (str(entry.official.level), entry.official.doubts) == ("110.00", "every price rose by 10%")
+        assert opening.position.prices.tolist() == [100.25] * 40
+        assert close.position.prices.tolist() == [110.275] * 40
+        assert close.position.shares == record.opening("WIDE")[1].position.shares == tuple(range(1000, 1040))
 
 
 def test_a_close_cannot_be_changed_and_a_newer_record_is_refused(path):
