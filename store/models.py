@@ -13,6 +13,7 @@ from tickdex.engine.errors import InputError
 from tickdex.engine.formulas.base import Attribution, Close, Opening
 from tickdex.engine.formulas.registry import formula_class
 from tickdex.engine.rulebook import Rulebook
+from tickdex.store.compression import is_uncompressed, uncompressed
 
 _MOST_DIGITS = 15  # what a JSON number keeps exactly
 
@@ -48,7 +49,21 @@ class OfficialClose(msgspec.Struct, frozen=True):
 class StoredClose(msgspec.Struct, frozen=True):
     official: OfficialClose
     rules: str
-    detail: bytes
+    detail: bytes  # JSON in zlib's format, complete in itself; or nothing, if the day is withdrawn
+
+    @classmethod
+    def of_text(cls, official: OfficialClose, rules: str, text: bytes) -> "StoredClose":
+        """Its detail is not compressed, since it is mostly read at once."""
+        return cls(official, rules, text and uncompressed(text))
+
+    @property
+    def text(self) -> bytes:
+        return self.detail and zlib.decompress(self.detail)
+
+    def compressed(self) -> "StoredClose":
+        if not is_uncompressed(self.detail):
+            return self
+        return StoredClose(self.official, self.rules, zlib.compress(self.text, 1))
 
     @property
     def rulebook(self) -> Rulebook:
@@ -106,22 +121,23 @@ def rulebook_of(rules: str) -> Rulebook:
     return msgspec.json.decode(rules, type=Rulebook)
 
 
-def pack(rulebook: Rulebook, opening: Opening[Any] | None, close: Close[Any]) -> bytes:
+def pack(rulebook: Rulebook, opening: Opening[Any] | None, close: Close[Any], compress: bool = True) -> bytes:
+    """A close that is stored soon need not be compressed: that saves time, for four times the memory."""
     if len(close.level.as_tuple().digits) > _MOST_DIGITS:
         cause = f"the level {close.level:f} has more than the {_MOST_DIGITS} digits that a message can carry"
         raise InputError(cause, "Check the day's prices, or round the level to fewer places.")
     position = formula_class(rulebook).dump(close.position)
-    return _packed(
-        _Detail(_stored(rulebook, opening) if opening else None, position, dict(close.last_trades))
-    )
+    detail = _Detail(_stored(rulebook, opening) if opening else None, position, dict(close.last_trades))
+    text = msgspec.json.encode(detail)
+    return zlib.compress(text, 1) if compress else uncompressed(text)
 
 
-def pack_opening(rulebook: Rulebook, opening: Opening[Any]) -> bytes:
-    return _packed(_stored(rulebook, opening))
+def encode_opening(rulebook: Rulebook, opening: Opening[Any]) -> bytes:
+    return msgspec.json.encode(_stored(rulebook, opening))
 
 
-def unpack_opening(rulebook: Rulebook, packed: bytes) -> Opening[Any]:
-    return _opening(rulebook, msgspec.json.decode(zlib.decompress(packed), type=_StoredOpening))
+def decode_opening(rulebook: Rulebook, text: bytes) -> Opening[Any]:
+    return _opening(rulebook, msgspec.json.decode(text, type=_StoredOpening))
 
 
 def same_position(rulebook: Rulebook, one: Any, other: Any) -> bool:
@@ -131,10 +147,6 @@ def same_position(rulebook: Rulebook, one: Any, other: Any) -> bool:
 
 def _text(value: Mapping[str, Any]) -> bytes:
     return msgspec.json.encode(value, order="sorted")
-
-
-def _packed(value: msgspec.Struct) -> bytes:
-    return zlib.compress(msgspec.json.encode(value), 1)
 
 
 def _stored(rulebook: Rulebook, opening: Opening[Any]) -> _StoredOpening:
