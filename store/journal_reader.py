@@ -2,8 +2,6 @@
 
 import logging
 from collections.abc import Callable, Iterable, Iterator
-from datetime import date, timedelta
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +11,7 @@ from numpy.typing import NDArray
 from tickdex.engine.live.dtypes import TICK, Screened, Verdict
 from tickdex.engine.ticks import Symbols
 from tickdex.engine.times import NEVER
-from tickdex.store.journal import Extent, extents
+from tickdex.store.journal import Extent
 from tickdex.store.journal_format import NAMES, TICKS, Damage, frames
 
 log = logging.getLogger(__name__)
@@ -70,17 +68,6 @@ def read_journal(
                     noted(Note(frame.clock, reason, text))
         if payloads:
             yield _batch(payloads, clocks, slots)
-
-
-def last_trades(folder: Path, day: date, zone: str, until: int = NEVER) -> dict[str, float]:
-    """Each instrument's last accepted price of a local day, of those that had arrived by `until`."""
-    files = extents(folder, day - timedelta(1), day + timedelta(2))
-    symbols = Symbols()
-    prices: dict[str, float] = {}
-    # The running service may be in the middle of a write, which is no damage.
-    for screened in read_journal(files, symbols, lambda damage: None if damage.at_end else report(damage)):
-        prices |= screened.take(screened.clocks <= until).last_prices(symbols, day, zone)
-    return prices
 
 
 def _batch(payloads: list[bytes], clocks: list[int], slots: NDArray[np.int32]) -> Screened:

@@ -159,6 +159,11 @@ class Record:
 
         return self._read(read)
 
+    def close_numbered(self, mark: int) -> str:
+        """Identifies the close at a mark of `revised_since`. A restored record may have another there."""
+        rows = self._rows("SELECT index_id, day, revision, level, recorded FROM closes WHERE rowid = ?", mark)
+        return " ".join(map(str, rows[0])) if rows else ""
+
     def verify(self) -> list[InputError]:
         """Everything that is damaged in the record, up to a limit. It reads the whole file."""
         counted = read_count(self.path)

@@ -24,13 +24,13 @@ class RestatementMark(msgspec.Struct, frozen=True):
 
 
 def mark_at(record: Record, position: int, postponed: dict[str, list[date]]) -> RestatementMark:
-    return RestatementMark(1, position, _close_at(record, position), postponed)
+    return RestatementMark(1, position, record.close_numbered(position), postponed)
 
 
 def read_mark(workspace: Path, record: Record) -> RestatementMark:
     with suppress(OSError, ValueError, OverflowError):
         mark = msgspec.json.decode(_path(workspace).read_bytes(), type=RestatementMark)
-        if mark.close and mark.close == _close_at(record, mark.position):
+        if mark.close and mark.close == record.close_numbered(mark.position):
             return mark
     return mark_at(record, 0, {})
 
@@ -42,10 +42,3 @@ def write_mark(workspace: Path, mark: RestatementMark) -> None:
 def _path(workspace: Path) -> Path:
     """Outside state/eod, which a backup copies at a later moment than the record."""
     return StatePaths(workspace).folder / "eod-mark.json"
-
-
-def _close_at(record: Record, position: int) -> str:
-    rows = record._rows(
-        "SELECT index_id, day, revision, level, recorded FROM closes WHERE rowid = ?", position
-    )
-    return " ".join(map(str, rows[0])) if rows else ""

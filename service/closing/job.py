@@ -159,7 +159,9 @@ class ClosingJob:
             doubts=ready.doubts,
         )
         official = with_range(official, self.ranges.get((rulebook.id, close.day), ()))
-        self._entries.append(StoredClose(official, rulebook.text, pack(rulebook, opening, close)))
+        self._entries.append(
+            StoredClose(official, rulebook.text, pack(rulebook, opening, close, compress=False))
+        )
         self._announce.append(official)
         if opening and (rulebook.id, close.day) not in self.ranges:
             self._without_range.append((rulebook, opening))

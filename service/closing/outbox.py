@@ -13,6 +13,7 @@ from tickdex.publishers.messages import Listing, number
 from tickdex.service.closing.index_store import IndexState, IndexStore
 from tickdex.store.models import OfficialClose
 from tickdex.store.record import RecordError
+from tickdex.store.record_errors import DamagedRecord
 
 
 def close_message(
@@ -53,11 +54,7 @@ class RecordOutbox:
         self._simulated = simulated
 
     async def waiting(self, limit: int) -> list[tuple[int, dict[str, Any]]]:
-        with suppress(RecordError):
-            return [
-                (place, self.message(official)) for place, official in self._index_store.record.outbox(limit)
-            ]
-        return []
+        return [(place, self.message(official)) for place, official in self._queued(limit)]
 
     async def acknowledge(self, number: int) -> None:
         with suppress(RecordError):
@@ -68,3 +65,12 @@ class RecordOutbox:
 
     def message(self, official: OfficialClose) -> dict[str, Any]:
         return close_message(official, self._index_store.states, self._simulated)
+
+    def _queued(self, limit: int) -> list[tuple[int, OfficialClose]]:
+        try:
+            return self._index_store.record.outbox(limit)
+        except DamagedRecord as error:
+            self._index_store.damage = str(error)
+        except RecordError:
+            pass
+        return []

@@ -14,6 +14,7 @@ from tickdex.service.closing.index_store import IndexStore
 from tickdex.service.cluster.wire import ConfigDigest, pack, unpack
 from tickdex.service.workspace.loader import WorkspaceData
 from tickdex.service.workspace.reloader import Fingerprints
+from tickdex.service.workspace.settings import ClosingSettings
 from tickdex.store.record import Record
 
 # By the name of each family of indices: its shard, and how many indices it has.
@@ -95,7 +96,7 @@ class ShardIndexStore(IndexStore):
         self.digest = ConfigDigest(
             _short(sorted(rulebook.version for rulebook in self.reloader.rulebook_set.rulebooks.values())),
             _short(tables),
-            _short([settings.guards, settings.closing, settings.tables, self._clock]),
+            _short([settings.guards, _comparable(settings.closing), settings.tables, self._clock]),
         )
         self.earlier_tables.add(self.digest.tables)
 
@@ -108,6 +109,16 @@ class ShardIndexStore(IndexStore):
         except OSError:  # it has gone, and the next refresh will notice
             return ""
         return self._hashes[mark]
+
+
+def _comparable(closing: ClosingSettings) -> dict[str, object]:
+    """Leaves out the keys that an older version lacks, while they have their defaults."""
+    defaults = msgspec.structs.asdict(ClosingSettings())
+    return {
+        key: value
+        for key, value in msgspec.structs.asdict(closing).items()
+        if key in ("wait", "time", "timezone") or value != defaults[key]
+    }
 
 
 def _short(value: object) -> str:

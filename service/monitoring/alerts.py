@@ -66,6 +66,8 @@ def of_closes(scheduler: CloseScheduler) -> Iterator[Alert]:
         yield from _of_close(official)
     for name, message in list(scheduler.record_watch.messages.items()):
         yield Alert("out_of_step", name, message)
+    if damage := scheduler.index_store.damage:
+        yield Alert("record", "", f"no close is announced: {damage}")
     if scheduler.error:
         yield Alert("record", "", f"the closing job failed, and is tried again: {scheduler.error}")
 

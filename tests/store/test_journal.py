@@ -6,11 +6,13 @@ import pytest
 
 from tickdex.engine.errors import InputError
 from tickdex.engine.live.dtypes import Screened, Verdict
+from tickdex.engine.market import Market
 from tickdex.engine.ticks import Symbols, Unreadable
 from tickdex.engine.times import DAY, HOUR, local_instant
+from tickdex.service.closing.day_trades import DayTrades
 from tickdex.store import journal as writing
 from tickdex.store.journal import Journal, extents
-from tickdex.store.journal_reader import last_trades, read_journal
+from tickdex.store.journal_reader import read_journal
 
 NOON = local_instant(date(2024, 6, 4), "UTC") + 12 * HOUR
 
@@ -40,8 +42,9 @@ def test_names_survive_other_slots_in_a_later_run_and_a_new_day(tmp_path):
     put(tmp_path, *ticks[2:], names="CBA")
     assert got(tmp_path) == ticks
     assert [path.name for path, _ in extents(tmp_path)] == ["2024-06-04.ticks", "2024-06-05.ticks"]
-    assert last_trades(tmp_path, date(2024, 6, 4), "UTC") == {"A": 3.5, "C": 2.5}
-    assert last_trades(tmp_path, date(2024, 6, 5), "Pacific/Auckland") == {"A": 3.5, "C": 2.5}
+    trades = DayTrades(tmp_path, Market())
+    assert trades.last_prices(date(2024, 6, 4), "UTC") == {"A": 3.5, "C": 2.5}
+    assert trades.last_prices(date(2024, 6, 5), "Pacific/Auckland") == {"A": 3.5, "C": 2.5}
 
 
 def test_what_never_became_a_tick_is_kept_with_its_reason(tmp_path):

@@ -4,6 +4,8 @@ import json
 import urllib.request
 from contextlib import closing
 
+import aiomqtt
+
 from tests.support.example import HOURS, berlin, example
 from tests.support.service import Process, at, serving
 from tickdex.engine.times import iso
@@ -69,3 +71,8 @@ class NodeProcess(Process):
         request = urllib.request.Request(f"{service.url}/api/{route}", json.dumps(body).encode(), headers)
         with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request, timeout=90) as answer:
             return json.load(answer)
+
+
+async def send(port, payload, qos=1):
+    async with aiomqtt.Client("127.0.0.1", port) as client:
+        await client.publish("tickdex/ticks", json.dumps(payload), qos=qos)

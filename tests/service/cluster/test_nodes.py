@@ -9,7 +9,17 @@ import aiomqtt
 import pytest
 
 from tests.feeds.fixtures import certificate
-from tests.service.cluster.fixtures import FILES, INDICES, MORNING, TWIN, node, revisions, ticks, workspace
+from tests.service.cluster.fixtures import (
+    FILES,
+    INDICES,
+    MORNING,
+    TWIN,
+    node,
+    revisions,
+    send,
+    ticks,
+    workspace,
+)
 from tests.support.common import free_port, write
 from tests.support.example import add_closes, alerts, berlin, recorded, shown
 from tests.support.nats import Servers
@@ -26,50 +36,6 @@ from tickdex.store.record import Record
 pytestmark = pytest.mark.slow
 
 PAIR_ONLY = FILES["data/compositions.csv"].partition("2024-06-03,TWIN")[0]
-
-
-@pytest.fixture
-def servers(tmp_path):
-    with Servers(tmp_path) as servers:
-        yield servers
-
-
-async def send(port, payload, qos=1):
-    async with aiomqtt.Client("127.0.0.1", port) as client:
-        await client.publish("tickdex/ticks", json.dumps(payload), qos=qos)
-
-
-async def started(*services):
-    """Each service with a stack of its own, so that any can be stopped first."""
-
-    async def run(service, up, stop):
-        async with service as running:
-            up.set_result(running)
-            await stop.wait()
-
-    handles = []
-    for service in services:
-        up, stop = asyncio.Future(), asyncio.Event()
-        task = asyncio.create_task(run(service, up, stop))
-        await asyncio.wait([up, task], return_when=asyncio.FIRST_COMPLETED, timeout=90)
-        running = task.result() if task.done() else up.result()
-        running.stop = lambda stop=stop, task=task: stop.set() or task
-        handles.append(running)
-    return handles
-
-
-@pytest.fixture
-async def start(servers):
-    """Starts services, and stops those still running after the test."""
-    async with AsyncExitStack() as stack:
-
-        async def start(*services):
-            handles = await started(*services)
-            for handle in handles:
-                stack.push_async_callback(handle.stop)
-            return handles
-
-        yield start
 
 
 def published(client, index):
