@@ -27,6 +27,8 @@ _MOVED, _CLEARLY_MOVED = 0.001, 0.005
 # A member that leaves the others behind by the first of these overnight may have split, 5 for 4 or more.
 # Results do that too, so below the second it is mentioned only if it moves the index by the third.
 _GAP, _WIDE_GAP, _NOTICEABLE = log(1.22), log(1.8), 0.001
+# Figures that are just outside the day's range are mentioned if the level is this far from the last trades'.
+_NOTICEABLE_SUM = 0.01
 
 
 class TradeRange(NamedTuple):
@@ -89,10 +91,12 @@ class CloseCheck:
         adjusted = {} if prices is None else dict(zip(ids, prices.tolist(), strict=True))
         closes = self._rows(formula.market.prices, self.required, adjusted)
         pairs = formula.pairs(opening or Opening(close.day, close.day, close.level, close.position))
+        fixings = self._rows(formula.market.fx.series, pairs, {})
         found = [*self._repeats(closes), *filter(None, map(self._wrong_close, closes))]
+        found += filter(None, map(self._wrong_fixing, fixings))
         named = {name for suspect in found for name in suspect.ids}
-        found += self._gaps([row for row in closes if row.id not in named and row.previous])
-        found += filter(None, map(self._wrong_fixing, self._rows(formula.market.fx.series, pairs, {})))
+        closes, fixings = ([row for row in rows if row.id not in named] for rows in (closes, fixings))
+        found += [*self._gaps([row for row in closes if row.previous]), *self._near_misses(closes, fixings)]
         return sorted(found, key=lambda suspect: -abs(suspect.points))
 
     def _rows(self, series: Series, ids: Sequence[str], adjusted: Mapping[str, float]) -> list[_Row]:
@@ -199,6 +203,31 @@ class CloseCheck:
             if gap > _WIDE_GAP or abs(points) > _NOTICEABLE * float(self.close.level):
                 evidence = f"it was {row.previous:.10g} before, as if an action were missing or false"
                 yield Suspect(f"{self._stated(row)}, but {evidence}", points, holds=False)
+
+    def _near_misses(self, closes: Sequence[_Row], fixings: Sequence[_Row]) -> Iterator[Suspect]:
+        """A small error in a heavy member or a main currency costs more than a large one elsewhere."""
+        traded = [
+            (row, row.trades, table)
+            for rows, table in ((closes, "prices"), (fixings, "fx"))
+            for row in rows
+            if row.trades
+        ]
+        outside = [
+            place
+            for place, (row, trades, _) in enumerate(traded)
+            if abs(row.price / trades.last - 1) > _NOTICEABLE_SUM / 2 and not trades.admits(row.price, _MOVED)
+        ]
+        if not outside:
+            return
+        effects = [
+            (self._fx_points if table == "fx" else self._points)(row, trades.last)
+            for row, trades, table in traded
+        ]
+        points = sum(effects)
+        if abs(points) > _NOTICEABLE_SUM * (float(self.close.level) - points):
+            row, trades, table = traded[max(outside, key=lambda place: abs(effects[place]))]
+            others = f", and {len(outside) - 1} more are outside their ranges" if outside[1:] else ""
+            yield Suspect(f"{self._stated(row, table)}, but it traded {trades}{others}", points, holds=False)
 
     def _stated(self, row: _Row, table: str = "prices") -> str:
         kind = "fixing" if table == "fx" else "close"

@@ -44,7 +44,7 @@ def open_index_store(path: Path, flags: Mapping[str, str | None] | None = None) 
 
 def build_service(index_store: IndexStore, clock: Clock) -> Service:
     if isinstance(index_store, ShardIndexStore):
-        from tickdex.service.cluster.assembly import cluster_parts  # a single node starts faster without
+        from tickdex.service.cluster.assembly import cluster_parts  # a single node needs no NATS client
 
         return Service(*cluster_parts(index_store, clock))
     tick_filter = TickFilter(index_store.workspace.settings.guards.limits())

@@ -10,9 +10,6 @@ each later one, and replacing that message then stalls it for about 0.1 s for ea
 import json
 from typing import Any
 
-import nats.aio.client
-import nats.errors
-
 from tickdex.engine.errors import TickdexError
 
 USER = "setup"
@@ -38,6 +35,9 @@ STREAMS: dict[str, dict[str, Any]] = {
 
 
 async def create_streams(address: str, password: str) -> None:
+    import nats.aio.client  # late, since a single node needs it only on a full disk
+    import nats.errors
+
     client = nats.aio.client.Client()
     try:
         await client.connect(

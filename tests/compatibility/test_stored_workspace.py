@@ -35,7 +35,7 @@ async def test_a_stored_workspace_goes_on_where_it_stopped(path):
             "101.90",
         ]
         assert await service.leadership.restate(RestateRequest("nothing has changed")) == []
-        add_closes(path, "2024-06-05", N=100)
+        add_closes(path, "2024-06-05", N=100, B=41)
         service.clock.set(berlin(6, "08:00"))
         await until(lambda: recorded(service, "BOND") == ["100.0000", "100.1000", "100.2000"])  # 36% / 360
         await until(

@@ -27,7 +27,7 @@ async def test_ten_minutes_without_the_broker(tmp_path, outage):
                 await ten_minutes_of_ticks(service)
                 for day in (4, 5):
                     service.clock.set(berlin(day, "17:00"))
-                    trade(service, A=61 + day)
+                    trade(service, A=61 + day, B=40)
                     service.clock.set(berlin(day, "20:00"))
                     await until(lambda day=day: opening_day(service) == day + 1)
                 assert recorded(service) == ["100.00", "104.90", "105.79"]
@@ -66,7 +66,7 @@ async def caught_up(client):
 async def test_a_full_disk_is_an_alert_and_nothing_is_lost_or_corrupt(tmp_path):
     path = example(tmp_path)
     async with serving(path, berlin(4, "12:00")) as service:
-        trade(service, A=61)
+        trade(service, A=61, B=40)
         usual = resource.getrlimit(resource.RLIMIT_FSIZE)
         # No file can grow beyond half of the journal's next frame.
         resource.setrlimit(resource.RLIMIT_FSIZE, (service.processor.journal.bytes_written + 20, usual[1]))
@@ -81,6 +81,7 @@ async def test_a_full_disk_is_an_alert_and_nothing_is_lost_or_corrupt(tmp_path):
             resource.setrlimit(resource.RLIMIT_FSIZE, usual)
         assert (level, len(complaints), closes) == (104.9, 1, ["100.00"])
         service.clock.set(berlin(4, "20:01"))
-        await until(lambda: recorded(service) == ["100.00", "104.90"] and not list(service.health.alerts()))
+        await until(lambda: recorded(service) == ["100.00", "104.90"])
+        await until(lambda: {alert.kind for alert in service.health.alerts()} == {"fallback"})
     assert (path / "state/journal/2024-06-04.ticks").stat().st_size == service.processor.journal.bytes_written
     assert service.processor.journal.ticks_lost == 0

@@ -93,7 +93,10 @@ async def test_an_absurd_level_is_not_recorded_and_the_service_lives(tmp_path):
         assert "more than the 15 digits" in refused.unclosed[0].reason
         prices = path / "data/prices.csv"
         write(path, {"data/prices.csv": prices.read_text().replace("1e+18", "61")})
-        await until(lambda: recorded(service) == ["100.00", "100.90"])
+        await service.leadership.close(
+            Approval(date(2024, 6, 4), "PAIR", False, "me", "the trades are wrong")
+        )
+        assert recorded(service) == ["100.00", "100.90"]
 
 
 async def test_a_close_that_is_still_being_written_is_not_taken(tmp_path):

@@ -55,11 +55,11 @@ def test_levels_then_the_close_then_the_next_open_less_the_fee(tmp_path, broker)
         assert json.loads((path / "state/snapshot.json").read_text())["indices"][0]["last"] == 100.9
 
         assert "--force" in tickdex("close", path, expect=2).stderr
-        add_closes(path, "2024-06-04", A=62)
-        assert "2024-06-04,PAIR,96.90" in tickdex("close", path, "--force").stdout  # (62 + 35) × 0.999
+        add_closes(path, "2024-06-04", A=64)
+        assert "2024-06-04,PAIR,98.90" in tickdex("close", path, "--force").stdout  # (64 + 35) × 0.999
         close = wait_for(lambda: client.last("PAIR", "close", date="2024-06-04"))
-        assert (close["level"], close["revision"], close["fallbacks"]) == (96.9, 1, {"B": "last_trade"})
-        wait_for(lambda: client.last("PAIR", level=96.9, status="closed"))
+        assert (close["level"], close["revision"], close["fallbacks"]) == (98.9, 1, {"B": "last_trade"})
+        wait_for(lambda: client.last("PAIR", level=98.9, status="closed"))
         assert tickdex("close", path, "--force").stdout == "date,index,level\n"
         service.process.send_signal(signal.SIGTERM)
         assert service.process.wait(30) == 0
@@ -69,9 +69,9 @@ def test_levels_then_the_close_then_the_next_open_less_the_fee(tmp_path, broker)
 
     with running(path, broker, "--clock", berlin(5, "08:59:59")) as (_, client):
         opening = wait_for(lambda: client.last("PAIR", date="2024-06-05"))
-        assert (opening["level"], opening["previous_close"]) == (96.81, 96.9)  # 97 × 0.999²
+        assert (opening["level"], opening["previous_close"]) == (98.8, 98.9)  # 99 × 0.999²
         assert (opening["time"], opening["seq"] > last_seq) == ("2024-06-05T07:00:00.000Z", True)
-        wait_for(lambda: client.last("LESS", "close", date="2024-06-04", level=968))
+        wait_for(lambda: client.last("LESS", "close", date="2024-06-04", level=988))
 
 
 @BROKERS

@@ -32,7 +32,8 @@ def prepared(tmp_path_factory):
 def test_it_starts_on_the_last_full_day_and_checks_clean(prepared, caplog):
     path, plan = prepared
     assert plan.first_day == date(2024, 12, 23)
-    assert check(path, lambda done, total: None) == (7, [], [], [])
+    workspace, *findings = check(path, lambda done, total: None)
+    assert (len(workspace.rulebooks), findings) == (7, [[], [], []])
     assert not caplog.records
 
 

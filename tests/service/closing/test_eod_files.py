@@ -58,8 +58,7 @@ def restate(path):
 def restate_and_crash(path):
     """The revisions are recorded, and no file is written."""
     with closing(Record.of(path)) as record:
-        workspace = WorkspaceData.open(path)
-        assert commands.restate(IndexStore(workspace, record), workspace, REQUEST, at(berlin(6, "21:00")))
+        assert commands.restate(IndexStore(WorkspaceData.open(path), record), REQUEST, at(berlin(6, "21:00")))
 
 
 def write_all(path, without_formula=None):
@@ -135,6 +134,7 @@ def test_the_mark_does_not_hide_a_restatement_of_a_restored_record(path, tmp_pat
     correct(path, "A,61", "A,61.5")
     restate(path)
     shutil.copy(tmp_path / "backup", path / "state/record.sqlite")
+    (path / "state/record.count").unlink()
     correct(path, "A,61.5", "A,60.5")
     restate(path)  # as many revisions as before, so the record ends at the mark again
     assert first(path, 4, "closing", "level") == "100.40"  # (60.5 + 40) × 0.999

@@ -89,8 +89,8 @@ async def test_an_inverted_fixing_is_held(tmp_path, quoted):
 @pytest.mark.parametrize(
     ("traded", "official", "level"),
     [
-        (everyone(60), everyone(59), "590.00"),  # a crash that the trades confirm
-        (everyone(105), everyone(105, C=99.8), "1037.00"),  # just within 5% of the trades
+        (everyone(60), everyone(59.7), "597.00"),  # a crash that the trades confirm
+        (everyone(105), everyone(105, C=102), "1042.50"),  # 0.7% of the level
         ({}, everyone(60), "600.00"),  # with no trades, a crash is no clerical error
         (everyone(100), everyone(100), "1000.00"),  # nothing moved
     ],
@@ -102,6 +102,15 @@ async def test_what_closes_by_itself_and_raises_no_alert(tmp_path, traded, offic
         trading_day(service, 4, **traded)
         await closes_at(service, level)
         assert not [each for each in service.health.alerts() if each.subject == "FOUR"]
+
+
+async def test_a_close_just_within_the_tolerance_is_recorded_with_an_alert_if_it_matters(tmp_path):
+    path = desk(tmp_path)
+    async with serving(path, NOON) as service:
+        deliver(path, 4, **everyone(105, C=99.8))
+        trading_day(service, 4, **everyone(105))
+        await closes_at(service, "1037.00")
+        assert "C is 99.8, but it traded at 105 (-13.00 points)" in await alert(service, "close_doubtful")
 
 
 async def test_the_tolerance_is_a_setting(tmp_path):

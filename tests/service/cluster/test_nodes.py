@@ -65,7 +65,7 @@ async def test_two_shards_publish_what_one_node_does(tmp_path, servers, start):
         await services[0].event_log.decide(Decision(0, "reject", "C", "Ann", "pence"))
         await until(lambda: client.last("TWIN", status="firm"))
         for service in services:
-            add_closes(service.index_store.workspace.path, "2024-06-04", A=63, B=43, C=12)
+            add_closes(service.index_store.workspace.path, "2024-06-04", A=63, B=43, C=11.5)
         closed = await services[-1].leadership.close(CloseRequest(force=True))
         assert sorted(close.index for close in closed.closes) == list(INDICES)
         await until(lambda: all(client.last(i, "close", date="2024-06-04") for i in INDICES))
@@ -82,7 +82,7 @@ async def test_two_shards_publish_what_one_node_does(tmp_path, servers, start):
     )
     with Client(servers.mqtt_ports[0]) as client:
         assert await day([one, two], servers.mqtt_ports[0], client) == expected
-    assert expected["TWIN"][-1]["level"] == 43 + 12
+    assert expected["TWIN"][-1]["level"] == 43 + 11.5
     paths = [service.index_store.workspace.path for service in (single, one, two)]
     await until(lambda: revisions(paths[0]) == revisions(paths[1]) == revisions(paths[2]))
     assert one.index_store.record.decisions() == two.index_store.record.decisions() != []

@@ -106,10 +106,10 @@ async def test_it_returns_to_the_disk_when_there_is_space_and_no_index_is_open(t
         await until(lambda: not alerts(service, "broker"))
         assert process_of(service) is broker and not list(path.glob("state/broker/**/*.blk"))
         reconnects = service.mqtt.reconnects
-        add_closes(path, "2024-06-04", A=60, B=40)
+        add_closes(path, "2024-06-04", A=61, B=40)
         service.clock.set(berlin(4, "20:00"))
         await restarted(service, broker, reconnects)
-        await retains(service, level=99.9, close=99.9)
+        await retains(service, level=100.9, close=100.9)
         assert list(path.glob("state/broker/**/*.blk")) and not alerts(service, "broker")
 
 
