@@ -9,26 +9,31 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
 from functools import cached_property
-from itertools import combinations
+from itertools import combinations, islice
 from math import log, log10
 from statistics import median
 from typing import Any, Literal, NamedTuple
 
+from tickdex.engine.calendars import Calendar
 from tickdex.engine.errors import some
 from tickdex.engine.formulas.base import Close, Formula, Opening
 from tickdex.engine.series import Series
 
 _SLIP_MARGIN = log10(1.15)  # how near to a power of ten a slipped decimal point comes, after the day's move
+_ABSURD_RISE, _ABSURD_FALL = 5, 30  # overnight, by these factors, with no trade to confirm it
 _INVERSION_MOVE = log(1.02)  # a pair that is nearer to parity than this cannot be told from its inverse
 _SWAP_MARGIN = 0.05
 # A repeated file: this share of the closes equals the day before's. Without trades it takes all of them.
 _REPEATED_SHARE, _FEWEST_REPEATED = 0.8, 4
+_MOST_PEERS = 200
 _MOVED, _CLEARLY_MOVED = 0.001, 0.005
 # A member that leaves the others behind by the first of these overnight may have split, 5 for 4 or more.
 # Results do that too, so below the second it is mentioned only if it moves the index by the third.
 _GAP, _WIDE_GAP, _NOTICEABLE = log(1.22), log(1.8), 0.001
 # Figures that are just outside the day's range are mentioned if the level is this far from the last trades'.
 _NOTICEABLE_SUM = 0.01
+# As shares of the level: what no action's terms add to it, and what no entrants' spreads take from it.
+_ABSURD_GAIN, _ABSURD_SPREAD = 0.5, 0.1
 
 
 class TradeRange(NamedTuple):
@@ -68,9 +73,13 @@ class _Row(NamedTuple):
     id: str
     price: float
     previous: float
-    repeated: bool
+    unadjusted: float  # the table's previous figure, or 0
     trades: TradeRange | None  # only if some were confirmed
     admitted: bool  # by any of the day's ticks
+
+    @property
+    def repeated(self) -> bool:
+        return self.price == self.unadjusted
 
 
 @dataclass
@@ -97,6 +106,7 @@ class CloseCheck:
         named = {name for suspect in found for name in suspect.ids}
         closes, fixings = ([row for row in rows if row.id not in named] for rows in (closes, fixings))
         found += [*self._gaps([row for row in closes if row.previous]), *self._near_misses(closes, fixings)]
+        found += self._terms(opening, ids) if opening else ()
         return sorted(found, key=lambda suspect: -abs(suspect.points))
 
     def _rows(self, series: Series, ids: Sequence[str], adjusted: Mapping[str, float]) -> list[_Row]:
@@ -109,7 +119,7 @@ class CloseCheck:
                 trades = self.trades.get(name)
                 admitted = bool(trades and trades.admits(price, self.tolerance))
                 confirmed = trades if trades and trades.last else None
-                rows.append(_Row(name, price, previous, price == was, confirmed, admitted))
+                rows.append(_Row(name, price, previous, was if was_dated else 0.0, confirmed, admitted))
         return rows
 
     def _unadjusted(self, name: str, ordinal: int, price: float) -> float:
@@ -158,7 +168,8 @@ class CloseCheck:
             if exchange is None or exchange.is_open(self.close.day):
                 by_exchange[exchange].append(row)
         whole = [row for rows in by_exchange.values() for row in rows]
-        for rows in [whole] if _is_repeated(whole) else filter(_is_repeated, by_exchange.values()):
+        groups = [rows for exchange, rows in by_exchange.items() if self._is_repeated(rows, exchange)]
+        for rows in [whole] if _is_repeated(whole) else groups:
             stale = [row for row in rows if row.repeated]
             traded = [(row, row.trades.last) for row in stale if row.trades]
             evidence = (
@@ -175,15 +186,28 @@ class CloseCheck:
                 evidence, sum(self._points(*pair) for pair in traded), ids=[row.id for row in stale]
             )
 
+    def _is_repeated(self, rows: Sequence[_Row], exchange: Calendar | None) -> bool:
+        """Too few members to tell are judged together with the table's other closes of their exchange."""
+        if len(rows) < _FEWEST_REPEATED and all(row.repeated and not row.trades for row in rows):
+            market = self.formula.market
+            peers = (name for name in market.prices.ids if exchange in (None, market.exchange_of(name)))
+            sample = dict.fromkeys([*(row.id for row in rows), *islice(peers, _MOST_PEERS)], 0.0)
+            rows = self._rows(market.prices, list(sample), sample)
+        return _is_repeated(rows)
+
     def _gaps(self, closes: Sequence[_Row]) -> Iterator[Suspect]:
         """Members that jumped overnight and by themselves: swapped rows, a missing action, or real news."""
         moves = [log(row.price / row.previous) for row in closes]
         market_move = median(moves) if len(moves) > 2 else 0.0
+        market_move = market_move if abs(market_move) < _WIDE_GAP else 0.0  # no market moves so far
         gaps = {
             row: abs(move - market_move)
             for row, move in zip(closes, moves, strict=True)
-            if min(abs(move - market_move), abs(move)) > _GAP
-            and not (row.trades and row.trades.admits(row.previous, 2 * self.tolerance))
+            if self._lacks_its_action(row, market_move)
+            or (
+                min(abs(move - market_move), abs(move)) > _GAP
+                and not (row.trades and row.trades.admits(row.previous, 2 * self.tolerance))
+            )
         }
         for one, other in combinations([row for row in gaps if not row.admitted][:20], 2):
             if (
@@ -203,6 +227,29 @@ class CloseCheck:
             if gap > _WIDE_GAP or abs(points) > _NOTICEABLE * float(self.close.level):
                 evidence = f"it was {row.previous:.10g} before, as if an action were missing or false"
                 yield Suspect(f"{self._stated(row)}, but {evidence}", points, holds=False)
+
+    def _lacks_its_action(self, row: _Row, market_move: float) -> bool:
+        """Whether the day's actions adjust its price by much, and the close shows nothing of that."""
+        adjustment = abs(log(row.previous / row.unadjusted)) if row.unadjusted else 0.0
+        move = abs(log(row.price / row.unadjusted) - market_move) if row.unadjusted else 0.0
+        return adjustment > 2 * self.tolerance and move < adjustment / 3
+
+    def _terms(self, opening: Opening[Any], ids: Sequence[str]) -> Iterator[Suspect]:
+        """Exit prices and entrants' asks move the level without being any member's close."""
+        steps, level = list(opening.steps), float(opening.previous_level)
+        if len(self.formula.member_prices(self.close.position)[0]) < len(ids):
+            steps += self.formula.moves(opening, self.close)
+        for step in steps:
+            share = float(step.points) / level if level else 0.0
+            if step.kind == "action" and abs(share) > _NOTICEABLE_SUM:
+                actions = self.formula.market.actions.of(step.id or "")
+                due = [each for each in actions if opening.previous_day < each.date <= opening.day]
+                place = f"{due[-1].origin}: " if due and due[-1].origin else ""
+                evidence = f"{place}the terms of an action of {step.id} are far from its price ({step.note})"
+                yield Suspect(evidence, float(step.points), share > _ABSURD_GAIN)
+            elif step.kind == "rebalance" and abs(share) > _NOTICEABLE_SUM:
+                evidence = f"the entrants' asks of {opening.previous_day} are far from their bids"
+                yield Suspect(evidence, float(step.points), abs(share) > _ABSURD_SPREAD)
 
     def _near_misses(self, closes: Sequence[_Row], fixings: Sequence[_Row]) -> Iterator[Suspect]:
         """A small error in a heavy member or a main currency costs more than a large one elsewhere."""
@@ -257,10 +304,13 @@ class CloseCheck:
 
 
 def _slip(row: _Row) -> str | None:
-    digits = abs(log10(row.price / row.previous)) if row.previous else 0
-    if not (1 <= round(digits) <= 3 and abs(digits - round(digits)) < _SLIP_MARGIN):
-        return None
-    return "like pence for pounds or the reverse" if round(digits) == 2 else "like a slipped decimal point"
+    ratio = row.price / row.previous if row.previous else 1
+    digits = abs(log10(ratio))
+    if round(digits) and abs(digits - round(digits)) < _SLIP_MARGIN:
+        return (
+            "like pence for pounds or the reverse" if round(digits) == 2 else "like a slipped decimal point"
+        )
+    return None if 1 / _ABSURD_FALL < ratio < _ABSURD_RISE else "like another column or currency"
 
 
 def _is_repeated(rows: Sequence[_Row]) -> bool:

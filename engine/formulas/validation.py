@@ -1,6 +1,7 @@
 """Check a rulebook against the other rulebooks and the tables, without calculating anything."""
 
 from collections.abc import Iterator
+from datetime import date
 
 from tickdex.engine.errors import InputError, suggest
 from tickdex.engine.formulas.dependencies import DependencyGraph
@@ -54,8 +55,13 @@ def _composition_problems(rulebook: Rulebook, market: Market) -> Iterator[InputE
         cause = f"{rulebook.id} has no composition for its start_date, {rulebook.start_date}"
         hint = f" (its first is dated {min(supplied)})" if supplied else ""
         yield BadKey(("start_date",), cause, f"Add one to the compositions table{hint}.")
-    for day, composition in supplied.items():
+    yield from (error for _, error in misdated_compositions(rulebook, market))
+
+
+def misdated_compositions(rulebook: Rulebook, market: Market) -> Iterator[tuple[date, InputError]]:
+    calendar = market.calendars[rulebook.calendar]
+    for day, composition in market.compositions.get(rulebook.id, {}).items():
         if day > rulebook.start_date and not calendar.is_open(day):
             cause = f"the composition of {rulebook.id} is dated {day}, which is no {calendar.name} day"
             remedy = f"Date it on the day after whose close it applies, such as {calendar.on_or_before(day)}."
-            yield InputError(cause, remedy, composition.origin)
+            yield day, InputError(cause, remedy, composition.origin)

@@ -22,7 +22,9 @@ def outcome(job: ClosingJob, request: CloseRequest) -> CloseResult:
         begun = bool(hours and job.now >= local_instant(pending.day, hours.timezone, hours.opens))
         if pending.day <= request.date if request.date else (begun or not pending.early):
             remedy = ". Use --force to close it now" if pending.day <= today else ", and it has not begun"
-            bad_input = pending.early or bool(pending.error or job.index_store.states[name].problem)
+            sources = (name, *job.index_store.workspace.dependencies.ancestors(name))
+            broken = any(job.index_store.states[each].problem for each in sources)
+            bad_input = pending.early or bool(pending.error) or broken
             unclosed.append(
                 Unclosed(name, pending.day, pending.reason + (remedy if pending.early else ""), bad_input)
             )

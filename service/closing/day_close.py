@@ -72,13 +72,16 @@ class DayCloser:
     def is_late(self, rulebook: Rulebook, day: date) -> bool:
         return self.now > end_of_hours(rulebook, day, self._settings) + self._wait
 
+    def is_too_early(self, rulebook: Rulebook, day: date) -> bool:
+        # An index that only has a close has no hours to cut short, provided that its prices are in.
+        return self._in_hours(rulebook, day) and (rulebook.is_intraday or not self._is_asked(rulebook, day))
+
     def obstacle(self, rulebook: Rulebook, day: date, problem: str | None) -> PendingClose | None:
         """What stands in the way before any price is looked at."""
         request, ends = self.request, end_of_hours(rulebook, day, self._settings)
         if request and request.date and day > request.date:
             return _early(day, ends)
-        # An index that only has a close has no hours to cut short, provided that its prices are in.
-        if self._in_hours(rulebook, day) and (rulebook.is_intraday or not self._is_asked(rulebook, day)):
+        if self.is_too_early(rulebook, day):
             return _early(day, ends)
         late = self.is_late(rulebook, day)
         if problem:

@@ -24,6 +24,7 @@ from tickdex.service.pacing import paced
 from tickdex.service.workspace.loader import WorkspaceData
 from tickdex.service.workspace.reloader import Fingerprints, Reloader
 from tickdex.service.workspace.rulebook_choice import RulebookChoice, choose_rulebooks, recorded_rulebooks
+from tickdex.service.workspace.unusable_rows import misspelt_names, without_misdated
 from tickdex.store.models import OfficialClose, StoredClose, same_position
 from tickdex.store.record import Record, RecordError
 
@@ -50,6 +51,7 @@ class IndexStore:
         self.choice = RulebookChoice({}, [])
         self.conflicts: list[str] = []  # rulebooks that cannot follow on from their recorded closes
         self.future_rows: list[str] = []  # what the tables have that is dated after the clock
+        self.misspelt: list[str] = []  # rows whose index or instrument is nearly a known one
         self.reloader = Reloader(workspace, seen)
         # Closes of the running job that are not in the record yet, but that dependents may already use.
         self.unstored: dict[tuple[str, date], Decimal] = {}
@@ -159,6 +161,7 @@ class IndexStore:
 
     def _apply(self, files: RulebookSet, as_read: Market, reread: bool = False) -> None:
         market, future_rows = without_future_rows(as_read, self._today)
+        market = without_misdated(market, {**self._running, **files.rulebooks})
         choice = choose_rulebooks(files, market, self._running)
         whole = replace(self.workspace, rulebooks=choice.rulebooks, market=market)
         next_days = self.removed | {name: s.opening.day for name, s in self.states.items() if s.opening}
@@ -167,6 +170,8 @@ class IndexStore:
         self.removed = {name: day for name, day in next_days.items() if name not in whole.rulebooks}
         self._running = {**whole.rulebooks, **self.workspace.rulebooks}
         self._last_counted = self._counted_until(as_read)
+        known = {*files.rulebooks, *files.broken, *self.removed, *whole.rulebooks}
+        self.misspelt = list(misspelt_names(market, known))
 
     def _counted_until(self, market: Market) -> date:
         """It changes when the clock reaches rows that were left out."""

@@ -76,6 +76,9 @@ class ClosingJob:
         state, formula = self.index_store.states[name], self.index_store.formulas.get(name)
         if day < state.rulebook.start_date or (formula and not formula.is_calculation_day(day)):
             raise InputError(f"{day} is no calculation day of {name}", "Give the day that the alert names.")
+        if self._closer.is_too_early(state.rulebook, day):
+            remedy = "Check the date. To record today before then, use --force."
+            raise InputError(f"the hours of {name} on {day} have not ended", remedy)
         if state.close and day <= state.close.day:
             remedy = "To change a recorded close, correct the tables and use `tickdex restate`."
             raise InputError(f"{name} is already closed up to {state.close.day}", remedy)
@@ -135,10 +138,10 @@ class ClosingJob:
         if state.opening and source.opening and source.opening.day > day:
             return self.index_store.rolled(state, formula, formula.day_after(day))
         ahead = self.pending.get(name)
-        early, overdue = (
-            (ahead.early, ahead.overdue) if ahead else (False, self._closer.is_late(state.rulebook, day))
-        )
-        return PendingClose(day, f"its underlying {name} has not closed", NEVER, early, overdue)
+        reason = f"its underlying {name} has not closed"
+        if ahead:
+            return PendingClose(day, reason, NEVER, ahead.early, ahead.overdue, ahead.error)
+        return PendingClose(day, reason, NEVER, overdue=self._closer.is_late(state.rulebook, day))
 
     def _record(self, formula: Formula[Any], state: IndexState, ready: ReadyClose) -> IndexState:
         rulebook, opening, close, request = state.rulebook, state.opening, ready.close, self.request

@@ -82,9 +82,16 @@ def _index_store(workspace: WorkspaceData, now: int) -> Iterator[IndexStore]:
         recover_decisions(record)
         index_store = IndexStore(workspace, record)
         index_store.refresh(now)
-        faults = [fault.error for fault in workspace.market.faults]
-        for problem in (*faults, *index_store.choice.problems, *index_store.future_rows):
+        faults = [fault.error for fault in index_store.workspace.market.faults]
+        for problem in (
+            *faults,
+            *index_store.choice.problems,
+            *index_store.future_rows,
+            *index_store.misspelt,
+        ):
             log.warning("left out: %s", problem)
+        for name in index_store.removed:
+            log.warning("%s has no rulebook any more, and is no longer calculated", name)
         yield index_store
 
 

@@ -2,13 +2,14 @@
 
 import time
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 
 from tickdex.engine.errors import InputError
 from tickdex.service.closing.disagreements import RecordComparison, summary
 from tickdex.service.closing.future_rows import latest_date, without_future_rows
 from tickdex.service.workspace.loader import WorkspaceData
+from tickdex.service.workspace.rulebook_choice import choose_rulebooks
 from tickdex.store.record import Record
 
 
@@ -16,6 +17,11 @@ def check_record(
     workspace: WorkspaceData, progress: Callable[[int, int], None]
 ) -> tuple[list[InputError], list[str]]:
     """Errors, and warnings."""
+    if workspace.rulebook_set is None:  # some rows are bad, so compare with the others, as the service does
+        with suppress(InputError):
+            workspace = WorkspaceData.for_service(workspace.path)
+            rulebooks = choose_rulebooks(workspace.files, workspace.market, {}).rulebooks
+            workspace = replace(workspace, rulebooks=rulebooks)
     market, warnings = without_future_rows(workspace.market, latest_date(time.time_ns(), workspace))
     workspace = replace(workspace, market=market)
     try:

@@ -26,7 +26,9 @@ class Approval(CloseRequest, frozen=True):
         if not (self.index and self.date):
             raise InputError("an approval is for one index and one day", "Give `index` and `date`.")
         if not (self.operator.strip() and self.reason.strip()):
-            raise InputError("an approval needs an operator's name and a reason", "Give --by and --reason.")
+            raise InputError(
+                "an approval needs an operator's name and a reason", "Give both: they are recorded."
+            )
 
 
 class Unclosed(Struct, frozen=True):

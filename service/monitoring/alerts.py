@@ -21,10 +21,15 @@ def of_workspace(index_store: IndexStore, now: int) -> Iterator[Alert]:
         yield Alert("tables", "", f"the tables stay as they were, and no close is recorded: {problem}")
     for fault in index_store.workspace.market.faults:
         yield Alert("tables", "", f"{fault.error} It is left out, and the closes that depend on it wait.")
-    for problem in index_store.future_rows:
+    for problem in (*index_store.future_rows, *index_store.misspelt):
         yield Alert("tables", "", problem)
     for problem in (*map(str, index_store.choice.problems), *index_store.conflicts):
         yield Alert("rulebook", "", problem)
+    files = index_store.reloader.rulebook_set
+    for name in sorted(index_store.choice.outdated - files.rulebooks.keys() - set(files.broken)):
+        yield Alert(
+            "rulebook", name, f"no file that can be read has the rules of {name}: it keeps its old ones"
+        )
     for name, day in index_store.removed.items():
         if local_date(now, "UTC") <= day + RETIRED_AFTER:
             remedy = (

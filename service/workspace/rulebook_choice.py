@@ -41,7 +41,8 @@ def choose_rulebooks(files: RulebookSet, market: Market, running: Mapping[str, R
             replace(files, rulebooks=dict(before.rulebooks), files=unchecked), market
         ):
             if name in running and running[name].text == choice.rulebooks[name].text:
-                choice.blocked[name] = error
+                lost = (f.error for f in market.faults if f.table == "compositions" and f.concerns(name))
+                choice.blocked[name] = next(lost, error)
                 continue
             choice.problems.append(error)
             changed.add(name)

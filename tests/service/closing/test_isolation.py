@@ -4,6 +4,7 @@ import asyncio
 import sqlite3
 import threading
 from contextlib import closing
+from types import SimpleNamespace
 
 import pytest
 
@@ -23,6 +24,7 @@ from tests.support.common import tickdex, write
 from tests.support.example import LESS, alerts, berlin, opening_day, recorded, shown, trade
 from tests.support.service import serving, until
 from tickdex.engine.formulas.registry import formula_class
+from tickdex.service.monitoring.clock_watch import ClockWatch
 from tickdex.store.models import Decision
 
 NOON = berlin(4, "12:00")
@@ -197,3 +199,51 @@ async def test_a_decision_that_a_crash_kept_from_the_record_is_recorded_at_the_n
     async with serving(path, NOON) as service:
         assert [each.reason for each in service.index_store.record.decisions()] == ["halt"]
         assert [each.index for each in service.processor.disruptions] == ["OTHER"]
+
+
+async def test_a_composition_on_a_coming_saturday_stops_its_index_only_after_that_friday(tmp_path):
+    path = desk(tmp_path, {"data/compositions/next.csv": "date,index,id,weight\n2024-06-08,FOUR,A,1\n"})
+    for day in (4, 5, 6, 7):
+        deliver(path, day, **everyone(100 + day))
+    async with serving(path, berlin(7, "19:00")) as service:
+        assert "which is no weekdays day" in await alert(service, "tables")
+        assert recorded(service, "FOUR")[-1] == "1070.00"
+        assert "next.csv:2" in await alert(service, "index", "FOUR waits")
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "nearest"),
+    [
+        ("data/compositions/next.csv", "date,index,id,weight\n2024-06-04,FOUr,A,1\n", "'FOUR'"),
+        ("data/actions.csv", f"{ACTIONS}2024-06-05,AA,split,2,1\n", "'A'"),
+    ],
+)
+async def test_a_misspelt_id_is_an_alert(tmp_path, name, text, nearest):
+    async with serving(desk(tmp_path, {name: text}), NOON) as service:
+        assert f"Did you mean {nearest}?" in await alert(service, "tables", f"{name}:2")
+
+
+async def test_a_rulebook_that_is_deleted_while_another_is_unreadable_is_named(tmp_path):
+    path = desk(tmp_path)
+    async with serving(path, NOON) as service:
+        write(path, {"indices/draft.toml": "id ="})
+        (path / "indices/other.toml").unlink()
+        await alert(service, "rulebook", "the rules of OTHER")
+
+
+async def test_a_system_clock_that_stands_still_or_falls_behind_is_an_alert(tmp_path):
+    async with serving(desk(tmp_path), NOON) as service:
+        now, elapsed = [service.processor.now], [0]
+        system = SimpleNamespace(is_real=True, now=lambda: now[0])
+        service.clock_watch = ClockWatch(system, lambda: service.processor.now, lambda: elapsed[0])
+
+        def after(seconds, clock_moves):
+            elapsed[0] += seconds
+            now[0] += clock_moves * 10**9
+            return " ".join(alerts(service, "clock"))
+
+        assert after(4, 0) == ""
+        assert "stands still at 2024-06-04T10:00:00.000Z" in after(2, 0)
+        assert after(1, 1) == ""
+        assert "is behind 2024-06-04T10:00:00.000Z" in after(1, -3600)
+        assert after(1, 3600) == ""

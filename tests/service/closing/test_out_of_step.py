@@ -194,3 +194,11 @@ async def test_one_index_can_be_restated_alone(tmp_path):
         deliver(path, 4, **everyone(102))
         await service.leadership.restate(RestateRequest("a correction", index="OTHER"))
         assert (recorded(service, "FOUR")[1], recorded(service, "OTHER")[1]) == ("1010.00", "1020.00")
+
+
+def test_check_compares_the_record_although_another_row_is_bad(tmp_path):
+    path = desk(tmp_path)
+    deliver(path, 4, **everyone(101))
+    tickdex("close", path, "--date", TUESDAY)
+    deliver(path, 4, **everyone(101, A=105, Z="junk"))
+    assert "is recorded at 1010.00, and the tables give 1020.00" in tickdex("check", path, expect=2).stdout

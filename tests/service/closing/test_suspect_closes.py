@@ -7,6 +7,7 @@ from datetime import date
 import pytest
 
 from tests.service.closing.fixtures import (
+    FOUR,
     IN_DOLLARS,
     TUESDAY,
     alert,
@@ -18,11 +19,11 @@ from tests.service.closing.fixtures import (
     fix,
     trading_day,
 )
-from tests.support.common import shared, tickdex
+from tests.support.common import shared, tickdex, write
 from tests.support.example import alerts, berlin, recorded, shown, trade
 from tests.support.service import Client, serving, until
 from tickdex.engine.errors import InputError
-from tickdex.service.closing.requests import CloseRequest
+from tickdex.service.closing.requests import Approval, CloseRequest
 
 NOON = berlin(4, "12:00")
 
@@ -274,3 +275,76 @@ def test_a_sustained_disruption_is_approved_without_a_service(tmp_path):
     tickdex("close", path, "--date", "2024-06-18")
     levels = tickdex("levels", path).stdout
     assert "2024-06-04,SOLHDLV,100.0000" in levels and "2024-06-18,SOLHDLV,105.0000" in levels
+
+
+@pytest.mark.parametrize(
+    ("official", "kind", "evidence"),
+    [
+        (everyone(15600), "close_held", "like another column or currency"),
+        (everyone(1_010_000), "close_held", "like a slipped decimal point"),
+        (everyone(200), "close_doubtful", "the close of A is 200, but it was 100 before"),
+    ],
+)
+async def test_without_trades_an_error_in_every_row_is_no_market_move(tmp_path, official, kind, evidence):
+    path = desk(tmp_path)
+    async with serving(path, NOON) as service:
+        deliver(path, 4, **official)
+        trading_day(service, 4)
+        assert evidence in await alert(service, kind, "FOUR")
+
+
+async def test_a_repeated_file_is_held_for_an_index_with_one_member_too(tmp_path):
+    path = desk(tmp_path)
+    async with serving(path, NOON) as service:
+        deliver(path, 4, **everyone(100))
+        trading_day(service, 4)
+        assert "like a repeated file" in await alert(service, "close_held", "OTHER")
+        deliver(path, 4, **everyone(101, E=100))
+        await closes_at(service, "1000.00", index="OTHER")
+
+
+@pytest.mark.parametrize(
+    ("row", "kind", "evidence"),
+    [
+        ("delisting,,10000", "close_held", "actions.csv:2: the terms of an action of A are far"),
+        ("merger,1,", "close_doubtful", "(-247.50 points)"),  # 2.5 × (1 - 100)
+        ("special_dividend,15,", "close_doubtful", "the close of A is 101, but it was 85 before"),
+    ],
+)
+async def test_an_action_with_wrong_terms_does_not_pass_in_silence(tmp_path, row, kind, evidence):
+    path = desk(tmp_path, {"data/actions.csv": f"date,id,type,amount,price\n2024-06-04,A,{row}\n"})
+    async with serving(path, NOON) as service:
+        deliver(path, 4, **everyone(101))
+        trading_day(service, 4, **everyone(101))
+        assert evidence in await alert(service, kind, "FOUR")
+
+
+@pytest.mark.parametrize(
+    ("ask", "actions", "evidence"),
+    [
+        (1010, "", "the entrants' asks of 2024-06-04 are far from their bids"),
+        (101, "2024-06-05,N,call,1010\n", "the terms of an action of N are far"),
+    ],
+)
+async def test_a_bond_s_ask_or_call_price_with_a_slipped_point_is_held(tmp_path, ask, actions, evidence):
+    terms = "".join(f"{name},EUR,0,0,30E/360,2020-01-01,2030-01-01\n" for name in "MN")
+    files = {
+        "indices/b.toml": FOUR.partition("[rounding]")[0].replace("divisor", "bond"),
+        "data/bonds.csv": f"id,currency,coupon,frequency,day_count,issue_date,maturity\n{terms}",
+        "data/compositions.csv": "date,index,id,shares\n2024-06-03,FOUR,M,100\n"
+        "2024-06-04,FOUR,M,100\n2024-06-04,FOUR,N,100\n",
+        "data/prices.csv": "date,id,close,ask\n2024-06-03,M,100,100\n2024-06-04,M,101,101\n"
+        f"2024-06-04,N,101,{ask}\n2024-06-05,M,102,102\n2024-06-05,N,102,102\n",
+        "data/actions.csv": f"date,id,type,price\n{actions}",
+    }
+    async with serving(write(tmp_path, files), berlin(5, "12:00")) as service:
+        service.clock.set("2024-06-05T23:00:00Z")
+        assert evidence in await alert(service, "close_held")
+
+
+@pytest.mark.parametrize("force", [False, True])
+async def test_an_approval_of_a_day_to_come_records_nothing(tmp_path, force):
+    async with serving(desk(tmp_path), berlin(5, "20:00")) as service:
+        with pytest.raises(InputError, match="on 2024-06-20 have not ended"):
+            await service.leadership.close(Approval(date(2024, 6, 20), "FOUR", force, "desk", "a slip"))
+        assert recorded(service, "FOUR") == ["1000.00"]

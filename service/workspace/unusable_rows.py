@@ -1,0 +1,52 @@
+"""Rows that read well, but that no index can use as they are written."""
+
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from datetime import date, timedelta
+from difflib import get_close_matches
+
+from tickdex.engine.errors import InputError
+from tickdex.engine.formulas.validation import misdated_compositions
+from tickdex.engine.market import Market
+from tickdex.engine.rulebook import Rulebook
+from tickdex.engine.table_faults import TableFault
+
+_RECENT = timedelta(days=7)
+_MOST_NAMES = 20  # finding the nearest name is slow
+
+
+def without_misdated(market: Market, rulebooks: Mapping[str, Rulebook]) -> Market:
+    """A composition that is dated on a day off becomes a fault, which stops its index only from then on."""
+    compositions, faults = dict(market.compositions), []
+    for name in rulebooks.keys() & compositions.keys():
+        with suppress(InputError):  # a bad calendar is reported with its rulebook
+            calendar = market.calendars[rulebooks[name].calendar]
+            for day, error in misdated_compositions(rulebooks[name], market):
+                compositions[name] = {each: rows for each, rows in compositions[name].items() if each != day}
+                faults.append(
+                    TableFault("compositions", error, frozenset([name]), calendar.on_or_before(day))
+                )
+    return replace(market, compositions=compositions, faults=(*market.faults, *faults)) if faults else market
+
+
+def misspelt_names(market: Market, rulebooks: Collection[str]) -> Iterator[str]:
+    """Of recent and coming rows. A name that is like no known one may belong to another workspace."""
+    since = (market.prices.last_day or date.max) - _RECENT
+    indices = {
+        name: by_day[max(by_day)].origin
+        for name, by_day in market.compositions.items()
+        if name not in rulebooks and by_day and max(by_day) >= since
+    }
+    instruments = {
+        action.id: action.origin
+        for action in market.actions.all
+        if action.date >= since and action.id not in market.instruments and action.id not in market.prices
+    }
+    for kind, unknown, known in (
+        ("index", indices, rulebooks),
+        ("instrument", instruments, market.instruments),
+    ):
+        for name, origin in list(unknown.items())[:_MOST_NAMES]:
+            for nearest in get_close_matches(name, list(known), n=1):
+                yield f"{origin}: there is no {kind} {name!r}, so it is not used. Did you mean {nearest!r}?"
