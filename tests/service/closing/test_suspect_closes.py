@@ -331,7 +331,7 @@ async def test_a_bond_s_ask_or_call_price_with_a_slipped_point_is_held(tmp_path,
     files = {
         "indices/b.toml": FOUR.partition("[rounding]")[0].replace("divisor", "bond"),
         "data/bonds.csv": f"id,currency,coupon,frequency,day_count,issue_date,maturity\n{terms}",
-        "data/compositions.csv": "date,index,id,shares\n2024-06-03,FOUR,M,100\n"
+        "data/compositions.csv": "date,index,id,amount\n2024-06-03,FOUR,M,100\n"
         "2024-06-04,FOUR,M,100\n2024-06-04,FOUR,N,100\n",
         "data/prices.csv": "date,id,close,ask\n2024-06-03,M,100,100\n2024-06-04,M,101,101\n"
         f"2024-06-04,N,101,{ask}\n2024-06-05,M,102,102\n2024-06-05,N,102,102\n",
