@@ -5,9 +5,8 @@ real move can be of any size, so only the marks of a clerical error make a close
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from datetime import date
 from functools import cached_property
 from itertools import combinations, islice
 from math import log, log10
@@ -15,9 +14,9 @@ from statistics import median
 from typing import Any, Literal, NamedTuple
 
 from tickdex.engine.calendars import Calendar
+from tickdex.engine.day_figures import DayFigures, Figure
 from tickdex.engine.errors import some
 from tickdex.engine.formulas.base import Close, Formula, Opening
-from tickdex.engine.series import Series
 
 _SLIP_MARGIN = log10(1.15)  # how near to a power of ten a slipped decimal point comes, after the day's move
 _ABSURD_RISE, _ABSURD_FALL = 5, 30  # overnight, by these factors, with no trade to confirm it
@@ -36,24 +35,6 @@ _NOTICEABLE_SUM = 0.01
 _ABSURD_GAIN, _ABSURD_SPREAD = 0.5, 0.1
 
 
-class TradeRange(NamedTuple):
-    """One instrument's accepted prices of one day. `last` is 0 if all of them were unconfirmed."""
-
-    low: float
-    high: float
-    last: float
-    # The lowest and highest of the ticks that were held, and then counted only because no other followed.
-    unconfirmed: tuple[float, float] | None = None
-
-    def admits(self, price: float, tolerance: float) -> bool:
-        spans = [(self.low, self.high)] if self.last else []
-        spans += [self.unconfirmed] if self.unconfirmed else []
-        return any(low * (1 - tolerance) <= price <= high * (1 + tolerance) for low, high in spans)
-
-    def __str__(self) -> str:
-        return f"at {self.low:.10g}" if self.low == self.high else f"from {self.low:.10g} to {self.high:.10g}"
-
-
 class Suspect(NamedTuple):
     """Something that looks wrong. If it does not `hold` the close, it could as well be a real move."""
 
@@ -67,21 +48,6 @@ class Suspect(NamedTuple):
         return f"{self.evidence} ({self.points:+.2f} points)"
 
 
-class _Row(NamedTuple):
-    """An official close or fixing of the day. `previous` is adjusted for the day's actions, or 0."""
-
-    id: str
-    price: float
-    previous: float
-    unadjusted: float  # the table's previous figure, or 0
-    trades: TradeRange | None  # only if some were confirmed
-    admitted: bool  # by any of the day's ticks
-
-    @property
-    def repeated(self) -> bool:
-        return self.price == self.unadjusted
-
-
 @dataclass
 class CloseCheck:
     """`required` are the formula's required prices. The start date has no opening."""
@@ -90,17 +56,22 @@ class CloseCheck:
     opening: Opening[Any] | None
     close: Close[Any]
     required: Sequence[str]
-    trades: Mapping[str, TradeRange]
-    tolerance: float
+    figures: DayFigures
 
     def suspects(self) -> list[Suspect]:
         """Those with the greatest effect come first."""
         formula, opening, close = self.formula, self.opening, self.close
         ids, prices = formula.member_prices(opening.position) if opening else ((), None)
         adjusted = {} if prices is None else dict(zip(ids, prices.tolist(), strict=True))
-        closes = self._rows(formula.market.prices, self.required, adjusted)
-        pairs = formula.pairs(opening or Opening(close.day, close.day, close.level, close.position))
-        fixings = self._rows(formula.market.fx.series, pairs, {})
+        closes = [
+            row
+            if (previous := adjusted.get(row.id, row.previous)) == row.previous
+            else row._replace(previous=previous)
+            for row in self.figures.closes(self.required)
+        ]
+        fixings = self.figures.fixings(
+            formula.pairs(opening or Opening(close.day, close.day, close.level, close.position))
+        )
         found = [*self._repeats(closes), *filter(None, map(self._wrong_close, closes))]
         found += filter(None, map(self._wrong_fixing, fixings))
         named = {name for suspect in found for name in suspect.ids}
@@ -109,27 +80,7 @@ class CloseCheck:
         found += self._terms(opening, ids) if opening else ()
         return sorted(found, key=lambda suspect: -abs(suspect.points))
 
-    def _rows(self, series: Series, ids: Sequence[str], adjusted: Mapping[str, float]) -> list[_Row]:
-        day, handles, rows = self.close.day, series.handles(ids), []
-        today, before = (series.latest_rows(handles, day.toordinal() - back) for back in (0, 1))
-        columns = (series.days[today], series.close[today], series.days[before], series.close[before])
-        for name, dated, price, was_dated, was in zip(ids, *(each.tolist() for each in columns), strict=True):
-            if dated == day.toordinal():
-                previous = adjusted[name] if name in adjusted else self._unadjusted(name, was_dated, was)
-                trades = self.trades.get(name)
-                admitted = bool(trades and trades.admits(price, self.tolerance))
-                confirmed = trades if trades and trades.last else None
-                rows.append(_Row(name, price, previous, was if was_dated else 0.0, confirmed, admitted))
-        return rows
-
-    def _unadjusted(self, name: str, ordinal: int, price: float) -> float:
-        """The table's previous figure of a pair or of an entrant, if no action has come since."""
-        if not ordinal:
-            return 0.0
-        actions = self.formula.market.actions.of(name)
-        return 0.0 if any(date.fromordinal(ordinal) < a.date <= self.close.day for a in actions) else price
-
-    def _wrong_close(self, row: _Row) -> Suspect | None:
+    def _wrong_close(self, row: Figure) -> Suspect | None:
         if row.admitted:
             return None
         if row.trades:
@@ -140,7 +91,7 @@ class CloseCheck:
             return None
         return Suspect(f"{self._stated(row)}, but {evidence}", self._points(row, expected), ids=[row.id])
 
-    def _wrong_fixing(self, row: _Row) -> Suspect | None:
+    def _wrong_fixing(self, row: Figure) -> Suspect | None:
         expected, holds = row.trades.last if row.trades else row.previous, True
         if not expected:
             return None
@@ -151,7 +102,7 @@ class CloseCheck:
             if row.admitted and not (elsewhere and (inverted or row.repeated)):
                 return None
             evidence = f"it was quoted {row.trades}"
-        elif row.admitted or not (inverted or move > log(1 + self.tolerance)):
+        elif row.admitted or not (inverted or move > log(1 + self.figures.tolerance)):
             return None
         else:
             evidence, holds = f"it was {row.previous:.10g} before", bool(inverted or _slip(row))
@@ -159,7 +110,7 @@ class CloseCheck:
         text = f"{self._stated(row, 'fx')}, but {evidence}{likeness}"
         return Suspect(text, self._fx_points(row, expected), holds, "fx", [row.id] if holds else [])
 
-    def _repeats(self, closes: Sequence[_Row]) -> Iterator[Suspect]:
+    def _repeats(self, closes: Sequence[Figure]) -> Iterator[Suspect]:
         """Vendors send a file for each market, so each exchange's closes are also judged by themselves."""
         if not any(row.repeated for row in closes):
             return
@@ -186,18 +137,19 @@ class CloseCheck:
                 evidence, sum(self._points(*pair) for pair in traded), ids=[row.id for row in stale]
             )
 
-    def _is_repeated(self, rows: Sequence[_Row], exchange: Calendar | None) -> bool:
+    def _is_repeated(self, rows: Sequence[Figure], exchange: Calendar | None) -> bool:
         """Too few members to tell are judged together with the table's other closes of their exchange."""
         if len(rows) < _FEWEST_REPEATED and all(row.repeated and not row.trades for row in rows):
             market = self.formula.market
             peers = (name for name in market.prices.ids if exchange in (None, market.exchange_of(name)))
-            sample = dict.fromkeys([*(row.id for row in rows), *islice(peers, _MOST_PEERS)], 0.0)
-            rows = self._rows(market.prices, list(sample), sample)
+            rows = self.figures.closes(list({*(row.id for row in rows), *islice(peers, _MOST_PEERS)}))
         return _is_repeated(rows)
 
-    def _gaps(self, closes: Sequence[_Row]) -> Iterator[Suspect]:
+    def _gaps(self, closes: Sequence[Figure]) -> Iterator[Suspect]:
         """Members that jumped overnight and by themselves: swapped rows, a missing action, or real news."""
         moves = [log(row.price / row.previous) for row in closes]
+        if max(map(abs, moves), default=0) < min(_GAP, self.figures.tolerance):
+            return
         market_move = median(moves) if len(moves) > 2 else 0.0
         market_move = market_move if abs(market_move) < _WIDE_GAP else 0.0  # no market moves so far
         gaps = {
@@ -206,7 +158,7 @@ class CloseCheck:
             if self._lacks_its_action(row, market_move)
             or (
                 min(abs(move - market_move), abs(move)) > _GAP
-                and not (row.trades and row.trades.admits(row.previous, 2 * self.tolerance))
+                and not (row.trades and row.trades.admits(row.previous, 2 * self.figures.tolerance))
             )
         }
         for one, other in combinations([row for row in gaps if not row.admitted][:20], 2):
@@ -228,11 +180,13 @@ class CloseCheck:
                 evidence = f"it was {row.previous:.10g} before, as if an action were missing or false"
                 yield Suspect(f"{self._stated(row)}, but {evidence}", points, holds=False)
 
-    def _lacks_its_action(self, row: _Row, market_move: float) -> bool:
+    def _lacks_its_action(self, row: Figure, market_move: float) -> bool:
         """Whether the day's actions adjust its price by much, and the close shows nothing of that."""
-        adjustment = abs(log(row.previous / row.unadjusted)) if row.unadjusted else 0.0
-        move = abs(log(row.price / row.unadjusted) - market_move) if row.unadjusted else 0.0
-        return adjustment > 2 * self.tolerance and move < adjustment / 3
+        if row.unadjusted in (0, row.previous):
+            return False
+        adjustment = abs(log(row.previous / row.unadjusted))
+        move = abs(log(row.price / row.unadjusted) - market_move)
+        return adjustment > 2 * self.figures.tolerance and move < adjustment / 3
 
     def _terms(self, opening: Opening[Any], ids: Sequence[str]) -> Iterator[Suspect]:
         """Exit prices and entrants' asks move the level without being any member's close."""
@@ -251,7 +205,7 @@ class CloseCheck:
                 evidence = f"the entrants' asks of {opening.previous_day} are far from their bids"
                 yield Suspect(evidence, float(step.points), abs(share) > _ABSURD_SPREAD)
 
-    def _near_misses(self, closes: Sequence[_Row], fixings: Sequence[_Row]) -> Iterator[Suspect]:
+    def _near_misses(self, closes: Sequence[Figure], fixings: Sequence[Figure]) -> Iterator[Suspect]:
         """A small error in a heavy member or a main currency costs more than a large one elsewhere."""
         traded = [
             (row, row.trades, table)
@@ -276,34 +230,41 @@ class CloseCheck:
             others = f", and {len(outside) - 1} more are outside their ranges" if outside[1:] else ""
             yield Suspect(f"{self._stated(row, table)}, but it traded {trades}{others}", points, holds=False)
 
-    def _stated(self, row: _Row, table: str = "prices") -> str:
+    def _stated(self, row: Figure, table: str = "prices") -> str:
         kind = "fixing" if table == "fx" else "close"
         return f"{self._place(row, table)}the {kind} of {row.id} is {row.price:.10g}"
 
-    def _place(self, row: _Row, table: str = "prices") -> str:
+    def _place(self, row: Figure, table: str = "prices") -> str:
         market = self.formula.market
         origin = (market.fx.series if table == "fx" else market.prices).origin(row.id, self.close.day)
         return f"{origin}: " if origin else ""
 
-    def _points(self, row: _Row, expected: float) -> float:
+    def _points(self, row: Figure, expected: float) -> float:
         return self._values.get(row.id, (0.0, ""))[0] * (1 - expected / row.price)
 
-    def _fx_points(self, row: _Row, expected: float) -> float:
+    def _fx_points(self, row: Figure, expected: float) -> float:
         fx, target, points = self.formula.market.fx, self.formula.rulebook.currency, 0.0
-        for value, currency in self._values.values():
+        for currency, value in self._by_currency.items():
             for leg in fx.route(currency, target, self.close.day).legs:
                 if leg.pair == row.id:
                     points += value * (1 - (expected / row.price) ** (-1 if leg.inverted else 1))
         return points
 
     @cached_property
+    def _by_currency(self) -> dict[str, float]:
+        totals: dict[str, float] = defaultdict(float)
+        for value, currency in self._values.values():
+            totals[currency] += value
+        return totals
+
+    @cached_property
     def _values(self) -> dict[str, tuple[float, str]]:
-        """Each member's part of the level, and its currency. Slow, so only worked out for a suspect."""
-        members: list[Any] = self.formula.constituents(self.close.position, self.close.day)
-        return {m["id"]: (float(m["weight"]) * float(self.close.level), m["currency"]) for m in members}
+        """Each member's part of the level, and its currency."""
+        level, weights = float(self.close.level), self.formula.member_weights(self.close.position)
+        return {name: (weight * level, currency) for name, weight, currency in weights}
 
 
-def _slip(row: _Row) -> str | None:
+def _slip(row: Figure) -> str | None:
     ratio = row.price / row.previous if row.previous else 1
     digits = abs(log10(ratio))
     if round(digits) and abs(digits - round(digits)) < _SLIP_MARGIN:
@@ -313,7 +274,7 @@ def _slip(row: _Row) -> str | None:
     return None if 1 / _ABSURD_FALL < ratio < _ABSURD_RISE else "like another column or currency"
 
 
-def _is_repeated(rows: Sequence[_Row]) -> bool:
+def _is_repeated(rows: Sequence[Figure]) -> bool:
     stale = [row for row in rows if row.repeated]
     traded = [(row.price, row.trades) for row in stale if row.trades]
     if not traded:

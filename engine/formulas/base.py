@@ -5,7 +5,7 @@ it depends on, which days it is calculated on, and what its linear terms are wit
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date
 from decimal import Decimal
@@ -169,6 +169,11 @@ class Formula(ABC, Generic[P]):
         """The members and their prices, for the checks on a close. Override it if `constituents` is slow."""
         rows: list[Any] = self.constituents(position, date.min)
         return [row["id"] for row in rows], np.array([row["price"] for row in rows], np.float64)
+
+    def member_weights(self, position: P) -> Iterable[tuple[str, float, str]]:
+        """Each member with its weight and its currency, likewise."""
+        rows: list[Any] = self.constituents(position, date.min)
+        return [(row["id"], float(row["weight"]), row["currency"]) for row in rows]
 
     @abstractmethod
     def value(self, position: P) -> Decimal:

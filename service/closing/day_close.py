@@ -65,6 +65,7 @@ class DayCloser:
     def __post_init__(self) -> None:
         self._settings = self.workspace.settings.closing
         self._wait = period(self._settings.wait)
+        self._figures = self.trades.figures(self.workspace.market, self._settings.tolerance)
 
     def today(self, rulebook: Rulebook) -> date:
         return local_date(self.now, zone_of(rulebook, self._settings))
@@ -140,9 +141,8 @@ class DayCloser:
     def _checked(self, ready: ReadyClose, opening: Opening[Any] | None) -> ReadyClose | PendingClose:
         close, coverage, formula = ready.close, ready.coverage, ready.coverage.formula
         rulebook, request = formula.rulebook, self.request
-        trades = self.trades.ranges(close.day, zone_of(rulebook, self._settings), NEVER)
-        check = CloseCheck(formula, opening, close, coverage.required, trades, self._settings.tolerance)
-        suspects = check.suspects()
+        figures = self._figures(close.day, zone_of(rulebook, self._settings))
+        suspects = CloseCheck(formula, opening, close, coverage.required, figures).suspects()
         findings, holds = _listed(suspects), any(suspect.holds for suspect in suspects)
         if opening and not request and (share := coverage.covered_share(opening)) < _LEAST_COVERED:
             findings.append(

@@ -1,6 +1,6 @@
 """What each instrument traded at on a day, from the journal: the evidence for a close, and its fallback."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from datetime import date, timedelta
 from functools import cache
 from pathlib import Path
@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tickdex.engine.close_checks import TradeRange
+from tickdex.engine.day_figures import DayFigures, TradeRange
 from tickdex.engine.live.dtypes import Screened, Verdict
 from tickdex.engine.market import Market
 from tickdex.engine.ticks import Symbols
@@ -36,6 +36,10 @@ class DayTrades:
         self._journal, self._market, self._unjournalled = journal, market, unjournalled
         self.ranges = cache(self._ranges)
         self.last_prices = cache(self._last_prices)
+
+    def figures(self, market: Market, tolerance: float) -> Callable[[date, str], DayFigures]:
+        """A market's figures beside these trades, by day and the index's time zone."""
+        return cache(lambda day, zone: DayFigures(market, day, self.ranges(day, zone, NEVER), tolerance))
 
     def _last_prices(self, day: date, own_zone: str, until: int = NEVER) -> Mapping[str, float]:
         """Never a tick that was held and not confirmed."""

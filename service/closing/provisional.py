@@ -96,16 +96,15 @@ class ProvisionalRolls:
         for name in days:
             for ancestor in workspace.dependencies.ancestors(name):
                 last_days[ancestor] = max(last_days.get(ancestor, date.min), days[name])
-        openings, problems = {}, {}
+        openings, problems, figures = {}, {}, trades.figures(market, settings.tolerance)
         for name, state in paced(states.items()):
             zone = zone_of(state.rulebook, settings)
             try:
                 last_trades = partial(lambda zone, day: trades.last_prices(day, zone, NEVER), zone)
                 for day in _unclosed_days(backtest, state, last_days[name] - timedelta(1), last_trades):
                     required = day.formula.required_prices(day.opening) if day.opening else ()
-                    ranges = trades.ranges(day.close.day, zone, NEVER)
                     check = CloseCheck(
-                        day.formula, day.opening, day.close, required, ranges, settings.tolerance
+                        day.formula, day.opening, day.close, required, figures(day.close.day, zone)
                     )
                     for suspect in check.suspects():
                         distrusted[suspect.table] |= {(each, day.close.day) for each in suspect.ids}

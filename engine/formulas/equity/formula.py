@@ -1,6 +1,6 @@
 """The divisor formula, I = Σ x·p·f / D, and the units formula, I = Σ x·p·f."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from datetime import date, timedelta
@@ -117,6 +117,11 @@ class EquityFormula(Formula[EquityPosition]):
 
     def member_prices(self, position: EquityPosition) -> tuple[Sequence[str], Floats]:
         return position.ids, position.prices
+
+    def member_weights(self, position: EquityPosition) -> Iterable[tuple[str, float, str]]:
+        rates = {currency: float(conversion.rate) for currency, conversion in position.fx.items()}
+        values = position.prices * list(map(float, position.shares)) * [rates[c] for c in position.currencies]
+        return zip(position.ids, (values / (values.sum() or 1)).tolist(), position.currencies, strict=True)
 
     def value(self, position: EquityPosition) -> Decimal:
         return position.level()

@@ -4,7 +4,6 @@ import shutil
 from contextlib import closing
 from dataclasses import replace
 from functools import cache
-from types import SimpleNamespace
 
 from msgspec import structs
 from typer.testing import CliRunner
@@ -13,6 +12,7 @@ from tests.support.common import ROOT
 from tests.support.service import at
 from tickdex.service.cli import build
 from tickdex.service.closing import offline
+from tickdex.service.closing.day_trades import DayTrades
 from tickdex.service.closing.index_store import IndexStore
 from tickdex.service.closing.job import ClosingJob
 from tickdex.service.closing.restatement import RestateRequest
@@ -45,7 +45,8 @@ def record_until(path, day, trades=None):
         workspace = WorkspaceData.open(path)
         closing_settings = structs.replace(workspace.settings.closing, suspect="record")
         settings = structs.replace(workspace.settings, closing=closing_settings)
-        day_trades = SimpleNamespace(last_prices=lambda *_: trades or {}, ranges=lambda *_: {})
+        day_trades = DayTrades(path, workspace.market)
+        day_trades.last_prices = lambda *_: trades or {}
         index_store = IndexStore(replace(workspace, settings=settings), record)
         ClosingJob(index_store, at(f"{day}T23:59:00+02:00"), day_trades).run()
 

@@ -1,0 +1,75 @@
+"""One day's official closes and fixings, each beside its previous figure and its trades."""
+
+from collections.abc import Mapping, Sequence
+from datetime import date
+from typing import NamedTuple
+
+from tickdex.engine.market import Market
+from tickdex.engine.series import Series
+
+
+class TradeRange(NamedTuple):
+    """One instrument's accepted prices of one day. `last` is 0 if all of them were unconfirmed."""
+
+    low: float
+    high: float
+    last: float
+    # The lowest and highest of the ticks that were held, and then counted only because no other followed.
+    unconfirmed: tuple[float, float] | None = None
+
+    def admits(self, price: float, tolerance: float) -> bool:
+        if self.last and self.low * (1 - tolerance) <= price <= self.high * (1 + tolerance):
+            return True
+        held = self.unconfirmed
+        return held is not None and held[0] * (1 - tolerance) <= price <= held[1] * (1 + tolerance)
+
+    def __str__(self) -> str:
+        return f"at {self.low:.10g}" if self.low == self.high else f"from {self.low:.10g} to {self.high:.10g}"
+
+
+class Figure(NamedTuple):
+    id: str
+    price: float
+    previous: float  # adjusted for the actions since; 0 if that is not known
+    unadjusted: float  # the table's previous figure, or 0
+    trades: TradeRange | None  # only if some were confirmed
+    admitted: bool  # within the tolerance of any of the day's ticks
+
+    @property
+    def repeated(self) -> bool:
+        return self.price == self.unadjusted
+
+
+class DayFigures:
+    """Each is worked out once, however many indices hold it."""
+
+    def __init__(self, market: Market, day: date, trades: Mapping[str, TradeRange], tolerance: float) -> None:
+        self.tolerance = tolerance
+        self._market, self._day, self._trades = market, day, trades
+        self._closes: dict[str, Figure | None] = {}
+        self._fixings: dict[str, Figure | None] = {}
+
+    def closes(self, ids: Sequence[str]) -> list[Figure]:
+        """Of those that have one on the day."""
+        return self._of(self._market.prices, ids, self._closes)
+
+    def fixings(self, pairs: Sequence[str]) -> list[Figure]:
+        return self._of(self._market.fx.series, pairs, self._fixings)
+
+    def _of(self, series: Series, ids: Sequence[str], known: dict[str, Figure | None]) -> list[Figure]:
+        if new := [name for name in ids if name not in known]:
+            day, handles = self._day.toordinal(), series.handles(new)
+            rows = [series.latest_rows(handles, each) for each in (day, day - 1)]
+            columns = (column[each].tolist() for each in rows for column in (series.days, series.close))
+            for name, dated, price, was_dated, was in zip(new, *columns, strict=True):
+                known[name] = self._figure(name, price, was_dated, was) if dated == day else None
+        return [figure for name in ids if (figure := known[name])]
+
+    def _figure(self, name: str, price: float, was_dated: int, was: float) -> Figure:
+        trades, was = self._trades.get(name), was if was_dated else 0.0
+        actions = self._market.actions.of(name)
+        adjusted = any(was_dated < action.date.toordinal() <= self._day.toordinal() for action in actions)
+        admitted = bool(trades and trades.admits(price, self.tolerance))
+        return Figure(
+            name, price, 0.0 if adjusted else was, was, trades if trades and trades.last else None, admitted
+        )
