@@ -18,6 +18,7 @@ from tickdex.service.closing.restatement import is_as_recorded, recorded_trades
 from tickdex.service.workspace.loader import WorkspaceData
 from tickdex.store.models import StoredClose, same_position
 from tickdex.store.record import Record
+from tickdex.store.record_errors import DamagedRecord
 
 _MOST_CAUSES, _MOST_DAYS = 5, 3
 
@@ -47,6 +48,8 @@ class RecordComparison:
                 return None
             trades = recorded_trades(formula, close)
             found = next(days(formula, day, previous, lambda other: trades if other == day else {}), None)
+        except DamagedRecord:
+            raise
         except InputError as error:
             if self._workspace.market.faults:
                 return None

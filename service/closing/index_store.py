@@ -60,7 +60,7 @@ class IndexStore:
         self.before_commit: Callable[[Sequence[StoredClose], Sequence[OfficialClose]], None] = (
             lambda entries, announced: None
         )
-        self.damage: str | None = None  # found in the record while running; only a restore mends it
+        self.damage: str | None = None  # what could not be read from the record while running
         self.interrupted = False  # asks a long closing job to store what it has, and stop
         self._today = self._last_counted = date.max
         recorded = recorded_rulebooks(record)

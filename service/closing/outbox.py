@@ -70,7 +70,7 @@ class RecordOutbox:
         try:
             return self._index_store.record.outbox(limit)
         except DamagedRecord as error:
-            self._index_store.damage = str(error)
+            self._index_store.damage = f"no close is announced: {error}"
         except RecordError:
             pass
         return []

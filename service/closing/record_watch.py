@@ -3,7 +3,7 @@
 import asyncio
 from bisect import bisect_left, bisect_right
 from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from datetime import date, timedelta
 from time import perf_counter
 
@@ -18,6 +18,7 @@ from tickdex.service.closing.table_digests import Digester, Digests
 from tickdex.service.pacing import yield_to_loop
 from tickdex.store.paths import StatePaths
 from tickdex.store.record import RecordError
+from tickdex.store.record_errors import DamagedRecord
 
 _FORMAT = 1
 _SLICE = 0.1  # seconds, after which a close or a command gets its turn
@@ -44,6 +45,7 @@ class RecordWatch:
         self._market: Market | None = None
         self._readings: list[tuple[Market, dict[str, date]]] = []  # each with the days closed before it
         self._checks: list[Iterator[None]] = []  # the newest change is checked first
+        self._complete = True  # every day that was due could be read
         self._changed = asyncio.Event()
 
     def note(self) -> None:
@@ -77,7 +79,7 @@ class RecordWatch:
             yield_to_loop()
             if next(self._checks[-1], True):
                 self._checks.pop()
-        if worked and self.is_idle:
+        if worked and self.is_idle and self._complete:
             self._save()
         return not self.is_idle
 
@@ -98,8 +100,16 @@ class RecordWatch:
     ) -> Iterator[None]:
         for name, last in last_closes.items():
             if state := self._index_store.states.get(name):
-                touched = self._touched_days(state, last, changed, instruments)
-                yield from self._check(name, {*touched, *again.get(name, ())})
+                with self._reading_record():
+                    touched = self._touched_days(state, last, changed, instruments)
+                    yield from self._check(name, {*touched, *again.get(name, ())})
+
+    @contextmanager
+    def _reading_record(self) -> Iterator[None]:
+        try:
+            yield
+        except (DamagedRecord, RecordError) as error:
+            self._index_store.damage, self._complete = str(error), False
 
     def _touched_days(
         self, state: IndexState, last: date, changed: Sequence[date] | None, instruments: set[str]
@@ -139,12 +149,8 @@ class RecordWatch:
             if comparison is None or workspace is not index_store.workspace:
                 workspace = index_store.workspace
                 comparison = RecordComparison(workspace, index_store.record, name)
-            try:
-                disagreement = comparison.disagreement(day)
-            except Exception as error:  # a record that cannot be read, or a formula that fails
-                problem = error if isinstance(error, RecordError) else as_input_error(name, error)
-                disagreement = Disagreement(day, f"{day} cannot be compared: {problem}")
-            self._set(name, day, disagreement)
+            with self._reading_record():
+                self._set(name, day, _disagreement(comparison, name, day))
             yield
 
     def _set(self, name: str, day: date, disagreement: Disagreement | None) -> None:
@@ -183,3 +189,12 @@ class RecordWatch:
                 self._path,
                 msgspec.json.encode(_Verified(_FORMAT, self._digests or Digests(), self._disagreeing())),
             )
+
+
+def _disagreement(comparison: RecordComparison, name: str, day: date) -> Disagreement | None:
+    try:
+        return comparison.disagreement(day)
+    except (DamagedRecord, RecordError):
+        raise
+    except Exception as error:
+        return Disagreement(day, f"{day} cannot be compared: {as_input_error(name, error)}")

@@ -72,7 +72,7 @@ def of_closes(scheduler: CloseScheduler) -> Iterator[Alert]:
     for name, message in list(scheduler.record_watch.messages.items()):
         yield Alert("out_of_step", name, message)
     if damage := scheduler.index_store.damage:
-        yield Alert("record", "", f"no close is announced: {damage}")
+        yield Alert("record", "", damage)
     if scheduler.error:
         yield Alert("record", "", f"the closing job failed, and is tried again: {scheduler.error}")
 

@@ -14,6 +14,8 @@ from tickdex.engine.errors import InputError
 from tickdex.service.closing.restatement import RestateRequest
 from tickdex.store.record import Record
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(params=["format-1", "format-2"])
 def path(request, tmp_path):

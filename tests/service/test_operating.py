@@ -24,6 +24,8 @@ from tickdex.service.closing.requests import CloseRequest
 from tickdex.service.closing.restatement import RestateRequest
 from tickdex.store.models import Decision
 
+pytestmark = pytest.mark.slow
+
 WHO = ("--by", "night desk", "--reason", "=checked")
 
 

@@ -9,7 +9,7 @@ import pytest
 
 from tests.store.fixtures import change_bytes, file_of, tamper
 from tests.support.common import free_port, tickdex
-from tests.support.example import add_closes, berlin, example, recorded, shown, trade
+from tests.support.example import add_closes, alerts, berlin, example, recorded, shown, trade
 from tests.support.service import Client, Process, fetch, serving, until, wait_for
 from tickdex.engine.errors import InputError
 from tickdex.store.record import Record
@@ -74,6 +74,15 @@ async def test_a_digit_that_changes_under_a_running_service_is_not_listed(path):
         with pytest.raises(InputError):
             recorded(service)
         assert recorded(service, "LESS") == ["1000.00", "1028.00"]  # 1000 × 1.029 − 1
+
+
+async def test_damage_that_a_comparison_with_the_tables_finds_is_an_alert_and_the_ticks_go_on(path):
+    async with serving(path, berlin(5, "12:00")) as service:
+        tamper(path, "UPDATE closes SET level = '100.09' WHERE index_id = 'PAIR' AND day = '2024-06-03'")
+        add_closes(path, "2024-06-04", C=10)
+        assert "the record is damaged" in (await until(lambda: alerts(service, "record")))[0]
+        trade(service, A=63, B=41)
+        assert shown(service, level=103.79)  # 104 × 0.999²
 
 
 def test_a_damaged_close_in_the_outbox_is_not_published(tmp_path):

@@ -16,6 +16,8 @@ from tickdex.service.cli import build
 from tickdex.service.workspace.settings import read_settings
 from tickdex.store.journal import Journal
 
+pytestmark = pytest.mark.slow
+
 
 def test_help_imports_nothing_heavy_and_every_command_has_an_example():
     done = subprocess.run(

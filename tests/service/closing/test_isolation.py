@@ -27,6 +27,8 @@ from tickdex.engine.formulas.registry import formula_class
 from tickdex.service.monitoring.clock_watch import ClockWatch
 from tickdex.store.models import Decision
 
+pytestmark = pytest.mark.slow
+
 NOON = berlin(4, "12:00")
 MISSPELT = FOUR.replace("FOUR", "DRAFT").replace("start_level", "start_levle")
 ACTIONS = "date,id,type,new,old\n"

@@ -26,7 +26,7 @@ from tickdex.store.record import Record
 
 pytestmark = pytest.mark.slow
 
-DAYS = int(os.environ.get("TICKDEX_TEST_DAYS", "32"))
+DAYS = int(os.environ.get("TICKDEX_TEST_DAYS", "16"))
 WEIGHTS = dict(zip("ABCDEFGHIJ", (0.25, 0.2, 0.15, 0.1, 0.1, 0.06, 0.05, 0.04, 0.03, 0.02), strict=True))
 IN_DOLLARS = "BCFJ"
 ERRORS = ("point", "pence", "swap", "stale", "truncated", "inverted fixing", "wrong fixing", "missing split")

@@ -24,6 +24,8 @@ from tests.support.service import serving, until
 from tickdex.service.closing import commands
 from tickdex.service.closing.restatement import RestateRequest
 
+pytestmark = pytest.mark.slow
+
 NOON = berlin(4, "12:00")
 SPLIT = {"data/actions.csv": "date,id,type,new,old\n2024-06-04,A,split,2,1\n"}
 

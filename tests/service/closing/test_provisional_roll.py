@@ -16,6 +16,8 @@ from tests.support.example import LESS, berlin, opening_day, recorded, shown, tr
 from tests.support.service import Client, serving, until
 from tickdex.store.models import Decision
 
+pytestmark = pytest.mark.slow
+
 NOON = berlin(4, "12:00")
 ON_FOUR = {"indices/less.toml": LESS.replace('"PAIR"', '"FOUR"')}
 

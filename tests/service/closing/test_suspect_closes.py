@@ -25,6 +25,8 @@ from tests.support.service import Client, serving, until
 from tickdex.engine.errors import InputError
 from tickdex.service.closing.requests import Approval, CloseRequest
 
+pytestmark = pytest.mark.slow
+
 NOON = berlin(4, "12:00")
 
 

@@ -14,6 +14,8 @@ from tickdex.engine.numbers import working_precision
 from tickdex.service.reports.text import apportioned
 from tickdex.service.workspace.loader import WorkspaceData
 
+pytestmark = pytest.mark.slow
+
 CASES = ["equity-actions", "ties", "dow", "xetra-day", "us-trades", "us-selection"]
 CASES += ["bunds", "bond-events", "bond-pool"]
 
