@@ -8,6 +8,8 @@ import runpy
 import sys
 from contextlib import asynccontextmanager
 
+import pytest
+
 from tests.service.reports.fixtures import example
 from tests.support.common import ROOT, free_port, write
 from tests.support.service import PATIENCE, serving, until
@@ -65,6 +67,7 @@ async def hear(process, text):
     raise AssertionError(f"it ended without printing {text!r}")
 
 
+@pytest.mark.slow
 async def test_the_mqtt_examples_and_the_pages_publisher_against_a_service(tmp_path, monkeypatch):
     received, port, mqtt = [], free_port(), free_port()
     (code,) = (text for language, text in BLOCKS if language == "python")

@@ -77,6 +77,7 @@ async def restore(sample, servers):
             last[subject] = await jet.write(subject, data, last.get(subject, 0), headers)
 
 
+@pytest.mark.slow
 async def test_a_stored_cluster_goes_on_with_an_old_record_and_with_none(sample, tmp_path):
     paths = [shutil.copytree(sample, tmp_path / name) for name in "ab"]
     (paths[0] / "state").mkdir()

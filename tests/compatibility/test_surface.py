@@ -29,6 +29,7 @@ def breaks(released, current):
     return sorted(gone + demanded)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part", PARTS)
 async def test_all_that_was_released_is_still_there(part, tmp_path):
     collect = PARTS[part]

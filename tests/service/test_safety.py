@@ -17,6 +17,8 @@ from tickdex.service.closing.restatement import RestateRequest
 from tickdex.service.workspace.settings import read_settings
 from tickdex.store.models import Decision
 
+pytestmark = pytest.mark.slow
+
 FORGED = ("tickdex/index/PAIR/level", "tickdex/index/PAIR/close", "tickdex/status")
 PASSWORDS = {"feeder": "one", "subscriber": "two"}
 

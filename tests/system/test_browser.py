@@ -8,10 +8,11 @@ from contextlib import asynccontextmanager
 
 from playwright.async_api import async_playwright, expect
 
+from tests.service.closing.fixtures import deliver, desk, everyone
 from tests.service.web.fixtures import MARKUP, correct_tuesday, wednesday_noon, workspace
-from tests.support.common import program
+from tests.support.common import free_port, program
 from tests.support.example import LESS, berlin, trade
-from tests.support.service import PATIENCE, Client, Process
+from tests.support.service import PATIENCE, Client, Process, serving
 
 _QUIET = [
     f"--disable-{what}" for what in ("gpu", "quic", "background-networking", "component-update", "sync")
@@ -43,6 +44,22 @@ def cell(page, index, field):
 
 def panel(page, title):
     return page.get_by_role("region", name=title, exact=True)
+
+
+async def test_a_provisional_level_is_marked_until_the_day_before_is_closed(tmp_path):
+    path = desk(tmp_path)
+    deliver(path, 4, **everyone(101, B="junk"))
+    port = free_port()
+    async with (
+        serving(path, berlin(5, "12:00"), http=f"127.0.0.1:{port}"),
+        browser_page(f"http://127.0.0.1:{port}/#/index/FOUR") as page,
+    ):
+        await expect(page.locator(".quote .state")).to_contain_text("Provisional")
+        await expect(cell(page, "FOUR", "level")).to_have_css("font-style", "italic")
+        await expect(cell(page, "OTHER", "level")).to_have_css("font-style", "normal")
+        deliver(path, 4, **everyone(101))
+        await expect(page.locator(".quote .last .level")).to_have_text("1,010.00")
+        await expect(page.locator(".quote .state")).not_to_contain_text("Provisional")
 
 
 async def test_the_page_follows_an_index_through_a_crash_and_a_restart(tmp_path):

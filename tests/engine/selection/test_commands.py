@@ -85,6 +85,7 @@ def test_supplied_shares_are_shown_with_their_weights(top50):
     assert [row["change"] for row in listed] == ["supplied", "select"]
 
 
+@pytest.mark.slow
 def test_a_wrong_day_is_one_message(top50):
     done = tickdex("select", top50, "--index", "TOP50", "--date", "2024-06-20", expect=2)
     assert "TOP50 on 2024-06-20: this is no rebalance day. The next is 2024-06-21" in done.stderr

@@ -75,6 +75,7 @@ def test_without_faults_it_is_the_strict_read(tmp_path, clean):
     assert (rows(market), market.faults) == (clean, ())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("table", "row", "cause", "ids", "day", "lost"),
     [
@@ -250,6 +251,7 @@ def spoilt(heading):
     return ["#REF!", ""] if heading in ("id", "index", "pair", "calendar", "type", "currency") else ["#REF!"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(60))
 def test_what_is_left_is_sound_and_what_is_missing_is_covered(tmp_path, clean, seed):
     chance = random.Random(seed)

@@ -24,6 +24,8 @@ from tickdex.engine.history import closes
 from tickdex.service.closing.requests import CloseRequest
 from tickdex.service.workspace.loader import WorkspaceData
 
+pytestmark = pytest.mark.slow
+
 ONLY_A = 'members = [{id = "A", weight = 1}]'
 
 
@@ -63,7 +65,8 @@ async def test_after_the_wait_it_takes_last_trades_carried_prices_and_the_last_f
         await until(lambda: recorded(service) == ["100.00", "109.89"])  # (75 × 68 / 60 + 25) × 0.999
         (official,) = service.index_store.record.closes("PAIR", limit=1)
         assert official.fallbacks == {"A": "last_trade", "B": "carried", "EURUSD": "last_fixing"}
-        assert "A (last trade), B (carried), EURUSD (last fixing)" in alerts(service, "fallback")[0]
+        (alert,) = await until(lambda: alerts(service, "fallback"))
+        assert "A (last trade), B (carried), EURUSD (last fixing)" in alert
 
 
 async def test_the_wait_runs_from_the_close_of_a_members_exchange(tmp_path):
@@ -243,7 +246,6 @@ async def test_end_of_day_files_and_the_pro_forma(tmp_path):
     ]
 
 
-@pytest.mark.slow
 async def test_a_year_of_live_closes_equals_history(tmp_path):
     """Nights, weekends, holidays and both changes of the clocks, closing on last trades alone."""
     draw = random.Random(2024)

@@ -106,6 +106,7 @@ def test_a_day_that_there_is_not(tmp_path, command, flags, message):
     assert not (path / "state").exists()
 
 
+@pytest.mark.slow
 def test_a_refusal_exits_with_2():
     done = tickdex("explain", EXAMPLE, "--index", "MYIDX", "--date", "2024-05-31", expect=2)
     assert (done.stdout, done.stderr.count("\n")) == ("", 1)
