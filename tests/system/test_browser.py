@@ -52,8 +52,9 @@ async def test_a_provisional_level_is_marked_until_the_day_before_is_closed(tmp_
     port = free_port()
     async with (
         serving(path, berlin(5, "12:00"), http=f"127.0.0.1:{port}"),
-        browser_page(f"http://127.0.0.1:{port}/#/index/FOUR") as page,
+        browser_page(f"http://127.0.0.1:{port}/") as page,
     ):
+        await page.get_by_role("link", name="FOUR").first.click()
         await expect(page.locator(".quote .state")).to_contain_text("Provisional")
         await expect(cell(page, "FOUR", "level")).to_have_css("font-style", "italic")
         await expect(cell(page, "OTHER", "level")).to_have_css("font-style", "normal")
