@@ -17,6 +17,8 @@ from tickdex.store.journal_format import FILE_HEADER
 from tickdex.store.models import Decision
 from tickdex.store.record import Record
 
+pytestmark = pytest.mark.slow
+
 LAST = date(2024, 6, 14)
 
 

@@ -18,6 +18,8 @@ from tickdex.service.workspace.lock import locked, write_endpoint
 from tickdex.store import record_connections
 from tickdex.store.record import Record
 
+pytestmark = pytest.mark.slow
+
 FIELDS = """rowid, index_id, day, revision, level, previous, open, high, low, time, recorded, rulebook,
     reason, operator, fallbacks"""
 KEPT = (
@@ -71,7 +73,6 @@ def test_everything_is_kept(path):
     assert (version(path), rows(path)) == (2, before)
 
 
-@pytest.mark.slow
 def test_a_kill_at_any_statement_of_the_upgrade_loses_nothing(path, tmp_path):
     copies, versions = killed_copies(path, tmp_path / "copies"), set()
     before = rows(path)
@@ -88,7 +89,6 @@ def test_a_kill_at_any_statement_of_the_upgrade_loses_nothing(path, tmp_path):
     assert versions == {1, 2}
 
 
-@pytest.mark.slow
 def test_a_first_start_that_is_killed_at_any_statement_starts_again(tmp_path):
     (tmp_path / "new").mkdir()
     copies = killed_copies(tmp_path / "new", tmp_path / "copies")
@@ -100,7 +100,6 @@ def test_a_first_start_that_is_killed_at_any_statement_starts_again(tmp_path):
             assert record.verify() == []
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("is_new", [False, True])
 def test_processes_that_open_it_at_once_all_succeed(path, tmp_path, is_new):
     script = (

@@ -20,6 +20,8 @@ from tickdex.feeds.decoding.byte_scan import byte_at, word_at
 from tickdex.feeds.decoding.mapping import MappedDecoder, TickMapping
 from tickdex.feeds.decoding.values import mids
 
+pytestmark = pytest.mark.slow
+
 MAPPINGS = [
     TickMapping(),
     TickMapping(ticks="data", skip={"bid": (1,)}, only={"id": ("AAPL",)}, ignore={"size": ("1.25",)}),

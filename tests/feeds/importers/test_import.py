@@ -15,6 +15,8 @@ from tickdex.feeds.importers.imported import ImportedFiles
 from tickdex.feeds.importers.symbols import name_in
 from tickdex.feeds.tables import Formats, fingerprint, read_market
 
+pytestmark = pytest.mark.slow
+
 YAHOO = "Date,Open,High,Low,Close,Adj Close,Volume\n"
 TWO_DAYS = YAHOO + "2024-01-02,1,1,1,50,45,400\n2024-01-03,1,1,1,55,50,100\n"
 SPLIT = "date,id,type,new,old\n2024-01-03,AAA,split,4,1"
@@ -230,7 +232,6 @@ def test_refusals(tmp_path, files, message):
         run(tmp_path, files)
 
 
-@pytest.mark.slow
 def test_from_downloads_to_closes_on_the_command_line(tmp_path):
     files = {"F_holdings.csv": HOLDINGS, "AAA.csv": TWO_DAYS, "BBB-B.csv": TWO_DAYS.replace("55", "45")}
     write(tmp_path, files)

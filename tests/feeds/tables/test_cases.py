@@ -16,6 +16,8 @@ from tickdex.engine.history import closes
 from tickdex.feeds.rulebooks import read_rulebooks
 from tickdex.feeds.tables import read_market
 
+pytestmark = pytest.mark.slow
+
 
 def typed(cell):
     if re.fullmatch(r"\d{4}-\d\d-\d\d", cell):

@@ -12,6 +12,8 @@ from tests.support.common import write
 from tickdex.engine.errors import InputError
 from tickdex.feeds.tables import Formats, fingerprint, read_market, read_sound_rows
 
+pytestmark = pytest.mark.slow
+
 CLEAN = {
     "instruments": "id,currency,aliases,score\nA,EUR,A1,1\nB,USD,B1,2\nC,EUR,,3\n",
     "bonds": "id,currency,coupon,frequency,day_count,issue_date,maturity\n"
@@ -75,7 +77,6 @@ def test_without_faults_it_is_the_strict_read(tmp_path, clean):
     assert (rows(market), market.faults) == (clean, ())
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("table", "row", "cause", "ids", "day", "lost"),
     [
@@ -251,7 +252,6 @@ def spoilt(heading):
     return ["#REF!", ""] if heading in ("id", "index", "pair", "calendar", "type", "currency") else ["#REF!"]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(60))
 def test_what_is_left_is_sound_and_what_is_missing_is_covered(tmp_path, clean, seed):
     chance = random.Random(seed)

@@ -24,6 +24,8 @@ from tickdex.service.closing.restatement import RestateRequest
 from tickdex.service.workspace.loader import WorkspaceData
 from tickdex.store.record import Record
 
+pytestmark = pytest.mark.slow
+
 REQUEST = RestateRequest("a correction")
 KINDS = ("actions", "closing", "opening")
 
@@ -172,7 +174,6 @@ async def test_a_service_catches_up_after_a_crash_and_follows_its_own_restatemen
         assert not alerts(service, "files")
 
 
-@pytest.mark.slow
 async def test_a_standby_follows_its_leaders_restatement(tmp_path):
     paths = [example(tmp_path / name) for name in ("leader", "standby")]
     with Servers(tmp_path) as servers:

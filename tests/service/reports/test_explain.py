@@ -13,6 +13,8 @@ from tests.service.reports.fixtures import EXAMPLE, edit, example, record_until,
 from tests.support.common import tickdex, write
 from tickdex.engine.errors import InputError
 
+pytestmark = pytest.mark.slow
+
 BONDS = {
     "indices/B.toml": """
         id = "B"
@@ -106,7 +108,6 @@ def test_a_day_that_there_is_not(tmp_path, command, flags, message):
     assert not (path / "state").exists()
 
 
-@pytest.mark.slow
 def test_a_refusal_exits_with_2():
     done = tickdex("explain", EXAMPLE, "--index", "MYIDX", "--date", "2024-05-31", expect=2)
     assert (done.stdout, done.stderr.count("\n")) == ("", 1)

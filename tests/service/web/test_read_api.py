@@ -14,6 +14,8 @@ from tests.support.example import PAIR, berlin, shown, trade
 from tests.support.service import Client, until
 from tickdex.service.closing.scheduler import CloseScheduler
 
+pytestmark = pytest.mark.slow
+
 near = partial(pytest.approx, abs=Decimal("1e-9"))
 KEPT = Decimal("0.999")
 

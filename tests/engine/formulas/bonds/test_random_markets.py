@@ -15,6 +15,8 @@ from tests.engine.formulas.bonds.fixtures import action, bond, formula, market
 from tests.engine.formulas.bonds.reference import DAY, every_day, is_business_day, regular_dates
 from tickdex.engine.history import days
 
+pytestmark = pytest.mark.slow
+
 START, END = date(2023, 12, 20), date(2024, 4, 10)
 SPAN = every_day(START, END)
 BUSINESS_DAYS = list(filter(is_business_day, SPAN))
