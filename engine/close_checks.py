@@ -69,9 +69,7 @@ class CloseCheck:
             else row._replace(previous=previous)
             for row in self.figures.closes(self.required)
         ]
-        fixings = self.figures.fixings(
-            formula.pairs(opening or Opening(close.day, close.day, close.level, close.position))
-        )
+        fixings = self.figures.fixings(formula.pairs(opening or Opening.of_start(close)))
         found = [*self._repeats(closes), *filter(None, map(self._wrong_close, closes))]
         found += filter(None, map(self._wrong_fixing, fixings))
         named = {name for suspect in found for name in suspect.ids}
@@ -119,7 +117,9 @@ class CloseCheck:
             if exchange is None or exchange.is_open(self.close.day):
                 by_exchange[exchange].append(row)
         whole = [row for rows in by_exchange.values() for row in rows]
-        groups = [rows for exchange, rows in by_exchange.items() if self._is_repeated(rows, exchange)]
+        groups = (
+            rows for exchange, rows in by_exchange.items() if _is_repeated(self._with_peers(rows, exchange))
+        )
         for rows in [whole] if _is_repeated(whole) else groups:
             stale = [row for row in rows if row.repeated]
             traded = [(row, row.trades.last) for row in stale if row.trades]
@@ -137,13 +137,13 @@ class CloseCheck:
                 evidence, sum(self._points(*pair) for pair in traded), ids=[row.id for row in stale]
             )
 
-    def _is_repeated(self, rows: Sequence[Figure], exchange: Calendar | None) -> bool:
+    def _with_peers(self, rows: Sequence[Figure], exchange: Calendar | None) -> Sequence[Figure]:
         """Too few members to tell are judged together with the table's other closes of their exchange."""
         if len(rows) < _FEWEST_REPEATED and all(row.repeated and not row.trades for row in rows):
             market = self.formula.market
             peers = (name for name in market.prices.ids if exchange in (None, market.exchange_of(name)))
-            rows = self.figures.closes(list({*(row.id for row in rows), *islice(peers, _MOST_PEERS)}))
-        return _is_repeated(rows)
+            return self.figures.closes(list({*(row.id for row in rows), *islice(peers, _MOST_PEERS)}))
+        return rows
 
     def _gaps(self, closes: Sequence[Figure]) -> Iterator[Suspect]:
         """Members that jumped overnight and by themselves: swapped rows, a missing action, or real news."""

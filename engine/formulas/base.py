@@ -51,6 +51,11 @@ class Opening(Generic[P]):
     position: P
     steps: tuple[Attribution, ...] = ()
 
+    @classmethod
+    def of_start(cls, close: "Close[P]") -> "Opening[P]":
+        """A start date has no opening, so its close stands in."""
+        return cls(close.day, close.day, close.level, close.position)
+
 
 @dataclass(frozen=True, slots=True)
 class Close(Generic[P]):

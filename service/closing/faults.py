@@ -39,9 +39,9 @@ def fault_of_start(formula: Formula[Any]) -> TableFault | None:
 
 def fault_of_close(coverage: PriceCoverage, previous_day: date) -> TableFault | None:
     """One that may hide a missing close or fixing, for which no fallback must then be taken."""
+    pairs = [*coverage.fixings, *(pair[3:] + pair[:3] for pair in coverage.fixings)]
     for fault in coverage.formula.market.faults:
         closes = coverage.late if fault.ids is None else coverage.lacking
-        pairs = [*coverage.fixings, *(pair[3:] + pair[:3] for pair in coverage.fixings)]
         missing = {"prices": closes, "fx": pairs}.get(fault.table, ())
         if any(map(fault.concerns, missing)) and fault.overlaps(previous_day + _ONE_DAY, coverage.day):
             return fault

@@ -35,12 +35,7 @@ class PriceCoverage:
 
     @classmethod
     def of(cls, formula: Formula[Any], moment: Opening[Any] | Close[Any]) -> "PriceCoverage":
-        """A start date has no opening, so its close stands in."""
-        opening = (
-            Opening(moment.day, moment.day, moment.level, moment.position)
-            if isinstance(moment, Close)
-            else moment
-        )
+        opening = Opening.of_start(moment) if isinstance(moment, Close) else moment
         market, day, required = formula.market, opening.day, formula.required_prices(opening)
         lacking = market.prices.lacking(required, day)
         exchanges = market.exchanges_of(lacking)
