@@ -5,7 +5,8 @@ RUN python -m venv /opt/tickdex \
 
 FROM python:3.11-slim
 RUN useradd --uid 1000 --create-home tickdex \
- && install -d -o tickdex -g tickdex /workspace /workspace/state /demo /jetstream /var/cache/tickdex
+ && install -d -o tickdex -g tickdex /workspace /workspace/state /states/workspace/state \
+    /demo /jetstream /var/cache/tickdex
 COPY --from=build /opt/tickdex /opt/tickdex
 ENV PATH=/opt/tickdex/bin:$PATH NUMBA_CACHE_DIR=/var/cache/tickdex PYTHONUNBUFFERED=1
 USER 1000:1000
@@ -19,7 +20,6 @@ assert b'firm' in u.build_opener(u.ProxyHandler({})).open('http://127.0.0.1:8080
 
 ENV TICKDEX_HTTP=0.0.0.0:8080
 EXPOSE 8080
-VOLUME /workspace/state
 HEALTHCHECK --interval=15s --timeout=5s --start-period=5m \
     CMD ["python", "-c", "import urllib.request as u; u.build_opener(u.ProxyHandler({})).open('http://127.0.0.1:8080/readyz')"]
 ENTRYPOINT ["tickdex"]

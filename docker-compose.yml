@@ -41,6 +41,7 @@ x-engine: &engine
   profiles: [cluster]
   command: run /workspace
   environment:
+    TICKDEX_STATE_ROOT: /states
     TICKDEX_CLUSTER: nats://nats1:4222,nats://nats2:4222,nats://nats3:4222
     TICKDEX_CLUSTER_USERNAME: engine
     TICKDEX_CLUSTER_PASSWORD: ${ENGINE_PASSWORD:?set it in .env}
@@ -57,13 +58,14 @@ services:
     <<: *tickdex
     command: ${COMMAND:-demo --keep /demo}
     environment:
+      TICKDEX_STATE_ROOT: /states  # a volume within /workspace would leave a folder of root's in yours
       TICKDEX_BROKER: mqtt://mosquitto:1883
       TICKDEX_BROKER_USERNAME: engine
       TICKDEX_BROKER_PASSWORD: ${ENGINE_PASSWORD:?set it in .env}
     ports: ["127.0.0.1:8080:8080"]
     volumes:
       - ${WORKSPACE:-workspace}:/workspace
-      - state:/workspace/state
+      - state:/states/workspace/state
       - demo:/demo
     depends_on:
       mosquitto: { condition: service_healthy }
@@ -140,13 +142,13 @@ services:
     <<: *engine
     hostname: engine1
     ports: ["127.0.0.1:8081:8080"]
-    volumes: ["${WORKSPACE:-workspace}:/workspace", "engine1:/workspace/state"]
+    volumes: ["${WORKSPACE:-workspace}:/workspace", "engine1:/states/workspace/state"]
 
   engine2:
     <<: *engine
     hostname: engine2
     ports: ["127.0.0.1:8082:8080"]
-    volumes: ["${WORKSPACE:-workspace}:/workspace", "engine2:/workspace/state"]
+    volumes: ["${WORKSPACE:-workspace}:/workspace", "engine2:/states/workspace/state"]
 
 volumes:
   workspace:

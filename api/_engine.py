@@ -58,7 +58,7 @@ class Engine:
             raise InputError("no index has hours in which ticks move it", "Add [hours] to a rulebook.")
         self._symbols = inner.register_symbols(Symbols())
         tick_filter = TickFilter(inner.settings.guards.limits())
-        tick_filter.make_room(len(self._symbols))
+        tick_filter.make_room(len(self._symbols), self._symbols.pairs)
         plan = MidnightPlan(inner.rulebooks, inner.market, self._symbols)
         self._roller = DayRoller(tick_filter, self._publish, plan)
         self._rejected: Counter[str] = Counter()

@@ -58,6 +58,10 @@ class Calendar:
         """When trading ends on an open day, where that is known."""
         return None
 
+    def trading_spans(self, day: date, zone: str) -> list[tuple[int, int]]:
+        """From when until when it trades on a day. With no hours known, that is all of the day in `zone`."""
+        return [(local_instant(day, zone), local_instant(day + _ONE_DAY, zone))] if self.is_open(day) else []
+
     def _usual(self, day: date) -> DayKind:
         return "open" if day.weekday() < 5 else "closed"
 
@@ -76,6 +80,19 @@ class _Exchange(Calendar):
     def closing_time(self, day: date) -> int | None:
         closes = found.closes if (found := self._trading_day(day)) else datetime.combine(day, time(17))
         return local_instant(closes.date(), self._exchange.timezone, closes.time())
+
+    def trading_spans(self, day: date, zone: str) -> list[tuple[int, int]]:
+        if not self.is_open(day):
+            return []
+        found, noon = self._trading_day(day), datetime.combine(day, time(12))
+        usual = found or TradingDay(
+            False, datetime.combine(day, time(17)), datetime.combine(day, time(10)), None
+        )
+        edges = [usual.opens, *(usual.lunch or ()), usual.closes]
+        if self.kind(day) == "half" and not usual.half:  # the user's own half day, whose end is not known
+            edges = [usual.opens, min(edges[1], noon)]
+        instants = [local_instant(edge.date(), self._exchange.timezone, edge.time()) for edge in edges]
+        return list(zip(instants[::2], instants[1::2], strict=True))
 
     def _usual(self, day: date) -> DayKind:
         found = self._trading_day(day)

@@ -23,8 +23,12 @@ class Exchange(NamedTuple):
 
 
 class TradingDay(NamedTuple):
+    """Times are naive, in the exchange's local time."""
+
     half: bool
-    closes: datetime  # naive, in the exchange's local time
+    closes: datetime
+    opens: datetime
+    lunch: tuple[datetime, datetime] | None
 
 
 class Exchanges:
@@ -46,20 +50,25 @@ class Exchanges:
         return found | {alias: found[code] for alias, code in aliases.items() if code in found}
 
     def _trading_days(self, exchange: Exchange, span: int) -> dict[date, TradingDay]:
-        """The trading days of the years for which `year
-
-        SPAN == span`.
-        """
+        """The trading days of the `span`th run of `SPAN` years."""
         definitions, _ = _calendar_registry()
         calendar = definitions[exchange.code](
             start=max(exchange.first, date(span * SPAN, 1, 1)),
             end=min(exchange.last, date(span * SPAN + SPAN - 1, 12, 31)),
         )
         early = set(calendar.early_closes.date)
-        closes = calendar.closes.dt.tz_convert(calendar.tz).dt.tz_localize(None).dt.to_pydatetime()
+        columns = (
+            times.dt.tz_localize("UTC") if times.dt.tz is None else times
+            for times in (calendar.opens, calendar.break_starts, calendar.break_ends, calendar.closes)
+        )
+        local = (
+            times.dt.tz_convert(calendar.tz).dt.tz_localize(None).dt.to_pydatetime() for times in columns
+        )
         return {
-            day: TradingDay(day in early, close)
-            for day, close in zip(calendar.sessions.date, closes, strict=True)
+            day: TradingDay(
+                day in early, closes, opens, (stops, resumes) if opens < stops < resumes < closes else None
+            )
+            for day, opens, stops, resumes, closes in zip(calendar.sessions.date, *local, strict=True)
         }
 
 

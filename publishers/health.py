@@ -12,6 +12,8 @@ class Alert(Struct, frozen=True):
         "rulebook",
         "index",
         "held",
+        "stale",
+        "feed",
         "close_overdue",
         "close_held",
         "close_doubtful",

@@ -11,7 +11,7 @@ import numpy as np
 
 from tickdex.engine.jit import compiled
 from tickdex.engine.live.dtypes import LEVEL, Rows, Status, joined
-from tickdex.engine.numbers import Floats, Ints
+from tickdex.engine.numbers import Flags, Floats, Ints
 from tickdex.engine.times import MINUTE
 from tickdex.publishers.messages import Listing, level_messages
 
@@ -30,7 +30,7 @@ class LevelCache:
         self.numbers: dict[str, int] = {}
         self.levels: Rows = np.zeros(0, LEVEL)
         self.first_seq = first_seq
-        self.stale = False
+        self.stale: Flags = np.zeros(0, np.bool_)
         self._fresh_status = np.zeros(0, np.int64)  # each index's status, ignoring `stale`
         self._chart: Floats = np.zeros((0, MINUTES))  # by minute of the UTC day: a level plus 1, or 0
         self._chart_day = np.zeros(0, np.int64)  # the day that each chart shows
@@ -47,7 +47,7 @@ class LevelCache:
             level_cache._chart,
             level_cache._chart_day,
             0,
-            False,
+            level_cache.stale,
         )
 
     def list_indices(self, listings: list[Listing]) -> None:
@@ -69,6 +69,7 @@ class LevelCache:
 
         self.levels, self._fresh_status = reordered(self.levels), reordered(self._fresh_status)
         self._chart, self._chart_day = reordered(self._chart), reordered(self._chart_day)
+        self.stale = reordered(self.stale)
         self.levels["index"] = np.arange(len(listings))
         self.listings, self.numbers = (
             listings,
@@ -104,9 +105,8 @@ class LevelCache:
     def show_staleness(self, time: int) -> None:
         """Repost levels whose status disagrees with `stale`. A periodic index waits for its next level."""
         status = self.levels["status"]
-        outdated = (np.isin(status, _NORMAL_STATUSES) if self.stale else status == Status.STALE) & (
-            self.levels["seq"] > 0
-        )
+        outdated = np.where(self.stale, np.isin(status, _NORMAL_STATUSES), status == Status.STALE)
+        outdated &= self.levels["seq"] > 0
         self.repeat(
             np.array([n for n in np.flatnonzero(outdated) if not self.listings[n].periodic], np.int64), time
         )
@@ -244,7 +244,7 @@ def _post(
     chart: Floats,
     chart_day: Ints,
     first_seq: int,
-    stale: bool,
+    stale: Flags,
 ) -> None:
     for row in range(len(levels)):
         level = levels[row]
@@ -254,7 +254,7 @@ def _post(
                 chart[number, minute] = 0.0
             chart[number, level.time // MINUTE % MINUTES], chart_day[number] = level.level + 1.0, level.day
         fresh_status[number] = level.status
-        if stale and level.status <= Status.PARTIAL.value:
+        if stale[number] and level.status <= Status.PARTIAL.value:
             level.status = Status.STALE.value
         level.seq = max(last.seq + 1, first_seq)
         newest[number] = level

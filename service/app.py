@@ -13,10 +13,12 @@ from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from functools import partial
 
 from aiohttp import web
+from msgspec.structs import replace
 
 from tickdex.common.tasks import Job, stop
+from tickdex.engine.live.staleness import Staleness
 from tickdex.engine.live.tick_filter import TickFilter
-from tickdex.engine.times import SECOND
+from tickdex.engine.times import SECOND, iso
 from tickdex.feeds import decoding
 from tickdex.feeds.sources import Feeds
 from tickdex.feeds.sources.context import FeedContext
@@ -29,6 +31,7 @@ from tickdex.publishers.snapshot import SnapshotFiles
 from tickdex.service.closing.eod_files import EndOfDayWriter
 from tickdex.service.core import Core
 from tickdex.service.event_log import EventLog
+from tickdex.service.intraday.cancellations import tick_to_strike
 from tickdex.service.intraday.seq_blocks import SEQ_BLOCK, next_block
 from tickdex.service.leadership import Leadership
 from tickdex.service.monitoring import alerts
@@ -41,11 +44,11 @@ from tickdex.service.web.indices import IndexRoutes
 from tickdex.service.web.operations import OperationRoutes
 from tickdex.service.web.server import application
 from tickdex.service.web.sse import LevelStream
-from tickdex.service.workspace.lock import write_endpoint
+from tickdex.service.workspace.lock import identity, write_endpoint
 from tickdex.service.workspace.settings import Address, period
 from tickdex.store import journal_reader
 from tickdex.store.journal import extents
-from tickdex.store.models import OfficialClose
+from tickdex.store.models import Decision, OfficialClose
 from tickdex.store.paths import StatePaths
 from tickdex.store.record import RecordError
 
@@ -66,6 +69,9 @@ class Service:
             self.level_cache,
             leadership.outbox,
             lambda delay: self.metrics.delay.observe(delay),
+            settings.broker.topics,
+            self.broker.may_write if settings.broker.verify else None,
+            lambda: self.feeds.ready,
         )
         self.plugins = [
             PublisherHost(each, self.level_cache) for each in parse_publishers(settings.publishers)
@@ -96,6 +102,7 @@ class Service:
             await self.event_log.open()
             await asyncio.gather(self.scheduler.start(progress), asyncio.to_thread(_warm_up))
             self.scheduler.refuse_if_nothing_runs()
+            stack.callback(self.event_log.finish)
             group = await stack.enter_async_context(asyncio.TaskGroup())
             stack.push_async_callback(stop, [group.create_task(job) for job in self._jobs()])
             await self.leadership.wait_until_served(self.feeds, self.mqtt)
@@ -106,13 +113,25 @@ class Service:
     def application(self) -> web.Application:
         core, leadership, health = self._core, self.leadership, self.health
         return application(
+            self.index_store.workspace.settings.http,
             OperationRoutes(health, self.metrics, self.level_cache, self.clock, leadership.views()),
-            CommandRoutes(
-                self.token, core.started, leadership.close, leadership.restate, self.event_log.decide
-            ),
+            CommandRoutes(self.token, core.started, leadership.close, leadership.restate, self._decide),
             IndexRoutes(self.index_store, self.processor, self.clock, self.eod_writer.pro_formas),
             LevelStream(self.level_cache, self.index_store, self.clock, core.started, health.attention_count),
         )
+
+    async def _decide(self, decision: Decision) -> Decision:
+        if decision.action != "strike":
+            return await self.event_log.decide(decision)
+        processor = self.processor
+        self._core.decisions.check(decision, self.index_store.whole)
+        name = processor.symbols.names[processor.slot_of(decision.subject)]
+        sought = (name, decision.price or 0, decision.tick_time or None, processor.now)
+        time = await asyncio.to_thread(tick_to_strike, processor.journal.folder, *sought)
+        reason = f"{decision.reason} (the tick of {iso(time)})"
+        done = await self.event_log.decide(replace(decision, tick_time=time, reason=reason))
+        await self.scheduler.work(lambda: None)  # so that the levels are right when the operator is answered
+        return done
 
     def _feed_context(self) -> FeedContext:
         workspace, processor = self.index_store.workspace, self.processor
@@ -128,6 +147,9 @@ class Service:
                 journal_reader.progress, extents(processor.journal.folder)[-2:], processor.symbols
             ),
             formats=workspace.settings.tables,
+            topics=workspace.settings.broker.topics,
+            identity=identity(workspace.path),
+            writes_log=lambda: self.event_log.writes,
         )
 
     async def _listen(self, stack: AsyncExitStack) -> None:
@@ -199,16 +221,20 @@ class Service:
         yield from alerts.of_workspace(self.index_store, self.processor.now)
         yield from alerts.of_indices(self.scheduler, self.eod_writer)
         yield from alerts.of_ticks(self.processor)
+        yield from alerts.of_feeds(self.feeds)
         yield from alerts.of_closes(self.scheduler)
         if error := self._core.decisions.writer.error:
             yield Alert("record", "", error)
         yield from alerts.of_files(self.processor.journal, self.snapshot_files, self.eod_writer)
-        if self._has_lost_broker():
+        if self._has_lost_broker() and (topic := self.mqtt.refused):
+            remedy = "Let this user write and read it. If it may only write, set broker.verify = false"
+            yield Alert("broker", "", f"the broker does not pass on what is published on {topic}. {remedy}")
+        elif self._has_lost_broker():
             yield Alert("broker", "", f"the broker at {self.broker.address} cannot be reached")
         yield from alerts.of_plugins(self.plugins)
         yield from self.leadership.alerts()
 
 
 def _warm_up() -> None:
-    for warm_up in (decoding.warm_up, TickFilter.warm_up, LevelCache.warm_up):
+    for warm_up in (decoding.warm_up, TickFilter.warm_up, LevelCache.warm_up, Staleness.warm_up):
         warm_up()

@@ -27,6 +27,14 @@ class EventLog(ABC):
         """Whether indices elsewhere, whose hours may differ, wait for this node to order their ticks."""
         return False
 
+    @property
+    def writes(self) -> bool:
+        """Whether this node's ticks go into the log."""
+        return True
+
+    def finish(self) -> None:  # noqa: B027
+        """Called once the feeds have stopped."""
+
     def adopt(self, feeds: Sequence[FeedSettings]) -> Sequence[FeedSettings]:
         """The feeds to run. A log may read some of them in a way of its own."""
         return feeds
@@ -70,20 +78,19 @@ class LocalLog(EventLog):
         await core.decisions.writer.flush()
         return decision
 
+    def finish(self) -> None:
+        while self._core.bus.depth:  # so that the next run finds them in the journal
+            self._core.processor.ingest(self._core.bus.take_now()[0], self._core.clock.now())
+
     async def _process_ticks(self) -> None:
         bus, processor, clock = self._core.bus, self._core.processor, self._core.clock
-        try:
-            while True:
-                ticks, arrived = await bus.take()
-                started = perf_counter()
-                processor.ingest(ticks, clock.now(), arrived)
-                bus.record_batch_time(len(ticks), perf_counter() - started)
-                if processor.next_due < self._timer:
-                    self._timer_changed.set()
-        except asyncio.CancelledError:
-            while bus.depth:  # so that the next run finds them in the journal
-                processor.ingest(bus.take_now()[0], clock.now())
-            raise
+        while True:
+            ticks, arrived = await bus.take()
+            started = perf_counter()
+            processor.ingest(ticks, clock.now(), arrived)
+            bus.record_batch_time(len(ticks), perf_counter() - started)
+            if processor.next_due < self._timer:
+                self._timer_changed.set()
 
     async def _run_timer(self) -> None:
         """Opens, periods and holds fall due without any tick."""

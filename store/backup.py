@@ -44,9 +44,14 @@ def _copy(workspace: Path, record: Record, target: Path) -> None:
         StatePaths(partial).journal.mkdir(parents=True)
         record.copy_to(StatePaths(partial).record)
         _copy_journal(StatePaths(workspace).journal, StatePaths(partial).journal)
-        for part in ("indices", "data", "state/eod"):
-            if (workspace / part).is_dir():
-                shutil.copytree(workspace / part, partial / part, ignore=shutil.ignore_patterns(".*"))
+        folders = {
+            "indices": workspace / "indices",
+            "data": workspace / "data",
+            "state/eod": StatePaths(workspace).eod,
+        }
+        for part, folder in folders.items():
+            if folder.is_dir():
+                shutil.copytree(folder, partial / part, ignore=shutil.ignore_patterns(".*"))
         if (workspace / "tickdex.toml").exists():
             shutil.copy2(workspace / "tickdex.toml", partial)
         partial.replace(target.resolve())

@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import date
@@ -13,15 +13,29 @@ from zlib import crc32
 import numpy as np
 import orjson
 
-from tickdex.engine.live.dtypes import TICK, Screened
-from tickdex.engine.ticks import Symbols, Unreadable
-from tickdex.engine.times import DAY, EPOCH_ORDINAL
-from tickdex.store.journal_format import FILE_HEADER, NAMES, TICKS, UNREADABLE, Damage, encode, frames
+from tickdex.engine.live.dtypes import Screened
+from tickdex.engine.ticks import ANY_SLOT, Cancellation, Symbols, Unreadable
+from tickdex.engine.times import DAY, EPOCH_ORDINAL, MINUTE
+from tickdex.store.journal_format import (
+    CANCELLATIONS,
+    CANCELLATIONS_START,
+    FILE_HEADER,
+    NAMES,
+    TICKS,
+    TRADES,
+    UNREADABLE,
+    Damage,
+    encode,
+    frames,
+    upgrade_header,
+)
 
 log = logging.getLogger(__name__)
 
 # While writes fail, up to this much is queued in memory. Beyond that, ticks are counted as lost.
 BACKLOG_BYTES = 64 << 20
+# Unreadable input beyond this is only counted, so that a flood of it cannot fill the disk.
+LISTED_A_MINUTE = 1000
 
 
 class Extent(NamedTuple):
@@ -62,6 +76,8 @@ class Journal:
         self._symbols = symbols
         self._backlog: deque[tuple[int, int, bytes]] = deque()
         self._backlog_bytes = self._gap_ticks = 0
+        self._unlisted: Counter[str] = Counter()
+        self._clock = self._listed_minute = self._listed = 0
         self._file: int | None = None
         self._path = folder
         self._day = self._size = self._names_written = self._names_checksum = 0
@@ -87,14 +103,19 @@ class Journal:
 
     def write(self, screened: Screened, unreadable: Sequence[Unreadable] = (), clock: int = 0) -> None:
         """Append ticks. A failure sets `error` instead of raising. `clock` is for the unreadable ticks."""
-        ticks, clocks = screened
-        if len(ticks) and clocks[0] == clocks[-1]:
-            self._append(TICKS, int(clocks[0]), ticks.tobytes())
-        elif len(ticks):
-            for rows in np.split(np.arange(len(ticks)), np.flatnonzero(np.diff(clocks)) + 1):
-                self._append(TICKS, int(clocks[rows[0]]), ticks[rows].tobytes())
-        if unreadable:
-            self._append(UNREADABLE, clock, _encode_unreadable(unreadable))
+        clocks = screened.clocks
+        if len(clocks) and clocks[0] == clocks[-1]:
+            self._append_ticks(screened)
+        elif len(clocks):
+            for rows in np.split(np.arange(len(clocks)), np.flatnonzero(np.diff(clocks)) + 1):
+                self._append_ticks(screened.take(rows))
+        if unreadable or self._unlisted:
+            self._append_unreadable(unreadable, clock or self._clock)
+
+    def write_cancellations(self, cancellations: Sequence[Cancellation], clock: int) -> None:
+        names = self._symbols.names
+        rows = [("" if each.slot == ANY_SLOT else names[each.slot], *each[1:]) for each in cancellations]
+        self._append(CANCELLATIONS, clock, CANCELLATIONS_START + orjson.dumps(rows) + b"}")
 
     def retry(self) -> None:
         """Write the backlog that failed writes have left."""
@@ -127,25 +148,55 @@ class Journal:
                     path.unlink()
 
     def close(self) -> None:
+        self._append_unlisted()
         self.retry()
         self.sync()
         self._close_file()
 
-    def _append(self, kind: int, clock: int, payload: bytes) -> None:
+    def _append_ticks(self, screened: Screened) -> None:
+        ticks, clocks, trades = screened
+        if trades is None:
+            self._append(TICKS, int(clocks[0]), ticks.tobytes(), len(ticks))
+        else:
+            self._append(TRADES, int(clocks[0]), ticks.tobytes() + trades.astype("<i8").tobytes(), len(ticks))
+
+    def _append_unreadable(self, unreadable: Sequence[Unreadable], clock: int) -> None:
+        if clock // MINUTE != self._listed_minute:
+            self._append_unlisted()
+            self._listed_minute, self._listed = clock // MINUTE, 0
+        listed = unreadable[: LISTED_A_MINUTE - self._listed]
+        self._listed += len(listed)
+        self._unlisted.update(tick.reason for tick in unreadable[len(listed) :])
+        if listed:
+            self._append(UNREADABLE, clock, _encode_unreadable(listed))
+
+    def _append_unlisted(self) -> None:
+        if self._unlisted:
+            counts = [(reason, f"{count} more in that minute") for reason, count in self._unlisted.items()]
+            self._unlisted.clear()
+            self._append(UNREADABLE, self._clock, orjson.dumps(counts))
+
+    def _append(self, kind: int, clock: int, payload: bytes, ticks: int = 0) -> None:
+        self._clock = clock
         if not self._backlog:
             try:
                 return self._write(kind, clock, payload)
             except OSError as error:
                 self._failed(error)
-        if self._backlog_bytes < BACKLOG_BYTES and not self._gap_ticks:
+        if (
+            kind == CANCELLATIONS and self._gap_ticks
+        ):  # they are few, and one that is lost leaves a wrong price
+            self._backlog.insert(-1, (kind, clock, payload))
+            self._backlog_bytes += len(payload)
+        elif kind == CANCELLATIONS or (self._backlog_bytes < BACKLOG_BYTES and not self._gap_ticks):
             self._backlog.append((kind, clock, payload))
             self._backlog_bytes += len(payload)
-        elif kind == TICKS:
+        elif ticks:
             # Record how many ticks were lost, in a note that stays last in the backlog.
             if self._gap_ticks:
                 self._backlog_bytes -= len(self._backlog.pop()[2])
-            self._gap_ticks += len(payload) // TICK.itemsize
-            self.ticks_lost += len(payload) // TICK.itemsize
+            self._gap_ticks += ticks
+            self.ticks_lost += ticks
             note = orjson.dumps([["lost", f"{self._gap_ticks} ticks could not be written"]])
             self._backlog.append((UNREADABLE, clock, note))
             self._backlog_bytes += len(note)
@@ -178,6 +229,8 @@ class Journal:
     def _open(self, day: int) -> None:
         self._close_file()
         self._path = path = journal_path(self.folder, date.fromordinal(EPOCH_ORDINAL + day))
+        with suppress(FileNotFoundError):
+            upgrade_header(path)
         self._file = os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT | getattr(os, "O_BINARY", 0), 0o644)
         self._day, self._size, self._names_written = day, os.fstat(self._file).st_size, -1
         if os.name == "posix":  # a new file survives a power cut only if its folder is synced

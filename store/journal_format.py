@@ -8,12 +8,19 @@ from zlib import crc32
 
 from tickdex.engine.errors import InputError, Origin
 
-VERSION = 1
+# Format 2 adds the last two kinds of frame, and the verdict `repeat`. Format 1 is read as it is.
+VERSION = 2
 _MAGIC = b"tickdex journal "
 FILE_HEADER = _MAGIC + b"%03d\n" % VERSION
 
-NAMES, TICKS, UNREADABLE = range(3)
+_HEADERS = [_MAGIC + b"%03d\n" % version for version in range(1, VERSION + 1)]
 
+# A TRADES frame is a TICKS frame followed by each tick's trade id.
+NAMES, TICKS, UNREADABLE, TRADES, CANCELLATIONS = range(5)
+# How a CANCELLATIONS payload begins, so that a search finds those few frames without reading the others.
+CANCELLATIONS_START = b'{"cancellations":'
+
+_SEARCH_BLOCK = 1 << 22
 _MARK = b"\xf5\x7d"
 # The mark, a checksum of all that follows, the kind, a checksum of the list of names that the frame's
 # slots refer to, the payload's length, and the clock.
@@ -62,7 +69,7 @@ def frames(path: Path, size: int | None = None) -> Iterator[tuple[int, Frame | D
         version = header[len(_MAGIC) : -1]
         if header.startswith(_MAGIC) and len(version) == 3 and version.isdigit() and int(version) > VERSION:
             raise InputError(f"this journal has format {int(version)}", "Upgrade tickdex.", Origin(str(path)))
-        offset = len(FILE_HEADER) if header == FILE_HEADER else 0
+        offset = len(FILE_HEADER) if header in _HEADERS else 0
         file.seek(offset)
         while offset < size:
             if frame := _read(file, size - offset):
@@ -74,12 +81,32 @@ def frames(path: Path, size: int | None = None) -> Iterator[tuple[int, Frame | D
                 file.seek(offset := found)
 
 
+def cancellation_frames(path: Path, size: int | None = None) -> Iterator[Frame]:
+    with path.open("rb", buffering=0) as file:
+        size = path.stat().st_size if size is None else size
+        for start in range(0, size, _SEARCH_BLOCK):
+            file.seek(start)
+            block, found = file.read(_SEARCH_BLOCK + len(CANCELLATIONS_START) - 1), -1
+            while (found := block.find(CANCELLATIONS_START, found + 1)) >= 0:
+                file.seek(offset := max(start + found - _FRAME.size, 0))
+                if (frame := _read(file, size - offset)) and frame.kind == CANCELLATIONS:
+                    yield frame
+
+
+def upgrade_header(path: Path) -> None:
+    """Before frames of this format are added to a file that an earlier release began."""
+    with path.open("r+b") as file:
+        if file.read(len(FILE_HEADER)) in _HEADERS[:-1]:
+            file.seek(0)
+            file.write(FILE_HEADER)
+
+
 def _read(file: BinaryIO, remaining: int) -> Frame | None:
     header = file.read(_FRAME.size)
     if len(header) < _FRAME.size:
         return None
     mark, checksum, kind, names, length, clock = _FRAME.unpack(header)
-    if mark != _MARK or kind > UNREADABLE or length > remaining - _FRAME.size:
+    if mark != _MARK or kind > CANCELLATIONS or length > remaining - _FRAME.size:
         return None
     payload = file.read(length)
     return (

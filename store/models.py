@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from datetime import date
 from decimal import Decimal
 from functools import lru_cache
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import msgspec
 
@@ -82,19 +82,28 @@ class StoredClose(msgspec.Struct, frozen=True):
         return Close(self.official.day, self.official.level or Decimal(0), position, stored.last_trades)
 
 
+Action: TypeAlias = Literal["accept", "reject", "override", "strike", "disrupt", "resume"]
+
+
 class Decision(msgspec.Struct, frozen=True):
     """`subject` is an instrument, or for a disruption an index; there, "" is every index."""
 
     time: int
-    action: Literal["accept", "reject", "override", "disrupt", "resume"]
+    action: Action
     subject: str
     operator: str
     reason: str
     price: float | None = None
+    # Of the tick to strike. The journal keeps it; the record has it only as part of the reason.
+    tick_time: int | msgspec.UnsetType = msgspec.UNSET
+
+    @property
+    def as_recorded(self) -> "Decision":
+        return msgspec.structs.replace(self, tick_time=msgspec.UNSET)
 
     @property
     def is_on_price(self) -> bool:
-        return self.action in ("accept", "reject", "override")
+        return self.action in ("accept", "reject", "override", "strike")
 
 
 class _StoredOpening(msgspec.Struct):

@@ -193,7 +193,7 @@ class Record:
 
     def add_decision(self, decision: Decision) -> None:
         with self._adding() as database:
-            add_decision(database, msgspec.structs.astuple(decision))
+            add_decision(database, msgspec.structs.astuple(decision)[:-1])
 
     def decisions(self) -> list[Decision]:
         return self._read(lambda reader: reader.decisions())

@@ -57,7 +57,7 @@ class DayRoller:
         """Guard and apply ticks that are in time order, each at its own time. A late one counts now."""
         clocks = ticks.times.clip(self.now) if len(ticks) and ticks.times[0] < self.now else ticks.times
         for rows in self._batches(clocks):
-            yield self._apply(self.tick_filter.screen(ticks.take(rows), clocks[rows]))
+            yield self._apply(self.tick_filter.screen(ticks.take(rows), clocks[rows], continued=True))
 
     def follow(self, screened: Screened) -> None:
         """Apply ticks from a journal as they were once judged, each at the time when it arrived."""

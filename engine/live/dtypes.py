@@ -33,13 +33,22 @@ class Verdict(IntEnum):
     BAD_PRICE = 9
     OUT_OF_ORDER = 10
     FUTURE = 11
+    REPEAT = 12  # it had come before
+    STRUCK = 13  # cancelled since. Not stored: readers of the journal work it out
 
     @property
     def label(self) -> str:
         return self.name.lower()
 
 
-_DISREGARDED = (Verdict.BAD_PRICE, Verdict.OUT_OF_ORDER, Verdict.REPLACED, Verdict.HELD_FOR_OPERATOR)
+_DISREGARDED = (
+    Verdict.BAD_PRICE,
+    Verdict.OUT_OF_ORDER,
+    Verdict.REPLACED,
+    Verdict.HELD_FOR_OPERATOR,
+    Verdict.REPEAT,
+    Verdict.STRUCK,
+)
 
 
 class Status(IntEnum):
@@ -81,6 +90,7 @@ class Screened(NamedTuple):
 
     ticks: Rows
     clocks: Ints
+    trades: Ints | None = None  # as in `Ticks`
 
     @classmethod
     def of(cls, slots: Any, verdicts: Any, times: Any, prices: Any, clock: int) -> "Screened":
@@ -89,7 +99,9 @@ class Screened(NamedTuple):
         return cls(ticks, np.full(len(ticks), clock, np.int64))
 
     def take(self, rows: Any) -> "Screened":
-        return Screened(self.ticks[rows], self.clocks[rows])
+        return Screened(
+            self.ticks[rows], self.clocks[rows], None if self.trades is None else self.trades[rows]
+        )
 
     def counted(self) -> "Screened":
         return self.take(self.ticks["verdict"] <= Verdict.OVERRIDE)

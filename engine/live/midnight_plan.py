@@ -64,7 +64,7 @@ class MidnightPlan:
         }
         if opened:
             self._sessions |= opened
-            roller.tick_filter.make_room(len(self._symbols))
+            roller.tick_filter.make_room(len(self._symbols), self._symbols.pairs)
             roller.open([self._sessions[name] for name in rulebooks if name in self._sessions])
 
     def _last_trades(self, roller: DayRoller, own_zone: str, day: date) -> LastTrades:

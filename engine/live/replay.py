@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from dataclasses import replace
 from datetime import date, timedelta
 from functools import partial
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 
 from tickdex.engine.formulas.base import LastTrades, Opening
 from tickdex.engine.history import Backtest
+from tickdex.engine.live.corrections import Corrections
 from tickdex.engine.live.day_roller import DayRoller
 from tickdex.engine.live.dtypes import Screened, Verdict
 from tickdex.engine.live.session import IndexSession
@@ -22,17 +24,21 @@ from tickdex.engine.times import NEVER, local_date, local_instant
 
 
 def in_time_order(batches: Iterable[Ticks], slots: int, rejected: Callable[[Screened], None]) -> Ticks:
-    """Reject what is bad or out of order as the files have it, and sort the rest by time."""
-    tick_filter, kept = TickFilter(Limits()), []
+    """Reject what is cancelled, bad or out of order as the files have it, and sort the rest by time."""
+    tick_filter, kept, batches = TickFilter(Limits()), [], list(batches)
     tick_filter.make_room(slots)
+    corrections = Corrections((0, each) for batch in batches for each in batch.cancellations)
     for batch in batches:
+        if corrections:
+            batch, struck = corrections.apply_to_recording(batch)
+            rejected(struck)
         # This filter has no prices to compare with, so it holds nothing and gives one row for each tick.
-        screened = tick_filter.screen(batch, batch.times)
+        screened = tick_filter.screen(batch, batch.times, continued=True)
         bad = screened.ticks["verdict"] != Verdict.ACCEPTED
         if bad.any():
             rejected(screened.take(bad))
         kept.append(batch.take(~bad if bad.any() else slice(None)))
-    ticks = Ticks.join(kept)
+    ticks = replace(Ticks.join(kept), messages=None)
     in_order = np.all(ticks.times[1:] >= ticks.times[:-1])
     return ticks if in_order else ticks.take(np.argsort(ticks.times, kind="stable"))
 

@@ -1,12 +1,15 @@
 """One index's day: its hours, and its linear terms as the arrays that ticks work on."""
 
-from collections.abc import Container, Mapping
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date, timedelta
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from tickdex.engine.calendars import Calendar
+from tickdex.engine.errors import InputError
 from tickdex.engine.formulas.base import Opening
 from tickdex.engine.formulas.linear_terms import LinearTerms
 from tickdex.engine.formulas.registry import formula_class
@@ -19,7 +22,15 @@ from tickdex.engine.times import NEVER, local_instant
 
 # One row for each term. A trade counts for it from `since` until before `until`.
 MEMBER = np.dtype(
-    [("slot", "i4"), ("rate", "i4"), ("shares", "f8"), ("price", "f8"), ("since", "i8"), ("until", "i8")]
+    [
+        ("slot", "i4"),
+        ("rate", "i2"),
+        ("market", "i2"),
+        ("shares", "f8"),
+        ("price", "f8"),
+        ("since", "i8"),
+        ("until", "i8"),
+    ]
 )
 NO_SLOT = -1  # the slot of a term that is an input index, which no tick names
 
@@ -33,6 +44,16 @@ class FxRate(NamedTuple):
     since: int
 
 
+class MarketHours(NamedTuple):
+    """When some members can trade, around a session's day. A market that is not known has no name."""
+
+    name: str
+    spans: tuple[tuple[int, int], ...]
+
+
+_ALWAYS = MarketHours("", ((-NEVER, NEVER),))
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class IndexSession:
     rulebook: Rulebook
@@ -44,6 +65,7 @@ class IndexSession:
     members: Rows
     rates: tuple[FxRate, ...]
     inputs: Mapping[str, int]  # the input indices, each with its row in `members`
+    markets: tuple[MarketHours, ...]
 
 
 class SessionFactory:
@@ -52,6 +74,7 @@ class SessionFactory:
     def __init__(self, market: Market, symbols: Symbols) -> None:
         self._market = market
         self._symbols = symbols
+        self._market_hours = cache(_market_hours)
 
     def of(self, rulebook: Rulebook, opening: Opening[Any], indices: Container[str]) -> IndexSession:
         """`indices` are the ids of all indices, among which this one's inputs are."""
@@ -62,8 +85,14 @@ class SessionFactory:
         since = local_instant(first_day, zone)
         rates = tuple(self._rate(conversion, rulebook.rounding.fx, since) for conversion in terms.fx.values())
         inputs = {name: terms.ids.index(name) for name in terms.underlyings if name in indices}
-        members = self._members(terms, inputs, first_day, zone)
-        return IndexSession(rulebook, opening, opens, closes, hours.period, terms, members, rates, inputs)
+        exchanges = self._market.exchanges_of(terms.ids)
+        members = self._members(terms, exchanges, inputs, first_day, zone)
+        places = {exchange: place for place, exchange in enumerate(dict.fromkeys(exchanges))}
+        members["market"] = [places[exchange] for exchange in exchanges]
+        markets = tuple(self._market_hours(exchange, opening.day, zone) for exchange in places)
+        return IndexSession(
+            rulebook, opening, opens, closes, hours.period, terms, members, rates, inputs, markets
+        )
 
     def zone(self, name: str) -> str | None:
         """The time zone in which an instrument's trades are dated, if its exchange is known."""
@@ -74,8 +103,15 @@ class SessionFactory:
         slots = tuple(self._symbols.slot(leg.pair) for leg in conversion.route.legs)
         return FxRate(conversion, slots, places, since) if slots else FxRate(conversion, (), None, 0)
 
-    def _members(self, terms: LinearTerms, inputs: Container[str], first_day: date, own_zone: str) -> Rows:
-        zones = [(each and each.timezone) or own_zone for each in self._market.exchanges_of(terms.ids)]
+    def _members(
+        self,
+        terms: LinearTerms,
+        exchanges: Sequence[Calendar | None],
+        inputs: Container[str],
+        first_day: date,
+        own_zone: str,
+    ) -> Rows:
+        zones = [(each and each.timezone) or own_zone for each in exchanges]
         starts = {zone: local_instant(first_day, zone) for zone in set(zones)}
         rates = {currency: number for number, currency in enumerate(terms.fx)}
         members = np.empty(len(zones), MEMBER)
@@ -95,3 +131,15 @@ class SessionFactory:
             row = terms.ids.index(name)
             members["until"][row] = local_instant(max(last_day + timedelta(1), first_day), zones[row])
         return members
+
+
+def _market_hours(exchange: Calendar | None, day: date, zone: str) -> MarketHours:
+    if exchange is None:
+        return _ALWAYS
+    try:
+        spans = [
+            span for shift in (-1, 0, 1) for span in exchange.trading_spans(day + timedelta(shift), zone)
+        ]
+    except InputError:  # past the end of its calendar
+        return _ALWAYS
+    return MarketHours(exchange.name, tuple(spans))

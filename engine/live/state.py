@@ -31,7 +31,9 @@ class LiveState:
         """Take ticks, and give the levels that they make; see `kernel.run`."""
         self._row[0] = 0
         full = []
-        while (stop := kernel.run(self._arrays, *screened, budget, notices)) != kernel.DONE:
+        while (
+            stop := kernel.run(self._arrays, screened.ticks, screened.clocks, budget, notices)
+        ) != kernel.DONE:
             if stop == kernel.FULL:
                 full.append(self._drain())
             elif stop == kernel.LEVEL_IN_DOUBT:
@@ -113,6 +115,12 @@ class LiveState:
             (decimal_of(new) if traded else old, rates[rate], traded)
             for old, new, traded, rate in zip(*columns, strict=True)
         ]
+
+    def trade_times(self, number: int) -> list[int | None]:
+        """When each member last traded, if it has since the last close."""
+        index = self.indices[number]
+        times = self._arrays.lines["time"][self._arrays.members[index["first"] : index["end"], 1]]
+        return [None if time == UNTRADED else time for time in times.tolist()]
 
     def _take_over_inputs(self, old: "LiveState", own: Ints, others: Ints) -> None:
         """Copy the inputs' last levels. Unlike trades, these cannot be had from the tick filter."""

@@ -1,41 +1,22 @@
 """The guards on ticks. They keep each instrument's last accepted tick, and any suspect one that is held."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from tickdex.engine.jit import compiled, inlined, prefetch
+from tickdex.engine.live import tick_guards
+from tickdex.engine.live.corrections import names
 from tickdex.engine.live.dtypes import TICK, Rows, Screened, Verdict
+from tickdex.engine.live.tick_guards import BLANK, EARLIER, RING, SLOT, last_price
 from tickdex.engine.numbers import Floats, Ints
-from tickdex.engine.ticks import Ticks
+from tickdex.engine.ticks import ANY_SLOT, Cancellation, Ticks
 from tickdex.engine.times import MINUTE, NEVER
 
-# Pence for pounds or the reverse, with room for a real move on top.
-_ABOUT_100 = (75.0, 133.0)
-# So that a move of exactly the limit is within it, whatever floats make of it.
-_SLACK = 1e-12
-
-_SLOT = np.dtype(
-    [
-        ("price", "f8"),
-        ("time", "i8"),
-        ("traded", "i8"),  # as `time`, but not moved by an override, which must not make trades out of order
-        # The range of prices at which the indices that hold it start their day, and when that day's trades
-        # begin. Early and late differ while some of those indices have rolled and others have not.
-        ("early_low", "f8"),
-        ("early_high", "f8"),
-        ("early_since", "i8"),
-        ("late_low", "f8"),
-        ("late_high", "f8"),
-        ("late_since", "i8"),
-        ("held_price", "f8"),  # 0: nothing is held
-        ("held_time", "i8"),
-        ("held_until", "i8"),
-    ]
-)
-_BLANK = np.array((0, -NEVER, -NEVER, 0, 0, NEVER, 0, 0, NEVER, 0, 0, NEVER), _SLOT)
+_NONE = np.empty(0, np.int64)
+_PRICE_AND_HOLD = ["price", "time", "held_price", "held_time", "held_until"]
 
 
 @dataclass(frozen=True)
@@ -44,6 +25,7 @@ class Limits:
     confirm_within: float = 0.05
     hold: int = MINUTE
     ahead: int = MINUTE
+    max_fx_jump: float = 0.03
 
 
 class Hold(NamedTuple):
@@ -56,8 +38,14 @@ class Hold(NamedTuple):
 
 class TickFilter:
     def __init__(self, limits: Limits) -> None:
-        self._limits = limits
-        self._slots: Rows = np.empty(0, _SLOT)
+        self.limits = limits
+        confirm_fx_within = limits.max_fx_jump * min(limits.confirm_within / limits.max_jump, 1)
+        fractions = (limits.max_jump, limits.confirm_within, limits.max_fx_jump, confirm_fx_within)
+        self._loop_limits = (*map(float, fractions), limits.hold, limits.ahead)
+        self._slots: Rows = np.empty(0, SLOT)
+        self._earlier: Rows = np.empty((0, RING), EARLIER)
+        self._pairs: Collection[int] = ()
+        self._message = 0
         self._counts = np.zeros(len(Verdict), np.int64)
         self.next_release = NEVER
 
@@ -68,15 +56,26 @@ class TickFilter:
         tick_filter.make_room(1)
         ticks = Ticks.of([0], [0], [1.0])
         tick_filter.restore(tick_filter.screen(ticks, ticks.times))
-        _last_price(tick_filter._slots, 0, 0, 1.0)
+        last_price(tick_filter._slots, 0, 0, 1.0)
 
     @property
     def counts(self) -> dict[Verdict, int]:
         return dict(zip(Verdict, self._counts.tolist(), strict=True))
 
-    def make_room(self, slots: int) -> None:
-        if slots > len(self._slots):
-            self._slots = np.concatenate([self._slots, np.full(slots - len(self._slots), _BLANK)])
+    @property
+    def heard(self) -> Ints:
+        """By slot, the clock at the last tick that was accepted or held."""
+        return self._slots["heard"]
+
+    def make_room(self, slots: int, pairs: Collection[int] | None = None) -> None:
+        """`pairs` are the slots that have the limits of FX."""
+        if slots > (known := len(self._slots)):
+            self._slots = np.concatenate([self._slots, np.full(slots - known, BLANK)])
+            earlier, self._earlier = self._earlier, np.zeros((slots, RING), EARLIER)
+            self._earlier[:known], self._pairs = earlier, ()
+        if pairs is not None and pairs is not self._pairs:
+            self._pairs = pairs
+            self._slots["is_pair"] = np.isin(np.arange(len(self._slots)), list(pairs))
 
     def expect(self, slots: NDArray[np.int32], prices: Floats, since: Ints) -> None:
         """Take the prices that the indices carry into their days. Other slots go unguarded."""
@@ -88,20 +87,25 @@ class TickFilter:
             self._slots[f"{end}_high"][slots[rising]] = prices[rising]
             self._slots[f"{end}_low"][slots[rising[::-1]]] = prices[rising[::-1]]
 
-    def screen(self, ticks: Ticks, clocks: Ints) -> Screened:
-        """Judge ticks that arrive at `clocks`. A hold that ends adds a row of its own."""
-        limits = self._limits
+    def screen(self, ticks: Ticks, clocks: Ints, continued: bool = False) -> Screened:
+        """Judge ticks that arrive at `clocks`. A hold that ends adds a row of its own.
+
+        With `continued`, they and all earlier ticks are one message, as the rows of a recording are.
+        """
         room = 2 * len(ticks) + (len(self._slots) if len(ticks) and clocks[-1] >= self.next_release else 0)
         out, out_clocks = np.empty(room, TICK), np.empty(room, np.int64)
-        count, self.next_release = _screen(
-            self._slots,
-            self._counts,
-            (ticks.slots, ticks.times, ticks.prices, clocks),
-            (limits.max_jump, limits.confirm_within, limits.hold, limits.ahead, self.next_release),
-            out,
-            out_clocks,
+        trades, out_trades = (
+            (_NONE, _NONE) if ticks.trades is None else (ticks.trades, np.zeros(room, np.int64))
         )
-        return Screened(out[:count], out_clocks[:count])
+        messages = _NONE if continued or ticks.messages is None else ticks.messages
+        count, self.next_release, self._message = tick_guards.screen(
+            (self._slots, self._earlier, self._message + (not continued), self.next_release),
+            self._counts,
+            (ticks.slots, ticks.times, ticks.prices, clocks, trades, messages),
+            self._loop_limits,
+            (out, out_clocks, out_trades),
+        )
+        return Screened(out[:count], out_clocks[:count], None if ticks.trades is None else out_trades[:count])
 
     def release(self, now: int) -> Screened:
         """Accept the held ticks that no other has followed in time."""
@@ -127,7 +131,41 @@ class TickFilter:
 
     def restore(self, screened: Screened) -> None:
         """Take on verdicts that have already been given, such as the journal's."""
-        self.next_release = _follow(self._slots, screened.ticks, screened.clocks, self._limits.hold)
+        ticks, clocks, trades = screened
+        self.next_release = tick_guards.follow(
+            self._slots, self._earlier, ticks, clocks, _NONE if trades is None else trades, self.limits.hold
+        )
+
+    def withdraw(self, cancellation: Cancellation, now: int) -> Screened:
+        """Dismiss the held tick that a cancellation names, if there is one, before it can time out."""
+        slots = (
+            np.flatnonzero(self._slots["held_price"]).tolist()
+            if cancellation.slot == ANY_SLOT
+            else [cancellation.slot]
+        )
+        for slot in slots:
+            time, price, trade = self._slots[["held_time", "held_price", "last_trade"]][slot].tolist()
+            if price and names(cancellation, slot, time, price, trade):
+                return self.decide(slot, Verdict.DISMISSED, now)
+        return Screened.of((), (), (), (), now)
+
+    def adopt(self, other: "TickFilter", slots: Collection[int], now: int) -> Screened:
+        """Take these slots' prices from another filter. Gives the held ticks that are then no jump."""
+        rows = list(slots)
+        for name in _PRICE_AND_HOLD:
+            self._slots[name][rows] = other._slots[name][rows]
+        holds = [hold for hold in self.holds() if hold.slot in slots]
+        limits = self.limits.max_jump, self.limits.max_fx_jump
+        sound = [
+            hold.slot
+            for hold in holds
+            if abs(hold.price - hold.last_price)
+            <= hold.last_price * limits[self._slots["is_pair"][hold.slot]]
+        ]
+        held = self._slots[sound]
+        return self._decided(
+            Screened.of(sound, Verdict.CONFIRMED, held["held_time"], held["held_price"], now)
+        )
 
     def latest(self, now: int) -> Screened:
         """Ticks that bring a new calculator up to date: each slot's last price, then what is held."""
@@ -146,7 +184,7 @@ class TickFilter:
         for slot in np.flatnonzero(self._slots["held_price"]).tolist():
             state = self._slots[slot]
             time, until = int(state["held_time"]), int(state["held_until"])
-            last = _last_price(self._slots, slot, time, float(state["held_price"]))
+            last = last_price(self._slots, slot, time, float(state["held_price"]))
             holds.append(
                 Hold(slot, float(state["held_price"]), time, last, None if until == NEVER else until)
             )
@@ -156,124 +194,3 @@ class TickFilter:
         self.restore(screened)
         self._counts += np.bincount(screened.ticks["verdict"], minlength=len(Verdict))
         return screened
-
-
-@compiled
-def _screen(
-    slots: Rows, counts: Ints, ticks: Any, limits: Any, out: Rows, out_clocks: Ints
-) -> tuple[int, int]:
-    tick_slots, times, prices, clocks = ticks
-    max_jump, confirm_within, hold, ahead, next_release = limits
-    count = int(np.int64(0))
-    for row in range(len(tick_slots)):
-        slot, time, price, clock = tick_slots[row], times[row], prices[row], clocks[row]
-        while next_release <= clock:
-            first, next_release = _first_release(slots)
-            if next_release <= clock:
-                count = _end_hold(slots, first, Verdict.TIMED_OUT.value, next_release, out, out_clocks, count)
-        coming = tick_slots[min(row + 8, len(tick_slots) - 1)]
-        prefetch(slots, coming)
-        prefetch(slots, coming + 1)  # a record lies across two cache lines, the second shared with the next
-        state = slots[slot]
-        if not 0.0 < price < np.inf:
-            verdict = Verdict.BAD_PRICE.value
-        elif time - clock > ahead:
-            verdict = Verdict.FUTURE.value
-        elif time < state.traded:
-            verdict = Verdict.OUT_OF_ORDER.value
-        else:
-            confirms = False
-            if state.held_price:
-                confirms = state.held_until != NEVER and _within(price, state.held_price, confirm_within)
-                outcome = Verdict.CONFIRMED.value if confirms else Verdict.REPLACED.value
-                count = _end_hold(slots, slot, outcome, clock, out, out_clocks, count)
-            verdict = (
-                Verdict.ACCEPTED.value
-                if confirms
-                else _judge(price, _last_price(slots, slot, time, price), max_jump)
-            )
-            _note(state, verdict, time, price, clock + hold)
-            next_release = min(next_release, state.held_until)
-        count = _write(out, out_clocks, count, slot, verdict, time, price, clock)
-    for row in range(count):
-        counts[out[row].verdict] += 1
-    return count, next_release
-
-
-@compiled
-def _follow(slots: Rows, ticks: Rows, clocks: Ints, hold: int) -> int:
-    for row in range(len(ticks)):
-        tick = ticks[row]
-        _note(slots[tick.slot], tick.verdict, tick.time, tick.price, clocks[row] + hold)
-    return _first_release(slots)[1]
-
-
-@compiled
-def _last_price(slots: Rows, slot: int, time: int, price: float) -> float:
-    """What a trade is compared with: the day's last, else the nearest starting price; 0 for nothing."""
-    state = slots[slot]
-    if time >= state.late_since:
-        return float(
-            state.price
-            if state.time >= state.late_since
-            else min(max(price, state.late_low), state.late_high)
-        )
-    if time >= state.early_since:
-        return float(
-            state.price
-            if state.time >= state.early_since
-            else min(max(price, state.early_low), state.early_high)
-        )
-    return 0.0
-
-
-@inlined
-def _within(price: float, reference: float, limit: float) -> bool:
-    return abs(price - reference) <= reference * (limit + _SLACK)
-
-
-@inlined
-def _judge(price: float, last: float, max_jump: float) -> int:
-    if last == 0.0 or _within(price, last, max_jump):
-        return Verdict.ACCEPTED.value
-    about_100 = _ABOUT_100[0] <= max(price / last, last / price) <= _ABOUT_100[1]
-    return Verdict.HELD_FOR_OPERATOR.value if about_100 else Verdict.HELD.value
-
-
-@inlined
-def _note(state: Any, verdict: int, time: int, price: float, until: int) -> None:
-    if verdict <= Verdict.OVERRIDE.value:
-        state.price, state.time = price, time
-        state.traded = state.traded if verdict == Verdict.OVERRIDE.value else time
-    if verdict == Verdict.HELD.value or verdict == Verdict.HELD_FOR_OPERATOR.value:
-        state.held_price, state.held_time = price, time
-        state.held_until = until if verdict == Verdict.HELD.value else NEVER
-    elif Verdict.ACCEPTED.value < verdict <= Verdict.DISMISSED.value:
-        state.held_price, state.held_until = 0.0, NEVER
-
-
-@inlined
-def _first_release(slots: Rows) -> tuple[int, int]:
-    first, earliest = 0, NEVER
-    for slot in range(len(slots)):
-        if slots[slot].held_until < earliest:
-            first, earliest = slot, slots[slot].held_until
-    return first, earliest
-
-
-@inlined
-def _end_hold(slots: Rows, slot: int, verdict: int, clock: int, out: Rows, clocks: Ints, count: int) -> int:
-    state = slots[slot]
-    time, price = state.held_time, state.held_price
-    _note(state, verdict, time, price, clock)
-    return _write(out, clocks, count, slot, verdict, time, price, clock)
-
-
-@inlined
-def _write(
-    out: Rows, clocks: Ints, count: int, slot: int, verdict: int, time: int, price: float, clock: int
-) -> int:
-    tick = out[count]
-    tick.slot, tick.verdict, tick.time, tick.price = slot, verdict, time, price
-    clocks[count] = clock
-    return count + 1

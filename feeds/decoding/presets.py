@@ -18,18 +18,31 @@ PRESETS: dict[str, dict[str, Any]] = {
         "type": "websocket",
         "url": "wss://ws.finnhub.io?token=${FINNHUB_TOKEN}",
         "subscribe": ['{"type":"subscribe","symbol":"{id}"}'],
-        "mapping": {"ticks": "data", "id": "s", "price": "p", "time": "t", "ignore": {"type": ["ping"]}},
+        "unsubscribe": ['{"type":"unsubscribe","symbol":"{id}"}'],
+        "exclusive": True,
+        "mapping": {
+            "ticks": "data",
+            "id": "s",
+            "price": "p",
+            "time": "t",
+            "ignore": {"type": ["ping"]},
+            "error": {"type": ["error"]},
+        },
     },
     "deutsche-boerse": {
         "type": "file",
         "silence": "5m",  # there is a file a minute
+        # Each field as it is named up to 2025, and from 2026.
         "mapping": {
-            "id": "isin",
-            "price": "lastTrade",
-            "time": "lastTradeTime",
-            "currency": "currency",
-            # In the Market Model Typology, C cancels and A amends an earlier trade: neither is a new price.
-            "skip": {"mmtModificationInd": ["C", "A"]},
+            "id": "isin|instrumentIdentificationCode",
+            "price": "lastTrade|price",
+            "time": "lastTradeTime|tradingDateAndTime",
+            "currency": "currency|priceCurrency",
+            "trade_id": "transIdCode|transactionIdentificationCode",
+            "ignore": {"messageId": ["pretrade"]},
+            # The flags of the Market Model Typology.
+            "cancel": {"mmtModificationInd": ["C"]},
+            "correct": {"mmtModificationInd": ["A"]},
         },
     },
 }
@@ -46,7 +59,9 @@ def recognised_json(head: bytes) -> TickMapping | None:
             continue
         if "id" in message:
             break
-        if message.get("messageId") == "posttrade" and "isin" in message:
+        if (message.get("messageId") == "posttrade" and "isin" in message) or (
+            "instrumentIdentificationCode" in message and "tradingDateAndTime" in message
+        ):
             return convert(PRESETS["deutsche-boerse"]["mapping"], TickMapping)
         if message.get("type") == "trade" and isinstance(message.get("data"), list):
             return convert(PRESETS["finnhub"]["mapping"], TickMapping)

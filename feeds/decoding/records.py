@@ -1,13 +1,24 @@
 """Ticks from records that are already Python values."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Literal, TypeAlias
 from unicodedata import normalize
 
-from tickdex.engine.ticks import Symbols, Ticks, Unreadable
-from tickdex.feeds.decoding.values import price_of, time_of
+import numpy as np
 
-Reason: TypeAlias = Literal["malformed", "unknown_id", "bad_price", "bad_time", "filtered"]
+from tickdex.engine.ticks import (
+    HIGHEST_PRICE,
+    LOWEST_PRICE,
+    Cancellation,
+    Symbols,
+    Ticks,
+    Unreadable,
+    trade_number,
+)
+from tickdex.feeds.decoding.values import number_of, price_of, time_of
+
+Reason: TypeAlias = Literal["malformed", "unknown_id", "bad_price", "bad_time", "filtered", "vendor_error"]
 Tick: TypeAlias = tuple[int, int, float]  # slot, time, price
 
 
@@ -24,6 +35,35 @@ def excerpt(what: object, longest: int = 200) -> str:
     return "".join(letter if letter.isprintable() else "?" for letter in " ".join(text.split()))
 
 
+def slot_of(symbols: Symbols, name: object) -> int | Reason:
+    if isinstance(name, int) and not isinstance(name, bool) and abs(name) < 2**63:
+        name = str(name)
+    if not isinstance(name, str):
+        return "malformed"
+    slot = symbols.slots.get(name)
+    if slot is None and (slot := symbols.slots.get(normalize("NFC", name.strip()))) is None:
+        return "unknown_id"
+    return slot
+
+
+def cancellation(slot: int, trade: object, time: int | None, price: object) -> Cancellation:
+    return Cancellation(slot, trade_number(trade), time or 0, _sound_price(price))
+
+
+def correction(
+    slot: int, trade: object, time: int | None, price: object, new_trade: object
+) -> Cancellation | Reason:
+    """`price` is the new one."""
+    if not (new_price := _sound_price(price)):
+        return "bad_price"
+    return Cancellation(slot, trade_number(trade), time or 0, 0.0, new_price, trade_number(new_trade))
+
+
+def _sound_price(price: object) -> float:
+    number = number_of(price) or 0.0
+    return number if LOWEST_PRICE <= number <= HIGHEST_PRICE else 0.0
+
+
 def parse_tick(
     symbols: Symbols,
     name: object,
@@ -37,13 +77,9 @@ def parse_tick(
 
     With `mids`, shares too are priced at the mid.
     """
-    if isinstance(name, int) and not isinstance(name, bool) and abs(name) < 2**63:
-        name = str(name)
-    if not isinstance(name, str):
-        return "malformed"
-    slot = symbols.slots.get(name)
-    if slot is None and (slot := symbols.slots.get(normalize("NFC", name.strip()))) is None:
-        return "unknown_id"
+    slot = slot_of(symbols, name)
+    if isinstance(slot, str):
+        return slot
     value = price_of(price, bid, ask, mids or slot in symbols.pairs)
     if value is None:
         return "bad_price"
@@ -58,27 +94,42 @@ def judge_record(symbols: Symbols, record: object) -> Tick | Reason:
 
 
 class BatchBuilder:
-    """Collects ticks and unreadable input into a batch."""
+    """Collects ticks, cancellations and unreadable input into a batch."""
 
     def __init__(self) -> None:
-        self._ticks: list[Tick] = []
-        self._unreadable: list[Unreadable] = []
+        self._clear()
 
     def __len__(self) -> int:
-        return len(self._ticks) + len(self._unreadable)
+        return len(self._ticks) + len(self._unreadable) + len(self._cancellations)
 
-    def add(self, verdict: Tick | Reason, source: object, place: str = "") -> None:
+    def add(
+        self, verdict: Tick | Cancellation | Reason, source: object, place: str = "", trade: object = None
+    ) -> None:
         if isinstance(verdict, str):
             self._unreadable.append(Unreadable(verdict, place + excerpt(source)))
+        elif isinstance(verdict, Cancellation):
+            self._cancellations.append(verdict)
         else:
+            if trade is not None:
+                self._trades[len(self._ticks)] = trade_number(trade)
             self._ticks.append(verdict)
 
     def take(self) -> Ticks:
         """Return the batch so far, and start a new one."""
-        ticks, unreadable = self._ticks, self._unreadable
-        self._ticks, self._unreadable = [], []
-        slots, times, prices = zip(*ticks, strict=True) if ticks else ((), (), ())
-        return Ticks.of(slots, times, prices, unreadable)
+        slots, times, prices = zip(*self._ticks, strict=True) if self._ticks else ((), (), ())
+        batch = Ticks.of(slots, times, prices, self._unreadable)
+        if self._trades or self._cancellations:
+            trades = np.zeros(len(batch), np.int64)
+            trades[list(self._trades)] = list(self._trades.values())
+            batch = replace(batch, cancellations=self._cancellations, trades=trades if self._trades else None)
+        self._clear()
+        return batch
+
+    def _clear(self) -> None:
+        self._ticks: list[Tick] = []
+        self._trades: dict[int, int] = {}  # by row
+        self._cancellations: list[Cancellation] = []
+        self._unreadable: list[Unreadable] = []
 
 
 def ticks_of(records: Iterable[Mapping[str, object]], symbols: Symbols) -> Ticks:

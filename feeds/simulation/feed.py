@@ -1,9 +1,11 @@
 """The feed of type "simulated"."""
 
 import asyncio
-from time import monotonic
+from dataclasses import replace
+from time import monotonic, time_ns
 from typing import TYPE_CHECKING, Annotated
 
+import numpy as np
 from msgspec import Meta
 
 from tickdex.engine.ticks import Ticks
@@ -37,7 +39,9 @@ class SimulatedFeed(FeedSettings, frozen=True, kw_only=True):
             if ended and self.write_closes:
                 undelivered.extend(ended)
                 _deliver(link, undelivered)
-            return Ticks.join([walk.closing(ended), walk.step(simulation.venue_days.values(), now, count)])
+            ticks = Ticks.join([walk.closing(ended), walk.step(simulation.venue_days.values(), now, count)])
+            # With ids, equal trades are no repeats, even while the clock stands.
+            return replace(ticks, trades=time_ns() + np.arange(len(ticks)))
 
         link.connected()
         owed, last = 0.0, monotonic()

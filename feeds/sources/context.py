@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol
 
+from tickdex.common.topics import Topics
 from tickdex.engine.market import Market
 from tickdex.engine.ticks import Symbols, Ticks
 
@@ -46,9 +47,12 @@ class FeedContext:
     clock: ClockProtocol
     market: Callable[[], Market]  # the tables as last read
     emit: Callable[[Ticks], Awaitable[None]]  # waits while the bus is full
-    broker: Callable[[], "aiomqtt.Client"]  # a new, unconnected client of the service's own broker
+    broker: Callable[..., "aiomqtt.Client"]  # a new, unconnected client of the service's own broker
     wanted: Callable[[], frozenset[str]] = field(default=frozenset)  # the ids that the indices need now
     # By slot, the latest tick time that earlier runs received, and how many ticks had that time. Slow: call
     # it in a thread.
     received: Callable[[], dict[int, tuple[int, int]]] = field(default=dict)
     formats: "Formats | None" = None  # how to read dates and numbers in tick files
+    topics: Topics = field(default_factory=Topics)
+    identity: str = ""  # the same at each start of this service, and no other service's
+    writes_log: Callable[[], bool] = field(default=lambda: True)

@@ -1,18 +1,24 @@
 """Recorded ticks, sent as the service's clock reaches their times."""
 
 import asyncio
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from tickdex.common.tasks import first_of
 from tickdex.engine.errors import InputError
+from tickdex.engine.numbers import Ints
 from tickdex.engine.ticks import Ticks
-from tickdex.engine.times import HOUR, NEVER
+from tickdex.engine.times import HOUR, MINUTE, NEVER
 from tickdex.feeds.decoding.mapping import TickMapping
 from tickdex.feeds.sources.link import Link, seconds
 from tickdex.feeds.sources.vendor_settings import VendorSettings
 from tickdex.feeds.tick_files import read_ticks
+
+_STRAY_ROWS = 4  # up to this many in a row may have a wrong time
 
 
 class FileFeed(VendorSettings, frozen=True, kw_only=True):
@@ -58,14 +64,52 @@ class FileFeed(VendorSettings, frozen=True, kw_only=True):
 
         A bad one is reported and skipped, since restarting would resend the earlier ticks.
         """
-        link.learn_names()
-        mapping = self.mapping or (TickMapping() if link.ids else None)
-        batches = read_ticks(file, link.context.symbols, link.context.formats, mapping, link.ids)
+        batches = self._read(file, link)
         try:
             while (ticks := await asyncio.to_thread(next, batches, None)) is not None:
-                await _pace(_unseen(ticks, link.memory["received"]), link)
+                await self._pace(_unseen(link._inspected(ticks), link.memory["received"]), link)
         except InputError as error:
             link.complain(str(error))
+
+    def _read(self, file: Path, link: Link) -> Iterator[Ticks]:
+        link.learn_names()
+        mapping = self.mapping or (TickMapping() if link.ids else None)
+        return read_ticks(file, link.context.symbols, link.context.formats, mapping, link.ids)
+
+    async def _pace(self, ticks: Ticks, link: Link) -> None:
+        await link._forward(Ticks.of((), (), (), ticks.unreadable))
+        due, cancellations, sent = _due_times(ticks.times), list(ticks.cancellations), 0
+        while sent < len(ticks):
+            await self._wait_for(int(due[sent]), len(ticks) - sent, link)
+            reached = int(np.searchsorted(due, max(link.context.clock.now(), due[sent]), side="right"))
+            # A cancellation goes out once the trade that it names has, and never before an earlier one.
+            until = due[min(reached, len(due) - 1)]
+            later = (place for place, each in enumerate(cancellations) if not 0 < each.time < until)
+            count = next(later, len(cancellations))
+            ready, cancellations = cancellations[:count], cancellations[count:]
+            await link._forward(replace(ticks.take(slice(sent, reached)), cancellations=ready))
+            sent = reached
+        await link._forward(replace(ticks.take(slice(0)), cancellations=cancellations))
+
+    async def _wait_for(self, due: int, rows_left: int, link: Link) -> None:
+        """Sleep until a tick is due, or until the next file shows that its time is wrong."""
+        clock, margin = link.context.clock, MINUTE if rows_left <= _STRAY_ROWS else 12 * HOUR
+        while self.watch and due > clock.now() + margin:
+            if (start := await asyncio.to_thread(self._next_start, link)) is not None:
+                if due > start + margin:
+                    return  # it is sent now, and the guards reject it
+                break
+            await first_of(clock.sleep_until(due - margin), asyncio.sleep(seconds(self.watch, "watch")))
+        await clock.sleep_until(due)
+
+    def _next_start(self, link: Link) -> int | None:
+        """The time of the first tick in the files that are yet to be played."""
+        for file in self._files(link):
+            with suppress(InputError):
+                batches = () if file in link.memory["played"] else self._read(file, link)
+                if ticks := next(filter(len, batches), None):
+                    return int(ticks.times.min())
+        return None
 
 
 def _size(file: Path) -> int:
@@ -85,20 +129,12 @@ def _unseen(ticks: Ticks, received: dict[int, tuple[int, int]]) -> Ticks:
     for row in np.flatnonzero(ticks.times == newest[ticks.slots]).tolist():
         time, left = received[slot := int(ticks.slots[row])]
         keep[row], received[slot] = left <= 0, (time, left - 1)
-    return replace(ticks.take(keep), unreadable=ticks.unreadable)
+    return ticks.keep(keep)
 
 
-async def _pace(ticks: Ticks, link: Link) -> None:
-    clock = link.context.clock
-    await link.emit(Ticks.of((), (), (), ticks.unreadable))
-    due = ticks.times.copy()
-    # A time far ahead of the next tick's is an error. Send that tick without waiting; the guards reject it.
-    outliers = np.flatnonzero(due[:-1] > due[1:] + HOUR)
-    due[outliers] = due[outliers + 1]
-    due = np.maximum.accumulate(due)
-    sent = 0
-    while sent < len(ticks):
-        await clock.sleep_until(int(due[sent]))
-        reached = max(int(np.searchsorted(due, clock.now(), side="right")), sent + 1)
-        await link.emit(ticks.take(slice(sent, reached)))
-        sent = reached
+def _due_times(times: Ints) -> Ints:
+    """A time far ahead of the next ticks' is an error. That tick is sent without waiting, and rejected."""
+    soonest = times.copy()
+    for shift in range(1, _STRAY_ROWS + 1):
+        soonest[:-shift] = np.minimum(soonest[:-shift], times[shift:])
+    return np.maximum.accumulate(np.where(times > soonest + HOUR, soonest, times))

@@ -19,6 +19,7 @@ from tickdex.feeds.decoding import Decoder
 from tickdex.feeds.decoding.mapping import MappedDecoder, TickMapping
 from tickdex.feeds.decoding.records import excerpt
 from tickdex.feeds.sources.context import FeedContext, FeedHealth
+from tickdex.feeds.sources.faults import FeedFaults, is_vendor_error
 from tickdex.feeds.sources.secrets import Secrets
 
 _log = logging.getLogger(__name__)
@@ -51,6 +52,7 @@ class FeedSettings(Section, frozen=True, kw_only=True):
     enabled: bool = True
     silence: str | None = None
     backup_for: str | None = None
+    exclusive: bool = False  # in a cluster, only the node that writes the log connects
 
     def __post_init__(self) -> None:
         if self.silence is not None:
@@ -101,27 +103,41 @@ class Link:
         self.heard = monotonic()
         self.busy = False  # blocked on a full bus; that time does not count as silence
         self.down = False
+        self.failure: str | None = None  # why it is down
+        self.idle = False  # exclusive, and left to another node
+        self.faults = FeedFaults()
+        self._subscribes = False
         self._held: list[Ticks] = []
         self._reported_errors: set[str] = set()
         self._names: dict[str, str] = {}  # the vendor's names, by our id
         self._market: Market | None = None
 
     def connected(self) -> None:
-        self.health.connected, self.health.error = True, None
+        self.health.connected, self.health.error, self.failure = True, None, None
 
     async def emit(self, ticks: Ticks) -> None:
         """Hand over a batch. Waits while the engine is behind."""
-        health = self.health
+        await self._forward(self._inspected(ticks))
+
+    def _inspected(self, ticks: Ticks) -> Ticks:
+        """Count a batch's faults, and hide the secrets in them."""
         if ticks.unreadable:
-            health.unreadable += len(ticks.unreadable)
+            self.health.unreadable += len(ticks.unreadable)
             if self.secrets:
                 hidden = [Unreadable(reason, self.secrets.hide(text)) for reason, text in ticks.unreadable]
                 ticks = replace(ticks, unreadable=hidden)
+            for error in filter(is_vendor_error, ticks.unreadable):
+                self.complain(error.text)
+        self.faults.count(ticks)
+        return ticks
+
+    async def _forward(self, ticks: Ticks) -> None:
+        health = self.health
         if len(ticks):
             self._note_activity()
             health.ticks += len(ticks)
             health.last_tick = self.context.clock.now()
-        elif not ticks.unreadable:
+        elif not ticks.size:
             return
         if health.standby:
             self._hold(ticks)
@@ -177,31 +193,47 @@ class Link:
 
     async def subscriptions(self) -> AsyncIterator[list[str]]:
         """The vendor's names to subscribe to: all at first, then those that a change of members adds."""
-        asked: set[str] = set()
-        seen = None
+        async for added, _ in self._subscription_changes(drops=False):
+            yield added
+
+    async def _subscription_changes(self, drops: bool = True) -> AsyncIterator[tuple[list[str], list[str]]]:
+        """The vendor's names to add, and those that are no longer needed."""
+        asked: dict[str, None] = {}
+        seen, self._subscribes = None, True
         while True:
             now = (self.context.wanted(), self.context.market())
-            if now != seen and (added := [name for name in self.vendor_names() if name not in asked]):
-                asked.update(added)
-                yield added
+            if now != seen:
+                needed = dict.fromkeys(self.vendor_names())
+                added = [name for name in needed if name not in asked]
+                dropped = [name for name in asked if name not in needed] if drops else []
+                asked = needed if drops else asked | needed
+                if added or dropped:
+                    yield added, dropped
             seen = now
             await asyncio.sleep(RESUBSCRIBE_SECONDS)
 
-    def tls(self, ca_file: str | None, cert_file: str | None = None) -> ssl.SSLContext:
+    def tls(
+        self, ca_file: str | None, cert_file: str | None = None, key_file: str | None = None
+    ) -> ssl.SSLContext:
         """Verifies the server against the system's CA certificates, or those in the workspace's `ca_file`."""
         workspace, key, file = self.context.workspace, "ca_file", ca_file
         try:
             context = ssl.create_default_context(cafile=ca_file and workspace / ca_file)
             if cert_file:
                 key, file = "cert_file", cert_file
-                context.load_cert_chain(workspace / cert_file, password="")  # never prompt for one
+                own_key = key_file and workspace / key_file
+                context.load_cert_chain(workspace / cert_file, own_key, password="")  # never prompt for one
         except OSError as error:
             raise InputError(f"{file} cannot be read as PEM ({error.strerror})", f"Correct {key}.") from None
         return context
 
-    def complain(self, message: str) -> None:
-        """Report an error that does not stop the feed. Each distinct message is logged once."""
+    def complain(self, message: str, subject: str = "") -> None:
+        """Raise an alert for an error that does not stop the feed. Each distinct message is logged once.
+
+        It stands for an hour or, where it may be a refused subscription, for as long as the connection.
+        """
         self.health.error = text = self.secrets.hide(excerpt(message, 400))
+        self.faults.complain(subject or text, text, lasting=self._subscribes)
         if text not in self._reported_errors and len(self._reported_errors) < _MAX_REPORTED_ERRORS:
             self._reported_errors.add(text)
             self.warn(text)
@@ -211,7 +243,7 @@ class Link:
 
     @property
     def talking(self) -> bool:
-        return not (self.down or self.health.silent)
+        return self.idle or not (self.down or self.health.silent)
 
     @property
     def expected(self) -> bool:

@@ -19,7 +19,7 @@ BUILT_IN_TYPES = {
     "mqtt": "tickdex.feeds.sources.mqtt:MqttFeed",
     "file": "tickdex.feeds.sources.file:FileFeed",
     "websocket": "tickdex.feeds.sources.web:WebSocketFeed",
-    "http": "tickdex.feeds.sources.web:PollingFeed",
+    "http": "tickdex.feeds.sources.polling:PollingFeed",
     "fix": "tickdex.feeds.sources.fix:FixFeed",
     "simulated": "tickdex.feeds.simulation.feed:SimulatedFeed",
 }

@@ -2,7 +2,7 @@
 
 import asyncio
 import random
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from time import monotonic
 
 from tickdex.common.error_text import error_text
@@ -13,9 +13,10 @@ from tickdex.feeds.sources.link import FeedSettings, Link
 
 FIRST_PAUSE = 0.25  # seconds
 LONGEST_PAUSE = 30.0
-LONGEST_PAUSE_FOR_OWN_BROKER = 2.0
+LONGEST_PAUSE_FOR_OWN_BROKER = 0.5
 STEADY = 30.0  # a connection that lasted this long resets the backoff
 LONGEST_SILENCE_TIMEOUT = 1800.0
+_ROLE_CHECKED_EVERY = 0.05
 
 
 class Feeds:
@@ -36,6 +37,14 @@ class Feeds:
     def ready(self) -> bool:
         """Whether ticks sent to the service's broker now would be received."""
         return all(link.health.connected for link in self._links if link.settings.is_main_inlet)
+
+    def problems(self) -> Iterator[tuple[str, str]]:
+        """Each feed's name, with a sentence that goes on from "the feed NAME"."""
+        for link in self._links:
+            if link.failure and not link.health.connected:
+                yield link.health.name, f"is down, and is tried again: {link.failure}"
+            for problem in link.faults.problems():
+                yield link.health.name, problem
 
     async def run(self) -> None:
         """Until cancelled. A failing feed never stops another, or the service."""
@@ -60,6 +69,22 @@ class _Supervisor:
         self._silence_timeout = link.silence
 
     async def run(self) -> None:
+        link, health = self._link, self._health
+        while link.settings.exclusive:
+            if not link.context.writes_log():
+                link.idle = health.standby = True
+                link.down, link.failure, health.silent, health.error = False, None, False, None
+                link.faults.withdraw()
+                await self._until_writes_log(True)
+                link.idle, health.standby = False, any(primary.talking for primary in link.primaries)
+            await first_of(self._run_here(), self._until_writes_log(False))
+        await self._run_here()
+
+    async def _until_writes_log(self, wanted: bool) -> None:
+        while self._link.context.writes_log() != wanted:
+            await asyncio.sleep(_ROLE_CHECKED_EVERY)
+
+    async def _run_here(self) -> None:
         self._link.heard = monotonic()
         await first_of(self._keep_running(), self._watch_for_silence())
         self._link.down = True
@@ -71,6 +96,7 @@ class _Supervisor:
         longest = LONGEST_PAUSE_FOR_OWN_BROKER if link.settings.is_main_inlet else LONGEST_PAUSE
         while True:
             started = monotonic()
+            link.faults.withdraw()
             try:
                 await first_of(link.settings.run(link), self._raise_when_silent())
             except _Silent:
@@ -90,7 +116,7 @@ class _Supervisor:
     def _report(self, error: Exception, new: bool) -> None:
         """Record an error. An outage is logged once, however many attempts it takes to reconnect."""
         link = self._link
-        self._health.error = excerpt(link.secrets.hide(error_text(error)))
+        link.failure = self._health.error = excerpt(link.secrets.hide(error_text(error)))
         link.down = True
         if new:
             link.warn(f"{self._health.error.rstrip('.')}; trying again until it works")

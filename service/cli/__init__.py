@@ -28,6 +28,7 @@ _COMMANDS = {
     "accept": "decisions",
     "reject": "decisions",
     "override": "decisions",
+    "strike": "decisions",
     "disrupt": "decisions",
     "resume": "decisions",
     "decisions": "audit",

@@ -2,13 +2,16 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from tickdex.engine.times import iso
 from tickdex.service.cli.common import AnyIndex, Operator, Reason, WorkspacePath, operator_name
 from tickdex.service.workspace.paths import existing
+
+if TYPE_CHECKING:
+    from tickdex.store.models import Action
 
 Instrument = Annotated[str, typer.Argument(metavar="ID", help="The instrument or FX pair.")]
 
@@ -48,9 +51,26 @@ def override_command(
 
     \b
     Example:
-      tickdex override my-indices ACME 41.25 --reason "the last trade was cancelled"
+      tickdex override my-indices ACME 41.25 --reason "the feed is down; price from the exchange"
     """
     _decide(workspace, "override", instrument, operator, reason, price)
+
+
+def strike_command(
+    workspace: WorkspacePath,
+    instrument: Instrument,
+    price: Annotated[float, typer.Argument(metavar="PRICE", help="The tick's price, as it was sent.")],
+    reason: Reason,
+    time: Annotated[str | None, typer.Option(help="The tick's time, if several have that price.")] = None,
+    operator: Operator = None,
+) -> None:
+    """Strike a tick: the level, high and low are as if it had never come.
+
+    \b
+    Example:
+      tickdex strike my-indices ACME 47.10 --reason "the exchange cancelled it"
+    """
+    _decide(workspace, "strike", instrument, operator, reason, price, time)
 
 
 def disrupt_command(
@@ -79,11 +99,12 @@ def resume_command(
 
 def _decide(
     workspace: Path,
-    action: Literal["accept", "reject", "override", "disrupt", "resume"],
+    action: "Action",
     subject: str,
     operator: str | None,
     reason: str,
     price: float | None = None,
+    tick_time: str | None = None,
 ) -> None:
     from msgspec.structs import asdict
 
@@ -97,7 +118,8 @@ def _decide(
 
         return offline.decide(workspace, decision)
 
-    wanted = {key: value for key, value in asdict(decision).items() if key != "time"}
+    wanted = {key: value for key, value in asdict(decision).items() if key not in ("time", "tick_time")}
+    wanted |= {"tick_time": tick_time} if tick_time else {}
     done = service_client.run_command(existing(workspace), "/api/decisions", wanted, Decision, alone)
     print(
         f"Recorded at {iso(done.time)}: {action} {subject or 'all indices'}, by {done.operator}.",

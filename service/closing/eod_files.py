@@ -36,7 +36,7 @@ class EndOfDayWriter:
     """
 
     def __init__(
-        self, index_store: IndexStore, retain: Callable[[str, dict[str, Any] | None], None] | None = None
+        self, index_store: IndexStore, retain: Callable[[str, str, dict[str, Any] | None], None] | None = None
     ) -> None:
         self.error: str | None = None
         self.problems: dict[str, str] = {}  # of reviews, by index
@@ -91,7 +91,7 @@ class EndOfDayWriter:
         for name, message in list(self.pro_formas.items()):
             if self._retain:
                 plain = message and msgspec.json.decode(_NUMBERS.encode(message))
-                self._retain(f"tickdex/index/{name}/proforma", plain)
+                self._retain(name, "proforma", plain)
 
     async def _in_pieces(
         self,

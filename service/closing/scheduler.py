@@ -5,6 +5,7 @@ import logging
 from collections.abc import Callable, Sequence
 from datetime import date, timedelta
 from functools import partial
+from time import perf_counter
 from typing import TypeVar
 
 from tickdex.common.tasks import first_of
@@ -59,6 +60,7 @@ class CloseScheduler:
         self.provisional = ProvisionalRolls(index_store)
         self.record_watch = RecordWatch(index_store)
         self.session_switcher = SessionSwitcher(index_store, self.provisional, processor)
+        processor.cancellations.on_new = self._rescheduled.set
 
     async def start(self, progress: Callable[[int, int], None] = lambda done, total: None) -> None:
         """Close the days that are due. The journal is read first, for their open, high and low."""
@@ -82,6 +84,9 @@ class CloseScheduler:
         watcher = FileWatcher(reloader.tables_changed, reloader.rulebooks_changed)
         while True:
             self._rescheduled.clear()
+            if self.processor.cancellations.waiting and self._due > self._clock.now():
+                await self._apply_cancellations()
+                continue
             if self._due > self._clock.now():
                 await first_of(
                     self._clock.sleep_until(self._due), self._rescheduled.wait(), watcher.until_change()
@@ -97,6 +102,17 @@ class CloseScheduler:
                 self.error = str(error)
                 self._due_by(self._clock.now() + MINUTE // 6)
                 await asyncio.sleep(_PAUSE_AFTER_FAILURE)
+
+    async def _apply_cancellations(self) -> None:
+        """It rests for as long as it took, so that a stream of them leaves the ticks room."""
+        started = perf_counter()
+        try:
+            async with self._lock:
+                await self._go_live()
+        except Exception:
+            self.reschedule()  # the closing job meets the same fault, and reports it
+        failed = self.processor.journal.error
+        await asyncio.sleep(_PAUSE_AFTER_FAILURE if failed else perf_counter() - started)
 
     async def close(self, request: CloseRequest) -> CloseResult:
         try:

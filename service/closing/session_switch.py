@@ -1,6 +1,7 @@
 """Bring the live state up to date with the index store: new sessions, and new closing levels."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from datetime import date
 from typing import Any
 
@@ -37,10 +38,12 @@ class SessionSwitcher:
         self._listings: list[Listing] = []
         self._sessions: list[IndexSession] | None = None
         self._replaced: list[IndexSession] = []
+        self._corrected: set[int] = set()  # slots that have lost a tick since their sessions were calculated
         self._shown: dict[str, OfficialClose | None] = {}
 
     async def run(self) -> None:
         processor, level_cache = self._processor, self._processor.level_cache
+        self._corrected |= await processor.settle_cancellations()
         sessions, closed = await in_background(self._prepare)
         live = closed[:0]
         if sessions != self._sessions or self._listings is not level_cache.listings:
@@ -49,10 +52,12 @@ class SessionSwitcher:
             level_cache.list_indices(self._listings)
             self._replaced += self._sessions or ()
             live, self._sessions = processor.switch(rebuilt), sessions
+        self._corrected = set()
         # A corrected close of yesterday must not interrupt an index that is ticking today.
         showing = processor.showing()
         level_cache.post(closed[~showing[closed["index"]]])
         level_cache.post(live)
+        level_cache.show_staleness(processor.now)
         # An index that has lost its session in mid-day must not be left looking firm.
         stranded = (
             (level_cache.levels["seq"] > 0) & (level_cache.levels["status"] != Status.CLOSED) & ~showing
@@ -113,6 +118,7 @@ class SessionSwitcher:
         days: dict[str, date] = {}
         factory = SessionFactory(workspace.market, self._processor.symbols)
         running = {session.rulebook.id: session for session in self._sessions or ()}
+        redone: set[str] = set()
         for name, state in paced(self._index_store.states.items()):
             opening, provisional = self._provisional.live_opening(state)
             if not (opening and state.rulebook.is_intraday):
@@ -129,9 +135,17 @@ class SessionSwitcher:
                 except Exception as error:
                     problems[name] = str(as_input_error(name, error))
                     continue
+            elif self._corrected and (not redone.isdisjoint(inputs) or _uses(session, self._corrected)):
+                session = replace(session)
+                redone.add(name)
             sessions.append(session)
         self.problems = problems
         return sessions, days
+
+
+def _uses(session: IndexSession, slots: set[int]) -> bool:
+    pairs = (slot for rate in session.rates for slot in rate.slots)
+    return not (slots.isdisjoint(session.members["slot"].tolist()) and slots.isdisjoint(pairs))
 
 
 def _empty(sessions: list[IndexSession]) -> None:

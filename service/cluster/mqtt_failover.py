@@ -13,7 +13,6 @@ from msgspec.structs import replace
 from paho.mqtt.enums import MQTTErrorCode
 
 from tickdex.common.mqtt_internals import ignore_disconnect_error, is_ping_unanswered, paho_client, send_ping
-from tickdex.publishers.mqtt import STATUS_TOPIC
 from tickdex.service.cluster.lease import Lease
 from tickdex.service.mqtt.connection import MqttConnector
 from tickdex.service.workspace.settings import Settings
@@ -37,8 +36,11 @@ class FailoverConnector(MqttConnector):
         self._unconfirmed = False  # no publish has succeeded yet on the last client
         self._last_client: aiomqtt.Client | None = None
 
-    def client(self, will: aiomqtt.Will | None = None) -> aiomqtt.Client:
-        return self._connectors[0].client(will)
+    def client(self, will: aiomqtt.Will | None = None, name: str = "", clean: bool = True) -> aiomqtt.Client:
+        return self._connectors[0].client(will, name, clean)
+
+    async def may_write(self, topic: str, payload: bytes) -> bool | None:
+        return await self._connectors[0].may_write(topic, payload)
 
     def next_client(self, will: aiomqtt.Will | None = None) -> aiomqtt.Client:
         """A new client. It uses the next server if the previous client never had a message acknowledged."""
@@ -56,7 +58,8 @@ class FailoverConnector(MqttConnector):
             if self._unconfirmed and options.get("timeout"):
                 return  # skip the final "offline" status on a connection that never worked
             await publish(*message, **options)
-            self._unconfirmed, client.timeout = False, usual_timeout
+            if options.get("qos"):
+                self._unconfirmed, client.timeout = False, usual_timeout
 
         client.publish = confirming_publish  # type: ignore[method-assign]
         return client
@@ -100,12 +103,12 @@ class _PingThrottle:
 
 def fenced(client: aiomqtt.Client, lease: Lease) -> aiomqtt.Client:
     """Make `client` check the lease when it queues a message, and again when it writes to the socket."""
-    paho, publish, subscribe = paho_client(client), client.publish, client.subscribe
+    paho, publish = paho_client(client), client.publish
     write, throttle, queued = paho.loop_write, _PingThrottle(client), False
 
     async def checked_publish(topic: str, payload: Any = None, *more: Any, **options: Any) -> None:
         nonlocal queued
-        if (topic, payload) == (STATUS_TOPIC, "offline"):
+        if payload == "offline":
             if not (lease.held or lease.cut_off):
                 return
         else:
@@ -123,10 +126,5 @@ def fenced(client: aiomqtt.Client, lease: Lease) -> aiomqtt.Client:
         queued = queued and paho.want_write()
         return outcome
 
-    async def subscribe_at_qos_0(topic: str, **_: Any) -> Any:
-        """At QoS 1 the server would have to create a consumer, which it cannot do during an election."""
-        return await subscribe(topic)
-
     client.publish, paho.loop_write = checked_publish, checked_write  # type: ignore[method-assign]
-    client.subscribe = subscribe_at_qos_0  # type: ignore[method-assign,assignment]
     return client

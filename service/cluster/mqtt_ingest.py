@@ -19,18 +19,17 @@ from msgspec.structs import asdict
 from nats.aio.msg import Msg
 from paho.mqtt.client import topic_matches_sub
 
+from tickdex.common.topics import Topics
 from tickdex.engine.ticks import Ticks
 from tickdex.engine.times import SECOND
 from tickdex.feeds.sources import FeedSettings, Link
 from tickdex.feeds.sources.link import Decode
-from tickdex.feeds.sources.mqtt import TICKS_TOPIC, MqttFeed
+from tickdex.feeds.sources.mqtt import MqttFeed
 from tickdex.service.cluster.jetstream import RETRY_DELAY, JetStream, StoredMessage, Unavailable, retry
 
 _STREAM, _CONSUMER, _PREFIX = "$MQTT_msgs", "tickdex", "$MQTT.msgs."
-_SUBJECTS = (TICKS_TOPIC.replace("/", "."), TICKS_TOPIC.replace("/", ".") + ".>")
 _CONFIG = {
     "durable_name": _CONSUMER,
-    "filter_subjects": [_PREFIX + subject for subject in _SUBJECTS],
     "deliver_policy": "new",
     "ack_policy": "all",
     "ack_wait": SECOND,
@@ -49,10 +48,15 @@ class Delivery(NamedTuple):
 
 
 class DurableTickConsumer:
-    def __init__(self, jet: JetStream, on_unstored: Callable[[Ticks], Awaitable[None]]) -> None:
+    def __init__(
+        self, jet: JetStream, on_unstored: Callable[[Ticks], Awaitable[None]], topics: Topics
+    ) -> None:
         """`on_unstored` receives the ticks of QoS 0, which the broker does not store."""
         self.broker_is_nats = False  # whether the broker is the cluster's own NATS
         self._jet, self._on_unstored = jet, on_unstored
+        self._topics = topics
+        ticks = topics.ticks.replace("/", ".")
+        self._subjects = (ticks, f"{ticks}.>")
         self._feeds: dict[str, tuple[Link, Decode]] = {}
         self._emitted: list[Ticks] = []
         self._lock = asyncio.Lock()
@@ -130,8 +134,11 @@ class DurableTickConsumer:
         return info
 
     async def _ensure_consumer(self) -> dict[str, Any]:
-        name, request = f"{_STREAM}.{_CONSUMER}", {"stream_name": _STREAM, "config": _CONFIG}
-        if not (info := await self._jet.api(f"CONSUMER.INFO.{name}")):
+        subjects = [_PREFIX + subject for subject in self._subjects]
+        name = f"{_STREAM}.{_CONSUMER}"
+        request = {"stream_name": _STREAM, "config": _CONFIG | {"filter_subjects": subjects}}
+        info = await self._jet.api(f"CONSUMER.INFO.{name}")
+        if not info or info["config"].get("filter_subjects") != subjects:  # or the prefix has changed
             await self._stream_info()
             info = await self._jet.api(f"CONSUMER.CREATE.{name}", request)
         return info
@@ -164,7 +171,7 @@ class DurableTickConsumer:
     async def _read_range(self, after: int, until: int) -> list[StoredMessage]:
         """Read messages directly: those delivered to a node that died, or over a connection that broke."""
         found: list[StoredMessage] = []
-        for subject in _SUBJECTS:
+        for subject in self._subjects:
             number = after
             while number < until and (message := await self._read_next(number, _PREFIX + subject)):
                 number = message.revision
@@ -199,8 +206,8 @@ class DurableTickConsumer:
             self._emitted.append(ticks)
 
         link.context, first = replace(link.context, emit=collect), not self._feeds
-        self._feeds[feed.topic] = link, link.decoder(feed.mapping)
-        for subject in _SUBJECTS if first else ():
+        self._feeds[self._topics.moved(feed.topic)] = link, link.decoder(feed.mapping)
+        for subject in self._subjects if first else ():
             await self._jet.client.subscribe(subject, cb=self._on_live_message)
         with suppress(nats.errors.Error, OSError):
             await self._jet.client.flush()

@@ -16,8 +16,6 @@ from tickdex.service.cluster.replicated_record import RecordReplicator, key_of
 from tickdex.service.cluster.wire import Key, RecordEntry
 from tickdex.store.record import RecordError
 
-_CLOSES = "tickdex/index/+/close"
-
 
 class SharedOutbox(RecordOutbox):
     """Every node of a shard queues its closes, until the record stream says that they were announced.
@@ -36,6 +34,7 @@ class SharedOutbox(RecordOutbox):
         super().__init__(index_store, simulated)
         self._replicator, self._connect = replicator, connect
         self._retained: dict[str, bytes] | None = None  # by index; removed once another close is sent
+        self._closes = index_store.workspace.settings.broker.topics.of_index("+", "close")
         self._sent: dict[int, Key] = {}
 
     def reset(self) -> None:
@@ -80,12 +79,12 @@ class SharedOutbox(RecordOutbox):
         retained: dict[str, bytes] = {}
 
         def on_message(_client: object, _userdata: object, message: Any) -> None:
-            if (index := message.topic.split("/")[2]) in self._index_store.states:
+            if (index := message.topic.split("/")[-2]) in self._index_store.states:
                 retained[index] = bytes(message.payload)
 
         client = self._connect()
         paho_client(client).on_message = on_message
         async with client:
-            await client.subscribe(_CLOSES)
-            await client.unsubscribe(_CLOSES)
+            await client.subscribe(self._closes)
+            await client.unsubscribe(self._closes)
         return retained

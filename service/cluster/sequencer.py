@@ -192,7 +192,7 @@ class Sequencer:
             size += len(group[-1].ticks)
         self._has_room.set()
         ticks, cursor = Ticks.join([each.ticks for each in group]), group[-1].cursor
-        if len(ticks) or ticks.unreadable:
+        if ticks.size:
             now, waited = self._clock.now(), perf_counter() - first.arrived
             if waited > _LATE_AFTER:
                 # Backdate the entry, but not before the ticks' own times, or they would be in its future.

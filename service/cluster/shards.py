@@ -9,12 +9,12 @@ from pathlib import Path
 
 import msgspec
 
+from tickdex.engine.schema import Section
 from tickdex.feeds.tables.folder import files_in, table_of
 from tickdex.service.closing.index_store import IndexStore
 from tickdex.service.cluster.wire import ConfigDigest, pack, unpack
 from tickdex.service.workspace.loader import WorkspaceData
 from tickdex.service.workspace.reloader import Fingerprints
-from tickdex.service.workspace.settings import ClosingSettings
 from tickdex.store.record import Record
 
 # By the name of each family of indices: its shard, and how many indices it has.
@@ -93,10 +93,12 @@ class ShardIndexStore(IndexStore):
             for file in files_in(data)
             if table_of(file, data)
         ]
+        guards = _comparable(settings.guards, "max_jump", "confirm_within", "hold", "stale_after")
+        closing = _comparable(settings.closing, "wait", "time", "timezone")
         self.digest = ConfigDigest(
             _short(sorted(rulebook.version for rulebook in self.reloader.rulebook_set.rulebooks.values())),
             _short(tables),
-            _short([settings.guards, _comparable(settings.closing), settings.tables, self._clock]),
+            _short([guards, closing, settings.tables, self._clock]),
         )
         self.earlier_tables.add(self.digest.tables)
 
@@ -111,13 +113,13 @@ class ShardIndexStore(IndexStore):
         return self._hashes[mark]
 
 
-def _comparable(closing: ClosingSettings) -> dict[str, object]:
+def _comparable(section: Section, *always: str) -> dict[str, object]:
     """Leaves out the keys that an older version lacks, while they have their defaults."""
-    defaults = msgspec.structs.asdict(ClosingSettings())
+    defaults = msgspec.structs.asdict(type(section)())
     return {
         key: value
-        for key, value in msgspec.structs.asdict(closing).items()
-        if key in ("wait", "time", "timezone") or value != defaults[key]
+        for key, value in msgspec.structs.asdict(section).items()
+        if key in always or value != defaults[key]
     }
 
 

@@ -37,7 +37,9 @@ class SharedLog(EventLog):
         self.shared_filter = shared_filter
         self.lease = node.new_lease(LOG_LEASE)
         self.consumer = LogConsumer(node.jet, core.processor, core.clock, log_clock, self._apply)
-        self.durable_ticks = DurableTickConsumer(node.jet, core.bus.put)
+        self.durable_ticks = DurableTickConsumer(
+            node.jet, core.bus.put, node.index_store.workspace.settings.broker.topics
+        )
         self.sequencer = Sequencer(node.jet, core.processor, core.clock, self.consumer, self.durable_ticks)
         self._core, self._node, self._broker = core, node, broker
         self._one_decision = asyncio.Lock()
@@ -49,6 +51,10 @@ class SharedLog(EventLog):
     @property
     def serves_other_nodes(self) -> bool:
         return self.sequencer.active and self._node.shard.of > 1
+
+    @property
+    def writes(self) -> bool:
+        return self.sequencer.active
 
     def adopt(self, feeds: Sequence[FeedSettings]) -> Sequence[FeedSettings]:
         return self.durable_ticks.adopt(feeds)
@@ -124,7 +130,7 @@ class SharedLog(EventLog):
         await self.consumer.run()
 
     def _apply(self, decision: Decision) -> None:
-        self._node.replicator.share(decision)
+        self._node.replicator.share(decision.as_recorded)
         self._core.decisions.apply(decision)
 
     async def _load_decisions(self, calculating: bool = True) -> None:

@@ -6,6 +6,7 @@ remembers what it has recently received and what was logged, and a new sequencer
 
 from collections import Counter, deque
 from collections.abc import Callable
+from dataclasses import replace
 from time import monotonic
 from typing import NamedTuple
 
@@ -63,10 +64,10 @@ class TickDeduplicator:
         self._unmatched = Counter(_keys(logged.take(self._is_current(logged))))
         self._active_until = self._clock() + _MAX_FEED_LAG
         unlogged = (
-            ReceivedBatch(self.drop_duplicates(ticks.take(slice(None))), when)
+            ReceivedBatch(self.drop_duplicates(replace(ticks, unreadable=())), when)
             for ticks, when in self.heard.batches
         )
-        return [batch for batch in unlogged if len(batch.ticks)]
+        return [batch for batch in unlogged if batch.ticks.size]
 
     def drop_duplicates(self, ticks: Ticks) -> Ticks:
         """Remove duplicates: just after a takeover, ticks that the last sequencer logged can still arrive."""
@@ -81,7 +82,7 @@ class TickDeduplicator:
                     self._unmatched[key] -= 1
                     if not self._unmatched[key]:
                         del self._unmatched[key]
-        return Ticks(ticks.slots[new], ticks.times[new], ticks.prices[new], ticks.unreadable)
+        return ticks.keep(new)
 
     def _is_current(self, ticks: Ticks) -> Rows:
         """False for a tick older than its instrument's last, which would be rejected, duplicate or not."""

@@ -8,7 +8,7 @@ import numpy as np
 from msgspec import Struct
 
 from tickdex.engine.errors import TickdexError
-from tickdex.engine.ticks import Symbols, Ticks, Unreadable
+from tickdex.engine.ticks import ANY_SLOT, Cancellation, Symbols, Ticks, Unreadable
 from tickdex.store.models import Decision, StoredClose
 
 _T = TypeVar("_T")
@@ -38,6 +38,9 @@ class TickColumns(Struct, omit_defaults=True):
     times: bytes = b""
     prices: bytes = b""
     unreadable: list[Unreadable] = []
+    cancellations: list[tuple[str, Cancellation]] = []  # each after its instrument's name, if it has one
+    trades: bytes = b""
+    starts: bytes = b""  # a bit for each tick, set where a message begins
 
     @classmethod
     def of(cls, ticks: Ticks, symbols: Symbols) -> "TickColumns":
@@ -48,15 +51,29 @@ class TickColumns(Struct, omit_defaults=True):
             ticks.times.astype("<i8", copy=False).tobytes(),
             ticks.prices.astype("<f8", copy=False).tobytes(),
             [Unreadable(why, text.encode(errors="replace").decode()) for why, text in ticks.unreadable],
+            [
+                ("" if each.slot == ANY_SLOT else symbols.names[each.slot], each)
+                for each in ticks.cancellations
+            ],
+            b"" if ticks.trades is None else ticks.trades.astype("<i8", copy=False).tobytes(),
+            b"" if ticks.messages is None else np.packbits(np.diff(ticks.messages, prepend=0) != 0).tobytes(),
         )
 
     def ticks(self, symbols: Symbols) -> Ticks:
         slots = np.array([symbols.slot(name) for name in self.names], np.int32)
+        starts = (
+            np.unpackbits(np.frombuffer(self.starts, np.uint8), count=len(self.times) // 8)
+            if self.starts
+            else None
+        )
         return Ticks(
             slots[np.frombuffer(self.places, "<i4")],
             np.frombuffer(self.times, "<i8").astype(np.int64),
             np.frombuffer(self.prices, "<f8").astype(np.float64),
             self.unreadable,
+            [each._replace(slot=symbols.slot(name)) if name else each for name, each in self.cancellations],
+            np.frombuffer(self.trades, "<i8").astype(np.int64) if self.trades else None,
+            None if starts is None else np.cumsum(starts, dtype=np.int64),
         )
 
 

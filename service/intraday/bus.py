@@ -30,8 +30,7 @@ class Bus:
             await self._drained.wait()
         while len(ticks) > self._limit:
             self._add(ticks.take(slice(self._limit)), arrived)
-            rest = ticks.take(slice(self._limit, None))
-            ticks = Ticks(rest.slots, rest.times, rest.prices, ticks.unreadable)
+            ticks = ticks.keep(slice(self._limit, None))
         self._add(ticks, arrived)
 
     async def take(self) -> tuple[Ticks, float]:
@@ -47,7 +46,7 @@ class Bus:
         arrived, batches, size = self._batches[0][1], [], 0
         while self._batches and size < self._limit:
             batches.append(self._batches.popleft()[0])
-            size += _size(batches[-1])
+            size += batches[-1].size
         self.depth -= size
         self._drained.set()
         return Ticks.join(batches), arrived
@@ -58,11 +57,7 @@ class Bus:
             self._limit = min(max(int(ticks * _TARGET_BATCH_TIME / seconds), _MIN_BATCH_LIMIT), LARGEST_BATCH)
 
     def _add(self, ticks: Ticks, arrived: float) -> None:
-        if size := _size(ticks):
+        if size := ticks.size:
             self._batches.append((ticks, arrived))
             self.depth += size
             self._filled.set()
-
-
-def _size(ticks: Ticks) -> int:
-    return len(ticks.slots) + len(ticks.unreadable)

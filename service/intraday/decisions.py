@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from msgspec.structs import replace
 
 from tickdex.engine.errors import InputError
+from tickdex.engine.ticks import HIGHEST_PRICE, LOWEST_PRICE
 from tickdex.engine.times import NEVER
 from tickdex.service.intraday.decision_writer import DecisionWriter
 from tickdex.service.intraday.disruptions import disruptions_of, still_disrupted
@@ -63,8 +64,13 @@ class OperatorDecisions:
 def check_decision(decision: Decision, workspace: WorkspaceData, disrupted: Collection[str]) -> None:
     if not (decision.operator.strip() and decision.reason.strip()):
         raise InputError("a decision needs an operator's name and a reason", "Give --by and --reason.")
-    if decision.action == "override" and not (decision.price and 0 < decision.price < float("inf")):
-        raise InputError(f"{decision.price} is no price", "Give a number above 0.")
+    if (
+        decision.action in ("override", "strike")
+        and not LOWEST_PRICE <= (decision.price or 0) <= HIGHEST_PRICE
+    ):
+        raise InputError(
+            f"{decision.price} is no price", f"Give a number above 0, up to {HIGHEST_PRICE:,.0f}."
+        )
     if decision.action in ("disrupt", "resume") and decision.subject:
         workspace.with_dependencies(decision.subject)
     if decision.action == "resume" and not (decision.subject in disrupted if decision.subject else disrupted):

@@ -70,6 +70,13 @@ class FileReplay:
 
     def _files(self, paths: Sequence[Path]) -> None:
         ticks = in_time_order(self._read(paths), len(self._symbols), self._count)
+        if not len(ticks):
+            reasons = [
+                f"{count} are {reason}, the first: {self._examples[reason]}"
+                for reason, count in self._rejected.most_common()
+            ]
+            remedy = "A tick needs a time, a price and an instrument's id or alias; see docs/feeds.md."
+            raise InputError("; ".join(["no tick can be used", *reasons]), remedy, Origin(str(paths[0])))
         wanted = self._wanted(cache(lambda zone: dates_of(ticks.times, zone)))
 
         guarded = cache(lambda: self._guarded(ticks))
@@ -88,11 +95,11 @@ class FileReplay:
         closes = np.nan_to_num(prices.close[prices.latest_rows(prices.handles(names), last_day.toordinal())])
         tick_filter.expect(np.arange(len(names), dtype=np.int32), closes, np.zeros(len(names), np.int64))
         later = ticks.take(ticks.times >= local_instant(last_day, "UTC"))
-        return tick_filter.screen(later, later.times)
+        return tick_filter.screen(later, later.times, continued=True)
 
     def _new_filter(self) -> TickFilter:
         tick_filter = TickFilter(self._workspace.settings.guards.limits())
-        tick_filter.make_room(len(self._symbols))
+        tick_filter.make_room(len(self._symbols), self._symbols.pairs)
         return tick_filter
 
     def _journals(self, paths: Sequence[Path]) -> None:

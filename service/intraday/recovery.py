@@ -10,6 +10,7 @@ import numpy as np
 from tickdex.engine.live.calculator import Calculator
 from tickdex.engine.live.dtypes import NO_LEVEL, DayRanges, Rows, Screened, Status
 from tickdex.engine.live.session import IndexSession
+from tickdex.engine.live.staleness import Staleness
 from tickdex.engine.live.tick_filter import TickFilter
 from tickdex.engine.live.trading_hours import Disruption
 from tickdex.engine.ticks import Symbols
@@ -54,6 +55,7 @@ class RebuiltCalculator:
         new = set(changed)
         self.calculator = Calculator(sessions, disruptions, notices=True)
         self.changed = np.array([session in new for session in sessions], np.bool_)
+        self.staleness = Staleness((), 1)  # for whoever puts this calculator live
         self.chart = np.zeros((len(sessions), MINUTES))
 
     def read(self, files: Sequence[Extent], symbols: Symbols, tick_filter: TickFilter | None = None) -> None:

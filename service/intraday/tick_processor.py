@@ -9,21 +9,23 @@ import numpy as np
 from tickdex.engine.errors import InputError, suggest
 from tickdex.engine.live.calculator import Calculator
 from tickdex.engine.live.day_roller import DayRoller
-from tickdex.engine.live.dtypes import Rows, Screened, Verdict
+from tickdex.engine.live.dtypes import Rows, Screened, Status, Verdict
 from tickdex.engine.live.session import IndexSession
+from tickdex.engine.live.staleness import Staleness
 from tickdex.engine.live.tick_filter import TickFilter
 from tickdex.engine.live.trading_hours import Disruption
 from tickdex.engine.numbers import Flags, Ints
-from tickdex.engine.ticks import Symbols, Ticks, Unreadable
+from tickdex.engine.ticks import Cancellation, Symbols, Ticks, Unreadable
 from tickdex.engine.times import NEVER, iso
 from tickdex.publishers.health import RejectedTick
 from tickdex.publishers.level_cache import LevelCache
+from tickdex.service.intraday.cancellations import Cancellations, CancellationSearch
 from tickdex.service.intraday.recovery import RebuiltCalculator, files_for
 from tickdex.store.journal import Journal
 from tickdex.store.models import Decision
 
 _ACCEPTED = (Verdict.ACCEPTED, Verdict.CONFIRMED, Verdict.TIMED_OUT, Verdict.APPROVED)
-REJECTED = tuple(verdict for verdict in Verdict if verdict >= Verdict.REPLACED)
+REJECTED = tuple(verdict for verdict in Verdict if Verdict.REPLACED <= verdict < Verdict.STRUCK)
 _RECENT = 100
 
 
@@ -46,10 +48,11 @@ class TickProcessor:
         self.disruptions: Sequence[Disruption] = ()
         self.unreadable: Counter[str] = Counter()
         self.recently_rejected: deque[RejectedTick] = deque(maxlen=_RECENT)
-        self._roller = DayRoller(tick_filter, self._post_timed)
+        self._roller = DayRoller(tick_filter, lambda sessions, levels: self._post(levels))
         self._roller.on_release = self._take
-        self._stale_after = stale_after
-        self._was_idle = True  # no index was in its hours before the step of time that is under way
+        self.stale_after = stale_after
+        self._staleness = Staleness((), stale_after)
+        self.cancellations = Cancellations()
         # The level cache's number for each of the calculator's indices, where the two differ.
         self._numbers: Ints | None = None
         self._missed: deque[Screened] | None = None  # ticks that arrive while a calculator is being built
@@ -66,8 +69,7 @@ class TickProcessor:
 
     @property
     def next_due(self) -> int:
-        stale = NEVER if self.level_cache.stale else self._last_tick + self._stale_after
-        return min(self._roller.next_due, stale)
+        return min(self._roller.next_due, self._staleness.next_check)
 
     @property
     def accepted(self) -> int:
@@ -82,53 +84,62 @@ class TickProcessor:
 
     def start_at(self, now: int) -> None:
         """Set the time, forwards or back, before anything is calculated."""
-        self._roller.now = self._last_tick = now
+        self._roller.now = self._started = now
 
     def advance(self, now: int) -> None:
         """Do what time alone brings about: opens, periods, the ends of holds, and staleness."""
         while (due := self.next_due) <= now:
-            self._was_idle = not self.calculator.in_hours
             self._roller.pass_time(due)
-            if not self.level_cache.stale and self._last_tick + self._stale_after <= self.now:
-                self.level_cache.stale = True
+            if self._staleness.next_check <= self.now and self._check_staleness():
                 self.level_cache.show_staleness(self.now)
         self._roller.pass_time(now)
 
     def ingest(self, ticks: Ticks, now: int, arrived: float | None = None) -> None:
         """`arrived` is when the first tick did, by `perf_counter`, for the latency metric."""
         self.advance(now)
-        self.tick_filter.make_room(len(self.symbols))
+        self._make_room()
         screened = self.tick_filter.screen(ticks, np.full(len(ticks), self.now))
-        irregular = np.count_nonzero(screened.ticks["verdict"])
-        # A batch of nothing but bad ticks does not end staleness.
-        usable = len(ticks) and (not irregular or screened.ticks["verdict"].min() < Verdict.BAD_PRICE)
-        was_stale = self.level_cache.stale
-        if usable:
-            self._last_tick, self.level_cache.stale = self.now, False
+        revived = self._staleness.awaits(ticks.slots) and self._check_staleness()
         self._take(screened, ticks.unreadable, arrived)
-        if usable and was_stale:
+        if revived:
             self.level_cache.show_staleness(self.now)
-        if irregular or ticks.unreadable:
+        if ticks.unreadable or np.count_nonzero(screened.ticks["verdict"]):
             self._note_rejections(screened, ticks.unreadable)
+        if ticks.cancellations:
+            self._cancel(ticks.cancellations)
+
+    def stale_indices(self) -> list[str]:
+        """Not those that are disrupted, which the operator knows of."""
+        cache = self.level_cache
+        stale = cache.stale & (cache.levels["status"] < Status.DISRUPTED)
+        return [cache.listings[number].id for number in np.flatnonzero(stale)]
+
+    def silent_markets(self) -> list[str]:
+        return sorted(set(self._staleness.silent_markets(self.tick_filter.heard, self._started, self.now)))
 
     def check(self, decision: Decision) -> None:
         """Refuse a decision on a price that could not be carried out."""
-        slot = self.symbols.slots.get(decision.subject)
-        if slot is None:
-            raise InputError(
-                f"unknown instrument {decision.subject!r}", suggest(decision.subject, self.symbols.slots)
-            )
+        slot = self.slot_of(decision.subject)
         held = {hold.slot: self.symbols.names[hold.slot] for hold in self.tick_filter.holds()}
-        if decision.action != "override" and slot not in held:
+        if decision.action in ("accept", "reject") and slot not in held:
             remedy = f"Held are: {', '.join(held.values())}." if held else "Nothing is held."
             raise InputError(f"no tick of {decision.subject} is held", remedy)
 
+    def slot_of(self, name: str) -> int:
+        if name not in self.symbols.slots:
+            raise InputError(f"unknown instrument {name!r}", suggest(name, self.symbols.slots))
+        return self.symbols.slots[name]
+
     def decide(self, decision: Decision) -> None:
-        """Accept or reject a held tick, or override a price."""
+        """Accept or reject a held tick, override a price, or strike a tick."""
         self.advance(decision.time)
         self.check(decision)
-        self.tick_filter.make_room(len(self.symbols))
+        self._make_room()
         slot = self.symbols.slots[decision.subject]
+        if decision.action == "strike":
+            self.cancellations.unmatched.pop(slot, None)
+            self._cancel([Cancellation(slot, 0, decision.tick_time or 0, decision.price or 0.0)])
+            return
         if decision.action == "override":
             screened = self.tick_filter.override(slot, decision.price or 0, self.now)
         else:
@@ -136,6 +147,30 @@ class TickProcessor:
             screened = self.tick_filter.decide(slot, verdict, self.now)
         self._take(screened)
         self._note_rejections(screened, ())
+
+    async def settle_cancellations(self) -> set[int]:
+        """Find the ticks that have been cancelled, and go back to the prices before them.
+
+        Gives the slots concerned. The days of the indices that use them must be calculated again.
+        """
+        waiting = list(self.cancellations.waiting)
+        if not waiting or self.journal.error:
+            return set()
+        files = files_for(self.journal.folder, self.calculator.state.sessions, self.now)
+        search, self._missed = CancellationSearch(self.tick_filter.limits, self.symbols), deque()
+        try:
+            await asyncio.to_thread(search.read, files)
+            search.follow(self._missed)
+        finally:
+            self._missed = None
+        slots = self.cancellations.settle(waiting, search.corrections.applied, self.now)
+        self._make_room()
+        released = self.tick_filter.adopt(search.tick_filter, slots, self.now)
+        # At once, since calculating a busy day again takes a while.
+        latest = self.tick_filter.latest(self.now).counted()
+        self._post(self.calculator.apply(latest.take(np.isin(latest.ticks["slot"], list(slots)))))
+        self._take(released)
+        return slots
 
     def disrupt(self, disruptions: Sequence[Disruption]) -> None:
         self.disruptions = disruptions
@@ -154,6 +189,7 @@ class TickProcessor:
         self._missed = deque()
         try:
             rebuilt = await asyncio.to_thread(RebuiltCalculator, sessions, changed, self.disruptions)
+            rebuilt.staleness = await asyncio.to_thread(Staleness, sessions, self.stale_after)
             if files is not None:
                 tick_filter = None if self._restored else self.tick_filter
                 await asyncio.to_thread(rebuilt.read, files, self.symbols, tick_filter)
@@ -168,16 +204,26 @@ class TickProcessor:
     def switch(self, rebuilt: RebuiltCalculator) -> Rows:
         """Gives the latest levels of the sessions that are new, numbered as in the level cache."""
         calculator = rebuilt.calculator
-        self.tick_filter.make_room(len(self.symbols))
+        self._make_room()
         calculator.disrupt(self.disruptions)
         self._roller.switch(calculator)
         numbers = np.array([self.level_cache.numbers[name] for name in calculator.state.numbers], np.int64)
         self._numbers = None if np.array_equal(numbers, np.arange(len(numbers))) else numbers
+        self._staleness = rebuilt.staleness
+        self._check_staleness()
         current = calculator.current()
         levels: Rows = current[rebuilt.changed[current["index"]]]
         for number, day in levels[["index", "day"]].tolist():
             self.level_cache.restore_chart(numbers[number], day, rebuilt.chart[number])
         levels["index"] = numbers[levels["index"]]
+        # A level that is calculated again must not seem older than the one that it replaces.
+        shown = self.level_cache.levels[levels["index"]]
+        replaces = (
+            (shown["day"] == levels["day"])
+            & (levels["status"] < Status.DISRUPTED)
+            & (shown["status"] < Status.DISRUPTED)
+        )
+        levels["time"][replaces] = np.maximum(levels["time"], shown["time"])[replaces]
         return levels
 
     def showing(self) -> Flags:
@@ -197,10 +243,21 @@ class TickProcessor:
             self._missed.append(screened)
         self._post(self.calculator.apply(screened, self.level_cache.room()), arrived)
 
-    def _post_timed(self, sessions: Sequence[IndexSession], levels: Rows) -> None:
-        if self._was_idle and self.calculator.in_hours:  # silence before the first open does not count
-            self._last_tick, self.level_cache.stale = self.now, False
-        self._post(levels)
+    def _make_room(self) -> None:
+        self.tick_filter.make_room(len(self.symbols), self.symbols.pairs)
+
+    def _cancel(self, cancellations: Sequence[Cancellation]) -> None:
+        if new := self.cancellations.add(cancellations, self.now):
+            self.journal.write_cancellations(new, self.now)
+            for each in new:
+                self._take(self.tick_filter.withdraw(each, self.now))
+
+    def _check_staleness(self) -> bool:
+        changed = self._staleness.check(self.tick_filter.heard, self._started, self.now)
+        stale = self._staleness.stale
+        self.level_cache.stale[:] = False
+        self.level_cache.stale[slice(len(stale)) if self._numbers is None else self._numbers] = stale
+        return changed
 
     def _post(self, levels: Rows, arrived: float | None = None) -> None:
         if self._numbers is not None and len(levels):

@@ -3,17 +3,21 @@
 from collections.abc import Iterable, Iterator
 
 from tickdex.engine.errors import some
-from tickdex.engine.times import local_date
+from tickdex.engine.times import SECOND, iso, local_date
+from tickdex.feeds.sources import Feeds
 from tickdex.publishers.health import Alert
 from tickdex.publishers.plugins import PublisherHost
 from tickdex.publishers.snapshot import SnapshotFiles
 from tickdex.service.closing.eod_files import EndOfDayWriter
 from tickdex.service.closing.index_store import IndexStore
 from tickdex.service.closing.scheduler import CloseScheduler
+from tickdex.service.intraday.cancellations import UNMATCHED_FOR
 from tickdex.service.intraday.tick_processor import TickProcessor
 from tickdex.service.workspace.rulebook_choice import RETIRED_AFTER
 from tickdex.store.journal import Journal
 from tickdex.store.models import OfficialClose
+
+_MOST_LISTED = 20  # more indices than this share one alert
 
 
 def of_workspace(index_store: IndexStore, now: int) -> Iterator[Alert]:
@@ -54,9 +58,34 @@ def of_ticks(processor: TickProcessor) -> Iterator[Alert]:
     for hold in processor.tick_filter.holds():
         if hold.until is None:
             name = processor.symbols.names[hold.slot]
+            off = "over 100 times" if hold.price > 133 * hold.last_price else "about 100 times"
             yield Alert(
-                "held", name, f"{name} is quoted about 100 times off {hold.last_price}: accept or reject it"
+                "held",
+                name,
+                f"{name} is quoted {off} off {hold.last_price}: accept or reject it",
             )
+    silence = f"for {processor.stale_after / SECOND:g} s or more. Look at the feeds"
+    if len(stale := processor.stale_indices()) > _MOST_LISTED:
+        yield Alert("stale", "", f"{some(stale)} are stale: their open markets have been silent {silence}")
+    else:
+        for name in stale:
+            yield Alert("stale", name, f"{name} is stale: its open markets have been silent {silence}")
+    for market in processor.silent_markets():
+        yield Alert("stale", market, f"{market} is open, but no member has traded there {silence}")
+    for slot, (found, each) in processor.cancellations.unmatched.items():
+        if processor.now < found + UNMATCHED_FOR:
+            name = processor.symbols.names[slot]
+            yield Alert(
+                "feed",
+                name,
+                f"a trade of {name} at {each.price} was cancelled or corrected on {iso(each.time or found)}, "
+                "and cannot be told from the others. Strike it, and give the feed's mapping a trade_id",
+            )
+
+
+def of_feeds(feeds: Feeds) -> Iterator[Alert]:
+    for name, problem in feeds.problems():
+        yield Alert("feed", name, f"the feed {name} {problem}")
 
 
 def of_closes(scheduler: CloseScheduler) -> Iterator[Alert]:

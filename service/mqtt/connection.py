@@ -5,12 +5,14 @@ import os
 import secrets
 import socket
 import ssl
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 from urllib.parse import unquote, urlsplit
 
 import aiomqtt
 
-from tickdex.common.mqtt_internals import BatchingClient
+from tickdex.common.mqtt_internals import BatchingClient, ignore_disconnect_error, paho_client
 from tickdex.engine.errors import InputError, TickdexError
 from tickdex.service.workspace.settings import Address, ConnectionSettings, Settings
 
@@ -38,19 +40,38 @@ class MqttConnector:
             self.username, self.password = "engine", secrets.token_hex(24)
         self._tls = tls_context(broker, workspace) if secure else None
 
-    def client(self, will: aiomqtt.Will | None = None) -> aiomqtt.Client:
+    def client(self, will: aiomqtt.Will | None = None, name: str = "", clean: bool = True) -> aiomqtt.Client:
+        return self._client(will=will, identifier=name or _new_name(), clean_session=clean)
+
+    async def may_write(self, topic: str, payload: bytes) -> bool | None:
+        """Send a message again by MQTT 5, which unlike 3.1.1 says whether the broker's ACL allows it."""
+        client, allowed = self._client(identifier=_new_name(), protocol=aiomqtt.ProtocolVersion.V5), []
+        paho = paho_client(client)
+        acknowledge: Any = paho.on_publish
+
+        def on_publish(*arguments: Any) -> None:
+            allowed.append(not arguments[3].is_failure)
+            acknowledge(*arguments)
+
+        paho.on_publish = on_publish
+        ignore_disconnect_error(client)
+        with suppress(aiomqtt.MqttError):
+            async with client:
+                await client.publish(topic, payload, qos=1)
+        return any(allowed) if allowed else None
+
+    def _client(self, **options: Any) -> aiomqtt.Client:
         return BatchingClient(
             *self.address,
-            identifier=f"tickdex-{secrets.token_hex(6)}",
             username=self.username,
             password=self.password,
             tls_context=self._tls,
-            will=will,
             keepalive=15,
             logger=_QUIET,
             max_inflight_messages=200,
             # Without this, a small message can wait 40 ms for the acknowledgement of the one before.
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+            **options,
         )
 
     async def probe(self) -> None:
@@ -59,6 +80,10 @@ class MqttConnector:
                 pass
         except aiomqtt.MqttError as error:
             raise TickdexError(f"the broker at {self.address} cannot be reached: {error}") from None
+
+
+def _new_name() -> str:
+    return f"tickdex-{secrets.token_hex(6)}"
 
 
 def tls_context(connection: ConnectionSettings, workspace: Path) -> ssl.SSLContext:

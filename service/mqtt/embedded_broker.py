@@ -14,8 +14,10 @@ import time
 from collections.abc import Callable
 from importlib.metadata import distribution
 from pathlib import Path
+from typing import Any
 
 from tickdex.common.atomic_write import replace_file
+from tickdex.common.topics import Topics
 from tickdex.engine.errors import TickdexError
 from tickdex.service.mqtt import memory_streams
 from tickdex.service.mqtt.broker_log import BrokerLog
@@ -34,11 +36,17 @@ _ENOUGH_SPACE = 32 << 20  # bytes
 # Going back to the disk takes a restart, so it waits until no index is open, but only for this many seconds.
 _IN_MEMORY_FOR = 24 * 3600.0
 
-# NATS writes topics with dots. It delivers at QoS 1 through $MQTT.sub, which subscribers therefore need.
-_OUTPUT = ["tickdex.index", "tickdex.index.>", "tickdex.status"]
-_FEEDER = {"publish": {"allow": ["tickdex.ticks", "tickdex.ticks.>"]}, "subscribe": {"deny": [">"]}}
-_SUBSCRIBER = {"publish": {"deny": [">"]}, "subscribe": {"allow": [*_OUTPUT, "$MQTT.sub.>"]}}
-_ANYONE = {"publish": {"deny": [*_OUTPUT, "$JS.>", "$MQTT.>", "$SYS.>", "_INBOX.>"]}}
+
+def _permissions(topics: Topics) -> tuple[dict[str, Any], ...]:
+    """Of senders of ticks, of subscribers, and of anyone where there are no logins."""
+    # NATS writes topics with dots. It delivers at QoS 1 through $MQTT.sub, which subscribers therefore need.
+    root = topics.prefix.replace("/", ".")
+    output = [f"{root}.index", f"{root}.index.>", f"{root}.status"]
+    return (
+        {"publish": {"allow": [f"{root}.ticks", f"{root}.ticks.>"]}, "subscribe": {"deny": [">"]}},
+        {"publish": {"deny": [">"]}, "subscribe": {"allow": [*output, "$MQTT.sub.>"]}},
+        {"publish": {"deny": [*output, "$JS.>", "$MQTT.>", "$SYS.>", "_INBOX.>"]}},
+    )
 
 
 def nats_server() -> str:
@@ -194,7 +202,7 @@ class EmbeddedBroker:
         return True
 
     def _config(self, in_memory: bool) -> dict[str, object]:
-        mqtt = self._settings.mqtt
+        mqtt, (feeder, subscriber, anyone) = self._settings.mqtt, _permissions(self._settings.broker.topics)
         users = [_user(self._connector.username, self._connector.password, {})]
         jetstream: dict[str, object] = {"store_dir": str(self._folder)}
         if in_memory:
@@ -214,11 +222,11 @@ class EmbeddedBroker:
         if mqtt.websocket:
             config["websocket"] = {"listen": str(Address.parse(mqtt.websocket)), "no_tls": True}
         if mqtt.feeder_password and mqtt.subscriber_password:
-            users.append(_user("feeder", mqtt.feeder_password, _FEEDER))
-            users.append(_user("subscriber", mqtt.subscriber_password, _SUBSCRIBER, ("MQTT", "MQTT_WS")))
+            users.append(_user("feeder", mqtt.feeder_password, feeder))
+            users.append(_user("subscriber", mqtt.subscriber_password, subscriber, ("MQTT", "MQTT_WS")))
         else:
             # Any site that a browser visits can open the WebSocket, so its users may only subscribe.
-            users += [_user("anyone", "", _ANYONE), _user("subscriber", "", _SUBSCRIBER, ("MQTT_WS",))]
+            users += [_user("anyone", "", anyone), _user("subscriber", "", subscriber, ("MQTT_WS",))]
             config["no_auth_user"] = "anyone"
         return config
 

@@ -3,28 +3,35 @@
 import asyncio
 from collections.abc import Awaitable, Callable
 from hmac import compare_digest
-from typing import Any, Literal
+from typing import Any
 
 import msgspec
 from aiohttp import web
 
 from tickdex.engine.errors import InputError
+from tickdex.feeds.decoding.values import time_of
 from tickdex.service.closing.requests import Approval, CloseRequest
 from tickdex.service.closing.restatement import RestateRequest
 from tickdex.service.web.responses import Handler, reply
 from tickdex.service.web.server import RouteGroup
-from tickdex.store.models import Decision
+from tickdex.store.models import Action, Decision
 
 
 class _DecisionRequest(msgspec.Struct, forbid_unknown_fields=True):
-    action: Literal["accept", "reject", "override", "disrupt", "resume"]
+    action: Action
     operator: str
     reason: str
     subject: str = ""
     price: float | None = None
+    tick_time: str | None = None
 
     def decision(self) -> Decision:
-        return Decision(0, self.action, self.subject, self.operator, self.reason, self.price)
+        time = time_of(self.tick_time)
+        if self.tick_time is not None and time is None:
+            raise InputError(f"{self.tick_time!r} is no time", "Write it like 2024-06-04T09:30:00.250Z.")
+        return Decision(
+            0, self.action, self.subject, self.operator, self.reason, self.price, time or msgspec.UNSET
+        )
 
 
 class CommandRoutes(RouteGroup):

@@ -156,8 +156,10 @@ class IndexRoutes(RouteGroup):
         name, live = self._index(request), self._processor.calculator.state
         number = live.numbers.get(name)
         if number is not None and live.sessions[number].opening.day == self._day_shown(name):
-            session, prices = live.sessions[number], live.prices(number)
-            return await self._in_thread(lambda: reply(live_members(self._index_store, session, prices)))
+            session, prices, times = live.sessions[number], live.prices(number), live.trade_times(number)
+            return await self._in_thread(
+                lambda: reply(live_members(self._index_store, session, prices, times))
+            )
         return await self._in_thread(
             lambda: reply(closed_members(self._index_store, name, self._recorded(name, _Day())))
         )

@@ -9,6 +9,7 @@ from typing import Any
 from tickdex.engine.explanation import PLACES
 from tickdex.engine.live.session import IndexSession
 from tickdex.engine.numbers import ZERO, exactly, rounded
+from tickdex.engine.times import iso
 from tickdex.service.closing.index_store import IndexStore
 from tickdex.service.reports import day_reports
 from tickdex.service.web.serializers import own_formula
@@ -16,7 +17,10 @@ from tickdex.service.web.serializers import own_formula
 
 @exactly
 def live_members(
-    index_store: IndexStore, session: IndexSession, prices: Sequence[tuple[Decimal, Decimal, bool]]
+    index_store: IndexStore,
+    session: IndexSession,
+    prices: Sequence[tuple[Decimal, Decimal, bool]],
+    trade_times: Sequence[int | None],
 ) -> dict[str, Any]:
     """`prices` come from the live state: each member's price, its FX rate, and whether it has traded."""
     opening, formula = session.opening, own_formula(index_store, session.rulebook)
@@ -38,9 +42,12 @@ def live_members(
             "fx": rate,
             "weight": rounded(value / total, PLACES) if total else ZERO,
             "points": rounded(part, PLACES) or ZERO,
+            "last_trade": time and iso(time),
         }
         | ({"source": "trade", "price_date": opening.day} if traded else {})
-        for member, (price, rate, traded), value, part in zip(members, prices, values, points, strict=True)
+        for member, (price, rate, traded), value, part, time in zip(
+            members, prices, values, points, trade_times, strict=True
+        )
     ]
     level = terms.level((price, rate) for price, rate, _ in prices)
     other = rounded(level - sum(points, ZERO) - opening.previous_level, PLACES)
@@ -55,7 +62,12 @@ def closed_members(index_store: IndexStore, index: str, day: date) -> dict[str, 
         points[line.id] += line.points
     before = {line.id: line.before["price"] for line in explanation.lines if line.source}
     rows = [
-        member | {"previous_price": before.get(member["id"]), "points": points.pop(member["id"], ZERO)}
+        member
+        | {
+            "previous_price": before.get(member["id"]),
+            "points": points.pop(member["id"], ZERO),
+            "last_trade": None,
+        }
         for member in day_reports.composition(index_store.workspace, index, day, index_store.record).members
     ]
     return _members(index, day, False, rows, sum(points.values(), ZERO))

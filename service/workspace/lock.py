@@ -1,6 +1,7 @@
 """The lock on a workspace's state, and the file that tells commands where its service listens."""
 
 import os
+import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -40,6 +41,17 @@ def locked(workspace: Path, timeout: float = 0.0) -> Iterator[Path]:
     finally:
         StatePaths(workspace).endpoint.unlink(missing_ok=True)
         lock.release()
+
+
+def identity(workspace: Path) -> str:
+    """Text that stays the same from run to run, and differs for a copy. Empty if it cannot be stored."""
+    path = StatePaths(workspace).folder / "identity"
+    try:
+        if not (path.exists() and path.stat().st_size):
+            path.write_text(secrets.token_hex(16))
+        return f"{path.read_text(errors='replace')} {workspace.resolve()}"
+    except OSError:
+        return ""
 
 
 def write_endpoint(workspace: Path, url: str, token: str) -> None:

@@ -11,6 +11,7 @@ from urllib.parse import urlsplit
 
 import msgspec
 
+from tickdex.common.topics import ROOT, Topics
 from tickdex.engine import times
 from tickdex.engine.errors import InputError, Origin, refuse
 from tickdex.engine.schema import BadKey, KeyPath, Section, convert, dotted
@@ -71,6 +72,7 @@ def period(text: str, path: KeyPath = ()) -> int:
 class HttpSettings(Section, frozen=True):
     listen: str = "127.0.0.1:8080"
     token: str | None = None
+    hosts: tuple[str, ...] = ()  # the names under which a proxy passes requests on
 
     def __post_init__(self) -> None:
         Address.parse(self.listen, ("http", "listen"))
@@ -123,7 +125,17 @@ class ConnectionSettings(Section, frozen=True):
 
 
 class BrokerSettings(ConnectionSettings, frozen=True):
+    prefix: str = ROOT
+    verify: bool = True
+
+    @property
+    def topics(self) -> Topics:
+        return Topics(self.prefix)
+
     def __post_init__(self) -> None:
+        if not re.fullmatch(r"[\w-]+(/[\w-]+)*", self.prefix, re.ASCII):
+            remedy = 'Write letters, digits, - and _, with / between levels: "desk2" or "tickdex/test".'
+            raise BadKey(("broker", "prefix"), f"topics cannot begin with {self.prefix!r}", remedy)
         if self.url is not None and not self._has_urls("mqtt", "mqtts"):
             remedy = "Write mqtt://HOST:PORT, or mqtts://HOST:PORT for TLS."
             raise BadKey(("broker", "url"), "the broker's URL cannot be used", remedy)
@@ -187,6 +199,7 @@ class GuardSettings(Section, frozen=True):
     confirm_within: Fraction = 0.05
     hold: str = "60s"
     stale_after: str = "60s"
+    max_fx_jump: Fraction = 0.03
 
     def __post_init__(self) -> None:
         period(self.hold, ("guards", "hold"))
@@ -195,7 +208,7 @@ class GuardSettings(Section, frozen=True):
     def limits(self) -> "Limits":
         from tickdex.engine.live.tick_filter import Limits
 
-        return Limits(self.max_jump, self.confirm_within, period(self.hold))
+        return Limits(self.max_jump, self.confirm_within, period(self.hold), max_fx_jump=self.max_fx_jump)
 
 
 class JournalSettings(Section, frozen=True):
@@ -279,13 +292,14 @@ def environment_variables() -> dict[str, tuple[str, str]]:
 
 def _override(settings: Settings, section: str, key: str, value: str, source: str) -> Settings:
     current = getattr(settings, section)
+    given = re.split(r"[, ]+", value) if isinstance(getattr(current, key), tuple) else value
     try:
-        changed = msgspec.convert(msgspec.structs.asdict(current) | {key: value}, type(current), strict=False)
+        changed = msgspec.convert(msgspec.structs.asdict(current) | {key: given}, type(current), strict=False)
     except msgspec.ValidationError as error:
         raise InputError(f"this value cannot be used ({error})", "Correct it.", Origin(source)) from None
     except BadKey as error:
         raise InputError(error.cause, error.remedy, Origin(source)) from None
     if (section, key) == ("mqtt", "listen") and source.startswith("--") and settings.broker.url:
         # Asking for the embedded broker on the command line outranks a broker in the file.
-        settings = msgspec.structs.replace(settings, broker=BrokerSettings())
+        settings = msgspec.structs.replace(settings, broker=BrokerSettings(prefix=settings.broker.prefix))
     return msgspec.structs.replace(settings, **{section: changed})

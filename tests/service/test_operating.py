@@ -43,8 +43,12 @@ async def test_silence_makes_an_index_stale_and_a_tick_ends_that(tmp_path):
         await until(lambda: shown(service, status="partial"))
         service.clock.set(berlin(4, "09:01:00"))
         await until(lambda: shown(service, status="stale", level=99.9))
-        trade(service, C=1)
-        assert shown(service, status="partial")
+        trade(service, C=1)  # in no index
+        assert shown(service, status="stale") and shown(service, "LESS", status="stale")
+        assert [alert[:13] for alert in alerts(service, "stale")] == ["PAIR is stale", "LESS is stale"]
+        trade(service, B=40)
+        assert shown(service, status="partial") and shown(service, "LESS", status="partial")
+        assert not alerts(service, "stale")
 
 
 async def test_decisions_are_carried_out_recorded_and_replayed(tmp_path):

@@ -32,7 +32,9 @@ def got(folder, damage=None):
     symbols = Symbols()
     batches = read_journal(extents(folder), symbols, ([] if damage is None else damage).append)
     return [
-        (symbols.names[t["slot"]], t["price"], c) for batch in batches for t, c in zip(*batch, strict=True)
+        (symbols.names[t["slot"]], t["price"], c)
+        for batch in batches
+        for t, c in zip(batch.ticks, batch.clocks, strict=True)
     ]
 
 
@@ -114,8 +116,8 @@ def test_a_backlog_is_bounded_and_the_gap_is_recorded(tmp_path, monkeypatch):
 
 
 def test_a_newer_format_is_refused(tmp_path):
-    (tmp_path / "2024-06-04.ticks").write_bytes(b"tickdex journal 002\n")
-    with pytest.raises(InputError, match=r"has format 2\. Upgrade"):
+    (tmp_path / "2024-06-04.ticks").write_bytes(b"tickdex journal 003\n")
+    with pytest.raises(InputError, match=r"has format 3\. Upgrade"):
         Journal(tmp_path, Symbols()).repair()
 
 
@@ -133,3 +135,21 @@ def test_every_file_written_is_synced_even_where_a_folder_cannot_be(tmp_path, mo
     journal = put(tmp_path, *(("A", 1.0, NOON + day * DAY) for day in range(9)))
     assert sorted(synced) == [f"2024-06-{day:02}.ticks" for day in range(4, 13)]
     assert journal.error == "Invalid argument" and journal.unsynced
+
+
+def test_a_flood_of_unknown_ids_is_counted_and_not_listed(tmp_path):
+    journal, notes = Journal(tmp_path, Symbols()), []
+    for number in range(5000):
+        journal.write(Screened.of((), (), (), (), NOON), [Unreadable("unknown_id", f"X{number}")], NOON)
+    journal.close()
+    list(read_journal(extents(tmp_path), Symbols(), noted=notes.append))
+    assert [note.text for note in notes[999:]] == ["X999", "4000 more in that minute"]
+
+
+def test_a_file_of_format_1_becomes_format_2_when_it_is_added_to(tmp_path):
+    put(tmp_path, ("A", 1, NOON))
+    path = tmp_path / "2024-06-04.ticks"
+    path.write_bytes(path.read_bytes().replace(b"journal 002", b"journal 001"))
+    put(tmp_path, ("B", 2, NOON + 1))
+    assert path.read_bytes().startswith(b"tickdex journal 002")
+    assert got(tmp_path) == [("A", 1, NOON), ("B", 2, NOON + 1)]

@@ -6,16 +6,18 @@ from typing import NamedTuple, TypeAlias
 
 from simplefix import constants as fix
 
-from tickdex.engine.ticks import Symbols, Ticks
+from tickdex.engine.ticks import ANY_SLOT, Symbols, Ticks
 from tickdex.engine.times import DAY, HOUR
-from tickdex.feeds.decoding.records import BatchBuilder, parse_tick
+from tickdex.feeds.decoding.records import BatchBuilder, cancellation, correction, parse_tick, slot_of
 from tickdex.feeds.decoding.values import number_of, time_of
 from tickdex.feeds.sources.fix.session import Message
 
 REQUEST_ID, ENTRY_TYPE, ENTRY_ID, UPDATE_ACTION = b"262", b"269", b"278", b"279"
 _PRICE, _DATE, _TIME, _CONDITIONS, _POSITION, _LEVEL = b"270", b"272", b"273", b"277", b"290", b"1023"
 BID, OFFER, TRADE, INDEX_VALUE = "0123"
-_DELETE = "2"
+_NEW, _DELETE = "0", "2"
+_REFERENCE = b"280"  # the id that an entry had, where a change gives it a new one
+_TRADES_REMEMBERED = 100_000
 
 _TIMESTAMP = re.compile(r"(\d{4})(\d\d)(\d\d)-(.+)")
 
@@ -43,6 +45,10 @@ class OrderBooks:
         self._symbols, self._ids = symbols, ids
         self._takes_quotes, self._skipped = takes_quotes, frozenset(skip_conditions)
         self._tops: dict[str, _Top] = {}
+        self._traded: dict[str, str] = {}  # the symbols of recent trades, by id
+        # By symbol, the last trade's price and the last quote. A snapshot without times repeats those.
+        self._last_prices: dict[str, float | None] = {}
+        self._last_quotes: dict[str, tuple[float, float]] = {}
 
     def clear(self) -> None:
         """Forget all quotes after a sequence gap, so that no mid pairs a new bid with a stale offer."""
@@ -56,6 +62,7 @@ class OrderBooks:
         if snapshot:
             symbol = message[fix.TAG_SYMBOL] or requested
             self._tops.pop(symbol, None)
+        known_before, requested = symbol in self._last_prices, symbol
         for entry in _entries(message, ENTRY_TYPE if snapshot else UPDATE_ACTION):
             kind, known = self._referred_to(entry)
             symbol = entry.get(fix.TAG_SYMBOL) or known or symbol  # left out when it repeats
@@ -64,24 +71,52 @@ class OrderBooks:
                 if _update(self._tops.setdefault(symbol, {}), kind, entry, snapshot):
                     moved[symbol] = max(time or 0, moved.get(symbol) or 0) or None
             elif kind in (TRADE, INDEX_VALUE):
-                self._trade(batch, symbol, time, entry)
+                price = number_of(entry.get(_PRICE))
+                if (
+                    snapshot
+                    and _TIME not in entry
+                    and not (known_before and price != self._last_prices[requested])
+                ):
+                    batch.add("filtered", f"{symbol} {price}: a snapshot's last trade, of an unknown time")
+                else:
+                    self._trade(batch, symbol, time, kind, entry)
+                if entry.get(UPDATE_ACTION) != _DELETE:
+                    self._last_prices[symbol] = price
+        if snapshot:
+            self._last_prices.setdefault(requested, None)
         for symbol, time in moved.items():
             if len(top := self._tops[symbol]) == 2:
                 bid, ask = top[BID].price, top[OFFER].price
+                if snapshot and self._last_quotes.get(symbol) == (bid, ask):
+                    continue
+                self._last_quotes[symbol] = bid, ask
                 verdict = parse_tick(
                     self._symbols, self._ids.get(symbol, symbol), time, None, bid, ask, mids=True
                 )
                 batch.add(verdict, f"{symbol} {bid} {ask}")
         return batch.take()
 
-    def _trade(self, batch: BatchBuilder, symbol: str, time: int | None, entry: _Entry) -> None:
+    def _trade(self, batch: BatchBuilder, symbol: str, time: int | None, kind: str, entry: _Entry) -> None:
         shown = " ".join([symbol, *(f"{tag.decode()}={value}" for tag, value in entry.items())])
-        if entry.get(UPDATE_ACTION, "0") != "0" or self._skipped & set(entry.get(_CONDITIONS, "").split()):
-            batch.add("filtered", shown)  # a corrected or busted trade is no new price
-        else:
-            batch.add(
-                parse_tick(self._symbols, self._ids.get(symbol, symbol), time, entry.get(_PRICE)), shown
-            )
+        name, action, price = self._ids.get(symbol, symbol), entry.get(UPDATE_ACTION, _NEW), entry.get(_PRICE)
+        trade = entry.get(ENTRY_ID) if kind == TRADE else None
+        if trade:
+            self._traded[trade] = symbol
+            if len(self._traded) > _TRADES_REMEMBERED:
+                self._traded = dict(list(self._traded.items())[_TRADES_REMEMBERED // 2 :])
+        if kind == TRADE and action != _NEW:
+            old = entry.get(_REFERENCE, trade)
+            slot = ANY_SLOT if old and not symbol else slot_of(self._symbols, name)
+            if isinstance(slot, str):
+                batch.add(slot, shown)
+            elif action == _DELETE:
+                batch.add(cancellation(slot, old, time, price), shown)
+            else:
+                batch.add(correction(slot, old, time, price, trade) if price else "filtered", shown)
+        elif action == _DELETE or self._skipped & set(entry.get(_CONDITIONS, "").split()):
+            batch.add("filtered", shown)
+        else:  # an index has one entry, which each new value changes
+            batch.add(parse_tick(self._symbols, name, time, price), shown, trade=trade)
 
     def _referred_to(self, entry: _Entry) -> tuple[str, str]:
         """An entry's type and, if the entry refers to an earlier one only by id, the earlier one's symbol."""
@@ -95,6 +130,10 @@ class OrderBooks:
                 for kind, side in self._tops.get(symbol, {}).items():
                     if side.entry_id == name:
                         return entry.get(ENTRY_TYPE, kind), symbol
+            if (old := entry.get(_REFERENCE, name)) in self._traded:
+                return entry.get(ENTRY_TYPE, TRADE), self._traded[old]
+            if not self._tops:  # with no quotes, it is a trade from before this connection
+                return entry.get(ENTRY_TYPE, TRADE), ""
         return entry.get(ENTRY_TYPE, ""), ""
 
 

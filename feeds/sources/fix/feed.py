@@ -29,6 +29,7 @@ class FixFeed(VendorSettings, frozen=True, kw_only=True):
     reconnects_when_silent = True
 
     url: str  # fix://HOST:PORT, or fixs:// for TLS
+    exclusive: bool = True  # a venue allows one session for each sender
     sender: str
     target: str
     sender_sub: str | None = None
@@ -98,15 +99,25 @@ class _Subscriber:
                 await self._link.emit(self._books.apply(message, symbol))
             elif message.type in _REJECTS:
                 self._requests.pop(message[book.REQUEST_ID], None)
-                self._link.complain(f"the counterparty refuses {symbol or 'a request'}: {message.reason}")
+                self._link.complain(
+                    f"the counterparty refuses {symbol or 'a request'}: {message.reason}", symbol
+                )
             if number % _MESSAGES_PER_TURN == 0:
                 await asyncio.sleep(0)  # yield to the event loop: reading buffered messages never does
 
     async def _subscribe(self) -> None:
-        async for names in self._link.subscriptions():
-            for name in names:
-                spelt_by_us = self._is_pair(name) and name not in self._link.ids and "/" not in name
-                self._subscribe_to(f"{name[:3]}/{name[3:]}" if spelt_by_us else name)
+        async for added, dropped in self._link._subscription_changes():
+            gone = set(map(self._symbol, dropped))
+            for request in [request for request, symbol in self._requests.items() if symbol in gone]:
+                self._request(request, self._requests.pop(request), _UNSUBSCRIBE)
+            for symbol in gone:
+                self._link.faults.withdraw(symbol)
+            for name in added:
+                self._subscribe_to(self._symbol(name))
+
+    def _symbol(self, name: str) -> str:
+        spelt_by_us = self._is_pair(name) and name not in self._link.ids and "/" not in name
+        return f"{name[:3]}/{name[3:]}" if spelt_by_us else name
 
     def _on_gap(self, missed: int) -> None:
         self._link.health.dropped += missed

@@ -26,7 +26,11 @@ def guarded(actions=(), **options):
         ([10_000, 10_001], [V.HELD_FOR_OPERATOR, V.REPLACED, V.HELD_FOR_OPERATOR], []),
         ([1.01, 99], [V.HELD_FOR_OPERATOR, V.REPLACED, V.ACCEPTED], ["99"]),
         ([0, -1, float("nan"), float("inf"), 101], [V.BAD_PRICE] * 4 + [V.ACCEPTED], ["101"]),
-        ([50, 0, 50], [V.HELD, V.BAD_PRICE, V.CONFIRMED, V.ACCEPTED], ["50", "50"]),
+        ([50, 0, 51], [V.HELD, V.BAD_PRICE, V.CONFIRMED, V.ACCEPTED], ["50", "51"]),
+        ([1000, 1000], [V.HELD, V.REPEAT], []),
+        ([1e308, 1e308, 1e-300], [V.BAD_PRICE] * 3, []),
+        ([1e9, 1.01e9], [V.HELD_FOR_OPERATOR, V.REPLACED, V.HELD_FOR_OPERATOR], []),
+        ([100, 101, 100], [V.ACCEPTED] * 3, ["100", "101", "100"]),  # one message, so three trades
     ],
 )
 def test_verdicts(prices, verdicts, levels):

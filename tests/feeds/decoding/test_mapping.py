@@ -56,7 +56,7 @@ def test_a_ping_is_nothing_but_a_vendors_error_is_shown():
     finnhub = PRESETS["finnhub"]["mapping"]
     assert reasons(decode(finnhub, {"type": "ping"})) == []
     [fault] = decode(finnhub, {"type": "error", "msg": "Too many symbols"}).unreadable
-    assert fault.reason == "malformed"
+    assert fault.reason == "vendor_error"
     assert "Too many symbols" in fault.text
 
 
@@ -65,4 +65,5 @@ def test_a_xetra_trade_that_is_cancelled_or_in_another_currency_is_no_price():
     lines = [trade | {"lastTrade": n, "mmtModificationInd": flag} for n, flag in enumerate("C-A")]
     lines.append(trade | {"lastTrade": 9, "currency": "USD"})
     ticks = decode(PRESETS["deutsche-boerse"]["mapping"], "\n".join([*map(json.dumps, lines), "{"]).encode())
-    assert (rows(ticks), reasons(ticks)) == ([("MBG", 0, 1)], ["filtered"] * 3 + ["malformed"])
+    assert (rows(ticks), reasons(ticks)) == ([("MBG", 0, 1)], ["filtered", "malformed"])
+    assert [each.new_price for each in ticks.cancellations] == [0, 2]

@@ -191,7 +191,34 @@ def test_trades_and_their_times():
     ]
     [ticks] = read("X|279=" + "|279=".join(entries))
     assert rows(ticks) == [("AAPL", -250, 1), ("AAPL", -11 * 3_600_000, 2), ("MBG", 0, 3)]
-    assert reasons(ticks) == ["filtered", "filtered", "bad_price", "bad_time", "unknown_id"]
+    assert reasons(ticks) == ["filtered", "bad_price", "bad_time", "unknown_id"]
+
+
+def test_an_index_value_may_come_as_a_change():
+    assert rows(*read("X|279=0|269=3|55=MBG|278=1|270=3", "X|279=1|269=3|55=MBG|278=1|270=4")) == [
+        ("MBG", 0, 3),
+        ("MBG", 0, 4),
+    ]
+
+
+def test_a_snapshots_trade_without_a_time_counts_only_once_it_has_changed():
+    snapshots = [f"W|55=AAPL|268=1|269=2|270={price}" for price in (1, 1, 2, 2)]
+    assert [ticks.prices.tolist() for ticks in read(*snapshots)] == [[], [], [2], []]
+    assert [len(ticks) for ticks in read(BOOK, BOOK)] == [1, 0]
+
+
+def test_a_trade_is_cancelled_or_corrected_by_its_id_alone():
+    trade, changed, deleted = read(
+        "X|279=0|269=2|55=AAPL|278=t|270=1", "X|279=1|278=u|280=t|270=2", "X|279=2|278=u"
+    )
+    [correction], [cancellation] = changed.cancellations, deleted.cancellations
+    assert (correction.slot, correction.trade, correction.new_price) == (trade.slots[0], trade.trades[0], 2)
+    assert (cancellation.slot, cancellation.trade, cancellation.new_price) == (
+        trade.slots[0],
+        correction.new_trade,
+        0,
+    )
+    assert not rows(changed, deleted)
 
 
 async def test_damage_ends_at_worst_in_a_new_connection():

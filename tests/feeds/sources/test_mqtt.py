@@ -13,13 +13,11 @@ from tests.support.service import mosquitto
 from tickdex.feeds.sources import mqtt
 
 pytestmark = pytest.mark.slow
-
-pytestmark = pytest.mark.slow
 brokers = pytest.mark.parametrize("broker", [mosquitto, nats])
 
 
 def client_of(port, **options):
-    return lambda: aiomqtt.Client("127.0.0.1", port, **options)
+    return lambda **session: aiomqtt.Client("127.0.0.1", port, **options)
 
 
 async def publish(client, messages, qos=1):

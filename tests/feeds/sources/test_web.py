@@ -53,10 +53,11 @@ async def test_the_finnhub_preset_through_a_disconnect(monkeypatch, caplog):
     asked = [json.loads(message)["symbol"] for message in vendor.heard]
     assert asked == ["NASDAQ:AAPL", "OANDA:EUR_USD"] * 2 + ["TSE:7203"]
     assert vendor.requests[0].query["token"] == "s3cret&key"
-    assert (rig.rows, reasons(*rig.batches)) == ([("AAPL", 0, 1), ("EURUSD", 0, 2)], ["malformed"])
+    assert (rig.rows, reasons(*rig.batches)) == ([("AAPL", 0, 1), ("EURUSD", 0, 2)], ["vendor_error"])
     assert "*** is odd" in rig.batches[0].unreadable[0].text
     assert (rig.health.ticks, rig.health.error) == (2, None)
     assert [line.split("; ")[-1] for line in said(caplog)] == [
+        "feed websocket: {'type': 'error', 'msg': '*** is odd'}",
         "trying again until it works",
         "feed websocket: ticks are arriving again",
     ]

@@ -21,6 +21,7 @@ from tests.support.example import (
 )
 from tests.support.service import Client, at, serving, until
 from tickdex.engine.history import closes
+from tickdex.engine.times import iso
 from tickdex.service.closing.requests import CloseRequest
 from tickdex.service.workspace.loader import WorkspaceData
 
@@ -282,7 +283,7 @@ async def test_a_year_of_live_closes_equals_history(tmp_path):
             trade(service, **prices)
             service.clock.set(f"{day}T14:45:00Z")
             service.processor.advance(service.clock.now())
-            opens[str(day)] = shown(service, "NY")["time"][11:16]
+            opens[str(day)] = iso(service.level_cache.chart("NY")[0][0])[11:16]
             service.clock.set(f"{day}T22:30:00Z")
             await until(
                 lambda day=day: all(s.opening.day > day for s in service.processor.calculator.state.sessions)

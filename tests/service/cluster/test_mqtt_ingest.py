@@ -10,6 +10,7 @@ from tests.feeds.fixtures import MARKET, SYMBOLS, tick
 from tests.service.cluster.standalone import connected
 from tests.support.service import Client, until
 from tickdex.common.tasks import stop
+from tickdex.common.topics import Topics
 from tickdex.feeds.sources import Link
 from tickdex.feeds.sources.context import FeedContext
 from tickdex.feeds.sources.settings import parse_feeds
@@ -20,7 +21,7 @@ from tickdex.service.cluster.mqtt_ingest import DurableTickConsumer
 @pytest.mark.slow
 async def test_messages_that_went_to_a_dead_node_are_fetched_in_order(tmp_path):
     async with connected(tmp_path) as (jet, servers):
-        durable_ticks = DurableTickConsumer(jet, None)
+        durable_ticks = DurableTickConsumer(jet, None, Topics())
         await durable_ticks.open(lambda: aiomqtt.Client("127.0.0.1", servers.mqtt_ports[0]))
 
         async def deliver_to_dead_node(count):

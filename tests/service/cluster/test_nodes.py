@@ -106,7 +106,7 @@ async def test_acknowledged_ticks_wait_while_no_node_runs_and_count_once(tmp_pat
     await send(port, ticks(A=66))
     await until(lambda: shown(first, level=105.89))  # 106 × 0.999
     await first.stop()
-    for price in (54, 60, 60):
+    for price in (54, 59, 60):
         await send(port, ticks(A=price))
     again, new = await start(
         node(path, servers), node(workspace(tmp_path, "b"), servers, berlin(4, "09:30:00"))
@@ -132,13 +132,13 @@ async def test_ticks_that_both_nodes_hear_count_once(tmp_path, servers, start, b
         await until(lambda: two.processor.accepted == 2)
         two.leadership.abstain_until = float("inf")
         await one.stop()
-        await send(port, ticks(A=61), qos=0)
+        await send(port, ticks(A=62), qos=0)
         await until(lambda: two.feeds.health[0].ticks == 3)
         two.leadership.abstain_until = 0
         await until(lambda: two.event_log.sequencer.active)
         await send(port, ticks(B=41), qos=0)
-        await until(lambda: shown(two, level=101.9))
-        assert two.processor.accepted == 4
+        await until(lambda: shown(two, level=102.9))
+        assert (two.processor.accepted, two.health.report().rejected["repeat"]) == (4, 0)
         await two.stop()
 
 
@@ -163,7 +163,7 @@ async def test_the_successor_announces_a_close_only_if_it_was_not(tmp_path, serv
         await until(lambda: all(len(client.on(index, "close")) == 1 + sent for index in INDICES))
         await one.stop()
         await until(lambda: two.leadership.publishing and not two.index_store.record.outbox(9))
-        two.mqtt.retain("tickdex/index/LAST/close", {"after": "all closes"})
+        two.mqtt.retain("LAST", "close", {"after": "all closes"})
         await until(lambda: client.last("LAST", "close") and client.statuses()[-1] == "online")
         assert [close["level"] for close in client.on("PAIR", "close")] == [100, 105.89]
         assert [len(client.on(index, "close")) for index in INDICES] == [2, 2, 2]

@@ -66,7 +66,7 @@ async def test_nothing_piles_up_for_a_browser_that_has_stopped_reading(tmp_path,
             address = urlsplit(api.service.url)
             stalled.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
             stalled.connect((address.hostname, address.port))
-            stalled.sendall(b"GET /api/stream HTTP/1.1\r\nHost: here\r\n\r\n")
+            stalled.sendall(b"GET /api/stream HTTP/1.1\r\nHost: localhost\r\n\r\n")
             await until(lambda: made)
             for turn in range(100):
                 trade(api.service, A=61 + turn / 100)
