@@ -11,8 +11,11 @@ from typing import Any
 from tickdex.engine.errors import InputError, Origin, suggest
 from tickdex.engine.rulebook import ALTERNATIVE_KEYS, TERMS_TABLES, Rulebook
 from tickdex.engine.schema import BadKey, convert
+from tickdex.engine.times import MILLISECOND
 from tickdex.feeds.tables.folder import entries_of
 from tickdex.feeds.toml_file import TomlFile, locate, located
+
+_SHORTEST_PERIOD = 100 * MILLISECOND
 
 
 @dataclass
@@ -76,12 +79,20 @@ def resolve(files: Iterable[TomlFile]) -> RulebookSet:
         try:
             chain = _chain(file, own)
             with located(*chain):
-                rulebook_set.rulebooks[name] = convert(_flattened(chain), Rulebook)
+                rulebook_set.rulebooks[name] = _within_limits(convert(_flattened(chain), Rulebook))
             rulebook_set.files[name] = chain
         except InputError as error:
             rulebook_set.problems.extend(error.problems)
             rulebook_set.broken.add(name)
     return rulebook_set
+
+
+def _within_limits(rulebook: Rulebook) -> Rulebook:
+    """Not a part of `Rulebook`, so that one which is already in a record can still be read."""
+    if rulebook.hours and 0 < rulebook.hours.period < _SHORTEST_PERIOD:
+        cause = f"a level every {rulebook.hours.every} is too many"
+        raise BadKey(("hours", "every"), cause, 'Write "100ms" or more, or "tick".')
+    return rulebook
 
 
 def _chain(file: TomlFile, own: Mapping[str, TomlFile]) -> list[TomlFile]:

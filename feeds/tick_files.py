@@ -2,6 +2,8 @@
 
 import gzip
 import logging
+import math
+import sys
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
@@ -13,10 +15,11 @@ import numpy as np
 
 from tickdex.engine.errors import InputError, Origin
 from tickdex.engine.ticks import Symbols, Ticks, Unreadable
-from tickdex.feeds.decoding.files import Text, json_ticks, mapped_csv_ticks, mapped_json_ticks
+from tickdex.feeds.decoding.files import BLOCK, Text, json_ticks, mapped_csv_ticks, mapped_json_ticks
 from tickdex.feeds.decoding.mapping import MappedDecoder, TickMapping
 from tickdex.feeds.decoding.presets import recognised_json, recognised_quotes
 from tickdex.feeds.decoding.values import EARLIEST, LATEST, mids
+from tickdex.feeds.size_limits import Allowance
 
 if TYPE_CHECKING:
     import polars as pl
@@ -40,7 +43,8 @@ def read_ticks(
     `mapping` reads a vendor's own form, and `ids` gives our id for a vendor's name.
     """
     with _opened(path) as (stream, member):
-        text = Text(stream)
+        packed = path.stat().st_size if path.is_file() else sys.maxsize  # a pipe has no size
+        text = Text(Allowance(str(path), packed, math.inf).blocks(stream, BLOCK), str(path))
         if not text.head.strip():
             _log.warning("%s is empty", path)
             return

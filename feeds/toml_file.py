@@ -13,6 +13,8 @@ from tickdex.engine.schema import BadKey, KeyPath
 
 _HEADER = re.compile(r"\s*(\[\[?)([^\[\]=,]+)\]\]?\s*(#.*)?$")
 _ASSIGNMENT = re.compile(r"""\s*([\w."' -]+?)\s*=""")
+_LARGEST, _DEEPEST = 4 << 20, 32
+_LONG_KEY = re.compile(r"^[ \t\[]*(?:[\w\"'-]++ *+\. *+){100}", re.MULTILINE)
 
 
 class TomlFile:
@@ -21,6 +23,8 @@ class TomlFile:
     def __init__(self, name: str, text: str) -> None:
         self.name = name
         self._text = text
+        if _LONG_KEY.search(text):  # the parser would take minutes over it
+            raise _too_deep(name)
         try:
             self.data: dict[str, Any] = tomllib.loads(text, parse_float=Decimal)
         except tomllib.TOMLDecodeError as error:
@@ -29,10 +33,20 @@ class TomlFile:
             origin = Origin(name, int(line[1]) if line else len(text.splitlines()))
             remedy = 'Write each setting once, as key = value, with text in "straight quotes".'
             raise InputError(f"this is not TOML: {cause}", remedy, origin) from None
+        except RecursionError:
+            raise _too_deep(name) from None
+        except ValueError as error:  # a number of thousands of digits
+            raise InputError(f"this is not TOML: {error}", "Correct the number.", Origin(name)) from None
+        if _is_deeper(self.data, _DEEPEST):
+            raise _too_deep(name)
 
     @classmethod
     def read(cls, path: Path) -> "TomlFile":
         try:
+            if path.stat().st_size > _LARGEST:
+                raise InputError(
+                    f"it is over {_LARGEST >> 20} MiB", "Keep data in tables.", Origin(str(path))
+                )
             raw = path.read_bytes()
             text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
         except OSError as error:
@@ -89,3 +103,12 @@ def located(*files: TomlFile) -> Iterator[None]:
 
 def _keys(dotted: str) -> list[str]:
     return [key.strip(" \t\"'") for key in dotted.split(".")]
+
+
+def _is_deeper(value: object, levels: int) -> bool:
+    inner = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
+    return levels < 0 or any(_is_deeper(each, levels - 1) for each in inner)
+
+
+def _too_deep(name: str) -> InputError:
+    return InputError(f"it is nested more than {_DEEPEST} levels deep", "Remove the nesting.", Origin(name))

@@ -6,7 +6,6 @@ import json
 import re
 from collections.abc import Iterator, Sequence
 from itertools import chain
-from typing import BinaryIO
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from tickdex.feeds.decoding.decoder import Decoder
 from tickdex.feeds.decoding.json_split import BOM, LARGEST_TICK, parsed, text_of
 from tickdex.feeds.decoding.mapping import MappedDecoder
 from tickdex.feeds.decoding.records import BatchBuilder, excerpt
+from tickdex.feeds.size_limits import LONGEST_LINE
 
 BLOCK = 2**20
 _MAPPED_BATCH = 4096
@@ -28,8 +28,8 @@ _JSON = re.compile(rb'\A\s*(?:\{|\[\s*[{\[\]])|^(?:\[\s*)?\{\s*"', re.MULTILINE)
 class Text:
     """A stream as UTF-8 without a byte-order mark. `head` is its first block, for detecting the format."""
 
-    def __init__(self, stream: BinaryIO) -> None:
-        self._blocks = _utf8_blocks(stream)
+    def __init__(self, blocks: Iterator[bytes], file: str) -> None:
+        self._blocks, self._file = _utf8_blocks(blocks), file
         self.head = next(self._blocks, b"").removeprefix(BOM)
         # A recording may begin in the middle of a line.
         start = self.head[:4096]
@@ -42,13 +42,26 @@ class Text:
         rest = b""
         for block in self.blocks():
             *lines, rest = (rest + block).splitlines(keepends=True) or [b""]
+            self._check_length(len(rest))
             yield from lines
         yield rest
 
+    def whole(self) -> bytes:
+        text = bytearray()
+        for block in self.blocks():
+            text += block
+            self._check_length(len(text))
+        return bytes(text)
 
-def _utf8_blocks(stream: BinaryIO) -> Iterator[bytes]:
-    first = stream.read(BLOCK)
-    blocks = chain((first,), iter(lambda: stream.read(BLOCK), b""))
+    def _check_length(self, length: int) -> None:
+        if length > LONGEST_LINE:
+            cause = f"it has a line or a message of more than {LONGEST_LINE >> 20} MiB"
+            raise InputError(cause, "Write one message on each line.", Origin(self._file))
+
+
+def _utf8_blocks(stream: Iterator[bytes]) -> Iterator[bytes]:
+    first = next(stream, b"")
+    blocks = chain((first,), stream)
     encoding = json.detect_encoding(first[:4])
     if encoding.startswith("utf-8"):
         return blocks
@@ -79,7 +92,7 @@ def mapped_json_ticks(text: Text, file: str, decoder: MappedDecoder) -> Iterator
     batch = BatchBuilder()
     first_lines = text.head.lstrip().splitlines()[:2]
     by_line = any(isinstance(parsed(line), dict | list) and line[:1] in b"{[" for line in first_lines)
-    for number, line in enumerate(text.lines() if by_line else [b"".join(text.blocks())], 1):
+    for number, line in enumerate(text.lines() if by_line else [text.whole()], 1):
         if line.strip():
             decoder.gather(batch, line, f"{file}:{number}: ")
         if len(batch) >= _MAPPED_BATCH:

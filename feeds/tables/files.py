@@ -1,6 +1,7 @@
 """Read any table file as sheets. The format is detected from the content, not from the name."""
 
 import gzip
+import io
 import zlib
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import TypeAlias
 import polars as pl
 
 from tickdex.engine.errors import InputError, Origin
+from tickdex.feeds.size_limits import LARGEST_TABLE, MOST_CELLS
 from tickdex.feeds.tables.delimited import delimited_sheet
 from tickdex.feeds.tables.formats import Format
 from tickdex.feeds.tables.sheet import HeadingFinder, Sheet
@@ -44,18 +46,23 @@ def read_clean(path: Path, schema_of: CleanSchema) -> pl.DataFrame | None:
     """The fast path: plain CSV in our own columns, parsed straight into numbers. `None` for any other."""
     try:
         with path.open("rb") as file:
-            lines = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(GZIP) else file
+            packed = file.peek(2).startswith(GZIP)
+            lines = gzip.GzipFile(fileobj=file) if packed else file
             headings, first = (lines.readline(500).decode().rstrip("\r\n").split(",") for _ in range(2))
         schema = schema_of(headings, first)
         if schema is None or len(schema) != len(headings):
             return None
-        return pl.read_csv(path.absolute(), schema=schema, quote_char=None, glob=False)
+        source = contents(path)[0][1] if packed or path.stat().st_size > LARGEST_TABLE else path.absolute()
+        return pl.read_csv(source, schema=schema, quote_char=None, glob=False)
     except (OSError, EOFError, zlib.error, UnicodeDecodeError, pl.exceptions.PolarsError):
         return None
 
 
 def _parquet(file: str, data: bytes) -> pl.DataFrame:
     try:
+        frame = pl.scan_parquet(io.BytesIO(data))
+        if frame.select(pl.len()).collect().item() * len(frame.collect_schema()) > MOST_CELLS:
+            raise InputError(f"it has more than {MOST_CELLS:,} cells", "Split it into several.", Origin(file))
         return pl.read_parquet(data)
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
         cause = f"cannot be read as Parquet ({str(error).splitlines()[0]})"

@@ -27,6 +27,7 @@ from tickdex.feeds.tables.table import Table
 _log = logging.getLogger(__name__)
 _Array = TypeVar("_Array", Ints, Floats)
 
+_LAST_DAY = date(2099, 12, 31)  # history is calculated up to the last price
 _EXTRAS = ("open", "high", "low", "volume", "ask")
 _DAY_BITS = 22
 
@@ -106,6 +107,7 @@ def _part(
 ) -> _Part:
     dates = table.dates("date", True)
     days = ordinals(dates)
+    table.refuse(days > _LAST_DAY.toordinal(), "date", f"{{}} is after {_LAST_DAY}", "Correct the year.")
     values = table.floats(name)
     table.refuse(values <= 0, name, "{} is not positive", "Correct it, or remove the row.")
     gaps = np.isnan(values) & ~table.invalid

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from tickdex.engine.errors import InputError, Origin
+from tickdex.feeds.size_limits import LARGEST_TABLE, Allowance
 from tickdex.feeds.tables.folder import is_hidden
 from tickdex.feeds.tables.formats import setting
 
@@ -34,7 +35,9 @@ _HALF_VALID = re.compile("[\udc80-\udcff][\x80-\ud7ff]|[\x80-\ud7ff][\udc80-\udc
 def contents(path: Path) -> list[tuple[str, bytes]]:
     """The name and bytes of a file, or of each file inside it."""
     try:
-        return list(_unpacked(str(path), path.read_bytes(), 0))
+        allowance = Allowance(str(path), size := path.stat().st_size)
+        allowance.spend(size if size > LARGEST_TABLE else 0)
+        return list(_unpacked(str(path), path.read_bytes(), 0, allowance))
     except (gzip.BadGzipFile, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
         cause, remedy = f"cannot be unpacked ({error})", "Download or pack it again, without a password."
     except OSError as error:
@@ -48,17 +51,25 @@ def is_workbook(data: bytes) -> bool:
     return data.startswith(_OLD_EXCEL)
 
 
-def _unpacked(name: str, data: bytes, depth: int) -> Iterator[tuple[str, bytes]]:
+def _unpacked(name: str, data: bytes, depth: int, allowance: Allowance) -> Iterator[tuple[str, bytes]]:
     if depth > _DEEPEST:
         raise zipfile.BadZipFile("too many archives inside one another")
     if data.startswith(GZIP):
-        yield from _unpacked(name, gzip.decompress(data), depth + 1)
-    elif data.startswith(_ZIP) and not is_workbook(data):
+        yield from _unpacked(
+            name, b"".join(allowance.blocks(gzip.open(io.BytesIO(data)))), depth + 1, allowance
+        )
+    elif data.startswith(_ZIP):
         archive = zipfile.ZipFile(io.BytesIO(data))
+        allowance.spend(sum(member.file_size for member in archive.infolist()))  # no more is ever read
+        if is_workbook(data):
+            yield name, data
+            return
         for member in archive.infolist():
             if not member.is_dir() and not any(map(is_hidden, member.filename.split("/"))):
                 inner = name if depth else f"{name} ({member.filename})"
-                yield from _unpacked(inner, archive.read(member), depth + 1)
+                with archive.open(member) as stream:
+                    content = stream.read(member.file_size + 1)
+                yield from _unpacked(inner, content, depth + 1, allowance)
     else:
         yield name, data
 

@@ -14,6 +14,7 @@ from tickdex.engine.errors import InputError, Origin, suggest
 from tickdex.feeds.tables.formats import Format
 from tickdex.feeds.tables.numbers import DecimalMarkEvidence, ambiguous_number
 from tickdex.feeds.tables.sheet import TOP_ROWS, HeadingFinder, Sheet, numbered, trimmed
+from tickdex.feeds.tables.sheet_extent import check_extent
 
 _log = logging.getLogger(__name__)
 
@@ -32,6 +33,7 @@ _AS_TEXT = (
 
 def workbook_sheets(file: str, data: bytes, find: HeadingFinder, form: Format) -> list[Sheet]:
     try:
+        check_extent(file, data)
         readable = _with_errors_as_text(data)
         book = fastexcel.read_excel(readable or data)
         names = book.sheet_names
