@@ -75,7 +75,11 @@ def _ours(load: Workload, count: int) -> dict[str, Outcome]:
 
         def done() -> float:
             time.sleep(0.2)
-            return service.metric("tickdex_ticks_total") - count * len(outcomes)
+            return (
+                service.metric("tickdex_ticks_total")
+                + service.metric("tickdex_ticks_rejected_total")
+                - count * len(outcomes)
+            )
 
         for label, fx_share in STREAMS.items():
             numbers, times, prices = load.ticks(count, fx_share)

@@ -45,6 +45,7 @@ class Corrections:
             self._by_time[each.time].append(number)
         self._by_trade.pop(0, None)
         self._changed_holds: set[tuple[int, int, float]] = set()
+        self._reached: set[tuple[int, int, float]] = set()  # so that a later repeat goes the way of its trade
         self.applied: dict[Cancellation, int] = {}  # those that have found their tick, with its slot
 
     def __len__(self) -> int:
@@ -84,7 +85,8 @@ class Corrections:
             arrived, each = self._all[done := min(later)]
             # One that has no time of its own reaches back from its arrival.
             reaches = clock <= arrived and (each.time or arrived - clock <= _ID_REACH)
-            if reaches and names(each, slot, time, price, trade):
+            if (reaches or (done, time, sent) in self._reached) and names(each, slot, time, price, trade):
+                self._reached.add((done, time, sent))
                 self.applied[each] = slot
                 if given in _ARRIVALS or given == Verdict.OVERRIDE:
                     verdict = Verdict.ACCEPTED if each.new_price else Verdict.STRUCK

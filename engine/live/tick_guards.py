@@ -123,6 +123,8 @@ def _judge_time(
     state: Any, earlier: Rows, slot: int, time: int, price: float, trade: int, message: int, clock: int
 ) -> int:
     """Whether a tick that is not its instrument's newest is news all the same."""
+    if time == state.time == state.last_time and price == state.price and not state.held_price:
+        return Verdict.ACCEPTED.value  # a repeat or an equal trade: either way it changes nothing
     # Within one message, equal ticks are separate trades. But not even those confirm each other.
     own = _EARLIER_RUN - 1 if state.held_price == price else message
     repeat = time == state.last_time and _same(
@@ -147,10 +149,12 @@ def _same(price: float, trade: int, message: int, old_price: float, old_trade: i
 def _remember(
     state: Any, earlier: Rows, slot: int, time: int, price: float, trade: int, message: int, clock: int
 ) -> None:
+    if time == state.last_time and price == state.last_price and trade == state.last_trade:
+        return
     on_time = time - clock <= _SKEW
     if on_time and time > state.newest:
         state.earlier = 0
-    elif time != state.last_time or price != state.last_price or trade != state.last_trade:
+    else:
         old = earlier[slot, state.earlier % RING]
         if state.earlier >= RING:
             state.floor = max(state.floor, min(old.time, time))

@@ -55,9 +55,8 @@ def _unpacked(name: str, data: bytes, depth: int, allowance: Allowance) -> Itera
     if depth > _DEEPEST:
         raise zipfile.BadZipFile("too many archives inside one another")
     if data.startswith(GZIP):
-        yield from _unpacked(
-            name, b"".join(allowance.blocks(gzip.open(io.BytesIO(data)))), depth + 1, allowance
-        )
+        with gzip.open(io.BytesIO(data)) as packed:
+            yield from _unpacked(name, b"".join(allowance.blocks(packed)), depth + 1, allowance)
     elif data.startswith(_ZIP):
         archive = zipfile.ZipFile(io.BytesIO(data))
         allowance.spend(sum(member.file_size for member in archive.infolist()))  # no more is ever read

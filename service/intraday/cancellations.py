@@ -68,7 +68,7 @@ class CancellationSearch:
         """Take the ticks that came while the files were read."""
         self.tick_filter.make_room(len(self._symbols))
         for screened in batches:
-            self._restore(screened)
+            self._restore(self.corrections.apply(screened))
 
     def _restore(self, screened: Screened) -> None:
         self.tick_filter.make_room(len(self._symbols))

@@ -82,6 +82,16 @@ async def test_it_outlasts_a_restart_and_is_no_fallback_close(tmp_path):
     assert "109.89" not in tickdex("replay", path, path / "state/journal/2024-06-04.ticks").stdout
 
 
+async def test_a_trade_that_is_delivered_again_stays_cancelled(tmp_path):
+    async with serving(example(tmp_path), NOON) as service:
+        bust = traded(1, "A", 70) | {"t": iso(at(NOON))}
+        for message in (bust, bust | {"T": "x"}, bust):
+            send(service, message)
+        assert (await settled(service))[0] == [99.9, 99.9, 99.9, 99.9, "partial"]
+        send(service, bust)
+        assert shown(service, level=99.9, high=99.9)
+
+
 async def test_a_correction_counts_in_the_place_of_its_trade(tmp_path):
     async with serving(example(tmp_path), NOON) as service:
         send(service, traded(1, "A", 650), traded(2, "B", 40))  # held

@@ -2,6 +2,7 @@
 
 import random
 from dataclasses import replace
+from itertools import groupby
 
 import numpy as np
 import pytest
@@ -45,7 +46,11 @@ def test_repeating_any_deliveries_changes_no_level_high_or_low(seed):
         for old in draw.choices(sent[-5:], k=draw.randrange(3)):
             often.send(*old, arriving=clock)
     assert often.tick_filter.counts[V.REPEAT] > once.tick_filter.counts[V.REPEAT]
-    assert len(once.rows) > 20 and [row.tolist() for row in often.rows] == [row.tolist() for row in once.rows]
+    assert len(changes(once)) > 20 and changes(often) == changes(once)
+
+
+def changes(rig):
+    return [key for key, _ in groupby(row[["level", "high", "low"]].tolist() for row in rig.rows)]
 
 
 def test_messages_stay_apart_when_they_are_joined():
