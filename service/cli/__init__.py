@@ -5,47 +5,58 @@ import logging
 import os
 import sys
 from importlib import import_module
+from typing import Any
 
 import typer
+from typer.core import TyperGroup
 
 from tickdex.engine.errors import InputError, TickdexError
 
-# Each command and its module, in the order of --help.
-_COMMANDS = {
-    "demo": "demo_init",
-    "init": "demo_init",
-    "import": "importing",
-    "check": "calculate",
-    "history": "calculate",
-    "replay": "calculate",
-    "run": "run",
-    "status": "status",
-    "close": "closes",
-    "approve": "closes",
-    "levels": "closes",
-    "restate": "closes",
-    "backup": "closes",
-    "accept": "decisions",
-    "reject": "decisions",
-    "override": "decisions",
-    "strike": "decisions",
-    "disrupt": "decisions",
-    "resume": "decisions",
-    "decisions": "audit",
-    "ticks": "audit",
-    "select": "selection",
-    "schedule": "selection",
-    "composition": "reports",
-    "explain": "reports",
-    "reconcile": "reports",
+# By task, each command and its module, in the order of --help.
+_TASKS = {
+    "Get started": {"demo": "demo_init", "init": "demo_init"},
+    "Bring in data": {"import": "importing", "check": "calculate"},
+    "Design an index": {
+        "history": "calculate",
+        "select": "selection",
+        "schedule": "selection",
+        "replay": "calculate",
+    },
+    "Run the service": {"run": "run", "status": "status", "backup": "closes"},
+    "Close the day": {"close": "closes", "approve": "closes", "restate": "closes", "levels": "closes"},
+    "Intervene in the day": dict.fromkeys(
+        ("accept", "reject", "override", "strike", "disrupt", "resume"), "decisions"
+    ),
+    "Account for a level": {
+        "explain": "reports",
+        "composition": "reports",
+        "reconcile": "reports",
+        "ticks": "audit",
+        "decisions": "audit",
+    },
 }
+_COMMANDS = {name: module for commands in _TASKS.values() for name, module in commands.items()}
 # Imports and tables make many objects and little garbage, which Python would look for every 700.
 _YOUNG_OBJECTS = 20_000
+
+
+class _ByTask(TyperGroup):
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        """Each command's first paragraph is wrapped, where the default would cut it short."""
+        width = max(map(len, self.commands))
+        for task, names in _TASKS.items():
+            summaries = ((self.commands[name].help or "").partition("\n\n")[0] for name in names)
+            with formatter.section(task):
+                formatter.write_dl(
+                    [(name.ljust(width), text) for name, text in zip(names, summaries, strict=True)]
+                )
 
 
 def build() -> typer.Typer:
     app = typer.Typer(
         name="tickdex",
+        cls=_ByTask,
+        epilog="`tickdex COMMAND --help` gives a command's options, and an example.",
         help="Calculate indices from trades and FX quotes, live or over history.",
         no_args_is_help=True,
         add_completion=False,

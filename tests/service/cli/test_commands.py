@@ -30,6 +30,14 @@ def test_help_imports_nothing_heavy_and_every_command_has_an_example():
         assert re.search(rf"Examples?:.*tickdex {name}", command.help, re.DOTALL), name
 
 
+def test_help_groups_the_commands_by_task_and_cuts_no_description_short():
+    shown = tickdex("--help").stdout
+    assert re.search(r"^Close the day:\n  close .*\n  approve ", shown, re.MULTILINE)
+    for name, command in get_command(build()).commands.items():
+        summary = command.help.partition("\n\n")[0]
+        assert " ".join([name, *summary.split()]) in " ".join(shown.split())
+
+
 def test_history_takes_an_index_a_last_day_and_a_file_and_writes_nothing_else(tmp_path):
     path = example(tmp_path)
     add_closes(path, "2024-06-04", A=61, B=40)
