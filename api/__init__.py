@@ -7,15 +7,17 @@ first used, so that the command line starts quickly.
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-__all__ = ["Engine", "InputError", "Level", "TickdexError", "Workspace"]
+__all__ = ["Engine", "Factsheet", "InputError", "Level", "TickdexError", "Workspace"]
 
 if TYPE_CHECKING:
     from tickdex._engine import Engine, Level
+    from tickdex._factsheet import Factsheet
     from tickdex._workspace import Workspace
     from tickdex.engine.errors import InputError, TickdexError
 else:  # out of a type checker's sight, so that it still flags a misspelt name
     _MODULES = {
         "Engine": "_engine",
+        "Factsheet": "_factsheet",
         "InputError": "engine.errors",
         "Level": "_engine",
         "TickdexError": "engine.errors",

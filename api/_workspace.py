@@ -2,8 +2,9 @@
 
 import datetime
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Self, TypeAlias
@@ -11,14 +12,18 @@ from typing import Self, TypeAlias
 import pandas as pd
 from msgspec.structs import asdict
 
+from tickdex._factsheet import Factsheet, benchmark_of
 from tickdex._frames import Frame, frame_of, plain, table_of
 from tickdex._rulebooks import Rules, rulebook_set_of
 from tickdex.engine.data_checks import Holdings, suspicions
 from tickdex.engine.errors import InputError, refuse
 from tickdex.engine.history import closes
 from tickdex.feeds.tables import market_from_frames
+from tickdex.service.closing.record_check import disagreements
 from tickdex.service.reports import day_reports
+from tickdex.service.reports.factsheet import factsheet
 from tickdex.service.reports.rebalance_preview import proposal_for
+from tickdex.service.reports.track_record import TrackRecords
 from tickdex.service.workspace import loader
 from tickdex.service.workspace.settings import Settings
 from tickdex.store.record import Record
@@ -92,11 +97,7 @@ class Workspace:
             holdings.note(day.index, day.close.day, day.formula.members(day.close.position))
             if index in (None, day.index):
                 rows.append((day.close.day, day.index, float(day.close.level)))
-        doubts = [doubt for doubt in suspicions(market, holdings) if doubt.date <= last]
-        for doubt in doubts[:_WARNINGS]:
-            log.warning("%s", doubt)
-        if len(doubts) > _WARNINGS:
-            log.warning("and %d more doubts about the data", len(doubts) - _WARNINGS)
+        _warn([doubt for doubt in suspicions(market, holdings) if doubt.date <= last])
         frame = pd.DataFrame(sorted(rows), columns=["date", "index", "level"])
         return frame.astype({"date": "datetime64[ns]", "level": float})
 
@@ -142,6 +143,26 @@ class Workspace:
         frame.attrs = _attributes(found, "lines", "totals")
         return frame
 
+    def report(
+        self,
+        index: str,
+        *,
+        against: "str | PathLike[str] | pd.Series | None" = None,
+        series: str | None = None,
+        to: Day | None = None,
+    ) -> Factsheet:
+        """The factsheet, which shows in a notebook and has its statistics as DataFrames.
+
+        The benchmark is an id, a file of levels (in which `series` chooses), or a Series by date.
+        """
+        self._inner.with_dependencies(index)
+        benchmark = benchmark_of(against, self._inner, series)
+        with self._record() as record:
+            tracks = TrackRecords(self._inner, record, datetime.date.max if to is None else _day(to))
+            content = factsheet(tracks, index, benchmark, partial(disagreements, self._inner, record))
+        _warn(content.warnings)
+        return Factsheet(content)
+
     @contextmanager
     def _record(self) -> Iterator[Record | None]:
         if self._folder and (record := Record.existing(self._folder)):
@@ -149,6 +170,13 @@ class Workspace:
                 yield record
         else:
             yield None
+
+
+def _warn(doubts: Sequence[object]) -> None:
+    for doubt in doubts[:_WARNINGS]:
+        log.warning("%s", doubt)
+    if len(doubts) > _WARNINGS:
+        log.warning("and %d more doubts about the data", len(doubts) - _WARNINGS)
 
 
 def _day(day: Day) -> datetime.date:

@@ -95,6 +95,11 @@ class Series:
         row = self.latest_row(name, day)
         return self._origins.at(row - 1) if self._origins and self.days[row] == day.toordinal() else None
 
+    @property
+    def files(self) -> Sequence[str]:
+        """Those that the rows were read from."""
+        return self._origins.files if self._origins else ()
+
     def until(self, day: date) -> "Series":
         """Without the rows that are dated later. Every id stays, even if it has no row left."""
         return self if self._last_ordinal <= day.toordinal() else self._kept(self.days <= day.toordinal())

@@ -18,6 +18,7 @@ _TASKS = {
     "Bring in data": {"import": "importing", "check": "calculate"},
     "Design an index": {
         "history": "calculate",
+        "report": "factsheet",
         "select": "selection",
         "schedule": "selection",
         "replay": "calculate",

@@ -9,7 +9,15 @@ from typing import Annotated
 
 import typer
 
-from tickdex.service.cli.common import AnyIndex, OutFile, WorkspacePath, date_option, output, progress
+from tickdex.service.cli.common import (
+    AnyIndex,
+    OutFile,
+    WorkspacePath,
+    date_option,
+    next_steps,
+    output,
+    progress,
+)
 
 log = logging.getLogger(__name__)
 
@@ -46,7 +54,27 @@ def check_command(
         print(f"warning: {warning}")
     print(f"indices: {len(report.workspace.rulebooks)}, errors: {len(problems)}, warnings: {len(warnings)}")
     if problems or (strict and doubts):
+        next_steps(
+            "Correct what is listed above, and check again:", ["check", workspace, *["--strict"][:strict]]
+        )
         raise typer.Exit(2)
+    if indices := sorted(report.workspace.rulebooks):
+        lead = "Look into the warnings. Then" if doubts else "Next,"
+        next_steps(
+            f"{lead} list the closes, see a factsheet, or go live:",
+            ["history", workspace],
+            _report_line(workspace, indices[0]),
+            ["run", workspace],
+        )
+    else:
+        next_steps(
+            f"Next, put a rulebook in {workspace / 'indices'}, or make one from a fund's holdings:",
+            ["import", workspace, "FILE"],
+        )
+
+
+def _report_line(workspace: Path, index: str) -> list[object]:
+    return ["report", workspace, "--index", index, "--out", f"{index}.html"]
 
 
 def history_command(
@@ -88,6 +116,16 @@ def history_command(
         log.warning("%s", doubt)
     if len(doubts) > _WARNINGS:
         log.warning("and %d more: `tickdex check` lists them all", len(doubts) - _WARNINGS)
+    if not rows:
+        next_steps("Next, add prices from the start date on:", ["import", workspace, "FILE"])
+        return
+    day_shown, shown, _ = max(rows)
+    next_steps(
+        "Next, see a factsheet, account for a close, or go live:",
+        [*_report_line(workspace, shown), *(["--to", to] if to else [])],
+        ["explain", workspace, "--index", shown, "--date", day_shown],
+        ["run", workspace],
+    )
 
 
 def replay_command(

@@ -1,8 +1,9 @@
 """Arguments and output that commands share."""
 
 import getpass
+import shlex
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import date
 from pathlib import Path
@@ -40,6 +41,14 @@ def operator_name(given: str | None) -> str:
         return getpass.getuser()
     except (KeyError, OSError):  # a container's user may have no name
         return ""
+
+
+def next_steps(heading: str, *commands: Sequence[object]) -> None:
+    """Only on a terminal, so that what scripts read stays as it is."""
+    if sys.stderr.isatty():
+        sys.stdout.flush()
+        lines = (f"  tickdex {shlex.join(map(str, command))}" for command in commands)
+        print(f"\n{heading}", *lines, sep="\n", file=sys.stderr)
 
 
 @contextmanager

@@ -4,9 +4,10 @@ import time
 from collections.abc import Callable
 from contextlib import closing, suppress
 from dataclasses import replace
+from datetime import date
 
 from tickdex.engine.errors import InputError
-from tickdex.service.closing.disagreements import RecordComparison, summary
+from tickdex.service.closing.disagreements import Disagreement, RecordComparison, summary
 from tickdex.service.closing.future_rows import latest_date, without_future_rows
 from tickdex.service.workspace.loader import WorkspaceData
 from tickdex.service.workspace.rulebook_choice import choose_rulebooks
@@ -32,13 +33,16 @@ def check_record(
                 return damage, warnings
             for done, index in enumerate(workspace.rulebooks):
                 progress(done, len(workspace.rulebooks))
-                comparison = RecordComparison(workspace, record, index)
-                found = {
-                    each.day: one
-                    for each in record.closes(index)
-                    if (one := comparison.disagreement(each.day))
-                }
+                found = disagreements(workspace, record, index)
                 warnings += [summary(workspace, index, found)] if found else []
     except InputError as error:
         return [error], warnings
     return [], warnings
+
+
+def disagreements(workspace: WorkspaceData, record: Record | None, index: str) -> dict[date, Disagreement]:
+    """The recorded days of one index that the tables no longer give."""
+    if record is None:
+        return {}
+    comparison = RecordComparison(workspace, record, index)
+    return {each.day: one for each in record.closes(index) if (one := comparison.disagreement(each.day))}

@@ -38,7 +38,7 @@ def find(
         cause = f"{index} on {day}: a restatement withdrew the day ({entry.official.reason})"
         raise InputError(cause, "Ask for an earlier revision.")
     if entry:
-        return IndexDay(_reader(entry.rulebook, workspace), *entry.unpack(), entry.official)
+        return IndexDay(reader_formula(entry.rulebook, workspace), *entry.unpack(), entry.official)
     if revision is not None:
         listed = ", ".join(map(str, known))
         remedy = f"It has: {listed}." if known else "The day is not recorded; leave out the revision."
@@ -58,7 +58,7 @@ def next_opening(
         later = record.closes(index, close.day + timedelta(1))
         stored = record.opening(index, later[0].day if later else None)
         if stored and stored[1].previous_day == close.day:
-            return _reader(stored[0], workspace), stored[1]
+            return reader_formula(stored[0], workspace), stored[1]
         # The service could not roll it; trying again says why.
         workspace.with_dependencies(index)  # refuses an index that has no rulebook any more
         formula = workspace.dependencies.formula_for(formula.rulebook, record.level)
@@ -87,7 +87,7 @@ def _calculated(workspace: WorkspaceData, index: str, day: date) -> IndexDay:
     raise InputError(f"{index} has no close on {day}: {reason}", remedy)
 
 
-def _reader(rulebook: Rulebook, workspace: WorkspaceData) -> Formula[Any]:
+def reader_formula(rulebook: Rulebook, workspace: WorkspaceData) -> Formula[Any]:
     """A formula to read stored positions with, whatever has become of the tables since."""
     market = workspace.market
     names = (rulebook.calendar, rulebook.schedule and rulebook.schedule.calendar)

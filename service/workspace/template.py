@@ -75,7 +75,9 @@ def _files(last: date) -> dict[str, str]:
     templates = files("tickdex.config").joinpath("starter")
     return {
         **{n: templates.joinpath(n).read_text("utf-8").replace("START_DATE", str(start)) for n in _TEMPLATES},
-        "data/instruments.csv": _csv(",".join(_Company._fields[:-1]), (each[:-1] for each in _COMPANIES)),
+        "data/instruments.csv": _csv(
+            ",".join([*_Company._fields[:-1], "simulated"]), ((*each[:-1], "true") for each in _COMPANIES)
+        ),
         "data/prices.csv": _csv("date,id,close", sorted(tuple(row) for fx, row in rows if not fx)),
         "data/fx.csv": _csv("date,pair,rate", (row for fx, row in rows if fx)),
         "data/compositions.csv": _csv(

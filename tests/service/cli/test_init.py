@@ -39,7 +39,9 @@ def test_the_suggested_commands_work(tmp_path):
 
     lines = re.findall(r"^  tickdex (.*)", run("init", str(tmp_path / "my indices")).stdout, re.M)
     done = {line.split()[0]: run(*shlex.split(line)) for line in lines if not line.startswith("run")}
-    assert {name: each.exit_code for name, each in done.items()} == {"check": 0, "history": 0, "replay": 0}
+    assert {name: each.exit_code for name, each in done.items()} == dict.fromkeys(
+        ("check", "history", "report", "replay"), 0
+    )
     for name in ("MYIDX", "TOP3"):
         assert f",{name},1000.00\n" in done["history"].stdout
         assert len(set(re.findall(f",{name},([0-9.]+),", done["replay"].stdout))) > 5

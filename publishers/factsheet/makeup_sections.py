@@ -1,0 +1,82 @@
+"""The factsheet's members, weights by group, and turnover."""
+
+from collections.abc import Mapping
+from xml.etree.ElementTree import Element
+
+from tickdex.publishers.factsheet.charts import bar
+from tickdex.publishers.factsheet.content import UNKNOWN, Makeup, Turnover
+from tickdex.publishers.factsheet.markup import NONE, Part, counted, day_text, grid, number, section, tag
+
+_LARGEST, _MOST_GROUPS = 10, 12
+_COLUMNS = ("Sector", "Country", "Rating", "Currency")
+_FEW_REBALANCES = 4  # more than these are set side by side
+
+
+def members_section(makeup: Makeup, whose: str) -> Element:
+    largest, total = makeup.members[:_LARGEST], len(makeup.members)
+    groups = [name for name in _COLUMNS if any(name in member.groups for member in largest)]
+    bonds = any(member.bond_yield is not None for member in largest)
+    named = any(member.name for member in largest)
+    headings = [*["Name"][:named], "Id", *groups]
+    rows: list[list[Part]] = [
+        [
+            *[member.name or member.id][:named],
+            tag("span.quiet" if named else "span", member.id),
+            *(member.groups.get(name, NONE) for name in groups),
+            *((number(member.bond_yield), number(member.duration)) if bonds else ()),
+            number(member.weight),
+        ]
+        for member in largest
+    ]
+    numbers = [*(("Yield %", "Duration") if bonds else ()), "Weight %"]
+    weight = number(sum(member.weight for member in largest), 2, "%")
+    return section(
+        "Largest members" if total > _LARGEST else "Members",
+        grid([*headings, *numbers], rows, len(headings), "members"),
+        unit=whose,
+        note=f"These {_LARGEST} of {total:,} members make up {weight}." if total > _LARGEST else "",
+    )
+
+
+def weights_section(makeup: Makeup, whose: str) -> Element:
+    blocks = (tag("div", tag("h3", title), _bars(weights)) for title, weights in makeup.breakdowns.items())
+    return section("Weights", tag("div.columns", blocks), unit=f"% {whose}".strip())
+
+
+def turnover_section(makeup: Makeup, whose: str) -> Element:
+    newest = makeup.turnovers[::-1]
+    if not newest:
+        return section("Turnover", tag("p", "There has been no rebalance yet."), unit=whose)
+    size = len(newest) if len(newest) <= _FEW_REBALANCES else -(-len(newest) // 2)
+    headings = ("Rebalance", "In", "Out", "Members", "Turnover")
+    tables = (grid(headings, map(_turnover, newest[at : at + size])) for at in range(0, len(newest), size))
+    mean = number(sum(each.percent for each in newest) / len(newest), 2, "%")
+    return section(
+        "Turnover",
+        tag("div.halves", tables),
+        unit=f"% {whose}".strip() + ", one way",
+        note=f"The mean of {counted(len(newest), 'rebalance')} is {mean}." if newest[1:] else "",
+    )
+
+
+def _turnover(each: Turnover) -> list[str]:
+    return [
+        day_text(each.day),
+        *(f"{n:,}" for n in (each.added, each.removed, each.members)),
+        number(each.percent),
+    ]
+
+
+def _bars(weights: Mapping[str, float]) -> Element:
+    known = [(name, weight) for name, weight in weights.items() if name != UNKNOWN]
+    if len(known) > _MOST_GROUPS:
+        rest = known[_MOST_GROUPS - 1 :]
+        known[_MOST_GROUPS - 1 :] = [(f"{len(rest)} others", sum(weight for _, weight in rest))]
+    shown = known + [(name, weight) for name, weight in weights.items() if name == UNKNOWN]
+    longest = max(weight for _, weight in shown) or 1
+    return grid(
+        (),
+        ([tag("span", name), bar(weight / longest), number(weight, 1)] for name, weight in shown),
+        2,
+        "bars",
+    )

@@ -1,0 +1,136 @@
+"""Put a factsheet's page together."""
+
+from base64 import b64encode
+from collections.abc import Iterator
+from hashlib import sha256
+from importlib.resources import files
+from xml.etree.ElementTree import Element, tostring
+
+from tickdex.publishers.factsheet import makeup_sections, performance_sections
+from tickdex.publishers.factsheet.content import FactsheetContent
+from tickdex.publishers.factsheet.markup import MONTHS, counted, day_text, number, section, tag
+from tickdex.publishers.factsheet.rule_text import kind_text, rule_sentences
+
+_STYLE = files("tickdex.publishers.factsheet").joinpath("factsheet.css").read_text("utf-8")
+_STYLE_HASH = b64encode(sha256(_STYLE.encode()).digest()).decode()
+# The page may load nothing and run nothing, wherever it is opened.
+CONTENT_POLICY = f"default-src 'none'; style-src 'sha256-{_STYLE_HASH}'; img-src data:"
+_MOST_WARNINGS = 30
+# Those of a formula's figures that go at the top: the label, the factor, the places and the unit.
+_FIGURES = {
+    "yield": ("Yield to maturity", 1, 2, "%"),
+    "duration": ("Modified duration", 1, 2, ""),
+}
+
+
+def factsheet_html(content: FactsheetContent) -> str:
+    rulebook, day = content.rulebook, content.closes.days[-1]
+    head = tag(
+        "head",
+        tag("meta", charset="utf-8"),
+        tag("meta", http_equiv="Content-Security-Policy", content=CONTENT_POLICY),
+        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        tag("title", f"{rulebook.id} factsheet, {day_text(day)}{' (simulated)' * content.simulated}"),
+        tag("link", rel="icon", href="data:,"),
+        tag("style", _STYLE),
+    )
+    body = tag(
+        "body", tag("main", _heading(content), _notices(content), _key_figures(content), _sections(content))
+    )
+    page = tag("html.simulated" if content.simulated else "html", head, body, lang="en")
+    return f"<!doctype html>\n{tostring(page, 'unicode', method='html')}\n"
+
+
+def _heading(content: FactsheetContent) -> Element:
+    rulebook, day = content.rulebook, content.closes.days[-1]
+    codes = {"ISIN": rulebook.identifiers.isin, "RIC": rulebook.identifiers.ric}
+    codes["Ticker"] = None if rulebook.identifiers.ticker == rulebook.id else rulebook.identifiers.ticker
+    facts = [*[rulebook.id][: bool(rulebook.name)], kind_text(rulebook), rulebook.currency]
+    facts += [f"{label} {code}" for label, code in codes.items() if code]
+    return tag(
+        "header",
+        tag("div", tag("h1", rulebook.name or rulebook.id), tag("p", " · ".join(facts))),
+        tag("p.date", tag("b", "Factsheet"), f"{day.day} {MONTHS[day.month - 1]} {day.year}"),
+    )
+
+
+def _notices(content: FactsheetContent) -> Iterator[Element]:
+    if content.simulated:
+        yield tag(
+            "p.notice", tag("b", "Simulated data."), " The prices are made up, so no figure here is real."
+        )
+    if count := len(content.warnings):
+        yield tag(
+            "p.notice",
+            tag("b", f"{counted(count, 'data warning')}."),
+            " See ",
+            tag("a", "the list", href="#warnings"),
+            " before relying on these figures.",
+        )
+
+
+def _key_figures(content: FactsheetContent) -> Element:
+    life = performance_sections.whole_life(content)
+    trailing = {row.period.name: row.own.total for row in content.statistics if row.period.kind == "trailing"}
+    figures = {"Level": number(content.closes.levels[-1], content.rulebook.rounding.level)}
+    if "YTD" in trailing:
+        figures["Year to date"] = number(trailing["YTD"], 2, "%", signed=True)
+    if life.annualised is None:
+        figures["Since start"] = number(life.total, 2, "%", signed=True)
+    else:
+        figures["Annualised return"] = number(life.annualised, 2, "%", signed=True)
+    figures["Volatility"] = number(life.volatility, 2, "%")
+    figures["Greatest drawdown"] = number(life.drawdown.depth, 2, "%")
+    for key, (label, factor, places, unit) in _FIGURES.items():
+        if (value := content.figures.get(key)) is not None:
+            figures[label] = number(factor * float(str(value)), places, unit)
+    if content.makeup and content.makeup.owner == content.rulebook.id and len(figures) < 7:
+        figures["Members"] = f"{len(content.makeup.members):,}"
+    return tag("dl", (tag("div", tag("dt", label), tag("dd", value)) for label, value in figures.items()))
+
+
+def _sections(content: FactsheetContent) -> Iterator[Element | None]:
+    yield performance_sections.level_section(content)
+    if len(content.closes.days) > 1:
+        yield performance_sections.returns_section(content)
+        years, risk = performance_sections.years_section(content), performance_sections.risk_section(content)
+        yield tag("div.pair", years, risk)
+        yield performance_sections.exposure_section(content)
+    if makeup := content.makeup:
+        whose = "" if makeup.owner == content.rulebook.id else f"of the underlying, {makeup.owner}"
+        if makeup.members:
+            yield makeup_sections.members_section(makeup, whose)
+            yield makeup_sections.weights_section(makeup, whose)
+        yield makeup_sections.turnover_section(makeup, whose)
+    yield section("Rules", tag("p", " ".join(rule_sentences(content.rulebook))))
+    yield _warnings(content)
+    yield tag("footer", " ".join(_provenance(content)))
+
+
+def _provenance(content: FactsheetContent) -> Iterator[str]:
+    days, live = content.closes.days, content.live_days
+    if not live:
+        yield f"Every close, from {day_text(days[0])} to {day_text(days[-1])}, is back-tested."
+    else:
+        tested = len(days) - len(live)
+        yield f"The index was calculated live on {counted(len(live), 'day')}, from {day_text(min(live))}."
+        if tested:
+            yield f"{counted(tested, 'other close')} {'is' if tested == 1 else 'are'} back-tested."
+    if len(live) < len(days):
+        yield "A back-tested close was calculated later, by rules that may have been chosen with hindsight."
+    if content.recorded_until:
+        yield f"Closes up to {day_text(content.recorded_until)} are from the record, as last revised."
+    yield "An index bears no costs but those in its rules, and its past returns do not predict future ones."
+    yield f"Calculated by tickdex, under version {content.rulebook.version} of the rulebook."
+
+
+def _warnings(content: FactsheetContent) -> Element:
+    shown, rest = content.warnings[:_MOST_WARNINGS], len(content.warnings) - _MOST_WARNINGS
+    listed = tag("ul.warnings", (tag("li", text) for text in shown))
+    element = section(
+        "Data warnings",
+        listed if shown else tag("p", "The checks of the data found nothing."),
+        note=f"There are {rest:,} more, which `tickdex check` lists." if rest > 0 else "",
+    )
+    element.set("id", "warnings")
+    return element
