@@ -43,6 +43,7 @@ class Suspect(NamedTuple):
     holds: bool = True
     table: Literal["prices", "fx"] = "prices"
     ids: Sequence[str] = ()  # whose rows are not to be trusted
+    parts: Sequence[tuple[Figure, float]] = ()  # the figures in question, each with its share of the points
 
     def __str__(self) -> str:
         return f"{self.evidence} ({self.points:+.2f} points)"
@@ -87,7 +88,8 @@ class CloseCheck:
             evidence, expected = f"it was {row.previous:.10g} before, {slip}", row.previous
         else:
             return None
-        return Suspect(f"{self._stated(row)}, but {evidence}", self._points(row, expected), ids=[row.id])
+        points = self._points(row, expected)
+        return Suspect(f"{self._stated(row)}, but {evidence}", points, ids=[row.id], parts=[(row, points)])
 
     def _wrong_fixing(self, row: Figure) -> Suspect | None:
         expected, holds = row.trades.last if row.trades else row.previous, True
@@ -106,7 +108,8 @@ class CloseCheck:
             evidence, holds = f"it was {row.previous:.10g} before", bool(inverted or _slip(row))
         likeness = ", like an inverted rate" if inverted else ", like a repeated file" if row.repeated else ""
         text = f"{self._stated(row, 'fx')}, but {evidence}{likeness}"
-        return Suspect(text, self._fx_points(row, expected), holds, "fx", [row.id] if holds else [])
+        points = self._fx_points(row, expected)
+        return Suspect(text, points, holds, "fx", [row.id] if holds else [], [(row, points)])
 
     def _repeats(self, closes: Sequence[Figure]) -> Iterator[Suspect]:
         """Vendors send a file for each market, so each exchange's closes are also judged by themselves."""
@@ -133,8 +136,9 @@ class CloseCheck:
                 )
             else:
                 evidence += ", like a repeated file"
+            parts = [(row, self._points(row, row.trades.last) if row.trades else 0.0) for row in stale]
             yield Suspect(
-                evidence, sum(self._points(*pair) for pair in traded), ids=[row.id for row in stale]
+                evidence, sum(each for _, each in parts), ids=[row.id for row in stale], parts=parts
             )
 
     def _with_peers(self, rows: Sequence[Figure], exchange: Calendar | None) -> Sequence[Figure]:
@@ -171,14 +175,16 @@ class CloseCheck:
                 evidence = (
                     f"{self._stated(one)} and that of {other.id} {other.price:.10g}, like two swapped rows"
                 )
-                points = self._points(one, other.price) + self._points(other, one.price)
-                yield Suspect(evidence, points, ids=[one.id, other.id])
+                parts = [(one, self._points(one, other.price)), (other, self._points(other, one.price))]
+                yield Suspect(evidence, parts[0][1] + parts[1][1], ids=[one.id, other.id], parts=parts)
                 del gaps[one], gaps[other]
         for row, gap in gaps.items():
             points = self._points(row, row.previous)
             if gap > _WIDE_GAP or abs(points) > _NOTICEABLE * float(self.close.level):
                 evidence = f"it was {row.previous:.10g} before, as if an action were missing or false"
-                yield Suspect(f"{self._stated(row)}, but {evidence}", points, holds=False)
+                yield Suspect(
+                    f"{self._stated(row)}, but {evidence}", points, holds=False, parts=[(row, points)]
+                )
 
     def _lacks_its_action(self, row: Figure, market_move: float) -> bool:
         """Whether the day's actions adjust its price by much, and the close shows nothing of that."""
@@ -228,7 +234,9 @@ class CloseCheck:
         if abs(points) > _NOTICEABLE_SUM * (float(self.close.level) - points):
             row, trades, table = traded[max(outside, key=lambda place: abs(effects[place]))]
             others = f", and {len(outside) - 1} more are outside their ranges" if outside[1:] else ""
-            yield Suspect(f"{self._stated(row, table)}, but it traded {trades}{others}", points, holds=False)
+            evidence = f"{self._stated(row, table)}, but it traded {trades}{others}"
+            parts = [(traded[place][0], effects[place]) for place in outside]
+            yield Suspect(evidence, points, holds=False, parts=parts)
 
     def _stated(self, row: Figure, table: str = "prices") -> str:
         kind = "fixing" if table == "fx" else "close"

@@ -1,6 +1,7 @@
 """How the service is doing at one moment. The metrics and the operations view are made from this."""
 
 from datetime import date
+from decimal import Decimal
 from typing import Literal
 
 from msgspec import Struct
@@ -59,11 +60,48 @@ class RejectedTick(Struct):
     text: str
 
 
+class SuspectFigure(Struct):
+    """An official close or fixing, beside what else is known of it."""
+
+    id: str
+    official: float
+    previous: float | None
+    low: float | None  # of the day's confirmed trades, as are `high` and `last`
+    high: float | None
+    last: float | None
+    points: float  # by how much it raises the level
+
+
+class CloseEvidence(Struct):
+    """Why a close is held."""
+
+    level: Decimal
+    previous_close: Decimal | None
+    findings: list[str]
+    figures: list[SuspectFigure]  # those with the greatest effect
+    more_figures: int
+
+
 class WaitingClose(Struct):
     index: str
     date: date
     reason: str
     overdue: bool
+    evidence: CloseEvidence | None = None
+
+
+class OutOfStepDay(Struct):
+    date: date
+    old: Decimal | None  # as recorded
+    new: Decimal | None  # as the tables give it, going on from the recorded close before
+    cause: str
+
+
+class OutOfStepRecord(Struct):
+    index: str
+    since: date  # the first day to restate
+    days: list[OutOfStepDay]  # the earliest
+    more_days: int
 
 
 class HealthReport(Struct):
@@ -88,3 +126,4 @@ class HealthReport(Struct):
     levels_published: int
     journal_bytes: int
     journal_ticks_lost: int
+    out_of_step: list[OutOfStepRecord] = []  # `tickdex status` may be asking an older service

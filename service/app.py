@@ -40,6 +40,7 @@ from tickdex.service.monitoring.health import HealthMonitor
 from tickdex.service.mqtt.connection import unavailable
 from tickdex.service.pacing import collect_garbage
 from tickdex.service.web.commands import CommandRoutes
+from tickdex.service.web.factsheets import FactsheetRoutes
 from tickdex.service.web.indices import IndexRoutes
 from tickdex.service.web.operations import OperationRoutes
 from tickdex.service.web.server import application
@@ -116,6 +117,7 @@ class Service:
             self.index_store.workspace.settings.http,
             OperationRoutes(health, self.metrics, self.level_cache, self.clock, leadership.views()),
             CommandRoutes(self.token, core.started, leadership.close, leadership.restate, self._decide),
+            FactsheetRoutes(self.index_store, self.scheduler.record_watch),
             IndexRoutes(self.index_store, self.processor, self.clock, self.eod_writer.pro_formas),
             LevelStream(self.level_cache, self.index_store, self.clock, core.started, health.attention_count),
         )

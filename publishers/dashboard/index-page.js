@@ -12,7 +12,7 @@ import { newestOnly, repeat } from "./service.js";
 
 const RANGE = ["open", "high", "low", "previous"];
 
-function quoteHeading(index, signal) {
+function quoteHeading(index, factsheet, signal) {
   const { parts, update } = quoteParts(index, ["level", "change", "percent", "status", "age", ...RANGE]);
   const time = h("span");
   const provisional = h("span", { title: "The day before is not closed, so these levels may yet change" });
@@ -32,6 +32,7 @@ function quoteHeading(index, signal) {
       h("span.name", index.name),
       h("span.tag", kind(index)),
       h("span.tag", index.currency),
+      factsheet,
     ),
     h(".last", parts.level, parts.change, parts.percent),
     definitions(RANGE.map((name) => [FIELDS[name].title, parts[name]])),
@@ -47,6 +48,8 @@ function build(page, index, signal) {
     closesPanels(index),
   ];
   const [side, problem] = [h(".side"), h("p.problem", { hidden: "" })];
+  const href = `api/${indexRoute(index.index, "/factsheet")}`;
+  const factsheet = h("a", { href, target: "_blank", hidden: "" }, "Factsheet");
   let [known, knownClose, phase] = ["", undefined, undefined];
 
   async function load() {
@@ -56,6 +59,7 @@ function build(page, index, signal) {
     if (facts !== known) side.replaceChildren(...factPanels(body));
     if (close !== knownClose) for (const each of [closes, members, chart]) each.load();
     [known, knownClose, problem.hidden] = [facts, close, !body.problem];
+    factsheet.hidden = !body.close;
     show(problem, body.problem ?? "");
   }
 
@@ -66,7 +70,7 @@ function build(page, index, signal) {
   }
 
   const panels = h(".columns", h(".stack", chart.element, members.element), side);
-  page.replaceChildren(quoteHeading(index, signal), problem, panels, closes.element);
+  page.replaceChildren(quoteHeading(index, factsheet, signal), problem, panels, closes.element);
   market.addEventListener("levels", loadOnNewPhase, { signal });
   market.addEventListener("back", () => ((knownClose = undefined), load()), { signal });
   repeat(load, 10_000, signal);

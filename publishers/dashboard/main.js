@@ -54,6 +54,7 @@ function route() {
 
 function onKey(event) {
   if (event.target === overview.search || event.ctrlKey || event.metaKey || event.altKey) return;
+  if (document.querySelector("dialog[open]")) return;
   if (event.key === "Escape") location.hash = "#/";
   if (event.key !== "/") return;
   event.preventDefault();

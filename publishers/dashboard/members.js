@@ -1,7 +1,8 @@
 // An index's members, with their weights and what each has added to the day's change.
 
 import { h, indexRoute, panel, show } from "./dom.js";
-import { fixed, percent, placesFor, signed, signedPercent, tone, words } from "./format.js";
+import { NONE, age, fixed, percent, placesFor, signed, signedPercent, tone, words } from "./format.js";
+import { market } from "./market.js";
 import { newestOnly, repeat } from "./service.js";
 import { numberColumn, table, textColumn } from "./table.js";
 
@@ -23,6 +24,7 @@ function columns(members, decimals) {
     even("Shares", "shares", 0, values("shares").some((count) => count > 1000) ? 2 : 6, minor),
     has("amount") && numberColumn("Amount", "amount", (amount) => `${fixed(amount / 1e6, 1)}m`, minor),
     even("Price", "price", 2, 4),
+    has("last_trade") && numberColumn("Last trade", "silence", (time) => (time == null ? NONE : age(time)), minor),
     numberColumn("%", "move", signedPercent, { tone: (member) => tone(member.move) }),
     foreign && even("FX", "fx", 4, 6, minor),
     even("Accrued", "accrued", 3, 3, minor),
@@ -56,6 +58,7 @@ export function membersPanel(index, signal) {
     live = body.live;
     for (const member of body.members) {
       member.move = member.previous_price ? 100 * (member.price / member.previous_price - 1) : null;
+      member.silence = member.last_trade ? market.now - Date.parse(member.last_trade) : null;
     }
     members.update(columns(body.members, decimals), body.members);
     show(summary, `${fixed(body.members.length)}, ${live ? "live on" : "at the close of"} ${body.date}`);

@@ -1,9 +1,12 @@
-// How the service is doing: alerts, feeds, held and rejected ticks, and closes.
+// How the service is doing: alerts, feeds, held and rejected ticks, and closes; and what to decide.
 
 import { closeNote } from "./closes.js";
+import { approve, decideTick, strike } from "./decisions.js";
 import { h, indexPage, panel, show } from "./dom.js";
+import { heldClosesPanel, outOfStepPanel } from "./evidence.js";
 import { NONE, age, capital, fixed, full, signedPercent, stamp, tone, words } from "./format.js";
 import { market } from "./market.js";
+import { actionButton, operatorBar } from "./operator.js";
 import { get, repeat } from "./service.js";
 import { numberColumn, table, textColumn } from "./table.js";
 
@@ -13,6 +16,8 @@ const timeColumn = (title, key, extras) => ({ title, text: (row) => stamp(row[ke
 const indexColumn = textColumn("Index", "index", {
   node: ({ index }) => h("a", { href: indexPage(index) }, index),
 });
+
+const actionColumn = (key, buttons) => ({ title: "Decide", operator: true, text: key, node: buttons });
 
 function feedState({ connected, standby, silent }) {
   if (!connected) return ["Disconnected", "disrupted"];
@@ -81,16 +86,27 @@ const TABLES = [
         wide: true,
         text: (tick) => (tick.until ? stamp(tick.until) : "an operator decides"),
       },
+      actionColumn(
+        (tick) => `${tick.id} ${tick.price} ${tick.last_price}`,
+        (tick) =>
+          ["accept", "reject"].map((action) =>
+            actionButton(capital(action), tick.id, () => decideTick(action, tick)),
+          ),
+      ),
     ],
   },
   {
     title: "Closes waiting",
     empty: "No close is waiting.",
-    rows: (v) => v.waiting,
+    rows: (v) => v.waiting.filter((close) => !close.evidence),
     columns: [
       indexColumn,
       textColumn("Date", "date", { tone: (close) => (close.overdue ? "disrupted" : "") }),
       textColumn("Reason", "reason", { wide: true }),
+      actionColumn(
+        (close) => `${close.index} ${close.date} ${close.overdue}`,
+        (close) => (close.overdue ? actionButton("Approve", close.index, () => approve(close)) : []),
+      ),
     ],
   },
   {
@@ -140,6 +156,7 @@ export function mountOperations(page, signal) {
     "dl.figures",
     figures.map(({ label, value }) => h("div", h("dt", label), value)),
   );
+  const cases = [heldClosesPanel(), outOfStepPanel()];
   let before = null;
 
   async function load() {
@@ -149,12 +166,15 @@ export function mountOperations(page, signal) {
     const rate = before?.accepted <= body.accepted ? (body.accepted - before.accepted) / seconds : null;
     const vitals = (before = { ...body, ...last, rate, read: performance.now() });
     for (const { read, value } of figures) show(value, ...read(vitals));
+    for (const { update } of cases) update(vitals);
     for (const { update, columns, rows, note, summary } of lists) {
       update(columns, rows(vitals));
       show(note, summary?.(vitals) ?? "");
     }
   }
 
-  page.append(h("h1.unseen", "Operations"), strip, h(".halves", panels));
+  const bar = operatorBar(signal, actionButton("Strike a tick", "", strike));
+  const halves = h(".halves", ...cases.map(({ element }) => element), panels);
+  page.append(h("h1.unseen", "Operations"), bar, strip, halves);
   repeat(load, 1500, signal);
 }

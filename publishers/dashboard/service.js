@@ -1,7 +1,8 @@
 // The page's end of the line to the service; see worker.js.
 
 const script = new URL("worker.js", import.meta.url);
-const port = window.SharedWorker ? new SharedWorker(script).port : new Worker(script);
+// A tab from before an upgrade keeps the old worker alive, so change the name when the messages change.
+const port = window.SharedWorker ? new SharedWorker(script, "2").port : new Worker(script);
 const waiting = new Map();
 let tickets = 0;
 let hear = () => {};
@@ -12,13 +13,16 @@ port.onmessage = ({ data: { kind, ticket, data } }) => {
   waiting.delete(ticket);
 };
 
-/** Resolves to `{body}`, to `{problem}` if the service refuses, or to `{}` if it cannot be reached. */
-export function get(route) {
+/** Resolves to `{body}`, to `{problem, status}` if the service refuses, or to `{}` if it cannot be reached. */
+function ask(request) {
   return new Promise((resolve) => {
     waiting.set(++tickets, resolve);
-    port.postMessage({ kind: "get", ticket: tickets, route });
+    port.postMessage({ ...request, ticket: tickets });
   });
 }
+
+export const get = (route) => ask({ kind: "get", route });
+export const post = (route, command, token) => ask({ kind: "post", route, command, token });
 
 /** A hidden tab stops listening, so that nothing piles up for it. */
 export function listen(listener) {

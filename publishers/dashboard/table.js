@@ -24,8 +24,8 @@ export function markOrder(heading, column, order) {
 
 /**
  * A column has a `title` and `text(row)`, and may have `tone(row)`, `value(row)` to sort by, `node(row)` in
- * place of its text, `bar(row)` between 0 and 1, and the flags `number`, `wide` (takes spare room) and `minor`
- * (left out on a phone).
+ * place of its text (built anew when that changes), `bar(row)` between 0 and 1, and the flags `number`, `wide`
+ * (takes spare room), `minor` (left out on a phone) and `operator` (shown only to one who has signed in).
  */
 export function table(label, { empty = "None.", order = null, page = 100 } = {}) {
   const [head, body, note] = [h("tr"), h("tbody"), h("p.empty", empty)];
@@ -35,7 +35,7 @@ export function table(label, { empty = "None.", order = null, page = 100 } = {})
   let [columns, rows, limit] = [[], [], page];
 
   const cell = (tag, column) =>
-    h([tag, ...["number", "wide", "minor"].filter((flag) => column[flag])].join("."));
+    h([tag, ...["number", "wide", "minor", "operator"].filter((flag) => column[flag])].join("."));
 
   function heading(column) {
     const sort = () => ((order = turned(order, column)), draw());
@@ -49,7 +49,10 @@ export function table(label, { empty = "None.", order = null, page = 100 } = {})
   function fill(element, column, row) {
     const text = column.text(row);
     if (!column.node) show(element, text, column.tone?.(row));
-    else if (element.textContent !== text) element.replaceChildren(column.node(row));
+    else if (element.dataset.text !== text) {
+      element.dataset.text = text;
+      element.replaceChildren(...[column.node(row)].flat());
+    }
     if (column.wide) element.title = text;
     if (column.bar) element.style.setProperty("--bar", column.bar(row));
   }

@@ -43,20 +43,24 @@ function connect() {
   expectNews();
 }
 
-async function answer(route) {
+/** A command has no time limit, since a restatement can take minutes. Its token is not kept here. */
+async function answer(route, command, token) {
+  const options = command
+    ? { method: "POST", body: JSON.stringify(command), headers: { Authorization: `Bearer ${token}` } }
+    : { signal: AbortSignal.timeout(30_000) };
   try {
-    const response = await fetch(api(route), { signal: AbortSignal.timeout(30_000) });
+    const response = await fetch(api(route), options);
     const body = await response.json();
-    return response.ok ? { body } : { problem: body };
+    return response.ok ? { body } : { problem: body, status: response.status };
   } catch {
     return {};
   }
 }
 
 function serve(port) {
-  port.onmessage = async ({ data: { kind, ticket, route } }) => {
-    if (kind === "get") {
-      port.postMessage({ kind: "answer", ticket, data: await answer(route) });
+  port.onmessage = async ({ data: { kind, ticket, route, command, token } }) => {
+    if (kind === "get" || kind === "post") {
+      port.postMessage({ kind: "answer", ticket, data: await answer(route, command, token) });
     } else if (kind === "listen") {
       listeners.add(port);
       connect();

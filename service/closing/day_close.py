@@ -12,6 +12,7 @@ from tickdex.engine.errors import InputError
 from tickdex.engine.formulas.base import Close, Formula, Opening
 from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.times import MINUTE, NEVER, iso, local_date, local_instant
+from tickdex.publishers.health import CloseEvidence, SuspectFigure
 from tickdex.service.closing.day_trades import DayTrades
 from tickdex.service.closing.faults import fault_of_close
 from tickdex.service.closing.index_store import IndexState
@@ -27,7 +28,7 @@ _RETRY_AFTER = 5 * MINUTE
 _LONGEST_HOLIDAY = 4
 # A close on fallbacks needs a close or a trade for this share of the value that was open for trading.
 _LEAST_COVERED = 0.75
-_SUSPECTS_NAMED = 5
+_SUSPECTS_NAMED, _FIGURES_SHOWN = 5, 10
 
 
 class PendingClose(NamedTuple):
@@ -39,7 +40,12 @@ class PendingClose(NamedTuple):
     early: bool = False  # its hours have not ended
     overdue: bool = False
     error: InputError | None = None
-    held: bool = False  # it could be recorded, but looks wrong
+    evidence: CloseEvidence | None = None
+
+    @property
+    def held(self) -> bool:
+        """It could be recorded, but looks wrong."""
+        return self.evidence is not None
 
 
 class ReadyClose(NamedTuple):
@@ -160,10 +166,12 @@ class DayCloser:
             f"it is held at {close.level:f}{change}: {doubts}. Correct the tables, which releases it,"
             f" or record it as it is: {self._approve_command(rulebook, close.day)}"
         )
+        figures_shown, more = _figures(suspects)
+        previous = opening.previous_level if opening else None
+        evidence = CloseEvidence(close.level, previous, findings, figures_shown, more)
         # Tried again now and then, since late trades may yet confirm it.
-        return PendingClose(
-            close.day, reason, self.now + _RETRY_AFTER, overdue=self.is_late(rulebook, close.day), held=True
-        )
+        late = self.is_late(rulebook, close.day)
+        return PendingClose(close.day, reason, self.now + _RETRY_AFTER, overdue=late, evidence=evidence)
 
     def _approves(self, rulebook: Rulebook) -> bool:
         return isinstance(self.request, Approval) and self.request.index == rulebook.id
@@ -196,3 +204,13 @@ def _listed(suspects: list[Suspect]) -> list[str]:
     named, rest = suspects[:_SUSPECTS_NAMED], suspects[_SUSPECTS_NAMED:]
     more = [f"and {len(rest)} more ({sum(each.points for each in rest):+.2f} points)"] if rest else []
     return [*map(str, named), *more]
+
+
+def _figures(suspects: list[Suspect]) -> tuple[list[SuspectFigure], int]:
+    """Those with the greatest effect, and how many others there are."""
+    parts = {row.id: (row, points) for each in reversed(suspects) for row, points in each.parts}
+    shown = []
+    for row, points in sorted(parts.values(), key=lambda part: (-abs(part[1]), part[0].id))[:_FIGURES_SHOWN]:
+        low, high, last = row.trades[:3] if row.trades else (None, None, None)
+        shown.append(SuspectFigure(row.id, row.price, row.previous or None, low, high, last, points))
+    return shown, len(parts) - len(shown)

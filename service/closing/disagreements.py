@@ -7,11 +7,13 @@ edited rulebook is no disagreement, and a wrong day does not make all later ones
 import shlex
 from collections.abc import Iterator, Mapping
 from datetime import date, timedelta
+from decimal import Decimal
 from typing import Any, NamedTuple
 
 from tickdex.engine.errors import InputError, Origin
 from tickdex.engine.formulas.base import Close, Formula, Opening
 from tickdex.engine.history import Day, days
+from tickdex.publishers.health import OutOfStepDay, OutOfStepRecord
 from tickdex.service.closing.faults import fault_of_close, fault_of_roll, fault_of_start
 from tickdex.service.closing.price_coverage import PriceCoverage
 from tickdex.service.closing.restatement import is_as_recorded, recorded_trades
@@ -20,12 +22,15 @@ from tickdex.store.models import StoredClose, same_position
 from tickdex.store.record import Record
 from tickdex.store.record_errors import DamagedRecord
 
-_MOST_CAUSES, _MOST_DAYS = 5, 3
+_MOST_CAUSES, _MOST_DAYS, _DAYS_SHOWN = 5, 3, 10
 
 
 class Disagreement(NamedTuple):
     since: date  # the first day to restate
     text: str
+    old: Decimal | None = None
+    new: Decimal | None = None
+    cause: str = ""  # the rows, if `text` also has the levels
 
 
 class RecordComparison:
@@ -53,18 +58,21 @@ class RecordComparison:
         except InputError as error:
             if self._workspace.market.faults:
                 return None
-            return Disagreement(day, f"{day} can no longer be calculated: {error}")
+            return Disagreement(day, f"{day} can no longer be calculated: {error}", close.level)
         if found is None:
-            return Disagreement(day, f"{day} is no longer a calculation day")
+            return Disagreement(day, f"{day} is no longer a calculation day", close.level)
         if found.close.day != day:
-            return Disagreement(found.close.day, f"the record lacks {found.close.day}, now a calculation day")
+            text = f"the record lacks {found.close.day}, now a calculation day"
+            return Disagreement(found.close.day, text, new=found.close.level)
         if is_as_recorded(entry, found) or (previous and fault_of_roll(formula, previous, found.opening)):
             return None
         named = _listed(list(_causes(entry, opening, close, found)), _MOST_CAUSES, "more")
         levels = f"is recorded at {close.level:f}, and the tables give {found.close.level:f}"
         same = f"stays at {close.level:f}, but on other prices or holdings"
         text = f"{day} {same if close.level == found.close.level else levels}"
-        return Disagreement(day, f"{text} ({named})" if named else text)
+        return Disagreement(
+            day, f"{text} ({named})" if named else text, close.level, found.close.level, named
+        )
 
     def _formula(self, entry: StoredClose) -> Formula[Any]:
         if (version := entry.official.rulebook) not in self._formulas:
@@ -83,6 +91,12 @@ def summary(workspace: WorkspaceData, index: str, found: Mapping[date, Disagreem
         " Later closes may rest on that. If the tables are right:"
         f" tickdex restate {shlex.quote(str(workspace.path))} --from {since} --reason TEXT"
     )
+
+
+def old_against_new(index: str, found: Mapping[date, Disagreement]) -> OutOfStepRecord:
+    shown = [found[day] for day in sorted(found)[:_DAYS_SHOWN]]
+    rows = [OutOfStepDay(each.since, each.old, each.new, each.cause or each.text) for each in shown]
+    return OutOfStepRecord(index, shown[0].since, rows, len(found) - len(rows))
 
 
 def _can_be_judged(

@@ -11,7 +11,8 @@ import msgspec
 
 from tickdex.common.atomic_write import replace_file
 from tickdex.engine.market import Market
-from tickdex.service.closing.disagreements import Disagreement, RecordComparison, summary
+from tickdex.publishers.health import OutOfStepRecord
+from tickdex.service.closing.disagreements import Disagreement, RecordComparison, old_against_new, summary
 from tickdex.service.closing.faults import as_input_error
 from tickdex.service.closing.index_store import IndexState, IndexStore
 from tickdex.service.closing.table_digests import Digester, Digests
@@ -36,6 +37,7 @@ class _Verified(msgspec.Struct):
 class RecordWatch:
     def __init__(self, index_store: IndexStore) -> None:
         self.messages: dict[str, str] = {}  # by index
+        self.differences: dict[str, OutOfStepRecord] = {}  # likewise
         self._index_store = index_store
         self._path = StatePaths(index_store.workspace.path).folder / "verified.json"
         self._digester = Digester()
@@ -60,6 +62,9 @@ class RecordWatch:
     @property
     def is_idle(self) -> bool:
         return not (self._readings or self._checks)
+
+    def disagreeing_days(self, index: str) -> list[date]:
+        return list(self._found.get(index, ()))
 
     async def run(self, exclusively: Callable[[Callable[[], bool]], Awaitable[bool]]) -> None:
         """`exclusively` runs a job while nothing changes the record or the tables."""
@@ -154,22 +159,26 @@ class RecordWatch:
             yield
 
     def _set(self, name: str, day: date, disagreement: Disagreement | None) -> None:
-        found = self._found.pop(name, {})
+        found = dict(self._found.get(name, {}))  # replaced whole, since other threads read it
         found.pop(day, None)
         found |= {day: disagreement} if disagreement else {}
         if found:
             self._found[name] = found
             self.messages[name] = summary(self._index_store.workspace, name, found)
+            self.differences[name] = old_against_new(name, found)
         else:
-            self.messages.pop(name, None)
+            self._forget(name)
+
+    def _forget(self, name: str) -> None:
+        for by_index in (self._found, self.messages, self.differences):
+            by_index.pop(name, None)
 
     def _recheck_restated(self) -> None:
         """A restatement gives the index a new last close, even if that has the same level."""
         states = self._index_store.states
         for name, found in list(self._found.items()):
             if name not in states:
-                del self._found[name]
-                self.messages.pop(name, None)
+                self._forget(name)
             elif self._judged_at.get(name) is not states[name].close:
                 self._judged_at[name] = states[name].close
                 self._checks.append(self._check(name, set(found)))

@@ -76,10 +76,11 @@ class HealthMonitor:
             indices_in_hours=processor.calculator.in_hours,
             statuses=dict(zip(STATUS_LABELS, statuses, strict=True)),
             waiting=[
-                WaitingClose(name, w.day, w.reason, w.overdue)
+                WaitingClose(name, w.day, w.reason, w.overdue, w.evidence)
                 for name, w in scheduler.pending.items()
                 if not w.early
             ],
+            out_of_step=list(scheduler.record_watch.differences.values()),
             closes_recorded=scheduler.closes_recorded,
             closes_on_fallbacks=scheduler.closes_on_fallbacks,
             last_close_recorded=scheduler.last_recorded / SECOND if scheduler.last_recorded else None,

@@ -34,6 +34,15 @@ class _DecisionRequest(msgspec.Struct, forbid_unknown_fields=True):
         )
 
 
+class _Nothing(msgspec.Struct, forbid_unknown_fields=True):
+    pass
+
+
+async def _confirm(request: _Nothing) -> object:
+    """Lets the dashboard try a token without commanding anything."""
+    return {"valid": True}
+
+
 class CommandRoutes(RouteGroup):
     def __init__(
         self,
@@ -45,6 +54,7 @@ class CommandRoutes(RouteGroup):
     ) -> None:
         self._token, self._started = token, started
         self._routes = {
+            "/api/token": self._handler(_Nothing, _confirm),
             "/api/close": self._handler(CloseRequest, close),
             "/api/approve": self._handler(Approval, close),
             "/api/restate": self._handler(RestateRequest, restate),

@@ -85,4 +85,5 @@ async def plain_errors(request: web.Request, handler: Handler) -> web.StreamResp
 
 
 async def add_safety_headers(request: web.Request, response: web.StreamResponse) -> None:
-    response.headers.update(_SAFETY_HEADERS)
+    for name, value in _SAFETY_HEADERS.items():
+        response.headers.setdefault(name, value)

@@ -1,49 +1,16 @@
 """The dashboard in Chromium. PAIR is (A + B) × 0.999² on Wednesday."""
 
 import asyncio
-import os
 import re
-import shutil
-from contextlib import asynccontextmanager
 
-from playwright.async_api import async_playwright, expect
+from playwright.async_api import expect
 
 from tests.service.closing.fixtures import deliver, desk, everyone
 from tests.service.web.fixtures import MARKUP, correct_tuesday, wednesday_noon, workspace
-from tests.support.common import free_port, program
+from tests.support.browser import browser_page, cell, panel
+from tests.support.common import free_port
 from tests.support.example import LESS, berlin, trade
-from tests.support.service import PATIENCE, Client, Process, serving
-
-_QUIET = [
-    f"--disable-{what}" for what in ("gpu", "quic", "background-networking", "component-update", "sync")
-]
-expect.set_options(timeout=1000 * PATIENCE)
-
-
-@asynccontextmanager
-async def browser_page(url, width=1440):
-    """Fails if the page has logged a warning or an error, or has asked another server for anything."""
-    chromium = os.environ.get("CHROMIUM") or shutil.which("google-chrome") or program("chromium")
-    complaints = []
-    async with async_playwright() as playwright:
-        browser = await playwright.chromium.launch(executable_path=chromium, args=_QUIET)
-        page = await browser.new_page(viewport={"width": width, "height": 900}, color_scheme="dark")
-        page.set_default_timeout(1000 * PATIENCE)
-        page.on("console", lambda message: complaints.append(message.text))
-        page.on("pageerror", lambda error: complaints.append(error.stack))
-        page.on("request", lambda request: request.url.startswith(url) or complaints.append(request.url))
-        await page.goto(url)
-        yield page
-        await browser.close()
-    assert complaints == []
-
-
-def cell(page, index, field):
-    return page.locator(f'.row[data-index="{index}"] .{field}')
-
-
-def panel(page, title):
-    return page.get_by_role("region", name=title, exact=True)
+from tests.support.service import Client, Process, serving
 
 
 async def test_a_provisional_level_is_marked_until_the_day_before_is_closed(tmp_path):
@@ -85,7 +52,7 @@ async def test_the_page_follows_an_index_through_a_crash_and_a_restart(tmp_path)
             await page.get_by_role("link", name="PAIR").click()
             await expect(page.locator(".quote .name")).to_have_text(f"Two {MARKUP}")
             await expect(panel(page, "Members")).to_contain_text(
-                f"A{MARKUP}1,000,00063.00+3.28%61.17%+1.9960"
+                f"A{MARKUP}1,000,00063.001m+3.28%61.17%+1.9960"
             )
             await expect(panel(page, "Terms")).to_contain_text("Divisor1,002,003.004005")
             await expect(panel(page, "Coming")).to_contain_text("Split 2 for 1")

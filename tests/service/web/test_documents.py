@@ -68,6 +68,7 @@ async def test_every_route_is_described_and_answers_as_described(tmp_path):
         report = await api.get("/api/operations")
         assert (report["held"][0]["id"], report["recently_rejected"][0]["reason"]) == ("A", "bad_price")
 
+        assert await api.post("/api/token", {}) == {"valid": True}
         await api.post(
             "/api/decisions", {"action": "reject", "subject": "A", "operator": "me", "reason": "a slip"}
         )
