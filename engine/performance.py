@@ -24,7 +24,7 @@ _LONGEST_YEAR = 373  # days between the closes that begin and end one year, holi
 LONGEST_CARRY = timedelta(days=5)
 
 
-class Period(NamedTuple):
+class ReturnPeriod(NamedTuple):
     """From the close of `start` to the close of `end`."""
 
     name: str
@@ -50,7 +50,7 @@ class Performance(NamedTuple):
 
 
 class PeriodStatistics(NamedTuple):
-    period: Period
+    period: ReturnPeriod
     own: Performance
     benchmark: Performance | None = None
     tracking_error: float | None = None  # in percent
@@ -115,19 +115,19 @@ def turnover(before: Mapping[str, float], after: Mapping[str, float]) -> float:
     return 50 * sum(abs(after.get(name, 0) - before.get(name, 0)) for name in sorted({*before, *after}))
 
 
-def _periods(index: CloseSeries, shared: Sequence[date]) -> Iterator[Period]:
+def _periods(index: CloseSeries, shared: Sequence[date]) -> Iterator[ReturnPeriod]:
     first, last = index.days[0], index.days[-1]
     for name, months in _TRAILING_MONTHS.items():
         base = _months_before(last, months) if months else date(last.year - 1, 12, 31)
         if start := index.on_or_before(base):
-            yield Period(name, "trailing", start, last)
-    yield Period("Since start", "whole", first, last)
+            yield ReturnPeriod(name, "trailing", start, last)
+    yield ReturnPeriod("Since start", "whole", first, last)
     if len(shared) > 1 and (shared[0], shared[-1]) != (first, last):
-        yield Period("In common", "common", shared[0], shared[-1])
+        yield ReturnPeriod("In common", "common", shared[0], shared[-1])
     for year in range(first.year, last.year + 1):
         start, end = (index.on_or_before(date(each, 12, 31)) or first for each in (year - 1, year))
         if start < end:
-            yield Period(str(year), "year", start, end)
+            yield ReturnPeriod(str(year), "year", start, end)
 
 
 def _months_before(day: date, months: int) -> date:
@@ -138,7 +138,7 @@ def _months_before(day: date, months: int) -> date:
     return add_months(following.replace(day=1), -months) - timedelta(days=1)
 
 
-def _covering(benchmark: CloseSeries, period: Period) -> CloseSeries | None:
+def _covering(benchmark: CloseSeries, period: ReturnPeriod) -> CloseSeries | None:
     start, end = benchmark.on_or_before(period.start), benchmark.on_or_before(period.end)
     if not (start and end) or max(period.start - start, period.end - end) > LONGEST_CARRY:
         return None

@@ -5,7 +5,7 @@ from datetime import date
 from itertools import groupby, pairwise
 from xml.etree.ElementTree import Element
 
-from tickdex.engine.performance import Performance, Period, PeriodStatistics, shared_days
+from tickdex.engine.performance import Performance, PeriodStatistics, ReturnPeriod, shared_days
 from tickdex.publishers.factsheet.charts import Band, Curve, time_chart
 from tickdex.publishers.factsheet.content import FactsheetContent
 from tickdex.publishers.factsheet.markup import Part, counted, day_text, grid, number, section, tag
@@ -147,7 +147,7 @@ def _compared(
     return lines
 
 
-def _part_of_year(period: Period) -> str:
+def _part_of_year(period: ReturnPeriod) -> str:
     began = f"from {day_text(period.start)}" if period.start.year == period.end.year else ""
     # The last trading day of a year is the 28th of December at the earliest.
     ended = f"to {day_text(period.end)}" if period.end < date(period.end.year, 12, 28) else ""

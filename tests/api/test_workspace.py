@@ -47,7 +47,7 @@ sys.exit(" ".join({"numba", "numpy", "pandas", "polars"} & set(sys.modules)) or 
 
 def test_the_public_names():
     assert [getattr(tickdex, name).__name__ for name in tickdex.__all__] == dir(tickdex)
-    assert dir(tickdex) == ["Engine", "InputError", "Level", "TickdexError", "Workspace"]
+    assert dir(tickdex) == ["Engine", "Factsheet", "InputError", "Level", "TickdexError", "Workspace"]
     assert not hasattr(tickdex, "Workspaec")
 
 
