@@ -76,9 +76,10 @@ class RecordComparison:
 
     def _formula(self, entry: StoredClose) -> Formula[Any]:
         if (version := entry.official.rulebook) not in self._formulas:
-            self._formulas[version] = self._workspace.dependencies.formula_for(
-                entry.rulebook, self._record.level
-            )
+            # The file's rules if they are the same, since stored ones have a filter's decimals as text.
+            current = self._workspace.rulebooks.get(self._index)
+            rulebook = current if current and current.version == version else entry.rulebook
+            self._formulas[version] = self._workspace.dependencies.formula_for(rulebook, self._record.level)
         return self._formulas[version]
 
 

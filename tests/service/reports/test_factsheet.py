@@ -189,6 +189,16 @@ async def test_the_record_is_used_and_live_days_are_told_from_the_rest(tmp_path)
 
 
 @pytest.mark.slow
+def test_a_filter_with_a_fraction_does_not_put_a_fresh_record_out_of_step(tmp_path):
+    rules = HALF + '[[selection.steps]]\nstep = "filter"\nfield = "score"\nat_least = 0.5\n'
+    rules += '[schedule]\nday = "first monday"\n'
+    files = {"indices/half.toml": rules, "data/instruments.csv": "id,currency,score\nA,EUR,0.7\nB,EUR,0.2\n"}
+    path = example(tmp_path, files)
+    tickdex("close", path, "--index", "HALF", "--date", "2024-06-03")
+    assert Workspace.open(path).report("HALF").warnings == []
+
+
+@pytest.mark.slow
 async def test_the_service_serves_recorded_days_and_reads_no_file_for_a_visitor(tmp_path):
     path = workspace(tmp_path)
     async with wednesday_noon(path) as api:
