@@ -92,9 +92,12 @@ def _key_figures(content: FactsheetContent) -> Element:
 def _sections(content: FactsheetContent) -> Iterator[Element | None]:
     yield performance_sections.level_section(content)
     if len(content.closes.days) > 1:
-        yield performance_sections.returns_section(content)
-        years, risk = performance_sections.years_section(content), performance_sections.risk_section(content)
-        yield tag("div.pair", years, risk)
+        yield tag(
+            "div.abreast",  # those that are narrow enough share a line
+            performance_sections.returns_section(content),
+            performance_sections.years_section(content),
+            performance_sections.risk_section(content),
+        )
         yield performance_sections.exposure_section(content)
     if makeup := content.makeup:
         whose = "" if makeup.owner == content.rulebook.id else f"of the underlying, {makeup.owner}"

@@ -82,12 +82,12 @@ def init_command(
 
     now = instant(datetime.now(UTC))
     opens, name = write_template(workspace, now, simulated), shlex.quote(str(workspace))
-    sheet = shlex.quote(str(workspace / "top3.html"))
+    sheet = shlex.quote(str(workspace / "factsheet.html"))
     print(
         f"Wrote {workspace}, with made-up prices. Edit indices/, data/ and tickdex.toml there.\n\n"
         f"  tickdex check {name}\n"
         f"  tickdex history {name}\n"
-        f"  tickdex report {name} --index TOP3 --against MYIDX --out {sheet}\n"
+        f"  tickdex report {name} --index MYIDX --out {sheet}\n"
         f"  tickdex replay {name} {shlex.quote(str(workspace / 'ticks.csv'))}\n"
         f"  tickdex run {name}"
     )
