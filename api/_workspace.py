@@ -54,6 +54,8 @@ class Workspace:
         fundamentals: Frame | None = None,
         bonds: Frame | None = None,
         calendars: Frame | None = None,
+        rates: Frame | None = None,
+        forwards: Frame | None = None,
     ) -> None:
         frames = {
             "instruments": instruments,
@@ -64,10 +66,14 @@ class Workspace:
             "fundamentals": fundamentals,
             "bonds": bonds,
             "calendars": calendars,
+            "rates": rates,
+            "forwards": forwards,
         }
         rulebook_set = rulebook_set_of(rulebooks)
         market = market_from_frames(
-            {n: table_of(n, frame) for n, frame in frames.items() if frame is not None}
+            {n: table_of(n, frame) for n, frame in frames.items() if frame is not None},
+            None,
+            rulebook_set.ids,
         )
         refuse(problem for _, problem in loader.invalid_rulebooks(rulebook_set, market))
         # With no folder, the path only appears in messages.
@@ -121,12 +127,13 @@ class Workspace:
 
         `attrs` has the selection day, the members that are dropped, and why each candidate is out.
         """
-        proposal = proposal_for(self._inner.with_dependencies(index)[index], self._inner.market, _day(date))
+        proposal = proposal_for(self._inner.with_dependencies(index), index, self._inner.market, _day(date))
         frame = frame_of(proposal.rows())
         frame.attrs = {
             "selection_day": proposal.selection_day,
             "rebalance_day": proposal.rebalance_day,
             "supplied": proposal.supplied,
+            "notes": dict(proposal.composition.notes),
             "drops": list(proposal.drops),
             "removed": {name: str(removal) for name, removal in proposal.removed.items()},
         }

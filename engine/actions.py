@@ -16,19 +16,22 @@ _TERMS = ("new", "old")
 _REQUIRED_COLUMNS: dict[str, tuple[str, ...]] = {
     "dividend": ("amount",),
     "special_dividend": ("amount",),
+    "return_of_capital": ("amount",),
     "other_stock": (*_TERMS, "other"),
     "rights": (*_TERMS, "price"),
     "buyback": (*_TERMS, "price"),
     "split": _TERMS,
     "stock_dividend": _TERMS,
     "spin_off": (*_TERMS, "other"),
+    "conversion": (),
+    "share_change": _TERMS,
+    "takeover_bid": (),
     "merger": (),
     "delisting": (),
     "nationalisation": (),
     "insolvency": (),
     "halt": (),
     "resume": (),
-    "takeover_bid": (),
     "call": ("price",),
     "flat": (),
     "default": (),
@@ -43,6 +46,7 @@ _TREATMENTS = {
     "spin_off": ("keep", "one_day", "cash"),
     "buyback": ("adjust", "ignore"),
     "merger": ("shares", "cash", "reinvest", "freeze"),
+    "takeover_bid": ("ignore", "freeze"),
     "delisting": ("reinvest", "freeze"),
     "nationalisation": ("reinvest", "freeze"),
     "insolvency": ("remove", "hold", "reinvest", "freeze"),
@@ -65,6 +69,7 @@ class Action:
     index: str | None = None
     treatment: str | None = None
     origin: Origin | None = field(default=None, compare=False)
+    withholding: Decimal | None = None
 
     def __post_init__(self) -> None:
         if self.type not in _REQUIRED_COLUMNS:
@@ -72,6 +77,16 @@ class Action:
         needs = _REQUIRED_COLUMNS[self.type]
         if self.type == "merger" and (self.new is not None or self.old is not None):
             needs = (*_TERMS, "other")
+        if self.type == "conversion":
+            has_terms = self.other or self.new is not None or self.old is not None
+            needs = (
+                *(_TERMS if has_terms else ()),
+                "currency" if self.currency and not self.other else "other",
+            )
+        if self.withholding is not None and self.type not in ("dividend", "special_dividend"):
+            raise self.error("bears no withholding tax", "Leave `withholding` empty.")
+        if self.withholding is not None and not 0 <= self.withholding <= 1:
+            raise self.error(f"has a withholding of {self.withholding}", "Give a fraction: 0.15 is 15%.")
         if missing := [name for name in needs if getattr(self, name) is None]:
             raise self.error(f"has no {' and no '.join(missing)}", f"Fill in: {', '.join(needs)}.")
         if any(term is not None and term <= 0 for term in (self.new, self.old)):
@@ -90,12 +105,17 @@ class Action:
     @property
     def terms(self) -> tuple[Decimal, Decimal]:
         """`new` and `old`, kept apart so that 1 for 3 stays exact."""
-        return self.new or Decimal(0), self.old or Decimal(1)
+        return self.new or Decimal(self.type == "conversion"), self.old or Decimal(1)
 
     @property
     def ratio(self) -> Decimal:
         new, old = self.terms
         return new / old
+
+    @property
+    def is_exit(self) -> bool:
+        """Whether the share ceases to trade under its id."""
+        return self.type in (*EXITS, "insolvency") or (self.type == "conversion" and self.other is not None)
 
     def error(self, cause: str, remedy: str) -> InputError:
         return InputError(f"the {self.type} of {self.id} on {self.date} {cause}", remedy, self.origin)
@@ -112,6 +132,11 @@ class Actions:
         self._by_id: dict[str, list[Action]] = defaultdict(list)
         for action in self.all:
             self._by_id[action.id].append(action)
+        # By instrument, the dates from which it is quoted in another currency.
+        self.new_currencies: dict[str, list[tuple[date, str]]] = {}
+        for action in self.all:
+            if action.type == "conversion" and action.currency and not action.other:
+                self.new_currencies.setdefault(action.id, []).append((action.date, action.currency))
         self.ever_halted = frozenset(action.id for action in self.all if action.type == "halt")
 
     def between(self, after: date, until: date, index: str | None = None) -> Sequence[Action]:

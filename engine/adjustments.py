@@ -5,9 +5,10 @@ p is the price before, and T = new/old. Amounts and prices are all in the share'
 
 from collections.abc import Callable
 from decimal import Decimal
+from itertools import takewhile
 from typing import NamedTuple
 
-from tickdex.engine.actions import Action
+from tickdex.engine.actions import Action, Actions
 from tickdex.engine.numbers import ONE, ZERO
 from tickdex.engine.rulebook import Rulebook
 
@@ -47,18 +48,37 @@ def stock_dividend(p: Decimal, new: Decimal, old: Decimal) -> Adjustment:
 
 
 def capital_change(
-    p: Decimal, action: Action, rulebook: Rulebook, own: Callable[[Decimal | None], Decimal]
+    p: Decimal,
+    action: Action,
+    rulebook: Rulebook,
+    actions: Actions,
+    own: Callable[[Decimal | None, str | None], Decimal],
 ) -> Adjustment | None:
-    """An action that changes the number of shares. `own` converts its amounts into the share's currency."""
+    """An action that changes the number of shares. `own` converts an amount into the share's currency."""
     new, old = action.terms
     match action.type:
         case "rights":
-            disadvantage = own(action.amount) if rulebook.formula == "units" else ZERO
-            return rights(p, new, old, own(action.price) + disadvantage)
+            disadvantage = (
+                own(*_disadvantage(action, rulebook, actions)) if rulebook.formula == "units" else ZERO
+            )
+            return rights(p, new, old, own(action.price, action.currency) + disadvantage)
         case "buyback" if (action.treatment or rulebook.actions.buyback) == "adjust":
-            return buyback(p, new, old, own(action.price))
+            return buyback(p, new, old, own(action.price, action.currency))
         case "split":
             return split(p, new, old)
         case "stock_dividend":
             return stock_dividend(p, new, old)
     return None
+
+
+def _disadvantage(action: Action, rulebook: Rulebook, actions: Actions) -> tuple[Decimal | None, str | None]:
+    """The dividend that the new shares miss, with its currency."""
+    if action.amount is not None or rulebook.actions.rights_disadvantage == "none":
+        return action.amount, action.currency
+    amount, currency = ZERO, None
+    for earlier in takewhile(lambda each: each is not action, actions.of(action.id, rulebook.id)):
+        if earlier.type == "dividend":
+            amount, currency = earlier.amount or ZERO, earlier.currency
+        elif earlier.type in ("split", "stock_dividend"):
+            amount = (split if earlier.type == "split" else stock_dividend)(amount, *earlier.terms).price
+    return amount, currency

@@ -48,6 +48,19 @@ class Conversion(NamedTuple):
     fixings: tuple[tuple[date, Decimal], ...]
 
 
+class Forward(NamedTuple):
+    """What makes a route's spot rate a forward: each leg's points for a month, and the part of it left."""
+
+    points: tuple[Decimal, ...]
+    tenor: Decimal
+
+    @exactly
+    def rate(self, route: Route, quotes: Sequence[Decimal]) -> Decimal:
+        """Interpolated in foreign units for one of the target currency, and given the other way round."""
+        outrights = [quote + points for quote, points in zip(quotes, self.points, strict=True)]
+        return 1 / ((1 - self.tenor) / route.rate(quotes, None) + self.tenor / route.rate(outrights, None))
+
+
 AT_PAR = Conversion(ONE, Route((), 1), ())
 
 

@@ -1,5 +1,6 @@
 """Run indices from close to close over the tables."""
 
+import logging
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from datetime import date, timedelta
@@ -7,10 +8,21 @@ from decimal import Decimal
 from typing import Any
 
 from tickdex.engine.errors import ErrorContext
-from tickdex.engine.formulas.base import NO_INPUTS, Close, Formula, LastTrades, Levels, Opening
+from tickdex.engine.formulas.base import (
+    NO_INPUTS,
+    Close,
+    Closes,
+    Formula,
+    IndexEnded,
+    LastTrades,
+    Levels,
+    Opening,
+)
 from tickdex.engine.formulas.dependencies import DependencyGraph
 from tickdex.engine.market import Market
 from tickdex.engine.rulebook import Rulebook
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,7 +42,11 @@ def roll(formula: Formula[Any], close: Close[Any], day: date | None = None) -> O
     """The opening of `day`, by default the next calculation day. An index that has ended has none."""
     with ErrorContext(formula.rulebook.id, close.day):
         day = day or formula.next_day(close)
-        return formula.roll(close, day) if day else None
+        try:
+            return formula.roll(close, day) if day and day <= formula.end_date else None
+        except IndexEnded as cause:
+            log.warning("%s ends with its close of %s: %s", formula.rulebook.id, close.day, cause)
+            return None
 
 
 def days(
@@ -64,16 +80,29 @@ class Backtest:
     """
 
     def __init__(
-        self, rulebooks: Mapping[str, Rulebook], market: Market, earlier: Levels = NO_INPUTS.levels
+        self,
+        rulebooks: Mapping[str, Rulebook],
+        market: Market,
+        earlier: Levels = NO_INPUTS.levels,
+        earlier_closes: Closes = NO_INPUTS.closes,
     ) -> None:
         """`earlier` has the closes from before those that the indices `resume` from."""
         self.graph = DependencyGraph(rulebooks, market)
         self.formulas = self.graph.bind(
-            lambda index, day: self._levels[index][day] if day in self._levels[index] else earlier(index, day)
+            lambda index, day: (
+                self._levels[index][day] if day in self._levels[index] else earlier(index, day)
+            ),
+            closes=lambda index, day: self._closes[index].get(day) or earlier_closes(index, day),
         )
         self.last_closes: dict[str, Close[Any]] = {}
         self._levels: dict[str, dict[date, Decimal]] = {
             name: {} for index in self.formulas for name in self.graph.inputs(index)
+        }
+        self._closes: dict[str, dict[date, Close[Any]]] = {
+            name: {}
+            for formula in self.formulas.values()
+            if formula.reads_positions
+            for name in formula.inputs.formulas
         }
 
     def days(
@@ -88,10 +117,12 @@ class Backtest:
         self.last_closes[index] = close
         if index in self._levels:
             self._levels[index][close.day] = close.level
+        if index in self._closes:
+            self._closes[index][close.day] = close
 
     def close_before(self, index: str, day: date, last_trades: Callable[[date], LastTrades]) -> None:
         """Days after the end of the prices table close on `last_trades`, as they would live."""
-        priced = self.graph.market.prices.last_day or date.min
+        priced = self.graph.market.last_day or date.min
         for _ in self.days(index, day - timedelta(1), lambda day: last_trades(day) if day > priced else {}):
             pass
 
@@ -105,7 +136,7 @@ class Backtest:
 
 def closes(rulebooks: Mapping[str, Rulebook], market: Market, until: date | None = None) -> Iterator[Day]:
     """Each index's days in turn, to `until` or the last date in the prices, whichever comes first."""
-    last = min(until or date.max, market.prices.last_day or date.min)
+    last = min(until or date.max, market.last_day or date.min)
     backtest = Backtest(rulebooks, market)
     for index in backtest.formulas:
         yield from backtest.days(index, last)

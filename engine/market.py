@@ -58,6 +58,12 @@ class Composition:
     by: Literal["weight", "shares", "amount"]
     members: Mapping[str, Decimal]
     origin: Origin | None = field(default=None, compare=False)
+    indices: tuple[str, ...] = ()  # the members that are indices, and no instruments
+    # The rest is known only of a selection.
+    reserves: tuple[str, ...] = ()  # its last ranking, best first
+    # Spun-off children with no price yet: each one's parent, shares for one of the parent's, and ex-date.
+    unpriced: Mapping[str, tuple[str, Decimal, date]] = field(default_factory=dict)
+    notes: Mapping[str, str] = field(default_factory=dict)  # by member: the buffer or bound that decided
 
     @classmethod
     @exactly
@@ -100,7 +106,21 @@ class Market:
     fundamentals: Fundamentals = field(default_factory=Fundamentals)
     bonds: Mapping[str, BondTerms] = field(default_factory=dict)
     calendars: Calendars = field(default_factory=Calendars)
+    rates: Series = field(default_factory=Series.of)  # in percent a year
+    forwards: Series = field(default_factory=Series.of)  # one-month outrights
     faults: Sequence[TableFault] = ()  # what is missing from the rest, if it was read leniently
+
+    @property
+    def last_day(self) -> date | None:
+        """How far history goes: to the last price or, with no prices, to the last rate."""
+        return self.prices.last_day or self.rates.last_day
+
+    def currency_of(self, name: str, day: date, origin: Origin | None = None) -> str:
+        """The currency in which an instrument is quoted on a day."""
+        currency = self.instrument(name, origin).currency
+        for since, new in self.actions.new_currencies.get(name, ()):
+            currency = new if since <= day else currency
+        return currency
 
     def instrument(self, name: str, origin: Origin | None = None) -> Instrument:
         if name not in self.instruments:

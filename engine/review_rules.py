@@ -9,21 +9,18 @@ import msgspec
 
 from tickdex.engine.conditions import Condition, Rank
 from tickdex.engine.errors import refuse, suggest
+from tickdex.engine.field_rules import Count, Indicator, wrong_indicators
 from tickdex.engine.schema import BadKey, KeyPath, Section
 
-Count = Annotated[int, msgspec.Meta(ge=1)]
-Months = Annotated[int, msgspec.Meta(ge=1, le=240)]
 Ranking = Annotated[tuple[Rank, ...], msgspec.Meta(min_length=1)]
 
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
-# Fields that every candidate has, whatever the tables hold.
-BUILT_IN = ("id", "member", "flat", "selection_day", "rebalance_day")
 _POSITIONS = {"first": 0, "second": 1, "third": 2, "fourth": 3, "last": -1}
 _DAYS = {
     f"{word} {kind}": (position, kind)
     for word, position in _POSITIONS.items()
     for kind in ("business day", "full day", *WEEKDAYS)
-}
+} | {"every day": (0, "day")}
 
 
 class Schedule(Section, frozen=True, omit_defaults=True):
@@ -37,12 +34,16 @@ class Schedule(Section, frozen=True, omit_defaults=True):
     never_select_on: Annotated[tuple[str, ...], msgspec.Meta(max_length=60)] = ()
     wait_for_exchanges: bool = False
     prune: bool = False
+    phase: Annotated[int, msgspec.Meta(ge=1, le=60)] = 1
 
     def __post_init__(self) -> None:
         if self.day.lower() not in _DAYS:
             raise BadKey(
                 ("schedule", "day"), f"schedule.day cannot be {self.day!r}", suggest(self.day, _DAYS)
             )
+        if self.is_daily and (self.phase > 1 or self.wait_for_exchanges):
+            key = "phase" if self.phase > 1 else "wait_for_exchanges"
+            raise BadKey(("schedule", key), f'"every day" leaves no room for {key}', "Remove one of them.")
         for day in self.never_select_on:
             try:
                 date.fromisoformat(f"2000-{day}")
@@ -51,44 +52,13 @@ class Schedule(Section, frozen=True, omit_defaults=True):
                 raise BadKey(("schedule", "never_select_on"), cause, 'Write it like "12-24".') from None
 
     @property
+    def is_daily(self) -> bool:
+        return self.nth[1] == "day"
+
+    @property
     def nth(self) -> tuple[int, str]:
         """The day's position in the month, from 0, and its kind: (2, "friday") is the third Friday."""
         return _DAYS[self.day.lower()]
-
-
-class _Indicator(Section, frozen=True, tag_field="kind"):
-    pass
-
-
-class ValueTraded(_Indicator, frozen=True, tag="value_traded"):
-    months: Months
-
-
-class Volatility(_Indicator, frozen=True, tag="volatility"):
-    months: Months
-
-
-class SuperTrend(_Indicator, frozen=True, tag="supertrend"):
-    period: Count
-    multiplier: Decimal
-    rows: Annotated[int, msgspec.Meta(ge=1, le=10_000)]
-
-
-class AverageRatio(_Indicator, frozen=True, tag="average_ratio"):
-    short: Count
-    long: Annotated[int, msgspec.Meta(ge=1, le=10_000)]
-
-
-class CreditRating(_Indicator, frozen=True, tag="rating"):
-    take: Literal["best", "worst"]
-
-
-class MonthsUntil(_Indicator, frozen=True, tag="months_until"):
-    field: str
-
-
-PriceIndicator: TypeAlias = ValueTraded | Volatility | SuperTrend | AverageRatio
-Indicator: TypeAlias = PriceIndicator | CreditRating | MonthsUntil
 
 
 class _Step(Section, frozen=True, kw_only=True, tag_field="step", omit_defaults=True):
@@ -109,6 +79,9 @@ class OnePer(_Step, frozen=True, kw_only=True, tag="one_per"):
 class Top(_Step, frozen=True, kw_only=True, tag="top"):
     count: Count
     by: Ranking
+    # A buffer: ranks up to `enter` are in, then members ranked up to `stay`, then the best of the rest.
+    enter: Annotated[int, msgspec.Meta(ge=0)] | None = None
+    stay: Count | None = None
 
 
 class TopUp(_Step, frozen=True, kw_only=True, tag="top_up"):
@@ -149,25 +122,14 @@ class Selection(Section, frozen=True, omit_defaults=True):
     optional: tuple[str, ...] = ()
     local_currency: tuple[str, ...] = ()
     add_spin_offs: bool = False
+    max_price_age: Annotated[int, msgspec.Meta(ge=0)] | None = None  # calendar days
 
     def __post_init__(self) -> None:
-        refuse([*self._wrong_indicators(), *self._wrong_steps()])
+        refuse([*wrong_indicators(self.indicators), *self._wrong_steps()])
 
-    def _wrong_indicators(self) -> Iterator[BadKey]:
-        for name, indicator in self.indicators.items():
-            path = ("selection", "indicators", name)
-            if name in BUILT_IN:
-                yield BadKey(path, f"{name} is a built-in field", "Give the indicator another name.")
-            match indicator:
-                case SuperTrend(period, multiplier, rows) if not (
-                    period < rows and multiplier.is_finite() and multiplier > 0
-                ):
-                    remedy = "Give more `rows` than `period`, and a `multiplier` above 0."
-                    yield BadKey(path, f"{name} can never turn up", remedy)
-                case AverageRatio(short, long) if short >= long:
-                    yield BadKey(path, f"{name} has no shorter average", "Make `short` less than `long`.")
-                case MonthsUntil(field) if field in self.indicators:
-                    yield BadKey(path, f"{name} counts to an indicator", "Give `field` a column of dates.")
+    @property
+    def ranks(self) -> bool:
+        return any(isinstance(step, Top) for step in self.steps)
 
     def _wrong_steps(self) -> Iterator[BadKey]:
         for position, step in enumerate(self.steps):
@@ -183,21 +145,63 @@ class Selection(Section, frozen=True, omit_defaults=True):
             if isinstance(step, OnePer | Top | Fallback):
                 for rank in step.by:
                     yield from rank.problems((*path, "by"))
+            if isinstance(step, Top) and not (step.enter or 0) <= step.count <= (step.stay or step.count):
+                yield BadKey(path, "the buffer does not lie around `count`", "Give enter ≤ count ≤ stay.")
+            if isinstance(step, Top) and (step.enter is None) != (step.stay is None):
+                yield BadKey(
+                    path,
+                    "a buffer needs `enter` and `stay`",
+                    "Give both. `enter = 0` lets every member stay.",
+                )
             if isinstance(step, TopUp) and not (earlier and isinstance(earlier[-1], Top)):
                 yield BadKey(path, "a top_up has no ranking to go down", "Put it right after a `top` step.")
             if isinstance(step, Fallback) and step.to not in names:
                 yield BadKey((*path, "to"), f"no earlier step is named {step.to!r}", suggest(step.to, names))
 
 
+class GroupCap(Section, frozen=True):
+    group: str
+    cap: Decimal
+
+
+class Concentration(Section, frozen=True):
+    """The names, or groups, that are above `above` may together have `total`."""
+
+    above: Decimal
+    total: Decimal
+    group: str | None = None
+
+
 class Weighting(Section, frozen=True, omit_defaults=True):
     by: str = "equal"
     cap: Decimal = Decimal(1)
     fixing: Literal["rebalance", "selection"] = "rebalance"
+    inverse: bool = False
+    caps: tuple[GroupCap, ...] = ()
+    concentration: Concentration | None = None
 
     def __post_init__(self) -> None:
-        if not (self.cap.is_finite() and 0 < self.cap <= 1):
-            remedy = "Give a fraction above 0 and up to 1: 0.1 is 10%."
-            raise BadKey(("weighting", "cap"), f"weighting.cap is {self.cap}", remedy)
+        rule = self.concentration
+        fractions = [("cap", self.cap), *(("caps", each.cap) for each in self.caps)]
+        fractions += [("concentration", each) for each in (rule.above, rule.total)] if rule else []
+        for key, value in fractions:
+            if not (value.is_finite() and 0 < value <= 1):
+                remedy = "Give a fraction above 0 and up to 1: 0.1 is 10%."
+                raise BadKey(
+                    ("weighting", key), f"weighting.{key} {'is' if key == 'cap' else 'has'} {value}", remedy
+                )
+        if self.inverse and self.by in ("equal", "supplied"):
+            raise BadKey(("weighting", "inverse"), "there is no field to invert", "Name one as `by`.")
+        if (
+            rule
+            and min([self.cap, *(each.cap for each in self.caps if each.group == rule.group)]) > rule.total
+        ):
+            cause = "a concentration rule needs a cap of at most its `total`"
+            raise BadKey(("weighting", "concentration"), cause, "For 5/10/40, add cap = 0.10.")
+
+    @property
+    def is_bounded(self) -> bool:
+        return self.cap < 1 or bool(self.caps)
 
 
 def check_review(
@@ -207,10 +211,29 @@ def check_review(
     if schedule and schedule.prune and (selection or formula == "bond"):
         cause = "only an equity index without [selection] can prune"
         raise BadKey(("schedule", "prune"), cause, "Set prune = false.")
+    if (
+        schedule
+        and schedule.phase > 1
+        and (formula == "bond" or (weighting and weighting.fixing == "selection"))
+    ):
+        raise BadKey(("schedule", "phase"), "only an equity index's weights can be phased", "Remove phase.")
+    if weighting and weighting.by == "supplied":
+        if (
+            selection
+            or formula == "bond"
+            or weighting != Weighting("supplied")
+            or not schedule
+            or schedule.prune
+        ):
+            cause = "a reset to supplied weights is for an equity index with a [schedule], and nothing else"
+            raise BadKey(("weighting", "by"), cause, "Add [schedule]; remove [selection], prune and any cap.")
+    elif weighting and not selection and (weighting.inverse or weighting.caps or weighting.concentration):
+        cause = "[weighting] has no effect on supplied compositions"
+        raise BadKey(("weighting",), cause, "Add [selection], which may have no steps.")
     if formula != "bond" or selection is None:
         return
-    if weighting is None or weighting.by == "equal" or weighting != Weighting(weighting.by):
-        remedy = 'Give [weighting] only the column that holds them: by = "amount".'
+    if weighting is None or weighting.by == "equal" or weighting.inverse or weighting.fixing != "rebalance":
+        remedy = 'Give [weighting] the column that holds them, by = "amount", and at most caps.'
         raise BadKey(
             ("weighting",) if weighting else ("selection",), "a bond index holds face amounts", remedy
         )

@@ -1,23 +1,24 @@
 """An index's rules, as its TOML file gives them."""
 
 import re
-from datetime import date, time
+from collections.abc import Mapping
+from datetime import date
 from decimal import Decimal
 from functools import cached_property
 from hashlib import sha256
-from typing import Annotated, Any, Literal, NamedTuple
+from typing import Annotated, Literal, NamedTuple
 
 import msgspec
 
-from tickdex.engine import times
 from tickdex.engine.errors import InputError
-from tickdex.engine.market import Composition
-from tickdex.engine.numbers import ONE, ZERO
+from tickdex.engine.follower_rules import Basis, Decrement, Exposure, Hedge, check_fraction
+from tickdex.engine.hours import Hours
+from tickdex.engine.market import Composition, Market
+from tickdex.engine.numbers import ZERO
 from tickdex.engine.review_rules import Schedule, Selection, Weighting, check_review
 from tickdex.engine.schema import BadKey, Section
 
 Places = Annotated[int, msgspec.Meta(ge=0, le=12)]
-Basis = Annotated[int, msgspec.Meta(gt=0)]
 
 # An id becomes part of a topic, a URL and a file name.
 _ID = re.compile(r"[A-Za-z0-9](?:[A-Za-z0-9_.-]{0,62}[A-Za-z0-9_-])?")
@@ -30,57 +31,18 @@ class FormulaKeys(NamedTuple):
     optional: tuple[str, ...] = ()
 
 
+_REVIEW_KEYS = ("schedule", "selection", "compositions")
 FORMULA_KEYS = {
     "decrement": FormulaKeys(terms="decrement"),
-    "divisor": FormulaKeys(optional=("price_weighted", "fee", "members", "schedule", "selection")),
-    "units": FormulaKeys(optional=("fee", "members", "schedule", "selection")),
-    "bond": FormulaKeys(optional=("schedule", "selection")),
+    "exposure": FormulaKeys(terms="exposure", optional=("fee",)),
+    "hedged": FormulaKeys(terms="hedge"),
+    "divisor": FormulaKeys(optional=("price_weighted", "fee", "members", *_REVIEW_KEYS)),
+    "units": FormulaKeys(optional=("fee", "members", *_REVIEW_KEYS)),
+    "bond": FormulaKeys(optional=_REVIEW_KEYS),
 }
 TERMS_TABLES = tuple(keys.terms for keys in FORMULA_KEYS.values() if keys.terms)
 # By table, keys that exclude each other. A rulebook that gives one drops the others that it inherits.
-ALTERNATIVE_KEYS = {"decrement": ("points", "rate")}
-
-
-def _check_fraction(path: tuple[str, ...], value: Decimal, whole: bool = False) -> None:
-    if not (value.is_finite() and (ZERO <= value < ONE or (whole and value == ONE))):
-        raise BadKey(path, f"{'.'.join(path)} is {value}", "Give a fraction between 0 and 1: 0.01 is 1%.")
-
-
-class Hours(Section, frozen=True):
-    """When the index is calculated. With `every = "close"`, `close` is the time of its only level."""
-
-    timezone: str
-    close: Any
-    open: Any = None
-    every: str = "tick"
-
-    def __post_init__(self) -> None:
-        if not times.is_zone(self.timezone):
-            remedy = 'Give an IANA name such as "Europe/Berlin".'
-            raise BadKey(("hours", "timezone"), f"unknown time zone {self.timezone!r}", remedy)
-        if self.every not in ("tick", "close") and not times.duration(self.every):
-            remedy = 'Write "tick", "close" or a period such as "15s".'
-            raise BadKey(("hours", "every"), f"hours.every cannot be {self.every!r}", remedy)
-        for key in ("close",) if self.every == "close" else ("open", "close"):
-            value = getattr(self, key)
-            if not isinstance(value, str | time) or times.time_of_day(value) is None:
-                raise BadKey(("hours", key), f"hours.{key} is not a time of day", 'Write it like "09:00".')
-        if self.every != "close" and self.opens >= self.closes:
-            remedy = "Choose a time zone in which the hours do not cross midnight."
-            raise BadKey(("hours", "close"), "hours.close is not after hours.open", remedy)
-
-    @property
-    def opens(self) -> time:
-        return times.time_of_day(self.open or self.close) or time.min
-
-    @property
-    def closes(self) -> time:
-        return times.time_of_day(self.close) or time.min
-
-    @property
-    def period(self) -> int:
-        """Nanoseconds between levels; 0 where there is no fixed period."""
-        return times.duration(self.every) or 0
+ALTERNATIVE_KEYS = {"decrement": ("points", "rate"), "exposure": ("factor", "target")}
 
 
 class Rounding(Section, frozen=True):
@@ -100,7 +62,7 @@ class Fee(Section, frozen=True):
     basis: Basis = 365
 
     def __post_init__(self) -> None:
-        _check_fraction(("fee", "rate"), self.rate)
+        check_fraction(("fee", "rate"), self.rate)
 
 
 class Treatments(Section, frozen=True):
@@ -109,28 +71,16 @@ class Treatments(Section, frozen=True):
     spin_off: Literal["keep", "one_day", "cash"] = "keep"
     buyback: Literal["adjust", "ignore"] = "adjust"
     merger: Literal["shares", "cash"] = "shares"
-    removal: Literal["reinvest", "freeze"] = "reinvest"
+    removal: Literal["reinvest", "freeze", "replace"] = "reinvest"
     insolvency: Literal["remove", "hold"] = "remove"
     insolvent_price: Decimal = ZERO
+    takeover_bid: Literal["ignore", "freeze"] = "ignore"
+    nationalisation: Literal["reinvest", "freeze"] | None = None  # None: as `removal`
+    rights_disadvantage: Literal["none", "last_dividend"] = "none"
 
     def __post_init__(self) -> None:
         if not (self.insolvent_price.is_finite() and self.insolvent_price >= 0):
             raise BadKey(("actions", "insolvent_price"), "insolvent_price is not a price", "Give 0 or more.")
-
-
-class Decrement(Section, frozen=True):
-    underlying: str
-    points: Decimal | None = None
-    rate: Decimal | None = None
-    basis: Basis = 360
-
-    def __post_init__(self) -> None:
-        if (self.points is None) == (self.rate is None):
-            raise BadKey(("decrement",), "a decrement is either `points` or `rate`", "Give exactly one.")
-        if self.rate is not None:
-            _check_fraction(("decrement", "rate"), self.rate)
-        if self.points is not None and not (self.points.is_finite() and self.points >= 0):
-            raise BadKey(("decrement", "points"), f"decrement.points is {self.points}", "Give 0 or more.")
 
 
 class Identifiers(Section, frozen=True):
@@ -148,7 +98,7 @@ class Rulebook(Section, frozen=True, kw_only=True, dict=True):
     id: str
     name: str = ""
     currency: str
-    formula: Literal["divisor", "units", "decrement", "bond"]
+    formula: Literal["divisor", "units", "decrement", "bond", "exposure", "hedged"]
     return_type: Literal["price", "net", "gross"] = "price"
     start_date: date
     start_level: Decimal
@@ -165,6 +115,12 @@ class Rulebook(Section, frozen=True, kw_only=True, dict=True):
     schedule: Schedule | None = None
     selection: Selection | None = None
     weighting: Weighting | None = None
+    end_date: date | None = None
+    exposure: Exposure | None = None
+    hedge: Hedge | None = None
+    compositions: str | None = None  # the index whose compositions it shares
+    # No key of a file: that index's rules, if it selects. Every variant then selects as it does.
+    selected_as: "Rulebook | None" = None
 
     def __post_init__(self) -> None:
         if not _ID.fullmatch(self.id) or ".." in self.id:
@@ -177,7 +133,14 @@ class Rulebook(Section, frozen=True, kw_only=True, dict=True):
         if not (self.start_level.is_finite() and self.start_level > 0):
             raise BadKey(("start_level",), f"start_level is {self.start_level}", "Give a level above 0.")
         for country, rate in self.withholding.items():
-            _check_fraction(("withholding", country), rate, whole=True)
+            check_fraction(("withholding", country), rate, whole=True)
+        if self.end_date and self.end_date < self.start_date:
+            raise BadKey(("end_date",), "end_date is before start_date", "Correct one of them.")
+        if self.actions.removal == "replace" and not (
+            self.compositions or (self.selection and self.selection.ranks)
+        ):
+            cause = "there is no ranking to take a replacement from"
+            raise BadKey(("actions", "removal"), cause, "Give [selection] a `top` step.")
         self._check_formula()
         self._check_members()
         check_review(self.formula, self.schedule, self.selection, self.weighting)
@@ -206,6 +169,11 @@ class Rulebook(Section, frozen=True, kw_only=True, dict=True):
                 Composition.of_weights(weights)
         except InputError as error:
             raise BadKey(("members",), error.cause, error.remedy) from None
+
+    def supplied(self, market: Market) -> Mapping[date, Composition]:
+        """Its compositions in the table. One of its own takes the place of a shared one of that day."""
+        own = market.compositions.get(self.id, {})
+        return {**market.compositions.get(self.compositions, {}), **own} if self.compositions else own
 
     @property
     def is_intraday(self) -> bool:

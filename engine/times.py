@@ -3,6 +3,7 @@
 import re
 from datetime import UTC, date, datetime, time, timedelta
 from functools import lru_cache
+from typing import NamedTuple, TypeAlias
 from zoneinfo import ZoneInfo
 
 MILLISECOND = 1_000_000
@@ -27,13 +28,34 @@ def moment(nanoseconds: int, zone: str = "UTC") -> datetime:
     return (_EPOCH + timedelta(microseconds=int(nanoseconds) // 1000)).astimezone(ZoneInfo(zone))
 
 
+class DayEnd(NamedTuple):
+    """Dates that change just after a close, and not at midnight."""
+
+    timezone: str
+    at: time
+    on_the_morrow: bool  # for a close at 24:00
+
+
+Zone: TypeAlias = str | DayEnd
+
+
+def member_zone(own: Zone, exchange_zone: str | None) -> Zone:
+    """How an index dates a member's trades."""
+    return own if isinstance(own, DayEnd) else exchange_zone or own
+
+
 @lru_cache(maxsize=8192)
-def local_instant(day: date, zone: str, at: time = time.min) -> int:
-    """The instant of the local time `at` on a day in a time zone."""
+def local_instant(day: date, zone: Zone, at: time = time.min) -> int:
+    """The instant of the local time `at` on a day in a time zone. By default, the day's first."""
+    if isinstance(zone, DayEnd):
+        return local_instant(day - timedelta(not zone.on_the_morrow), zone.timezone, zone.at) + 1
     return instant(datetime.combine(day, at, ZoneInfo(zone)))
 
 
-def local_date(nanoseconds: int, zone: str) -> date:
+def local_date(nanoseconds: int, zone: Zone) -> date:
+    if isinstance(zone, DayEnd):
+        day = local_date(nanoseconds - 1, zone.timezone)
+        return day + timedelta(nanoseconds >= local_instant(day + timedelta(1), zone))
     return moment(nanoseconds, zone).date()
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from tickdex.engine.errors import InputError, Origin, suggest
+from tickdex.engine.families import as_variant
 from tickdex.engine.rulebook import ALTERNATIVE_KEYS, TERMS_TABLES, Rulebook
 from tickdex.engine.schema import BadKey, convert
 from tickdex.engine.times import MILLISECOND
@@ -27,6 +28,10 @@ class RulebookSet:
     problems: list[InputError] = field(default_factory=list)
     broken: set[str] = field(default_factory=set)  # the ids of the files that could not be used
     has_unnamed: bool = False  # whether some problem cannot be put down to an id
+
+    @property
+    def ids(self) -> set[str]:
+        return self.rulebooks.keys() | self.broken
 
 
 @cache
@@ -84,6 +89,17 @@ def resolve(files: Iterable[TomlFile]) -> RulebookSet:
         except InputError as error:
             rulebook_set.problems.extend(error.problems)
             rulebook_set.broken.add(name)
+    own_rules = dict(rulebook_set.rulebooks)
+    for name, rulebook in own_rules.items():
+        if rulebook.compositions is None:
+            continue
+        try:
+            with located(*rulebook_set.files[name]):
+                rulebook_set.rulebooks[name] = as_variant(rulebook, own_rules, rulebook_set.broken)
+        except InputError as error:
+            del rulebook_set.rulebooks[name], rulebook_set.files[name]
+            rulebook_set.problems.extend(error.problems)
+            rulebook_set.broken.add(name)
     return rulebook_set
 
 
@@ -133,8 +149,14 @@ def _flattened(chain: list[TomlFile]) -> dict[str, Any]:
         "weighting",
         "withholding",
         "rounding",
+        "end_date",
+        "compositions",
         *TERMS_TABLES,
     )
+    if "selected_as" in data:
+        raise BadKey(("selected_as",), "unknown key 'selected_as'", "Did you mean 'compositions'?")
+    if "calendar" in data and isinstance(terms := data.get("exposure"), dict) and "underlying" not in terms:
+        data["exposure"] = {"days": "calendar"} | terms
     return {k: v for k, v in data.items() if k != "extends" and not (k in droppable and v is False)}
 
 

@@ -136,7 +136,13 @@ async def run_demo(service: Service, clock: DemoClock, plan: Plan) -> None:
     day = local_date(clock.now(), _ZONE)
     while True:
         rulebooks, closing = index_store.workspace.rulebooks.values(), index_store.workspace.settings.closing
-        evening = max(end_of_hours(rulebook, day, closing) for rulebook in rulebooks) + MINUTE
+        evening = (
+            max(
+                end_of_hours(rulebook, day, closing, service.index_store.workspace.market.calendars)
+                for rulebook in rulebooks
+            )
+            + MINUTE
+        )
         await deliver()
         morning = local_instant(day, _ZONE, _MORNING) if vendor.has_trading(day) else evening
         clock.run_between(morning, evening)

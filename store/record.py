@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 import msgspec
 
 from tickdex.engine.errors import InputError
-from tickdex.engine.formulas.base import Opening
+from tickdex.engine.formulas.base import Close, Opening
 from tickdex.engine.rulebook import Rulebook
 from tickdex.store.models import (
     Decision,
@@ -190,6 +190,10 @@ class Record:
     def acknowledge(self, number: int) -> None:
         with self._transaction() as database:
             database.execute("DELETE FROM outbox WHERE number <= ?", (number,))
+
+    def stored_close(self, index: str, day: date) -> Close[Any] | None:
+        entry = self.entry(index, day)
+        return entry.close() if entry and entry.official.level is not None else None
 
     def add_decision(self, decision: Decision) -> None:
         with self._adding() as database:

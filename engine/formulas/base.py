@@ -33,7 +33,19 @@ Levels: TypeAlias = Callable[[str, date], Decimal | None]
 class Attribution(msgspec.Struct, frozen=True, omit_defaults=True):
     """One part of a day's change. The points of all of a day's parts add up to its unrounded change."""
 
-    kind: Literal["rebalance", "action", "fee", "rounding", "price", "fx", "accrued", "cash", "underlying"]
+    kind: Literal[
+        "rebalance",
+        "action",
+        "fee",
+        "rounding",
+        "price",
+        "fx",
+        "accrued",
+        "cash",
+        "underlying",
+        "financing",
+        "hedge",
+    ]
     points: Decimal
     id: str | None = None
     note: str = ""
@@ -67,11 +79,29 @@ class Close(Generic[P]):
     last_trades: LastTrades = field(default_factory=dict)
 
 
+# An index's close of a day, if it has one.
+Closes: TypeAlias = Callable[[str, date], "Close[Any] | None"]
+
+
+class IndexEnded(Exception):
+    """Raised by a roll after which nothing is left to calculate."""
+
+
 class InputIndices(NamedTuple):
     """The indices that a formula stands on, by id, and where to look up their closes."""
 
     formulas: Mapping[str, "Formula[Any]"]
     levels: Levels
+    closes: Closes = lambda index, day: None
+
+    def latest(self, name: str, day: date, since: date = date.min) -> tuple[date, Decimal] | None:
+        """An index's last level from `since` to `day`."""
+        for ordinal in range(
+            day.toordinal(), max(since, self.formulas[name].rulebook.start_date).toordinal() - 1, -1
+        ):
+            if (level := self.levels(name, date.fromordinal(ordinal))) is not None:
+                return date.fromordinal(ordinal), level
+        return None
 
 
 NO_INPUTS = InputIndices({}, lambda index, day: None)
@@ -88,6 +118,10 @@ class Formula(ABC, Generic[P]):
     has_composition: ClassVar[bool] = True
     # Whether it has a level only when its underlying has one. If so, it skips the days without one.
     follows_underlying: ClassVar[bool] = False
+    # Whether it looks into its inputs' positions, and not only at their levels.
+    reads_positions: ClassVar[bool] = False
+    # Whether a trade may stand in for a close that is missing.
+    takes_last_trades: ClassVar[bool] = True
 
     def __init__(self, rulebook: Rulebook, market: Market, inputs: InputIndices = NO_INPUTS) -> None:
         self.rulebook = rulebook
@@ -122,7 +156,23 @@ class Formula(ABC, Generic[P]):
     def pairs(self, opening: Opening[P]) -> Sequence[str]:
         """The FX pairs whose fixings the day's level depends on."""
 
+    def late_figures(self, opening: Opening[P]) -> Sequence[str]:
+        """The rates and forwards that the day should have, and for which older ones stand in."""
+        return ()
+
+    def rows_needed(self, position: P | None) -> Mapping[str, Sequence[str] | None]:
+        """The ids that it reads in tables other than the members'. `None`: any."""
+        return {}
+
+    def awaited(self, day: date) -> str | None:
+        """What must come before it is known whether this is a calculation day."""
+        return None
+
     # Its calculation days
+
+    @property
+    def end_date(self) -> date:
+        return self.rulebook.end_date or date.max
 
     def is_calculation_day(self, day: date) -> bool:
         """Whether it is expected to have a level, as far as calendars can tell."""
@@ -134,7 +184,8 @@ class Formula(ABC, Generic[P]):
 
     def next_day(self, close: Close[P]) -> date | None:
         """The next calculation day, or `None` for an index that has ended."""
-        return self.day_after(close.day)
+        day = self.day_after(close.day)
+        return day if day <= self.end_date else None
 
     def next_day_to_close(
         self, close: Close[P], last: date, last_trades: Callable[[date], LastTrades]
@@ -156,6 +207,13 @@ class Formula(ABC, Generic[P]):
     @abstractmethod
     def close(self, opening: Opening[P], last_trades: LastTrades) -> Close[P]:
         """Value the position at the day's closes, else at `last_trades`, else as carried."""
+
+    @staticmethod
+    def values_of(
+        rulebook: Rulebook, market: Market, amounts: Mapping[str, Decimal], day: date
+    ) -> Mapping[str, Decimal]:
+        """What face amounts are worth on a day, for a formula that holds them."""
+        raise NotImplementedError
 
     # Within the day
 

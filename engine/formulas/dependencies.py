@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from tickdex.engine.errors import ErrorContext
-from tickdex.engine.formulas.base import Formula, InputIndices, Levels
+from tickdex.engine.formulas.base import NO_INPUTS, Closes, Formula, InputIndices, Levels
 from tickdex.engine.formulas.registry import formula_class
 from tickdex.engine.market import Market
 from tickdex.engine.rulebook import Rulebook
@@ -19,10 +19,13 @@ class DependencyGraph:
         self.rulebooks = rulebooks
         self.market = market
         self._ancestors: dict[str, list[str]] = {}
+        self._underlyings: dict[str, Mapping[str, KeyPath]] = {}
 
     def underlyings(self, index: str) -> Mapping[str, KeyPath]:
-        rulebook = self.rulebooks[index]
-        return formula_class(rulebook).underlyings(rulebook, self.market)
+        if index not in self._underlyings:
+            rulebook = self.rulebooks[index]
+            self._underlyings[index] = formula_class(rulebook).underlyings(rulebook, self.market)
+        return self._underlyings[index]
 
     def inputs(self, index: str) -> list[str]:
         return [name for name in self.underlyings(index) if name in self.rulebooks]
@@ -56,15 +59,17 @@ class DependencyGraph:
                 merged_into |= dict.fromkeys({index, *linked} - {min(linked)}, min(linked))
         return {index: family(index) for index in self.rulebooks}
 
-    def bind(self, levels: Levels, indices: Iterable[str] | None = None) -> dict[str, Formula[Any]]:
+    def bind(
+        self, levels: Levels, indices: Iterable[str] | None = None, closes: Closes = NO_INPUTS.closes
+    ) -> dict[str, Formula[Any]]:
         """A formula for each of these indices (by default all) and for their ancestors, inputs first."""
-        formulas, failures = self.bind_each(levels, indices)
+        formulas, failures = self.bind_each(levels, indices, closes)
         for error in failures.values():
             raise error
         return formulas
 
     def bind_each(
-        self, levels: Levels, indices: Iterable[str] | None = None
+        self, levels: Levels, indices: Iterable[str] | None = None, closes: Closes = NO_INPUTS.closes
     ) -> tuple[dict[str, Formula[Any]], dict[str, Exception]]:
         """As `bind`, but a formula that cannot be built costs only itself and its dependents."""
         formulas: dict[str, Formula[Any]] = {}
@@ -73,7 +78,7 @@ class DependencyGraph:
             if failed := [name for name in self.inputs(index) if name in failures]:
                 failures[index] = failures[failed[0]]
                 continue
-            inputs = InputIndices({name: formulas[name] for name in self.inputs(index)}, levels)
+            inputs = InputIndices({name: formulas[name] for name in self.inputs(index)}, levels, closes)
             try:
                 with ErrorContext(index):
                     formulas[index] = formula_class(rulebook)(rulebook, self.market, inputs)
@@ -81,10 +86,12 @@ class DependencyGraph:
                 failures[index] = error
         return formulas, failures
 
-    def formula_for(self, rulebook: Rulebook, levels: Levels) -> Formula[Any]:
+    def formula_for(
+        self, rulebook: Rulebook, levels: Levels, closes: Closes = NO_INPUTS.closes
+    ) -> Formula[Any]:
         """A formula for one version of an index's rules, which need not be the one in this graph."""
         rulebooks = ChainMap({rulebook.id: rulebook}, self.rulebooks)  # type: ignore[arg-type]
-        return DependencyGraph(rulebooks, self.market).bind(levels, [rulebook.id])[rulebook.id]
+        return DependencyGraph(rulebooks, self.market).bind(levels, [rulebook.id], closes)[rulebook.id]
 
     def _walk(self, path: list[str]) -> list[str]:
         index = path[-1]

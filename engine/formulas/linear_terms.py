@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from datetime import date
 from decimal import Decimal
 
-from tickdex.engine.fx import Conversion
+from tickdex.engine.fx import Conversion, Forward
 from tickdex.engine.numbers import ZERO, Floats, Ints, exactly
 
 
@@ -33,6 +33,8 @@ class LinearTerms:
     last_days: Mapping[str, date] = field(default_factory=dict)
     # The ids whose price is a rulebook's figure and no market price, so that no trade is compared with it.
     written_down: Collection[str] = ()
+    # By currency, where a term's FX rate is a forward. Such a term is an amount of it, which never trades.
+    forwards: Mapping[str, Forward] = field(default_factory=dict)
 
     @exactly
     def level(self, quotes: Iterable[tuple[Decimal, Decimal]]) -> Decimal:

@@ -11,7 +11,9 @@ from tickdex.engine.rulebook import Rulebook
 FORMULAS = {
     "divisor": "tickdex.engine.formulas.equity.formula:EquityFormula",
     "units": "tickdex.engine.formulas.equity.formula:EquityFormula",
-    "decrement": "tickdex.engine.formulas.decrement:DecrementFormula",
+    "decrement": "tickdex.engine.formulas.followers.decrement:DecrementFormula",
+    "exposure": "tickdex.engine.formulas.followers.exposure:ExposureFormula",
+    "hedged": "tickdex.engine.formulas.followers.hedged:HedgedFormula",
     "bond": "tickdex.engine.formulas.bonds.formula:BondFormula",
 }
 

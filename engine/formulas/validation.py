@@ -29,6 +29,14 @@ def _underlying_problems(rulebook: Rulebook, graph: DependencyGraph) -> Iterator
         graph.ancestors(rulebook.id)
     except InputError as error:
         yield error
+    if formula_class(rulebook).has_composition:
+        for name, key in graph.underlyings(rulebook.id).items():
+            if name not in rulebooks and key != ("members",):
+                yield BadKey(
+                    key, f"the member {name!r} has no rulebook that can be used", "Correct that one."
+                )
+        return
+    yield from _terms_problems(rulebook, graph)
     for name, key in graph.underlyings(rulebook.id).items():
         if name in rulebooks and rulebooks[name].start_date > rulebook.start_date:
             cause = f"the underlying {name} starts later, on {rulebooks[name].start_date}"
@@ -37,6 +45,26 @@ def _underlying_problems(rulebook: Rulebook, graph: DependencyGraph) -> Iterator
             cause = f"the underlying {name!r} is neither an index nor in the prices table"
             yield BadKey(
                 key, cause, f"Add its levels there. {suggest(name, [*rulebooks, *market.prices.ids])}"
+            )
+
+
+def _terms_problems(rulebook: Rulebook, graph: DependencyGraph) -> Iterator[InputError]:
+    rates = graph.market.rates
+    if (rate := rulebook.exposure and rulebook.exposure.rate) and rate not in rates:
+        yield BadKey(
+            ("exposure", "rate"),
+            f"the rates table has no {rate!r}",
+            f"Add its rows. {suggest(rate, rates.ids)}",
+        )
+    if rulebook.hedge:
+        source = graph.rulebooks.get(rulebook.hedge.underlying)
+        if not (source and source.formula in ("divisor", "units")):
+            cause = "a hedge needs to know its underlying's currencies"
+            yield BadKey(("hedge", "underlying"), cause, "Name a divisor or units index of this workspace.")
+        elif source.currency != rulebook.currency:
+            remedy = f"Hedge a variant of it in {rulebook.currency}."
+            yield BadKey(
+                ("hedge", "underlying"), f"the underlying {source.id} is in {source.currency}", remedy
             )
 
 
@@ -50,7 +78,11 @@ def _composition_problems(rulebook: Rulebook, market: Market) -> Iterator[InputE
     if not calendar.is_open(rulebook.start_date):
         cause = f"start_date {rulebook.start_date} is no {calendar.name} day"
         yield BadKey(("start_date",), cause, f"Start on {calendar.on_or_after(rulebook.start_date)}, say.")
-    supplied = market.compositions.get(rulebook.id, {})
+    supplied = rulebook.supplied(market)
+    if rulebook.compositions and not (supplied or rulebook.members or rulebook.selection):
+        cause = f"there are no compositions of {rulebook.compositions!r}"
+        yield BadKey(("compositions",), cause, suggest(rulebook.compositions, market.compositions))
+        return
     if not (rulebook.start_date in supplied or rulebook.members or rulebook.selection):
         cause = f"{rulebook.id} has no composition for its start_date, {rulebook.start_date}"
         hint = f" (its first is dated {min(supplied)})" if supplied else ""
@@ -60,7 +92,7 @@ def _composition_problems(rulebook: Rulebook, market: Market) -> Iterator[InputE
 
 def misdated_compositions(rulebook: Rulebook, market: Market) -> Iterator[tuple[date, InputError]]:
     calendar = market.calendars[rulebook.calendar]
-    for day, composition in market.compositions.get(rulebook.id, {}).items():
+    for day, composition in rulebook.supplied(market).items():
         if day > rulebook.start_date and not calendar.is_open(day):
             cause = f"the composition of {rulebook.id} is dated {day}, which is no {calendar.name} day"
             remedy = f"Date it on the day after whose close it applies, such as {calendar.on_or_before(day)}."

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from tickdex.engine.numbers import Ints, rounded
 from tickdex.engine.ticks import Symbols
-from tickdex.engine.times import iso, local_instant
+from tickdex.engine.times import Zone, iso, local_instant
 
 Rows: TypeAlias = NDArray[Any]
 # By index and day, as published live: the decimal places, then open, high and low as scaled integers.
@@ -106,7 +106,7 @@ class Screened(NamedTuple):
     def counted(self) -> "Screened":
         return self.take(self.ticks["verdict"] <= Verdict.OVERRIDE)
 
-    def last_prices(self, symbols: Symbols, day: date, zone: str) -> dict[str, float]:
+    def last_prices(self, symbols: Symbols, day: date, zone: Zone) -> dict[str, float]:
         """Each instrument's last accepted price of a local day."""
         ticks, start, end = (
             self.counted().ticks,

@@ -176,14 +176,22 @@ def _rate(rate: Any) -> float:
     """As `Route.rate`, or -1 where only decimals can tell."""
     if rate.direct:
         return float(_rounded(rate.quote, rate.scale) / rate.subunits)
-    value = 1.0 / rate.quote if rate.inverted else rate.quote
-    value = value / rate.second_quote if rate.second_inverted else value * rate.second_quote
+    value = _crossed(rate, rate.quote, rate.second_quote)
+    if rate.tenor:  # as `Forward.rate`
+        outright = _crossed(rate, rate.quote + rate.points, rate.second_quote + rate.second_points)
+        value = 1.0 / ((1.0 - rate.tenor) / value + rate.tenor / outright) if outright > 0.0 else value
     if rate.scale:
         scaled = value * rate.scale
         if _near_tie(scaled, scaled * TERM_ERROR * EXTRA_TERMS):
             return -1.0
         value = np.floor(scaled + 0.5) / rate.scale
     return float(value / rate.subunits)
+
+
+@inlined
+def _crossed(rate: Any, quote: float, second_quote: float) -> float:
+    value = 1.0 / quote if rate.inverted else quote
+    return value / second_quote if rate.second_inverted else value * second_quote
 
 
 @inlined
@@ -281,8 +289,9 @@ def _emit_level(arrays: LiveArrays, number: int, writing: bool) -> bool:
     index.time = cursor.clock if total.moved == UNTRADED else total.moved
     index.status = _status(arrays, index)
     if index.ticking and index.first_line == index.end_line:
-        total.ceiling = (index.high + 0.5 + index.charge) / index.scale * (1.0 - DRIFT)
-        total.floor = (index.low - 0.5 + index.charge) / index.scale * (1.0 + DRIFT)
+        margin = (index.high + 1.0 + 2.0 * abs(index.charge)) * DRIFT
+        total.ceiling = (index.high + 0.5 + index.charge - margin) / index.scale
+        total.floor = (index.low - 0.5 + index.charge + margin) / index.scale
     if writing:
         out = arrays.levels[cursor.written]
         out.index, out.status, out.day, out.time = number, index.status, index.day, index.time
@@ -297,16 +306,19 @@ def _emit_level(arrays: LiveArrays, number: int, writing: bool) -> bool:
 @inlined
 def _level(arrays: LiveArrays, index: Any, value: float) -> int:
     scaled = value * index.scale
-    if not scaled < MOST_UNITS:
+    if not scaled - index.charge < MOST_UNITS:
         return MOST_UNITS
-    if _near_tie(scaled - index.charge, scaled * DRIFT):
-        value = 0.0
+    if scaled - index.charge < -1.0:
+        return 0
+    if _near_tie(scaled - index.charge, (abs(scaled) + abs(index.charge)) * DRIFT):
+        value = gross = 0.0  # terms may be negative, so the error goes by their sizes
         for member in range(index.first, index.end):
             entry, line = arrays.entries[arrays.members[member, 0]], arrays.lines[arrays.members[member, 1]]
-            value += entry.shares * line.price * arrays.buckets[entry.bucket].rate
+            term = entry.shares * line.price * arrays.buckets[entry.bucket].rate
+            value, gross = value + term, gross + abs(term)
         scaled = value * index.scale
         terms = np.int64(index.end) - np.int64(index.first) + EXTRA_TERMS
-        if _near_tie(scaled - index.charge, scaled * TERM_ERROR * terms):
+        if _near_tie(scaled - index.charge, (gross * index.scale + abs(index.charge)) * TERM_ERROR * terms):
             return NO_LEVEL
     return max(0, int(np.floor(scaled - index.charge + 0.5)))
 

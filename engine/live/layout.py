@@ -55,6 +55,9 @@ RATE = _record(
     second_quote="f8",
     scale="f8",
     subunits="f8",
+    points="f8",  # of a forward, as in `Forward`
+    second_points="f8",
+    tenor="f8",
     since="i8",
     first="u4",
     end="u4",
@@ -171,11 +174,13 @@ def lay_out(sessions: Sequence[IndexSession]) -> Layout:
     places[by_line, 1] = np.repeat(np.arange(len(lines)), lines["end"] - lines["first"])
 
     # A member that cannot trade today is left out of the share that has.
-    values = (
-        members["shares"] * members["price"] * buckets["rate"][bucket] * (members["until"] > members["since"])
-    )
-    tradable = np.bincount(owner, values, len(sessions))
+    can_trade = members["until"] > members["since"]
+    values = np.abs(members["shares"]) * members["price"] * buckets["rate"][bucket] * can_trade
     indices = _indices(sessions, counts)
+    indices["needs_trade"] &= np.array(counts, np.int64) > 0  # a cash index has no underlying
+    indices["follows"] &= np.array(counts, np.int64) > 0
+    values[indices["needs_trade"][owner] & can_trade] = 1.0  # its one underlying, whatever its exposure
+    tradable = np.bincount(owner, values, len(sessions))
     indices["traded"] = (tradable == 0) & ~indices["needs_trade"]
     weights = values / np.where(tradable > 0, tradable, 1)[owner]
     links = _link(indices, edges, len(lines) - len(edges))
@@ -242,11 +247,14 @@ def _rates(rates: Sequence[FxRate], bucket_rates: Ints) -> Rows:
     records["settled"] = -1.0
     records["first"] = bucket_rates.searchsorted(np.arange(len(rates)))
     records["end"] = bucket_rates.searchsorted(np.arange(len(rates)), "right")
-    for record, (conversion, _, places, since) in zip(records, rates, strict=True):
+    for record, (conversion, _, places, since, forward) in zip(records, rates, strict=True):
         legs, subunits = conversion.route
         record["value"], record["scale"] = float(conversion.rate), _scale(places)
         record["subunits"], record["since"] = subunits, since
-        record["direct"] = len(legs) == 1 and not legs[0].inverted
+        record["direct"] = len(legs) == 1 and not legs[0].inverted and not forward
+        if forward:
+            record["tenor"] = float(forward.tenor)
+            record["points"], record["second_points"] = [*map(float, forward.points), 0.0][:2]
         for prefix, leg, (_, fixing) in zip(("", "second_"), legs, conversion.fixings, strict=False):
             record[f"{prefix}quote"], record[f"{prefix}inverted"] = float(fixing), leg.inverted
     return records
@@ -279,7 +287,9 @@ def _indices(sessions: Sequence[IndexSession], counts: Sequence[int]) -> Rows:
         for session, own in zip(sessions, places, strict=True)
     ]
     indices["needs_trade"] = [formula_class(session.rulebook).follows_underlying for session in sessions]
-    indices["follows"] = [len(session.inputs) == len(session.members) for session in sessions]
+    indices["follows"] = [
+        len(session.inputs) + len(session.terms.forwards) == len(session.members) for session in sessions
+    ]
     indices[["level", "open", "high", "low"]] = NO_LEVEL
     return indices
 

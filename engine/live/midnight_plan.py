@@ -13,7 +13,7 @@ from tickdex.engine.live.session import IndexSession, SessionFactory
 from tickdex.engine.market import Market
 from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.ticks import Symbols
-from tickdex.engine.times import NEVER, local_date, local_instant
+from tickdex.engine.times import NEVER, Zone, local_date, local_instant, member_zone
 
 log = logging.getLogger(__name__)
 
@@ -31,16 +31,19 @@ class MidnightPlan:
         self._sessions: dict[str, IndexSession] = {}
         exchange_zones = filter(None, map(self._factory.zone, symbols.names))
         self._zones = {*map(zone_or_utc, self._rulebooks.values()), *exchange_zones}
-        self._dates: dict[str, date] = {}  # the date that each zone has reached
+        self._dates: dict[Zone, date] = {}  # the date that each zone has reached
         self._priced = market.prices.last_day or date.min
-        self._traded: dict[tuple[date, str], dict[str, float]] = {}  # last prices of days after `_priced`
+        self._traded: dict[tuple[date, Zone], dict[str, float]] = {}  # last prices of days after `_priced`
         self._warned = date.min
 
     def roll(self, roller: DayRoller, time: int) -> None:
         """Pass the last midnight of each zone whose date has changed. After an error it can be repeated."""
         dates = {zone: local_date(time, zone) for zone in self._zones}
         changed = [zone for zone in dates if dates[zone] != self._dates.get(zone)]
-        for midnight, zone in sorted((local_instant(dates[zone], zone), zone) for zone in changed):
+        for midnight, zone in sorted(
+            ((local_instant(dates[zone], zone), zone) for zone in changed),
+            key=lambda pair: (pair[0], str(pair[1])),
+        ):
             roller.pass_time(midnight - 1)
             if (ended := self._dates.get(zone, date.min)) > self._priced:
                 self._traded[ended, zone] = self._last_prices(roller, ended, zone)
@@ -51,7 +54,7 @@ class MidnightPlan:
         oldest = min((close.day for close in self._backtest.last_closes.values()), default=date.max)
         self._traded = {key: prices for key, prices in self._traded.items() if key[0] > oldest}
 
-    def _open(self, roller: DayRoller, zone: str, day: date) -> None:
+    def _open(self, roller: DayRoller, zone: Zone, day: date) -> None:
         rulebooks, backtest = self._rulebooks, self._backtest
         due = [name for name, rules in rulebooks.items() if rules.is_intraday and zone_or_utc(rules) == zone]
         trades = cache(partial(self._last_trades, roller))
@@ -67,7 +70,7 @@ class MidnightPlan:
             roller.tick_filter.make_room(len(self._symbols), self._symbols.pairs)
             roller.open([self._sessions[name] for name in rulebooks if name in self._sessions])
 
-    def _last_trades(self, roller: DayRoller, own_zone: str, day: date) -> LastTrades:
+    def _last_trades(self, roller: DayRoller, own_zone: Zone, day: date) -> LastTrades:
         if day > self._warned:
             log.warning(
                 "the prices table ends before %s: that day closes on last trades or carried prices", day
@@ -77,12 +80,12 @@ class MidnightPlan:
             name: price
             for zone in self._zones
             for name, price in (self._traded.get((day, zone)) or self._last_prices(roller, day, zone)).items()
-            if (self._factory.zone(name) or own_zone) == zone
+            if member_zone(own_zone, self._factory.zone(name)) == zone
         }
 
-    def _last_prices(self, roller: DayRoller, day: date, zone: str) -> dict[str, float]:
+    def _last_prices(self, roller: DayRoller, day: date, zone: Zone) -> dict[str, float]:
         return roller.tick_filter.latest(roller.now).last_prices(self._symbols, day, zone)
 
 
-def zone_or_utc(rulebook: Rulebook) -> str:
-    return rulebook.hours.timezone if rulebook.hours else "UTC"
+def zone_or_utc(rulebook: Rulebook) -> Zone:
+    return rulebook.hours.dates if rulebook.hours else "UTC"

@@ -20,7 +20,7 @@ from tickdex.engine.market import Market
 from tickdex.engine.numbers import Ints
 from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.ticks import Ticks
-from tickdex.engine.times import NEVER, local_date, local_instant
+from tickdex.engine.times import NEVER, Zone, local_date, local_instant
 
 
 def in_time_order(batches: Iterable[Ticks], slots: int, rejected: Callable[[Screened], None]) -> Ticks:
@@ -43,7 +43,7 @@ def in_time_order(batches: Iterable[Ticks], slots: int, rejected: Callable[[Scre
     return ticks if in_order else ticks.take(np.argsort(ticks.times, kind="stable"))
 
 
-def dates_of(times: Ints, zone: str) -> list[date]:
+def dates_of(times: Ints, zone: Zone) -> list[date]:
     """The local dates on which ascending instants fall."""
     dates, row = [], 0
     while row < len(times):

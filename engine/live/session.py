@@ -13,12 +13,12 @@ from tickdex.engine.errors import InputError
 from tickdex.engine.formulas.base import Opening
 from tickdex.engine.formulas.linear_terms import LinearTerms
 from tickdex.engine.formulas.registry import formula_class
-from tickdex.engine.fx import Conversion
+from tickdex.engine.fx import Conversion, Forward
 from tickdex.engine.live.dtypes import Rows
 from tickdex.engine.market import Market
 from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.ticks import Symbols
-from tickdex.engine.times import NEVER, local_instant
+from tickdex.engine.times import NEVER, Zone, local_instant, member_zone
 
 # One row for each term. A trade counts for it from `since` until before `until`.
 MEMBER = np.dtype(
@@ -42,6 +42,7 @@ class FxRate(NamedTuple):
     slots: tuple[int, ...]
     places: int | None
     since: int
+    forward: Forward | None = None
 
 
 class MarketHours(NamedTuple):
@@ -76,20 +77,28 @@ class SessionFactory:
         self._symbols = symbols
         self._market_hours = cache(_market_hours)
 
-    def of(self, rulebook: Rulebook, opening: Opening[Any], indices: Container[str]) -> IndexSession:
-        """`indices` are the ids of all indices, among which this one's inputs are."""
+    def of(self, rulebook: Rulebook, opening: Opening[Any], indices: Mapping[str, Rulebook]) -> IndexSession:
+        """`indices` are all the indices, among which this one's inputs are."""
         hours, terms = rulebook.hours, formula_class(rulebook).linear_terms(rulebook, opening.position)
         assert hours is not None
-        zone, first_day = hours.timezone, opening.previous_day + timedelta(1)
-        opens, closes = (local_instant(opening.day, zone, time) for time in (hours.opens, hours.closes))
-        since = local_instant(first_day, zone)
-        rates = tuple(self._rate(conversion, rulebook.rounding.fx, since) for conversion in terms.fx.values())
+        calendar = self._market.calendars.get(rulebook.calendar) or self._market.calendars["weekdays"]
+        opens, closes = hours.start_of(opening.day), hours.end_of(opening.day, calendar)
+        first_day = opening.previous_day + timedelta(1)
+        since = local_instant(first_day, hours.dates)
+        rates = tuple(
+            self._rate(conversion, terms.forwards.get(currency), rulebook.rounding.fx, since)
+            for currency, conversion in terms.fx.items()
+        )
         inputs = {name: terms.ids.index(name) for name in terms.underlyings if name in indices}
         exchanges = self._market.exchanges_of(terms.ids)
-        members = self._members(terms, exchanges, inputs, first_day, zone)
+        members = self._members(terms, exchanges, inputs, first_day, hours.dates)
+        # These never move within the day, so they are no part of what has yet to trade.
+        fixed = [row for name, row in inputs.items() if not indices[name].is_intraday]
+        fixed += [terms.currencies.index(currency) for currency in terms.forwards]
+        members["until"][fixed] = members["since"][fixed]
         places = {exchange: place for place, exchange in enumerate(dict.fromkeys(exchanges))}
         members["market"] = [places[exchange] for exchange in exchanges]
-        markets = tuple(self._market_hours(exchange, opening.day, zone) for exchange in places)
+        markets = tuple(self._market_hours(exchange, opening.day, hours.timezone) for exchange in places)
         return IndexSession(
             rulebook, opening, opens, closes, hours.period, terms, members, rates, inputs, markets
         )
@@ -99,9 +108,13 @@ class SessionFactory:
         exchange = self._market.exchange_of(name)
         return exchange.timezone if exchange else None
 
-    def _rate(self, conversion: Conversion, places: int | None, since: int) -> FxRate:
+    def _rate(
+        self, conversion: Conversion, forward: Forward | None, places: int | None, since: int
+    ) -> FxRate:
         slots = tuple(self._symbols.slot(leg.pair) for leg in conversion.route.legs)
-        return FxRate(conversion, slots, places, since) if slots else FxRate(conversion, (), None, 0)
+        if not slots:
+            return FxRate(conversion, (), None, 0)
+        return FxRate(conversion, slots, None if forward else places, since, forward)
 
     def _members(
         self,
@@ -109,9 +122,9 @@ class SessionFactory:
         exchanges: Sequence[Calendar | None],
         inputs: Container[str],
         first_day: date,
-        own_zone: str,
+        own_zone: Zone,
     ) -> Rows:
-        zones = [(each and each.timezone) or own_zone for each in exchanges]
+        zones = [member_zone(own_zone, each.timezone if each else None) for each in exchanges]
         starts = {zone: local_instant(first_day, zone) for zone in set(zones)}
         rates = {currency: number for number, currency in enumerate(terms.fx)}
         members = np.empty(len(zones), MEMBER)

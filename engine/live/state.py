@@ -150,7 +150,8 @@ class LiveState:
     def _exact_rate(self, number: int) -> Decimal:
         rate, record = self._rates[number], self._arrays.rates[number]
         quotes = [decimal_of(record[name]) for name in ("quote", "second_quote")[: len(rate.slots)]]
-        return rate.conversion.route.rate(quotes, rate.places)
+        route = rate.conversion.route
+        return rate.forward.rate(route, quotes) if rate.forward else route.rate(quotes, rate.places)
 
     def _drain(self) -> Rows:
         count, self._written[0] = self._written[0], 0

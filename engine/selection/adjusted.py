@@ -22,7 +22,17 @@ from tickdex.engine.rulebook import Rulebook
 # Floats, or decimals as objects.
 Numbers: TypeAlias = NDArray[Any]
 
-_ADJUSTING = ("special_dividend", "other_stock", "rights", "buyback", "split", "stock_dividend", "spin_off")
+_ADJUSTING = (
+    "special_dividend",
+    "return_of_capital",
+    "conversion",
+    "other_stock",
+    "rights",
+    "buyback",
+    "split",
+    "stock_dividend",
+    "spin_off",
+)
 _ONE_DAY = timedelta(days=1)
 _MILLIONTHS = 10**6
 
@@ -43,7 +53,12 @@ class History:
         """A cache key: indices for which it is equal get the same indicator values."""
         rulebook = self.rulebook
         has_own_actions = any(action.index == rulebook.id for action in self.market.actions.all)
-        treatments = (rulebook.actions.buyback, rulebook.actions.spin_off, rulebook.formula)
+        treatments = (
+            rulebook.actions.buyback,
+            rulebook.actions.spin_off,
+            rulebook.actions.rights_disadvantage,
+            rulebook.formula,
+        )
         return (*treatments, rulebook.calendar, has_own_actions and rulebook.id)
 
     def calendar_of(self, name: str) -> Calendar:
@@ -142,19 +157,23 @@ class History:
 
     def _adjustment(self, p: Decimal, action: Action) -> adjustments.Adjustment | None:
         new, old = action.terms
-        currency = self.market.instrument(action.id, action.origin).currency
+        currency = self.market.currency_of(action.id, action.date - _ONE_DAY, action.origin)
 
         def own(amount: Decimal | None, source: str | None = action.currency) -> Decimal:
             return self.convert(amount or ZERO, source or currency, currency, action.date - _ONE_DAY)
 
         match action.type:
-            case "special_dividend":
+            case "conversion" if action.currency and not action.other:
+                return adjustments.split(
+                    self.convert(p, currency, action.currency, action.date - _ONE_DAY), new, old
+                )
+            case "special_dividend" | "return_of_capital":
                 return adjustments.cash_dividend(p, own(action.amount), ZERO)
             case "other_stock" | "spin_off":
                 other = self.market.instruments.get(action.other or "")
                 value = own(self.other_price(action), other.currency if other else currency)
                 return adjustments.other_stock(p, new, old, value)
-        return adjustments.capital_change(p, action, self.rulebook, own)
+        return adjustments.capital_change(p, action, self.rulebook, self.market.actions, own)
 
     def _actions_after_rows(self, name: str) -> dict[int, list[Action]]:
         """A name's actions, by the last row before each."""

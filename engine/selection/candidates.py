@@ -1,13 +1,14 @@
 """The instruments eligible for selection: those that have a price and still exist on the rebalance day."""
 
+from bisect import insort
 from datetime import date
 from decimal import Decimal
 
-from tickdex.engine.actions import EXITS, Action
+from tickdex.engine.actions import Action
 from tickdex.engine.selection.adjusted import History
 from tickdex.engine.selection.steps import Removal
 
-_ENDS = (*EXITS, "insolvency", "call", "default")
+_ENDS_OF_BONDS = ("call", "default")
 _EXCHANGED = Decimal("0.75")
 _STEP = "the candidate checks"
 
@@ -20,35 +21,50 @@ class Candidates:
         self._history = history
         self._are_bonds = rulebook.formula == "bond"
         self.names = sorted(name for name in market.instruments if (name in market.bonds) == self._are_bonds)
-        # The date and type of each instrument's first exit.
-        self.exits = {
-            name: (bond.maturity, "maturity") for name, bond in market.bonds.items() if bond.maturity
+        self._max_age = rulebook.selection.max_price_age if rulebook.selection else None
+        # The date and type of each instrument's exits, in order.
+        self._exits = {
+            name: [(bond.maturity, "maturity")] for name, bond in market.bonds.items() if bond.maturity
         }
         for action in filter(_ends, market.actions.between(date.min, date.max, rulebook.id)):
-            exit_ = (action.date, action.type)
-            self.exits[action.id] = min(exit_, self.exits.get(action.id, exit_))
+            insort(self._exits.setdefault(action.id, []), (action.date, action.type))
 
     def has_left(self, name: str, day: date) -> bool:
-        return name in self.exits and self.exits[name][0] <= day
+        return name in self._exits and self._exits[name][0][0] <= day
 
-    def on(self, selection_day: date, rebalance_day: date) -> tuple[list[str], dict[str, Removal]]:
+    def on(
+        self, selection_day: date, rebalance_day: date, previous_day: date | None
+    ) -> tuple[list[str], dict[str, Removal]]:
         """The candidates for the first selection step, and the reason why each of the others was removed."""
         history, removed = self._history, {}
         quoted = history.market.prices.days[history.rows(self.names, selection_day)].tolist()
-        today = selection_day.toordinal()
+        oldest = selection_day.toordinal() - (self._max_age or 0)
         for name, ordinal in zip(self.names, quoted, strict=True):
-            if self.has_left(name, rebalance_day):
-                value = "the {1} of {0}".format(*self.exits[name])
-                removed[name] = Removal(_STEP, "exit", value, f"none by {rebalance_day}")
+            if name in self._exits and (found := self._exit(name, ordinal, previous_day, rebalance_day)):
+                removed[name] = Removal(
+                    _STEP, "exit", "the {1} of {0}".format(*found), f"none by {rebalance_day}"
+                )
             elif not ordinal:
                 removed[name] = Removal(_STEP, "last close", None, f"one by {selection_day}")
-            elif not (ordinal == today or self._are_bonds) and history.calendar_of(name).is_open(
-                selection_day
+            elif ordinal < oldest and self._max_age is not None:
+                wanted = f"one on or after {date.fromordinal(oldest)}"
+                removed[name] = Removal(_STEP, "last close", date.fromordinal(ordinal), wanted)
+            elif (
+                ordinal < oldest and not self._are_bonds and history.calendar_of(name).is_open(selection_day)
             ):
                 removed[name] = Removal(
                     _STEP, "last close", date.fromordinal(ordinal), f"one on {selection_day}"
                 )
         return [name for name in self.names if name not in removed], removed
+
+    def _exit(self, name: str, quoted: int, previous_day: date | None, day: date) -> tuple[date, str] | None:
+        """A share that left before the previous selection day, and has been priced since, is back."""
+        forgiven = (
+            date.min
+            if self._are_bonds or not previous_day
+            else min(previous_day, date.fromordinal(quoted or 1))
+        )
+        return next((each for each in self._exits[name] if forgiven <= each[0] <= day), None)
 
     def awaits_prices(self, selection_day: date) -> bool:
         """Whether the prices table ends before the closes that a selection needs."""
@@ -62,4 +78,8 @@ class Candidates:
 
 
 def _ends(action: Action) -> bool:
-    return action.type in _ENDS or (action.type == "exchange" and (action.amount or 0) > _EXCHANGED)
+    return (
+        action.is_exit
+        or action.type in _ENDS_OF_BONDS
+        or (action.type == "exchange" and (action.amount or 0) > _EXCHANGED)
+    )

@@ -8,19 +8,24 @@ from typing import Any, TypeAlias
 from weakref import WeakKeyDictionary
 
 from tickdex.engine.errors import InputError, suggest
+from tickdex.engine.field_rules import (
+    BUILT_IN,
+    AtRebalance,
+    CreditRating,
+    Derived,
+    FirstOf,
+    Indicator,
+    MonthsUntil,
+    PriceIndicator,
+    ValueTraded,
+)
 from tickdex.engine.fx import major
 from tickdex.engine.market import Market
 from tickdex.engine.numbers import ONE, decimal_of, exactly
-from tickdex.engine.review_rules import (
-    BUILT_IN,
-    CreditRating,
-    MonthsUntil,
-    PriceIndicator,
-    Selection,
-    ValueTraded,
-)
+from tickdex.engine.review_rules import Selection
 from tickdex.engine.selection import indicators, ratings
 from tickdex.engine.selection.adjusted import History
+from tickdex.engine.selection.derived import DerivedFields
 from tickdex.engine.selection.ratings import Rating
 from tickdex.engine.selection.schedule import months_between
 
@@ -40,13 +45,25 @@ class CandidateFields:
     """
 
     def __init__(
-        self, rules: Selection, history: History, day: date, rebalance_day: date, members: Collection[str]
+        self,
+        rules: Selection,
+        history: History,
+        day: date,
+        rebalance_day: date,
+        members: Collection[str],
+        as_of: date | None = None,
     ) -> None:
+        """Attributes are those of `as_of`, by default the selection day."""
         self.market = history.market
         self.history = history
         self.day = day
         self.rebalance_day = rebalance_day
-        self.used_members = False
+        self.pool: Sequence[str] = ()  # the candidates that are left
+        self._used_members = False
+        self._as_of = as_of or day
+        self._later: CandidateFields | None = None
+        self._added: list[tuple[str, str, str]] = []
+        self._derived = DerivedFields(self)
         # The date of each value that was read from `fundamentals`, by field and name.
         self.dated: dict[str, dict[str, date]] = {}
         self._rules = rules
@@ -54,6 +71,10 @@ class CandidateFields:
         self._values: dict[str, dict[str, Any]] = {}
         self._calculated: dict[str, set[str]] = {}
         self._replaced: dict[tuple[str, str], Decimal] = {}
+
+    @property
+    def used_members(self) -> bool:
+        return self._used_members or bool(self._later and self._later.used_members)
 
     def values(self, field: str, names: Sequence[str]) -> Mapping[str, Any]:
         """A field's values for at least these ids, `None` where missing.
@@ -83,6 +104,18 @@ class CandidateFields:
         if isinstance(indicator, PriceIndicator) and name in self._calculated.get(field, ()):
             exact: Decimal = self._indicator(indicator, [name], exact=True)[name]
             return exact * self._rate(field, name)
+        if name in self._calculated.get(field, ()):
+            if isinstance(indicator, AtRebalance):
+                return self._at_rebalance().exact(indicator.field, name)
+            if isinstance(indicator, FirstOf):
+                return self.exact(
+                    next(each for each in indicator.of if self.value(each, name) is not None), name
+                )
+            if isinstance(indicator, Derived):
+                self._replaced[field, name] = self._derived.calculate(field, indicator, [name], exact=True)[
+                    name
+                ]
+                return self._replaced[field, name]
         cell = self._cells(field, [name])[name]
         return decimal_of(value if cell is None else cell) * self._rate(field, name)
 
@@ -105,9 +138,33 @@ class CandidateFields:
             given |= {name: self.for_comparison(field, name) for name in close}
         return given
 
-    def replace(self, field: str, name: str, value: Decimal) -> None:
-        self._replaced[field, name] = value
-        self._values.setdefault(field, {})[name] = float(value)
+    def add_to(self, field: str, name: str, other: str) -> None:
+        """Add another's value to a name's, as of the rebalance day too."""
+        self._replaced[field, name] = total = self.exact(field, name) + self.exact(field, other)
+        self._values[field][name] = float(total)
+        self._added.append((field, name, other))
+        if self._later:
+            self._later.add_to(field, name, other)
+
+    def _at_rebalance(self) -> "CandidateFields":
+        if self._later is None:
+            days = self.day, self.rebalance_day
+            self._later = CandidateFields(self._rules, self.history, *days, self._members, self.rebalance_day)
+            for each in self._added:
+                self._later.add_to(*each)
+        self._later.pool = self.pool
+        return self._later
+
+    def _calculate(self, field: str, indicator: Indicator, names: Sequence[str]) -> Mapping[str, Any]:
+        if isinstance(indicator, AtRebalance):
+            return self._at_rebalance().values(indicator.field, names)
+        if isinstance(indicator, FirstOf):
+            columns = [self.values(each, names) for each in reversed(indicator.of)]
+            return {name: column[name] for column in columns for name in names if column[name] is not None}
+        if isinstance(indicator, Derived):
+            return self._derived.calculate(field, indicator, names, exact=False)
+        assert isinstance(indicator, PriceIndicator)
+        return self._indicator(indicator, names, exact=False)
 
     def _require(self, field: str) -> None:
         indicator = self._rules.indicators.get(field)
@@ -134,7 +191,7 @@ class CandidateFields:
 
     def _read(self, field: str, names: Sequence[str]) -> dict[str, Any]:
         if field in BUILT_IN:
-            self.used_members |= field == "member"
+            self._used_members |= field == "member"
             return {name: self._built_in(field, name) for name in names}
         values = self._cells(field, names)
         indicator = self._rules.indicators.get(field)
@@ -144,8 +201,8 @@ class CandidateFields:
         if isinstance(indicator, MonthsUntil):
             values |= self._months_until(indicator.field, blank)
         elif indicator is not None:
-            calculated = self._indicator(indicator, blank, exact=False)
-            values |= {name: calculated[name] for name in blank}
+            calculated = self._calculate(field, indicator, blank) if blank else {}
+            values |= {name: calculated.get(name) for name in blank}
             self._calculated.setdefault(field, set()).update(blank)
         if isinstance(indicator, ValueTraded) or field in self._rules.local_currency:
             for name, value in values.items():
@@ -159,7 +216,7 @@ class CandidateFields:
                 return name in self._members
             case "flat":
                 actions = self.market.actions.of(name, self.history.rulebook.id)
-                return any(action.type == "flat" and action.date <= self.day for action in actions)
+                return any(action.type == "flat" and action.date <= self._as_of for action in actions)
             case "selection_day":
                 return self.day
             case "rebalance_day":
@@ -172,13 +229,13 @@ class CandidateFields:
         if field in fundamentals.values:
             dated = self.dated.setdefault(field, {})
             for name in cells:
-                if latest := fundamentals.latest(field, name, self.day):
+                if latest := fundamentals.latest(field, name, self._as_of):
                     dated[name], cells[name] = latest
         return cells
 
     def _rate(self, field: str, name: str) -> Decimal:
         """The FX rate that converts a field into the index currency; 1 if the field needs no conversion."""
-        currency = self.market.instruments[name].currency
+        currency = self.market.currency_of(name, self.day)
         if name in self._calculated.get(field, ()):
             if not isinstance(self._rules.indicators[field], ValueTraded):
                 return ONE

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from tickdex.engine.field_rules import AverageRatio, PriceIndicator, SuperTrend, ValueTraded, Volatility
 from tickdex.engine.numbers import exactly
-from tickdex.engine.review_rules import AverageRatio, PriceIndicator, SuperTrend, ValueTraded, Volatility
 from tickdex.engine.selection.adjusted import History, Numbers
 from tickdex.engine.selection.schedule import add_months
 

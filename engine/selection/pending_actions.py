@@ -1,6 +1,5 @@
 """What happens to the selected shares between the selection day and the rebalance."""
 
-import logging
 from collections.abc import Mapping
 from datetime import date
 from decimal import Decimal
@@ -10,8 +9,6 @@ from tickdex.engine.errors import InputError
 from tickdex.engine.numbers import ONE, ZERO, exactly, rounded
 from tickdex.engine.selection.adjusted import History
 from tickdex.engine.selection.candidates import Candidates
-
-log = logging.getLogger(__name__)
 
 # The portfolio's value per point of the start level. It is large so that a rounded divisor keeps many digits.
 _NOTIONAL = 1_000_000
@@ -27,6 +24,7 @@ class PendingActions:
         self._market, self._rulebook = history.market, history.rulebook
         self._first, self._last = selection_day, rebalance_day
         self._adds = adds
+        self.unpriced: dict[str, tuple[str, Decimal, date]] = {}  # as in `Composition`, of the names so far
 
     @exactly
     def with_children(self, weights: Mapping[str, Decimal]) -> dict[str, Decimal]:
@@ -74,29 +72,29 @@ class PendingActions:
 
         A spun-off child that joins is held as its own shares. Other adjustments are reinvested in the parent.
         """
-        family = {name: ONE}
+        family, waiting = {name: ONE}, []
         for action in self._actions(name, after):
-            if self._joins(action) and self._has_price(action):
+            if self._joins(action) and not self._has_price(action):
+                waiting.append((action, family[name] * action.ratio))
+            elif self._joins(action):
                 for child, count in self._shares_from_one(action.other or "", action.date).items():
                     family[child] = family.get(child, ZERO) + family[name] * action.ratio * count
             elif price := self._price(name, action.date, before=action):
                 family[name] *= price / self._history.after_action(price, action)
+        for action, count in waiting:
+            self.unpriced[action.other or ""] = name, count / family[name], action.date
         return family
 
     def _has_price(self, spin_off: Action) -> bool:
         child = self._market.instrument(spin_off.other or "", spin_off.origin).id
-        if self._price(child, self._last):
-            return True
-        message = "%s: %s, spun off from %s on %s, has no price by %s and so takes no weight"
-        log.warning(message, self._rulebook.id, child, spin_off.id, spin_off.date, self._last)
-        return False
+        return bool(self._price(child, self._last))
 
     def _value(self, name: str, day: date) -> Decimal:
         """The value of one share in the index currency."""
         price = self._price(name, day)
         if not price:
             raise InputError(f"{name} has no close on or before {day}", "Add one to the prices table.")
-        currency = self._market.instrument(name).currency
+        currency = self._market.currency_of(name, day)
         return price * self._market.fx.rate(
             currency, self._rulebook.currency, day, self._rulebook.rounding.fx
         )

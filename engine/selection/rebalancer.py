@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from datetime import date, timedelta
 from functools import cached_property
-from typing import Literal
+from typing import Literal, NamedTuple, TypeAlias
 
 from tickdex.engine.errors import InputError
 from tickdex.engine.market import Composition, Market
@@ -25,14 +25,25 @@ _LONGEST_WAIT = timedelta(days=21)
 _END_OF_TIME = date(9000, 1, 1)
 
 
+class Reset(NamedTuple):
+    """Back to the weights of this composition, for the members that are left."""
+
+    supplied: Composition
+
+
+# "prune" drops frozen and insolvent members.
+Change: TypeAlias = Composition | Reset | Literal["prune"] | None
+
+
 class Rebalancer:
     def __init__(self, rulebook: Rulebook, market: Market) -> None:
         self._rulebook = rulebook
         self._market = market
         self._calendar = market.calendars[rulebook.calendar]
-        self._supplied = market.compositions.get(rulebook.id, {})
+        self._supplied = rulebook.supplied(market)
         schedule = rulebook.schedule
         self._waits = bool(schedule and schedule.wait_for_exchanges)
+        self._resets = bool(rulebook.weighting and rulebook.weighting.by == "supplied")
         self._prunes = bool(schedule and schedule.prune)
         self._review_calendar = (
             ReviewCalendar(schedule, market.calendars[schedule.calendar or rulebook.calendar])
@@ -52,8 +63,8 @@ class Rebalancer:
             raise InputError(cause, "Add one to the compositions table.")
         return self._select(day, day, ()).composition
 
-    def after(self, day: date, members: Collection[str]) -> Composition | Literal["prune"] | None:
-        """The change after a later day's close, if any. "prune" drops frozen and insolvent members."""
+    def after(self, day: date, members: Collection[str]) -> Change:
+        """The change after a later day's close, if any."""
         supplied = self._supplied.get(day)
         if supplied or self._no_review[0] <= day < self._no_review[1] or self._review_calendar is None:
             return supplied
@@ -85,6 +96,12 @@ class Rebalancer:
         scheduled, day = self._review_of(rebalance_day, members)
         selection_day = self._selection_day(scheduled)
         given = self._given(day)
+        if not given and self._resets:  # as far as it can be known without the successors of those that left
+            latest = self._latest_supplied(day).members
+            left = {name: weight for name, weight in latest.items() if name in members} or latest
+            given = Composition(
+                "weight", {name: weight / sum(left.values()) for name, weight in left.items()}
+            )
         if not given and self._rulebook.selection is None:
             remedy = "Add a composition for that day, or [selection] to the rulebook."
             raise InputError("the index selects nothing by rule", remedy)
@@ -103,7 +120,7 @@ class Rebalancer:
 
     @cached_property
     def _selector(self) -> Selector:
-        return Selector(self._rulebook, self._market)
+        return Selector(self._rulebook.selected_as or self._rulebook, self._market)
 
     def _given(self, day: date) -> Composition | None:
         rulebook = self._rulebook
@@ -111,11 +128,18 @@ class Rebalancer:
             return Composition.of_weights({member.id: member.weight for member in rulebook.members})
         return self._supplied.get(day)
 
-    def _change(
-        self, scheduled: date, day: date, members: Collection[str]
-    ) -> Composition | Literal["prune"] | None:
+    def _latest_supplied(self, day: date) -> Composition:
+        start = self._rulebook.start_date
+        return (
+            self._given(max((each for each in self._supplied if start <= each <= day), default=start))
+            or self.first()
+        )
+
+    def _change(self, scheduled: date, day: date, members: Collection[str]) -> Change:
         if self._rulebook.selection:
             return self._select(scheduled, day, members).composition
+        if self._resets:
+            return Reset(self._latest_supplied(day))
         if not self._prunes:
             log.warning("%s: no composition is supplied for its rebalance day, %s", self._rulebook.id, day)
         return "prune" if self._prunes else None

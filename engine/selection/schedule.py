@@ -37,11 +37,16 @@ class ReviewCalendar:
 
     def between(self, after: date, until: date) -> Iterator[date]:
         """The scheduled days after one day, up to and including another."""
+        if self._schedule.is_daily:
+            days = map(date.fromordinal, range(after.toordinal() + 1, until.toordinal() + 1))
+            return (day for day in days if day.month in self._schedule.months and self._calendar.is_open(day))
         months = takewhile(lambda month: month - self._early <= until, self._months(after, 1))
         return (day for day in map(self._day_in, months) if after < day <= until)
 
     def none_before(self, day: date) -> date:
         """A later day, such that nothing is scheduled between the two."""
+        if self._schedule.is_daily:
+            return day + timedelta(1)
         bounds = (
             month - self._early if month - self._early > day else self._day_in(month)
             for month in self._months(day, 1)
@@ -50,6 +55,8 @@ class ReviewCalendar:
 
     def before(self, day: date) -> date:
         """The last scheduled day before a day."""
+        if self._schedule.is_daily:
+            return self._calendar.shift(day, -1)
         months = (month for month in self._months(day, -1) if month - self._early < day)
         return next(scheduled for scheduled in map(self._day_in, months) if scheduled < day)
 

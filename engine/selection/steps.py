@@ -5,17 +5,7 @@ from typing import Any, NamedTuple
 
 from tickdex.engine.conditions import Rank
 from tickdex.engine.errors import InputError
-from tickdex.engine.review_rules import (
-    Fallback,
-    Filter,
-    Merge,
-    OnePer,
-    Require,
-    Step,
-    TakeAll,
-    Top,
-    TopUp,
-)
+from tickdex.engine.review_rules import Fallback, Filter, Merge, OnePer, Require, Step, TakeAll, Top, TopUp
 from tickdex.engine.selection.fields import CandidateFields, Value, shown
 from tickdex.engine.selection.ranking import misses, plain, ranked
 
@@ -40,6 +30,8 @@ class Pool:
         self.names = names
         self.removed = removed
         self.whole = False
+        self.ranking: list[str] = []  # of the last `top` step
+        self.notes: dict[str, str] = {}  # why a buffer kept a name
         self._label = "the candidate checks"
         self._after_step: dict[str, list[str]] = {}
         self._runners_up: list[str] = []
@@ -49,10 +41,12 @@ class Pool:
         for number, step in enumerate(steps, 1):
             self._label = f"step {number} ({step.name or type(step).__struct_config__.tag})"
             emptied_by = self._label if self.names else emptied_by
+            self.fields.pool = self.names
             self._take(step)
             self._after_step[step.name] = self.names
             if self.whole:
                 break
+        self.fields.pool = self.names
         if not self.names:
             raise self._too_few(f"the pool is empty after {emptied_by}")
 
@@ -63,7 +57,7 @@ class Pool:
             case OnePer():
                 self._one_per(step)
             case Top():
-                self._top(step.count, step.by)
+                self.ranking = self._top(step.count, step.by, step.enter, step.stay)
             case TopUp():
                 self._top_up(step)
             case Fallback() if len(self.names) < step.count:
@@ -128,17 +122,33 @@ class Pool:
         links = self.fields.values(step.unless_linked, [one, other])
         return _id(links[one]) == other or _id(links[other]) == one
 
-    def _top(self, count: int, by: Sequence[Rank]) -> None:
+    def _top(
+        self, count: int, by: Sequence[Rank], enter: int | None = None, stay: int | None = None
+    ) -> list[str]:
+        """Gives the whole ranking."""
         field = by[0].key
         values = self.fields.values(field, self.names)
         self._remove({name: (field, None, "a value") for name in self.names if values[name] is None})
-        order = ranked(by, self.fields, self.names)
-        self.names, self._runners_up = order, order[count:]
-        if self._runners_up:
-            last = order[count - 1]
-            cut = f"a rank within {count}, which ends with {last} at {shown(values[last])}"
-            places = enumerate(self._runners_up, count + 1)
-            self._remove({name: (field, values[name], f"{cut}; its rank is {n}") for n, name in places})
+        order = self.names = ranked(by, self.fields, self.names)
+        buffered = order[enter:stay] if stay else []
+        members = [name for name in buffered if self.fields.value("member", name)]
+        taken = set(list(dict.fromkeys([*order[:enter], *members, *order]))[:count])
+        self._runners_up, reasons = [name for name in order if name not in taken], {}
+        for rank, name in enumerate(order, 1):
+            if rank > count and name in taken:
+                self.notes[name] = f"kept at rank {rank} by the buffer to {stay} of {self._label}"
+            elif name not in taken and rank <= count:
+                reasons[name] = (
+                    field,
+                    values[name],
+                    f"a rank within {enter}, as members fill the rest; its rank is {rank}",
+                )
+            elif name not in taken:
+                last = order[count - 1]
+                cut = f"a rank within {count}, which ends with {last} at {shown(values[last])}"
+                reasons[name] = (field, values[name], f"{cut}; its rank is {rank}")
+        self._remove(reasons)
+        return order
 
     def _top_up(self, step: TopUp) -> None:
         values = self.fields.values(step.having, self.names)
@@ -169,9 +179,7 @@ class Pool:
                     raise InputError(cause, "Give the id of the original issue.", origin)
                 chain.append(due[chain[-1]])
             if chain[-1] in self.names and fields.value(step.add, chain[-1]) is not None:
-                fields.replace(
-                    step.add, chain[-1], fields.exact(step.add, chain[-1]) + fields.exact(step.add, name)
-                )
+                fields.add_to(step.add, chain[-1], name)
         wanted = f"a day after {fields.rebalance_day}; it has merged into"
         self._remove({name: (step.on, fields.value(step.on, name), f"{wanted} {due[name]}") for name in due})
 

@@ -1,10 +1,9 @@
-"""From selected names to weights, face amounts or shares."""
+"""The sizes by which the selected names are weighted, before any cap."""
 
-from collections.abc import Mapping
 from decimal import Decimal
 
 from tickdex.engine.errors import InputError
-from tickdex.engine.numbers import ONE, ZERO, exactly
+from tickdex.engine.numbers import ONE
 from tickdex.engine.review_rules import Weighting
 from tickdex.engine.selection.steps import Pool, Removal
 
@@ -17,7 +16,7 @@ def sizes(pool: Pool, weighting: Weighting, are_amounts: bool) -> dict[str, Deci
     fields.values(field, pool.names)
     found = {name: fields.exact(field, name) for name in sorted(pool.names)}
     for name, size in found.items():
-        if size < 0:
+        if size < 0 or (size == 0 and weighting.inverse):
             cause = f"{name} cannot be weighted by its {field} of {size}"
             raise InputError(cause, f"Correct it, or filter on `above = 0` for {field}.")
         if size == 0:
@@ -26,23 +25,6 @@ def sizes(pool: Pool, weighting: Weighting, are_amounts: bool) -> dict[str, Deci
         raise InputError(
             f"every selected name has a {field} of 0", "Check that column, or supply a composition."
         )
+    if weighting.inverse:
+        return {name: 1 / size for name, size in found.items()}
     return {name: size if size % 1 else Decimal(int(size)) for name, size in found.items() if size}
-
-
-@exactly
-def capped(sizes: Mapping[str, Decimal], cap: Decimal) -> dict[str, Decimal]:
-    """Weights in proportion to size, with the excess over a cap spread pro rata until none is left.
-
-    Spreading only raises the others, so the largest can be capped one by one.
-    """
-    if len(sizes) * cap < 1:
-        cause = f"a cap of {(cap * 100).normalize():f}% cannot be met with {len(sizes)} names"
-        raise InputError(cause, "Raise weighting.cap, select more names, or supply a composition.")
-    at_cap = set()
-    free, rest = ONE, sum(sizes.values(), ZERO)
-    for name in sorted(sizes, key=sizes.__getitem__, reverse=True):
-        if sizes[name] * free <= cap * rest:
-            break
-        at_cap.add(name)
-        free, rest = free - cap, rest - sizes[name]
-    return {name: cap if name in at_cap else size * free / rest for name, size in sizes.items()}

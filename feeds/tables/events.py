@@ -3,7 +3,7 @@
 import logging
 from collections import defaultdict
 from collections.abc import Container, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date
 from decimal import Decimal
 from difflib import get_close_matches
@@ -101,6 +101,7 @@ def _actions(table: Table, names: Names, priced: Series, doubtful: _DoubtfulActi
         "treatment": table.texts("treatment", spelling=lambda text: key_of(text) or text).tolist(),
     }
     columns |= {name: table.decimals(name, per_hundred=True) for name in ("amount", "new", "old", "price")}
+    columns["withholding"] = table.decimals("withholding")
     if "amount" in table:
         _check_amounts(table, columns, names)
     names.warn_of_unknown_ids(table, ids, priced.__contains__, "its actions change nothing")
@@ -174,10 +175,11 @@ def read_compositions(
 ) -> dict[str, dict[date, Composition]]:
     drafts: dict[tuple[str, date], _Draft] = {}
     doubtful: _DoubtfulKeys = set()
-    before = len(problems)
+    before, held_indices = len(problems), set[str]()
     for table in tables:
         with problems.caught(table.file):
             columns = _member_columns(table, names, doubtful)
+            held_indices |= names.indices.intersection(table.distinct("id").values)
             for origin, cells in table.rows(columns, _draft_plain_runs(table, columns, drafts)):
                 try:  # not `problems.caught`, which would double the cost of a row
                     by, key = _measure(cells, origin), (cells["index"], cells["date"])
@@ -194,7 +196,9 @@ def read_compositions(
         if doubtful.isdisjoint(product((index, None), (day, None))):
             draft = drafts[index, day]
             with problems.caught(draft.origin.file, Scope.of(index, day=day)):
-                compositions[index][day] = draft.finished()
+                whole = draft.finished()
+                held = tuple(name for name in whole.members if name in held_indices) if held_indices else ()
+                compositions[index][day] = replace(whole, indices=held) if held else whole
     return dict(compositions)
 
 
@@ -215,11 +219,15 @@ def _member_columns(table: Table, names: Names, doubtful: _DoubtfulKeys) -> dict
 
 def _refuse_unknown_members(table: Table, ids: Categorical[str], names: Names) -> None:
     def is_unknown(name: str | None) -> bool:
-        return name is not None and not names.knows(name)
+        return name is not None and not names.knows(name) and name not in names.indices
 
     def error(row: int) -> InputError:
         name = ids.values[ids.codes[row]] or ""
-        near = get_close_matches(name, names.instruments, 1) if len(table.problems) < MOST_PER_FILE else []
+        near = (
+            get_close_matches(name, [*names.instruments, *names.indices], 1)
+            if len(table.problems) < MOST_PER_FILE
+            else []
+        )
         remedy = "Add it to instruments or bonds." + (f" Or did you mean {near[0]!r}?" if near else "")
         return InputError(f"unknown instrument {name!r}", remedy, table.origin(row))
 

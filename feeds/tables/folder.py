@@ -6,7 +6,18 @@ from contextlib import suppress
 from operator import attrgetter
 from pathlib import Path
 
-TABLES = ("instruments", "bonds", "prices", "fx", "compositions", "actions", "fundamentals", "calendars")
+TABLES = (
+    "instruments",
+    "bonds",
+    "prices",
+    "fx",
+    "compositions",
+    "actions",
+    "fundamentals",
+    "calendars",
+    "rates",
+    "forwards",
+)
 FileStamps = tuple[tuple[str, str, int, int, int], ...]
 _OnFailure = Callable[[Path, OSError], None]
 _PAUSE = 3 * 10**9  # nanoseconds

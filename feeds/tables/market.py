@@ -1,7 +1,7 @@
 """From the tables to a `Market`."""
 
 import logging
-from collections.abc import Callable, Container, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Container, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -21,7 +21,7 @@ from tickdex.feeds.tables.instruments import Listings
 from tickdex.feeds.tables.names import Names
 from tickdex.feeds.tables.problems import Problems
 from tickdex.feeds.tables.schemas import SCHEMAS
-from tickdex.feeds.tables.series import clean_series, read_fixings, read_prices
+from tickdex.feeds.tables.series import clean_series, read_fixings, read_prices, read_rates
 from tickdex.feeds.tables.shaping import frame_table, read_tables
 from tickdex.feeds.tables.table import Table
 
@@ -32,10 +32,14 @@ _LISTINGS = {"instruments", "bonds"}
 
 
 def read_market(
-    folder: Path, formats: Formats | None = None, earlier: tuple[Market, FileStamps] | None = None
+    folder: Path,
+    formats: Formats | None = None,
+    earlier: tuple[Market, FileStamps] | None = None,
+    indices: Collection[str] = (),
 ) -> Market:
     """Read a workspace's data folder. One error carries every problem found; absent tables are empty.
 
+    `indices` are the ids that a composition may hold beside instruments.
     `earlier` is a previous result and the fingerprint taken before it was read. Compositions and
     fundamentals, which are slow to read and seldom change, are reused from it if they are unchanged.
     """
@@ -43,12 +47,15 @@ def read_market(
     _warn_of_other_files(folder, paths)
     # What a lenient read left out has to be read again, to be refused.
     kept = _unchanged(folder, earlier) if earlier and not earlier[0].faults else set()
-    market = market_of(partial(_changed_tables, folder, paths, formats or Formats(), kept))
+    market = market_of(partial(_changed_tables, folder, paths, formats or Formats(), kept), indices=indices)
     return replace(market, **{name: getattr(earlier[0], name) for name in kept}) if earlier else market
 
 
 def read_sound_rows(
-    folder: Path, formats: Formats, earlier: tuple[Market, FileStamps] | None = None
+    folder: Path,
+    formats: Formats,
+    earlier: tuple[Market, FileStamps] | None = None,
+    indices: Collection[str] = (),
 ) -> Market:
     """As `read_market`, but what cannot be read is left out, and described in the result's `faults`.
 
@@ -63,11 +70,13 @@ def read_sound_rows(
             kept = _unchanged(folder, earlier)
         # A file may become readable again, as when its permissions are mended, and keep its fingerprint.
         retried = {fault.table for fault in before.faults if fault.ids is None} | log.unreadable
+        # A member that was unknown may have become an index.
+        retried |= {fault.table for fault in before.faults} & {"compositions"}
         kept = set() if retried & _LISTINGS else kept - retried
     tables = partial(_changed_tables, folder, paths, formats, kept)
     listings = _listings(tables, problems)
     listed = listings.instruments() | listings.restore(before, log.unreadable)
-    market = _market(tables, Names(listed, not log.faults(), listings.contested), problems)
+    market = _market(tables, Names(listed, not log.faults(), listings.contested, indices), problems)
     faults = log.faults() + [fault for fault in before.faults if fault.table in kept]
     if earlier:
         kept |= log.unreadable & {"calendars"}
@@ -130,7 +139,9 @@ def _changed_tables(
             yield from found
 
 
-def market_from_frames(frames: Mapping[str, pl.DataFrame], formats: Formats | None = None) -> Market:
+def market_from_frames(
+    frames: Mapping[str, pl.DataFrame], formats: Formats | None = None, indices: Collection[str] = ()
+) -> Market:
     """Like `read_market`, from data frames by table name. In an error, a frame's rows count from 1."""
     for name in frames:
         if name not in TABLES:
@@ -144,14 +155,14 @@ def market_from_frames(frames: Mapping[str, pl.DataFrame], formats: Formats | No
                 found = [frame_table(name, frames[name], SCHEMAS[name], form, problems)]
         yield from found
 
-    return market_of(tables)
+    return market_of(tables, indices=indices)
 
 
-def market_of(tables: _TableSource, partial_listing: bool = False) -> Market:
+def market_of(tables: _TableSource, partial_listing: bool = False, indices: Collection[str] = ()) -> Market:
     """With `partial_listing`, compositions may name instruments that are yet to be added."""
     problems = Problems()
     listings = _listings(tables, problems)
-    names = Names(listings.instruments(), complete=not (problems or partial_listing))
+    names = Names(listings.instruments(), complete=not (problems or partial_listing), indices=indices)
     market = _market(tables, names, problems)
     problems.refuse()
     return replace(market, bonds=listings.bonds)
@@ -181,4 +192,6 @@ def _market(tables: _TableSource, names: Names, problems: Problems) -> Market:
         actions=read_actions(files("actions"), names, prices, problems.of("actions")),
         fundamentals=read_fundamentals(files("fundamentals"), names),
         calendars=read_calendars(files("calendars"), problems.of("calendars")),
+        rates=read_rates(files("rates"), problems.of("rates")),
+        forwards=read_fixings(files("forwards"), problems.of("forwards")),
     )

@@ -1,7 +1,7 @@
 """Look up instruments by id or alias, and check the currencies of their amounts."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cached_property
 from sys import intern
 
@@ -29,7 +29,9 @@ class Names:
         instruments: Mapping[str, Instrument],
         complete: bool = True,
         contested: Mapping[str, set[str]] | None = None,
+        indices: Collection[str] = (),
     ) -> None:
+        self.indices = frozenset(indices) - instruments.keys()
         self._contested = contested or {}
         self.instruments = instruments
         self.complete = complete

@@ -126,6 +126,10 @@ _ALL = (
     ),
     TableSchema("fx", ("date", "pair", "rate"), ("base",), wide=("pair", "rate")),
     TableSchema(
+        "forwards", ("date", "pair", "rate"), ("base",), {"rate": "forward outright"}, wide=("pair", "rate")
+    ),
+    TableSchema("rates", ("date", "id", "rate"), (), {"id": "name series rate_id"}, wide=("id", "rate")),
+    TableSchema(
         "compositions",
         ("date", "index", "id"),
         ("weight", "shares", "amount"),
@@ -134,7 +138,7 @@ _ALL = (
     TableSchema(
         "actions",
         ("date", "id", "type"),
-        ("amount", "currency", "new", "old", "price", "other", "index", "treatment"),
+        ("amount", "currency", "new", "old", "price", "other", "index", "treatment", "withholding"),
         {"date": _EVENT_DATE, "type": "action action_type event event_type art"},
     ),
     TableSchema("fundamentals", ("date", "id"), (*_ATTRIBUTES, *_BOND_ATTRIBUTES), attributes=True),

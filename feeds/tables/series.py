@@ -93,6 +93,14 @@ def read_fixings(tables: Iterable[Table], problems: Problems) -> Series:
     return _joined(parts, "rate", problems)
 
 
+def read_rates(tables: Iterable[Table], problems: Problems) -> Series:
+    parts = []
+    for table in tables:
+        with problems.caught(table.file):
+            parts.append(_part(table, table.texts("id", True), "rate", {}, signed=True))
+    return _joined(parts, "rate", problems)
+
+
 def _extra(table: Table, name: str) -> Floats:
     values = table.floats(name)
     if values.min(initial=1) > 0:
@@ -103,13 +111,18 @@ def _extra(table: Table, name: str) -> Floats:
 
 
 def _part(
-    table: Table, ids: Categorical[str], name: str, extras: dict[str, Floats], names: Names | None = None
+    table: Table,
+    ids: Categorical[str],
+    name: str,
+    extras: dict[str, Floats],
+    names: Names | None = None,
+    signed: bool = False,
 ) -> _Part:
     dates = table.dates("date", True)
     days = ordinals(dates)
     table.refuse(days > _LAST_DAY.toordinal(), "date", f"{{}} is after {_LAST_DAY}", "Correct the year.")
     values = table.floats(name)
-    table.refuse(values <= 0, name, "{} is not positive", "Correct it, or remove the row.")
+    table.refuse((values <= 0) & (not signed), name, "{} is not positive", "Correct it, or remove the row.")
     gaps = np.isnan(values) & ~table.invalid
     if len(gaps) and table.column(name).null_count() == len(gaps) and (gaps.any() or not table.refusals):
         raise InputError(f"the {name} is empty in every row", "Export the file again.", table.sheet.origin)
@@ -117,7 +130,7 @@ def _part(
         empty = table.column(name).is_null().to_numpy()
         table.refuse(gaps & ~empty, name, "{} is not a number", "Correct it, or remove the row.")
         table.warn(gaps & empty, f"the {name} is empty, so the one before it is carried.")
-    refused = report_refused(table, "id" if name == "close" else "pair", ids, dates, names)
+    refused = report_refused(table, "id" if name == "close" or signed else "pair", ids, dates, names)
     unusable = gaps | table.invalid
     kept = ~unusable if unusable.any() else slice(None)
     columns = {column: cells[kept] for column, cells in ({"close": values} | extras).items()}

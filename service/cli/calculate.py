@@ -106,7 +106,7 @@ def history_command(
             if index in (None, day.index):
                 rows.append((day.close.day, day.index, day.close.level))
     write_levels(rows, out)
-    last = min(to or date.max, opened.market.prices.last_day or date.min)
+    last = min(to or date.max, opened.market.last_day or date.min)
     for name in rulebooks.keys() - started:
         log.warning(
             "%s has no close yet: it starts on %s, after the last day", name, rulebooks[name].start_date

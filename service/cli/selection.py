@@ -39,7 +39,7 @@ def select_command(
     from tickdex.service.workspace.loader import WorkspaceData
 
     opened = WorkspaceData.open(workspace)
-    proposal = proposal_for(opened.with_dependencies(index)[index], opened.market, day)
+    proposal = proposal_for(opened.with_dependencies(index), index, opened.market, day)
     text = csv_text(proposal.rows()) if why is None else _explained(proposal, why, opened.market) + "\n"
     with output(out) as file:
         file.write(text)
@@ -77,7 +77,9 @@ def schedule_command(
     for name, rulebook in opened.with_dependencies(index).items():
         if index in (None, name):
             pending = rulebook.schedule and rulebook.schedule.wait_for_exchanges
-            held = MembershipHistory(rulebook, opened.market, last if pending else date.min)
+            held = MembershipHistory(
+                opened.with_dependencies(name), name, opened.market, last if pending else date.min
+            )
             with ErrorContext(name):
                 rows += _reviews(rulebook, opened.market, held, first, last)
     with output(out) as file:
@@ -92,7 +94,7 @@ def _reviews(
     from tickdex.engine.selection.rebalancer import Rebalancer
 
     rebalancer = Rebalancer(rulebook, market)
-    supplied = {day for day in market.compositions.get(rulebook.id, {}) if day > rulebook.start_date}
+    supplied = {day for day in rulebook.supplied(market) if day > rulebook.start_date}
     reviews = {day: Review(None, day) for day in supplied if first <= day <= last}
     for review in rebalancer.reviews(first, last, members.on(first)):
         if review.may_move and review.selection_day and review.selection_day > first:
@@ -100,6 +102,7 @@ def _reviews(
             review = rebalancer.reviews(then, then, members.on(then))[-1]
         reviews[review.rebalance_day] = review
     change = "prune" if rulebook.schedule and rulebook.schedule.prune else "select"
+    change = "reset" if rulebook.weighting and rulebook.weighting.by == "supplied" else change
     change = "to be supplied" if change == "select" and not rulebook.selection else change
     for day, review in reviews.items():
         may_move = review.may_move and day > (market.prices.last_day or date.min)
@@ -119,8 +122,9 @@ def _explained(proposal: "Proposal", name: str, market: "Market") -> str:
     for row in proposal.rows():
         if row["id"] == name:
             size = "amount" if "amount" in row else "weight"
+            note = f": {why}" if (why := proposal.composition.notes.get(name)) else ""
             how = "is in the supplied composition" if proposal.supplied else "is selected"
-            return f"{name} {how} for {proposal.rebalance_day}, with {size} {row[size]:f}."
+            return f"{name} {how} for {proposal.rebalance_day}, with {size} {row[size]:f}{note}."
     if name in proposal.removed:
         return f"{name} is out at {proposal.removed[name]}."
     if name not in market.instruments:

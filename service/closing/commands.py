@@ -4,7 +4,7 @@ from collections.abc import Callable
 from datetime import date, timedelta
 
 from tickdex.engine.errors import TickdexError
-from tickdex.engine.times import local_date, local_instant
+from tickdex.engine.times import local_date
 from tickdex.service.closing.index_store import IndexStore
 from tickdex.service.closing.job import ClosingJob
 from tickdex.service.closing.price_coverage import zone_of
@@ -19,7 +19,7 @@ def outcome(job: ClosingJob, request: CloseRequest) -> CloseResult:
         rulebook, closing = job.index_store.states[name].rulebook, job.index_store.workspace.settings.closing
         today = local_date(job.now, zone_of(rulebook, closing))
         hours = rulebook.hours if rulebook.is_intraday else None
-        begun = bool(hours and job.now >= local_instant(pending.day, hours.timezone, hours.opens))
+        begun = bool(hours and job.now >= hours.start_of(pending.day))
         if pending.day <= request.date if request.date else (begun or not pending.early):
             remedy = ". Use --force to close it now" if pending.day <= today else ", and it has not begun"
             sources = (name, *job.index_store.workspace.dependencies.ancestors(name))

@@ -77,7 +77,7 @@ class DayCloser:
         return local_date(self.now, zone_of(rulebook, self._settings))
 
     def is_late(self, rulebook: Rulebook, day: date) -> bool:
-        return self.now > end_of_hours(rulebook, day, self._settings) + self._wait
+        return self.now > self._end(rulebook, day) + self._wait
 
     def is_too_early(self, rulebook: Rulebook, day: date) -> bool:
         # An index that only has a close has no hours to cut short, provided that its prices are in.
@@ -85,7 +85,7 @@ class DayCloser:
 
     def obstacle(self, rulebook: Rulebook, day: date, problem: str | None) -> PendingClose | None:
         """What stands in the way before any price is looked at."""
-        request, ends = self.request, end_of_hours(rulebook, day, self._settings)
+        request, ends = self.request, self._end(rulebook, day)
         if request and request.date and day > request.date:
             return _early(day, ends)
         if self.is_too_early(rulebook, day):
@@ -107,13 +107,17 @@ class DayCloser:
         rulebook, opening = state.rulebook, state.opening
         moment = opening or formula.start()
         coverage, day = PriceCoverage.of(formula, moment), moment.day
-        ends = end_of_hours(rulebook, day, self._settings)
+        ends = self._end(rulebook, day)
         if self._in_hours(rulebook, day) and not coverage.is_complete:
             return _early(day, ends)
         if fault := fault_of_close(coverage, opening.previous_day if opening else day - timedelta(1)):
             late = self.is_late(rulebook, day)
             until = NEVER if late else ends + self._wait + 1
             return PendingClose(day, str(fault.error), until, overdue=late, error=fault.error)
+        if awaited := formula.awaited(day):
+            due = formula.market.calendars["weekdays"].shift(day, _LONGEST_HOLIDAY)
+            overdue = self.today(rulebook) > due
+            return PendingClose(day, f"there is no {awaited} yet", self.now + _RETRY_AFTER, overdue=overdue)
         deadline = max(ends, coverage.trading_ends()) + self._wait
         nothing_to_come = coverage.is_complete or (self.today(rulebook) > day and coverage.is_past)
         if self.now <= deadline and not (self.request or nothing_to_come):
@@ -173,6 +177,9 @@ class DayCloser:
         late = self.is_late(rulebook, close.day)
         return PendingClose(close.day, reason, self.now + _RETRY_AFTER, overdue=late, evidence=evidence)
 
+    def _end(self, rulebook: Rulebook, day: date) -> int:
+        return end_of_hours(rulebook, day, self._settings, self.workspace.market.calendars)
+
     def _approves(self, rulebook: Rulebook) -> bool:
         return isinstance(self.request, Approval) and self.request.index == rulebook.id
 
@@ -187,7 +194,7 @@ class DayCloser:
         return bool(self.request and self.request.force) and self._is_asked(rulebook, day)
 
     def _in_hours(self, rulebook: Rulebook, day: date) -> bool:
-        return self.now <= end_of_hours(rulebook, day, self._settings) and not self._is_forced(rulebook, day)
+        return self.now <= self._end(rulebook, day) and not self._is_forced(rulebook, day)
 
     def _is_disrupted(self, rulebook: Rulebook, day: date) -> bool:
         """A disruption that was declared on a later day does not hold up this one."""

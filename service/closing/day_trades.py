@@ -12,7 +12,7 @@ from tickdex.engine.day_figures import DayFigures, TradeRange
 from tickdex.engine.live.dtypes import Screened, Verdict
 from tickdex.engine.market import Market
 from tickdex.engine.ticks import Symbols
-from tickdex.engine.times import NEVER, local_instant
+from tickdex.engine.times import NEVER, Zone, local_instant, member_zone
 from tickdex.service.pacing import paced
 from tickdex.store.journal import extents
 from tickdex.store.journal_reader import read_journal, report
@@ -37,15 +37,15 @@ class DayTrades:
         self.ranges = cache(self._ranges)
         self.last_prices = cache(self._last_prices)
 
-    def figures(self, market: Market, tolerance: float) -> Callable[[date, str], DayFigures]:
+    def figures(self, market: Market, tolerance: float) -> Callable[[date, Zone], DayFigures]:
         """A market's figures beside these trades, by day and the index's time zone."""
         return cache(lambda day, zone: DayFigures(market, day, self.ranges(day, zone, NEVER), tolerance))
 
-    def _last_prices(self, day: date, own_zone: str, until: int = NEVER) -> Mapping[str, float]:
+    def _last_prices(self, day: date, own_zone: Zone, until: int = NEVER) -> Mapping[str, float]:
         """Never a tick that was held and not confirmed."""
         return {name: each.last for name, each in self.ranges(day, own_zone, until).items() if each.last}
 
-    def _ranges(self, day: date, own_zone: str, until: int) -> Mapping[str, TradeRange]:
+    def _ranges(self, day: date, own_zone: Zone, until: int) -> Mapping[str, TradeRange]:
         """Of the ticks that had arrived by `until`."""
         symbols, totals = Symbols(), np.empty(0, _TOTALS)
         for screened in paced(self._batches(day, symbols, until)):
@@ -73,13 +73,13 @@ class DayTrades:
                 )
         return found
 
-    def _blank(self, name: str, day: date, own_zone: str) -> tuple[object, ...]:
+    def _blank(self, name: str, day: date, own_zone: Zone) -> tuple[object, ...]:
         exchange = self._market.exchange_of(name)
-        zone = (exchange and exchange.timezone) or own_zone
+        zone = member_zone(own_zone, exchange.timezone if exchange else None)
         return local_instant(day, zone), local_instant(day + timedelta(1), zone), 0.0, np.inf
 
     def _batches(self, day: date, symbols: Symbols, until: int) -> Iterator[Screened]:
-        files = extents(self._journal, day - timedelta(1), day + timedelta(2))
+        files = extents(self._journal, day - timedelta(2), day + timedelta(2))
         # The running service may be in the middle of a write, which is no damage.
         for screened in read_journal(
             files, symbols, lambda damage: None if damage.at_end else report(damage)

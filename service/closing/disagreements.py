@@ -79,7 +79,9 @@ class RecordComparison:
             # The file's rules if they are the same, since stored ones have a filter's decimals as text.
             current = self._workspace.rulebooks.get(self._index)
             rulebook = current if current and current.version == version else entry.rulebook
-            self._formulas[version] = self._workspace.dependencies.formula_for(rulebook, self._record.level)
+            self._formulas[version] = self._workspace.dependencies.formula_for(
+                rulebook, self._record.level, self._record.stored_close
+            )
         return self._formulas[version]
 
 
@@ -131,7 +133,7 @@ def _causes(entry: StoredClose, opening: Opening[Any] | None, close: Close[Any],
         )
         same = same_position(formula.rulebook, opening.position, found.opening.position)
         if bool(old) != bool(new) or (new and not (changed or same)):
-            supplied = market.compositions.get(index, {}).get(opening.previous_day)
+            supplied = formula.rulebook.supplied(market).get(opening.previous_day)
             yield _at(supplied.origin if supplied else None, f"the composition after {opening.previous_day}")
     was, now = (
         dict(zip(ids, prices.tolist(), strict=True))

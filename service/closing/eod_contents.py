@@ -27,7 +27,7 @@ def coming_actions(formula: Formula[Any], close: Close[Any], members: set[str]) 
 def pro_forma(formula: Formula[Any], close: Close[Any]) -> dict[str, Any] | None:
     """The composition that is decided at this close, but not yet in force after it."""
     rulebook, market, members = formula.rulebook, formula.market, formula.members(close.position)
-    supplied = market.compositions.get(rulebook.id, {})
+    supplied = rulebook.supplied(market)
     days = [day for day in supplied if close.day < day <= close.day + _NOTICE]
     if not (days or rulebook.selection):
         return None

@@ -13,6 +13,7 @@ from tickdex.service.closing.price_coverage import PriceCoverage
 log = logging.getLogger(__name__)
 
 _ONE_DAY = timedelta(1)
+_LOOKS_BACK = timedelta(7)  # a rate or a forward of a day stands in for later days
 _logged: set[str] = set()
 
 
@@ -26,14 +27,14 @@ def fault_of_roll(
     entrants = set(formula.members(opening.position)) - before if opening else set()
     reviewed = opening is None or any(step.kind == "rebalance" for step in opening.steps)
     day = opening.day if opening else formula.day_after(close.day)
-    return _first(formula, close.day, day, before | entrants, entrants, reviewed)
+    return _first(formula, close.day, day, before | entrants, entrants, reviewed, close.position)
 
 
 def fault_of_start(formula: Formula[Any]) -> TableFault | None:
     rulebook, market, day = formula.rulebook, formula.market, formula.rulebook.start_date
-    supplied = market.compositions.get(rulebook.id, {}).get(day)
+    supplied = rulebook.supplied(market).get(day)
     members = {*(supplied.members if supplied else ()), *(member.id for member in rulebook.members)}
-    members |= formula.underlyings(rulebook, market).keys() - formula.inputs.formulas.keys()
+    members = (members | formula.underlyings(rulebook, market).keys()) - formula.inputs.formulas.keys()
     return _first(formula, day, day, members, members, reviewed=not supplied)
 
 
@@ -67,6 +68,7 @@ def _first(
     members: Collection[str],
     entrants: Collection[str],
     reviewed: bool,
+    position: Any = None,
 ) -> TableFault | None:
     rulebook, market = formula.rulebook, formula.market
     exchanges = (market.instruments[name].exchange for name in members if name in market.instruments)
@@ -80,10 +82,19 @@ def _first(
         ),
         "actions": (members, min(close_day + _ONE_DAY, day), day),
         "prices": (market.prices.lacking(list(entrants), close_day), close_day, close_day),
-        "compositions": ([rulebook.id] if formula.has_composition else [], close_day, close_day),
+        "compositions": (
+            [rulebook.id, rulebook.compositions or ""] if formula.has_composition else [],
+            close_day,
+            close_day,
+        ),
         "calendars": ({rulebook.calendar, *filter(None, exchanges)}, close_day, day),
     }
+    others = formula.rows_needed(position)
     for fault in market.faults:
+        if fault.table in others and fault.overlaps(close_day - _LOOKS_BACK, day):
+            names = others[fault.table]
+            if names is None or any(map(fault.concerns, names)):
+                return fault
         # A selection looks at every candidate, and back in time.
         if (
             reviewed

@@ -8,12 +8,12 @@ import numpy as np
 from tickdex.engine.fx import Fixings
 from tickdex.engine.market import Market
 from tickdex.engine.series import Series
-from tickdex.engine.times import local_date
+from tickdex.engine.times import Zone, local_date
 from tickdex.service.closing.price_coverage import zone_of
 from tickdex.service.workspace.loader import WorkspaceData
 
 
-def zones_of(workspace: WorkspaceData) -> set[str]:
+def zones_of(workspace: WorkspaceData) -> set[Zone]:
     closing = workspace.settings.closing
     return {"UTC", *(zone_of(rulebook, closing) for rulebook in workspace.rulebooks.values())}
 
@@ -25,14 +25,19 @@ def latest_date(now: int, workspace: WorkspaceData) -> date:
 
 def without_future_rows(market: Market, today: date) -> tuple[Market, list[str]]:
     """Also gives a message for each table that had some."""
-    tables = {"close": market.prices, "fixing": market.fx.series}
+    tables = {
+        "close": market.prices,
+        "fixing": market.fx.series,
+        "rate": market.rates,
+        "forward": market.forwards,
+    }
     found = [
         _message(kind, series, today) for kind, series in tables.items() if (series.last_day or today) > today
     ]
     if not found:
         return market, []
-    prices, fixings = (series.until(today) for series in tables.values())
-    return replace(market, prices=prices, fx=Fixings(fixings)), found
+    prices, fixings, rates, forwards = (series.until(today) for series in tables.values())
+    return replace(market, prices=prices, fx=Fixings(fixings), rates=rates, forwards=forwards), found
 
 
 def _message(kind: str, series: Series, today: date) -> str:

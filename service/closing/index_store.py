@@ -39,6 +39,10 @@ class IndexState:
     opening: Opening[Any] | None = None
     problem: str | None = None  # while there is one, no close is recorded
 
+    @property
+    def has_ended(self) -> bool:
+        return self.close is not None and self.opening is None and self.problem is None
+
 
 class IndexStore:
     def __init__(self, workspace: WorkspaceData, record: Record, seen: Fingerprints | None = None) -> None:
@@ -54,7 +58,7 @@ class IndexStore:
         self.misspelt: list[str] = []  # rows whose index or instrument is nearly a known one
         self.reloader = Reloader(workspace, seen)
         # Closes of the running job that are not in the record yet, but that dependents may already use.
-        self.unstored: dict[tuple[str, date], Decimal] = {}
+        self.unstored: dict[tuple[str, date], Close[Any]] = {}
         self.stored: list[OfficialClose] = []  # closes to announce; the scheduler empties it
         # Called with closes, and those to announce, before they are stored. By raising, it refuses them.
         self.before_commit: Callable[[Sequence[StoredClose], Sequence[OfficialClose]], None] = (
@@ -98,7 +102,7 @@ class IndexStore:
             elif states[name].rulebook is not rulebook:
                 states[name] = replace(states[name], rulebook=rulebook)
         graph = DependencyGraph({name: state.rulebook for name, state in states.items()}, workspace.market)
-        formulas, failures = graph.bind_each(self.level)
+        formulas, failures = graph.bind_each(self.level, None, self.close_of)
         rulebooks, rolled = graph.ordered(graph.rulebooks), {}
         for name in paced(rulebooks):
             if name in formulas:
@@ -115,7 +119,10 @@ class IndexStore:
         self.workspace = replace(workspace, rulebooks=rulebooks)
 
     def level(self, index: str, day: date) -> Decimal | None:
-        return self.unstored[index, day] if (index, day) in self.unstored else self.record.level(index, day)
+        return close.level if (close := self.unstored.get((index, day))) else self.record.level(index, day)
+
+    def close_of(self, index: str, day: date) -> Close[Any] | None:
+        return self.unstored.get((index, day)) or self.record.stored_close(index, day)
 
     def rolled(self, state: IndexState, formula: Formula[Any], day: date | None = None) -> IndexState:
         """An opening that has not changed stays the same object, so that its live session is kept."""

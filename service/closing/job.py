@@ -114,7 +114,9 @@ class ClosingJob:
         if pending := self._closer.obstacle(state.rulebook, day, problem):
             return pending
         formula = self.index_store.formulas[state.rulebook.id]
-        if missing := formula.missing_inputs(day):
+        if missing := [
+            name for name in formula.missing_inputs(day) if not self._is_carried(formula, name, day)
+        ]:
             return self._without_input(formula, state, day, missing[0])
         if state.close is None and (fault := fault_of_start(formula)):
             return PendingClose(day, str(fault.error), NEVER, overdue=True, error=fault.error)
@@ -128,6 +130,12 @@ class ClosingJob:
             self._last_backfilled = max(self._last_backfilled, day)
         return self._record(formula, state, outcome)
 
+    def _is_carried(self, formula: Formula[Any], name: str, day: date) -> bool:
+        """Whether a member index will have no close of this day: it has skipped it, or has ended."""
+        source = self._states.get(name) or self.index_store.states[name]
+        passed = source.opening.day > day if source.opening else source.has_ended
+        return passed and not formula.follows_underlying
+
     def _without_input(
         self, formula: Formula[Any], state: IndexState, day: date, name: str
     ) -> IndexState | PendingClose:
@@ -137,6 +145,8 @@ class ClosingJob:
             formula.start()  # raises, saying that the underlying has no level on the start date
         if state.opening and source.opening and source.opening.day > day:
             return self.index_store.rolled(state, formula, formula.day_after(day))
+        if source.has_ended:
+            return PendingClose(day, f"its underlying {name} has ended", NEVER, overdue=True)
         ahead = self.pending.get(name)
         reason = f"its underlying {name} has not closed"
         if ahead:
@@ -168,7 +178,7 @@ class ClosingJob:
         self._announce.append(official)
         if opening and (rulebook.id, close.day) not in self.ranges:
             self._without_range.append((rulebook, opening))
-        self.index_store.unstored[rulebook.id, close.day] = close.level
+        self.index_store.unstored[rulebook.id, close.day] = close
         return self.index_store.rolled(IndexState(rulebook, official, close), formula)
 
     def _commit(self, hold_back: bool = False) -> None:

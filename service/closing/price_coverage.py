@@ -5,20 +5,22 @@ from dataclasses import dataclass, field
 from datetime import date, time
 from typing import Any, Literal
 
+from tickdex.engine.calendars import Calendars
 from tickdex.engine.errors import some
 from tickdex.engine.formulas.base import Close, Formula, Opening
 from tickdex.engine.rulebook import Rulebook
-from tickdex.engine.times import local_instant, time_of_day
+from tickdex.engine.times import Zone, local_instant, time_of_day
 from tickdex.service.workspace.settings import ClosingSettings
 
 
-def zone_of(rulebook: Rulebook, closing: ClosingSettings) -> str:
-    return rulebook.hours.timezone if rulebook.hours else closing.timezone
+def zone_of(rulebook: Rulebook, closing: ClosingSettings) -> Zone:
+    return rulebook.hours.dates if rulebook.hours else closing.timezone
 
 
-def end_of_hours(rulebook: Rulebook, day: date, closing: ClosingSettings) -> int:
-    at = rulebook.hours.closes if rulebook.hours else time_of_day(closing.time) or time.min
-    return local_instant(day, zone_of(rulebook, closing), at)
+def end_of_hours(rulebook: Rulebook, day: date, closing: ClosingSettings, calendars: Calendars) -> int:
+    if rulebook.hours:
+        return rulebook.hours.end_of(day, calendars.get(rulebook.calendar) or calendars["weekdays"])
+    return local_instant(day, closing.timezone, time_of_day(closing.time) or time.min)
 
 
 @dataclass
@@ -30,7 +32,7 @@ class PriceCoverage:
     required: Sequence[str]
     lacking: list[str]  # without a close on the day
     late: list[str]  # those of them whose exchange was open, or is not known
-    fixings: list[str]  # pairs without one on the day
+    fixings: list[str]  # pairs without one on the day, and rates and forwards that are late
     last_trades: dict[str, float] = field(default_factory=dict)
 
     @classmethod
@@ -47,7 +49,7 @@ class PriceCoverage:
             required,
             lacking,
             late,
-            market.fx.series.lacking(formula.pairs(opening), day),
+            [*market.fx.series.lacking(formula.pairs(opening), day), *formula.late_figures(opening)],
         )
 
     @property
@@ -78,7 +80,8 @@ class PriceCoverage:
         return max((exchange.closing_time(self.day) or 0 for exchange in exchanges if exchange), default=0)
 
     def fall_back(self, last_prices: Mapping[str, float]) -> None:
-        self.last_trades |= {name: last_prices[name] for name in self.lacking if name in last_prices}
+        if self.formula.takes_last_trades:
+            self.last_trades |= {name: last_prices[name] for name in self.lacking if name in last_prices}
 
     def covered_share(self, opening: Opening[Any]) -> float:
         """The share of the opening's value, of members whose market was open, with a close or a trade."""

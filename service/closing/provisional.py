@@ -42,7 +42,7 @@ class ProvisionalRolls:
         return state.opening, state.problem is not None
 
     def update(self, now: int, trades: DayTrades) -> None:
-        """An index moves on at the midnight with which its next calculation day begins."""
+        """An index moves on when its next calculation day begins: at midnight, or at an overnight close."""
         index_store = self._index_store
         days = dict(self._days_to_open(now))
         states = {name: index_store.states[name] for name in index_store.workspace.dependencies.ordered(days)}
@@ -73,10 +73,10 @@ class ProvisionalRolls:
         for name, state in self._index_store.states.items():
             hours, formula = state.rulebook.hours, self._index_store.formulas.get(name)
             if formula and state.opening and hours and state.rulebook.is_intraday:
-                day = today(hours.timezone)
+                day = today(hours.dates)
                 while day > state.opening.day and not formula.is_calculation_day(day):
                     day -= timedelta(1)
-                if day > state.opening.day:
+                if state.opening.day < day <= formula.end_date:
                     yield name, day
 
     def _roll(
@@ -90,7 +90,10 @@ class ProvisionalRolls:
         workspace, settings = self._index_store.workspace, self._index_store.workspace.settings.closing
         market = _trusted(workspace.market, distrusted, states)
         backtest = Backtest(
-            {name: state.rulebook for name, state in states.items()}, market, self._index_store.record.level
+            {name: state.rulebook for name, state in states.items()},
+            market,
+            self._index_store.record.level,
+            self._index_store.record.stored_close,
         )
         last_days = dict(days)
         for name in days:

@@ -63,6 +63,7 @@ class Restatement:
         self.announcements: list[OfficialClose] = []
         self._workspace, self._record, self._request, self._now = workspace, record, request, now
         self._levels: dict[tuple[str, date], Decimal | None] = {}
+        self._closes: dict[tuple[str, date], Close[Any]] = {}  # of the indices whose positions others read
         self._live_days: list[tuple[Rulebook, Opening[Any]]] = []  # revised, and once calculated live
         self._reopened: set[tuple[str, date]] = set()  # revised, with another opening
         graph, index = workspace.dependencies, request.index
@@ -71,7 +72,10 @@ class Restatement:
         for name in names:
             if (name in choice.blocked or name in choice.outdated) and record.closes(name, limit=1):
                 raise choice.blocked.get(name) or choice.problems[0]
-        formulas = graph.bind(self._level, names)
+        formulas = graph.bind(self._level, names, self._close)
+        self._read_into = {
+            name for each in formulas.values() if each.reads_positions for name in each.inputs.formulas
+        }
         for done, name in enumerate(names):
             progress(done, len(names))
             self._restate(formulas[name])
@@ -104,6 +108,9 @@ class Restatement:
     def _level(self, index: str, day: date) -> Decimal | None:
         return self._levels[index, day] if (index, day) in self._levels else self._record.level(index, day)
 
+    def _close(self, index: str, day: date) -> Close[Any] | None:
+        return self._closes.get((index, day)) or self._record.stored_close(index, day)
+
     def _restate(self, formula: Formula[Any]) -> None:
         name, since = formula.rulebook.id, self._request.since or date.min
         latest = {official.day: official for official in self._record.revisions(name, since)}
@@ -121,6 +128,8 @@ class Restatement:
         previous = self._close_before(formula.rulebook)
         for day in days(formula, recorded[-1], previous, last_trades):
             self._levels[name, day.close.day] = day.close.level
+            if name in self._read_into:
+                self._closes[name, day.close.day] = day.close
             old, newest = entry(day.close.day), latest.pop(day.close.day, None)
             if not (old and is_as_recorded(old, day)):
                 self._refuse_faults(day, previous)
@@ -183,7 +192,13 @@ class Restatement:
             )
             raise InputError(cause, "Put its prices back, or add it to the calendars table as closed.")
         live = (old.open, old.high, old.low) if old else (None, None, None)
-        ends = old.time if old else end_of_hours(rulebook, close.day, self._workspace.settings.closing)
+        ends = (
+            old.time
+            if old
+            else end_of_hours(
+                rulebook, close.day, self._workspace.settings.closing, self._workspace.market.calendars
+            )
+        )
         official = OfficialClose(
             rulebook.id,
             close.day,

@@ -45,6 +45,8 @@ class Digester:
         parts = (
             _of_series(market.prices),
             _of_series(market.fx.series),
+            _of_series(market.rates),
+            _of_series(market.forwards),
             _of_rows(actions),
             _of_rows((day, (name, kind)) for name, days in overrides.items() for day, kind in days.items()),
             self._cached("compositions", market.compositions, _compositions),

@@ -22,7 +22,7 @@ from tickdex.engine.live.tick_filter import TickFilter
 from tickdex.engine.live.trading_hours import Disruption
 from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.ticks import Symbols, Ticks
-from tickdex.engine.times import local_date, local_instant
+from tickdex.engine.times import Zone, local_date, local_instant, member_zone
 from tickdex.feeds.tick_files import read_ticks
 from tickdex.publishers.level_csv import LevelLines
 from tickdex.service.intraday.disruptions import disruptions_of
@@ -146,22 +146,20 @@ class FileReplay:
             self._rejected[reason] += count
             self._examples.setdefault(reason, example)
 
-    def _wanted(self, dates: Callable[[str], list[date]]) -> dict[str, list[date]]:
+    def _wanted(self, dates: Callable[[Zone], list[date]]) -> dict[str, list[date]]:
         rulebooks = self._rulebooks.items()
         return {
-            name: dates(rules.hours.timezone)
-            for name, rules in rulebooks
-            if rules.hours and rules.is_intraday
+            name: dates(rules.hours.dates) for name, rules in rulebooks if rules.hours and rules.is_intraday
         }
 
     def _rolled(
-        self, wanted: Mapping[str, list[date]], traded: Callable[[date, str], LastTrades]
+        self, wanted: Mapping[str, list[date]], traded: Callable[[date, Zone], LastTrades]
     ) -> list[tuple[Rulebook, Opening[Any]]]:
         market = self._workspace.market
 
         @cache
-        def last_trades(own_zone: str, day: date) -> LastTrades:
-            zones = {name: self._sessions.zone(name) or own_zone for name in self._symbols.names}
+        def last_trades(own_zone: Zone, day: date) -> LastTrades:
+            zones = {name: member_zone(own_zone, self._sessions.zone(name)) for name in self._symbols.names}
             found = {
                 name: traded(day, zone)[name] for name, zone in zones.items() if name in traded(day, zone)
             }
@@ -184,7 +182,9 @@ class FileReplay:
         order = {name: place for place, name in enumerate(self._rulebooks)}
         rolled.sort(key=lambda pair: (order[pair[0].id], pair[1].day))
         sessions = [
-            self._sessions.of(rules, opening, order) for rules, opening in rolled if rules.is_intraday
+            self._sessions.of(rules, opening, self._rulebooks)
+            for rules, opening in rolled
+            if rules.is_intraday
         ]
         plan = ReplayPlan(sessions)
         return DayRoller(self._new_filter(), self._emit, plan, disruptions), plan.end

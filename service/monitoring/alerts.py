@@ -48,6 +48,15 @@ def of_indices(scheduler: CloseScheduler, eod_writer: EndOfDayWriter) -> Iterato
     for name, state in scheduler.index_store.states.items():
         if state.problem:
             yield Alert("index", name, f"{name} waits: {state.problem}")
+        elif state.close and state.has_ended:
+            formula, day = scheduler.index_store.formulas.get(name), state.close.day
+            planned = formula and formula.day_after(day) > formula.end_date
+            if not planned and local_date(scheduler.processor.now, "UTC") <= day + RETIRED_AFTER:
+                yield Alert(
+                    "index",
+                    name,
+                    f"{name} has ended with its close of {day}: it is at 0, or nothing is left in it",
+                )
     for name, problem in {**scheduler.provisional.problems, **scheduler.session_switcher.problems}.items():
         yield Alert("index", name, f"{name} cannot open: {problem}")
     for name, problem in list(eod_writer.problems.items()):

@@ -61,7 +61,7 @@ def next_opening(
             return reader_formula(stored[0], workspace), stored[1]
         # The service could not roll it; trying again says why.
         workspace.with_dependencies(index)  # refuses an index that has no rulebook any more
-        formula = workspace.dependencies.formula_for(formula.rulebook, record.level)
+        formula = workspace.dependencies.formula_for(formula.rulebook, record.level, record.stored_close)
     if (opening := roll(formula, close)) is None:
         raise InputError(
             f"{index} on {close.day}: the index has ended, so it opens no more", "Ask for its close."
@@ -71,7 +71,7 @@ def next_opening(
 
 def _calculated(workspace: WorkspaceData, index: str, day: date) -> IndexDay:
     rulebooks = workspace.with_dependencies(index)
-    start, priced = rulebooks[index].start_date, workspace.market.prices.last_day
+    start, priced = rulebooks[index].start_date, workspace.market.last_day
     if day < start:
         raise InputError(f"{index} has no close on {day}: it starts on {start}", "Ask for a later day.")
     last = deque((each for each in closes(rulebooks, workspace.market, day) if each.index == index), 1)

@@ -33,7 +33,9 @@ def live_members(
             values, terms.shares, terms.exact_prices(), terms.currencies, strict=True
         )
     ]
-    total = sum(values, ZERO)
+    level = terms.level((price, rate) for price, rate, _ in prices)
+    # An exposure is a share of the level, and not of what is held.
+    total = level * terms.divisor if session.rulebook.exposure or terms.forwards else sum(values, ZERO)
     rows = [
         day_reports.named(member, index_store.workspace)
         | {
@@ -49,7 +51,6 @@ def live_members(
             members, prices, values, points, trade_times, strict=True
         )
     ]
-    level = terms.level((price, rate) for price, rate, _ in prices)
     other = rounded(level - sum(points, ZERO) - opening.previous_level, PLACES)
     return _members(session.rulebook.id, opening.day, True, rows, other)
 

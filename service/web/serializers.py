@@ -10,6 +10,7 @@ from msgspec.structs import asdict
 from tickdex.engine.errors import InputError
 from tickdex.engine.formulas.base import Close, Formula
 from tickdex.engine.rulebook import TERMS_TABLES, Rulebook
+from tickdex.engine.schema import Section
 from tickdex.engine.selection.proposal import Review
 from tickdex.engine.selection.rebalancer import Rebalancer
 from tickdex.engine.times import iso
@@ -111,14 +112,22 @@ def _terms(rulebook: Rulebook) -> dict[str, Any]:
             "every": hours.every,
         },
         "fee": rulebook.fee and asdict(rulebook.fee),
-        **{table: (terms := getattr(rulebook, table)) and asdict(terms) for table in TERMS_TABLES},
+        "end_date": rulebook.end_date,
+        **{table: (terms := getattr(rulebook, table)) and _in_full(terms) for table in TERMS_TABLES},
+    }
+
+
+def _in_full(terms: Section) -> dict[str, Any]:
+    """With the keys that have their defaults."""
+    return {
+        key: _in_full(value) if isinstance(value, Section) else value for key, value in asdict(terms).items()
     }
 
 
 def _next_rebalance(formula: Formula[Any], close: Close[Any]) -> dict[str, Any] | None:
     """The first after this close, by the schedule or in the compositions table."""
     rulebook, first = formula.rulebook, close.day + timedelta(1)
-    coming = [Review(None, day) for day in formula.market.compositions.get(rulebook.id, {}) if day >= first]
+    coming = [Review(None, day) for day in rulebook.supplied(formula.market) if day >= first]
     with suppress(InputError):  # a review that fails is among the service's alerts
         rebalancer, members = Rebalancer(rulebook, formula.market), formula.members(close.position)
         coming += rebalancer.reviews(first, close.day + _REVIEWS_AHEAD, members)

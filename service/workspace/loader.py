@@ -44,7 +44,9 @@ class WorkspaceData:
         settings = read_settings(path, flags)
         with located(settings_file(path)):
             _check_plugins(settings)
-        return cls(path, settings, {}, tables.read_sound_rows(path / "data", settings.tables), files)
+        return cls(
+            path, settings, {}, tables.read_sound_rows(path / "data", settings.tables, None, files.ids), files
+        )
 
     @classmethod
     def load_lenient(
@@ -61,7 +63,7 @@ class WorkspaceData:
             problems.append(error)
         problems += rulebook_set.problems
         try:
-            market = tables.read_market(path / "data", settings.tables)
+            market = tables.read_market(path / "data", settings.tables, None, rulebook_set.ids)
         except InputError as error:
             return cls(path, settings, {}, Market()), [*problems, error]
         graph, invalid = (

@@ -67,10 +67,14 @@ class Reloader:
             time.sleep(0.1)
             seen = Fingerprints.of(self._path)
         market, problem = self.market, None
-        if seen.tables != self._market_marks:
-            market = tables.read_sound_rows(self._path / "data", self._formats, (market, self._market_marks))
+        before = self.rulebook_set.ids
         if seen.rulebooks != self.seen.rulebooks:
             self.rulebook_set = read_rulebooks(self._path / "indices")
+        ids, earlier = self.rulebook_set.ids, (market, self._market_marks)
+        # A member that was unknown may be an index that is new.
+        mendable = ids - before and any(fault.table == "compositions" for fault in market.faults)
+        if seen.tables != self._market_marks or mendable:
+            market = tables.read_sound_rows(self._path / "data", self._formats, earlier, ids | before)
         if Fingerprints.of(self._path) != seen:
             self.seen = _UNKNOWN
             return False

@@ -19,14 +19,17 @@ _MOST_NAMES = 20  # finding the nearest name is slow
 def without_misdated(market: Market, rulebooks: Mapping[str, Rulebook]) -> Market:
     """A composition that is dated on a day off becomes a fault, which stops its index only from then on."""
     compositions, faults = dict(market.compositions), []
-    for name in rulebooks.keys() & compositions.keys():
+    for name, rulebook in rulebooks.items():
         with suppress(InputError):  # a bad calendar is reported with its rulebook
-            calendar = market.calendars[rulebooks[name].calendar]
-            for day, error in misdated_compositions(rulebooks[name], market):
-                compositions[name] = {each: rows for each, rows in compositions[name].items() if each != day}
-                faults.append(
-                    TableFault("compositions", error, frozenset([name]), calendar.on_or_before(day))
-                )
+            calendar = market.calendars[rulebook.calendar]
+            for day, error in misdated_compositions(rulebook, market):
+                if day in compositions.get(name, {}):  # else it is shared, and its index may use it
+                    compositions[name] = {
+                        each: rows for each, rows in compositions[name].items() if each != day
+                    }
+                    faults.append(
+                        TableFault("compositions", error, frozenset([name]), calendar.on_or_before(day))
+                    )
     return replace(market, compositions=compositions, faults=(*market.faults, *faults)) if faults else market
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from tickdex.engine.data_checks import Holdings, suspicions
+from tickdex.engine.data_checks.rates import doubts_about_rates
 from tickdex.engine.errors import InputError, suggest
 from tickdex.engine.formulas.bonds import check_bonds
 from tickdex.engine.history import closes, roll
@@ -34,6 +35,7 @@ def check(path: Path, progress: Callable[[int, int], None]) -> ValidationResult:
     problems = {str(problem): problem for error in errors for problem in error.problems}
     warnings = [
         *(_unmatched_names(workspace) if readable else ()),
+        *doubts_about_rates(workspace.rulebooks.values(), workspace.market),
         *map(str, suspicions(workspace.market, holdings)),
     ]
     return ValidationResult(workspace, list(problems.values()), warnings, list(_unset_secrets(workspace)))
@@ -62,9 +64,14 @@ def _unmatched_names(workspace: WorkspaceData) -> Iterator[str]:
     """Names that match nothing, and so would go unused without a word."""
     market, indices = workspace.market, workspace.rulebooks
     for name in sorted(
-        {*market.compositions, *filter(None, (a.index for a in market.actions.all))} - indices.keys()
+        {*market.compositions, *filter(None, (a.index for a in market.actions.all))}
+        - indices.keys()
+        - {each.compositions or "" for each in indices.values()}
     ):
         yield f"the tables name the index {name!r}, which has no rulebook. {suggest(name, indices)}"
+    for name in sorted(indices.keys() & market.instruments.keys()):
+        effect = "as a member it is the instrument, and as an underlying the index"
+        yield f"{name!r} is both an index and an instrument: {effect}. Rename one."
     strays = {action.id: action for action in market.actions.all if action.id not in market.instruments}
     for name, action in strays.items():
         remedy = suggest(name, market.instruments)

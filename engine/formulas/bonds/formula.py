@@ -8,6 +8,7 @@ from decimal import Decimal
 from typing import Any
 
 import numpy as np
+from msgspec import structs
 
 from tickdex.engine.actions import BOND_TYPES, Action
 from tickdex.engine.formulas.base import (
@@ -41,6 +42,8 @@ class BondFormula(Formula[BondPosition]):
     Coupons, calls, defaults and maturities belong to the close: a default needs the day's own bid.
     """
 
+    takes_last_trades = False  # only an evaluated bid prices a bond
+
     def __init__(self, rulebook: Rulebook, market: Market, inputs: InputIndices = NO_INPUTS) -> None:
         super().__init__(rulebook, market, inputs)
         self._rebalancer = Rebalancer(rulebook, market)
@@ -50,6 +53,17 @@ class BondFormula(Formula[BondPosition]):
     @staticmethod
     def fixed_terms(rulebook: Rulebook) -> Mapping[str, object]:
         return {"return_type": rulebook.return_type}
+
+    @staticmethod
+    @exactly
+    def values_of(
+        rulebook: Rulebook, market: Market, amounts: Mapping[str, Decimal], day: date
+    ) -> Mapping[str, Decimal]:
+        as_if_new = structs.replace(rulebook, start_date=day, end_date=None)
+        position = rebalance.compose(
+            as_if_new, Pricer(rulebook, market), Composition("amount", amounts), None
+        )
+        return dict(zip(position.lots.ids, position.lot_values(), strict=True))
 
     def start(self) -> Close[BondPosition]:
         position = rebalance.compose(self.rulebook, self._pricer, self._rebalancer.first(), None)
@@ -80,7 +94,7 @@ class BondFormula(Formula[BondPosition]):
     def close(self, opening: Opening[BondPosition], last_trades: LastTrades) -> Close[BondPosition]:
         held, day = opening.position, opening.day
         lots, due = held.lots, self._due(opening)  # first, while the pricer still has the previous day
-        marks = self._pricer.marks(lots, day, held.marks, last_trades)
+        marks = self._pricer.marks(lots, day, held.marks, {})
         fx = self._pricer.fx(lots.distinct_currencies, day)
         kept, events = np.ones(len(marks), np.bool_), []
         for row in due:
@@ -88,14 +102,11 @@ class BondFormula(Formula[BondPosition]):
             for event in self._events(opening, row, marks):
                 events.append(event._replace(cash=event.cash * hundreds))
                 kept[row] &= event.type not in payments.EXITS
-        fresh = marks["last_trade"] & (marks["price_date"] == day.toordinal())
-        traded = lots.where(fresh).ids if last_trades else ()
-        used = {name: last_trades[name] for name in traded if _is_priced(self._bonds[name], opening)}
         if not kept.all():
             lots, marks = lots.where(kept), marks[kept]
         cash = sum((event.cash for event in events), held.cash)
         position = replace(held, day=day, cash=cash, lots=lots, marks=marks, fx=fx, events=_by_bond(events))
-        return Close(day, position.level(self.rulebook.rounding.level), position, used)
+        return Close(day, position.level(self.rulebook.rounding.level), position)
 
     def members(self, position: BondPosition) -> Sequence[str]:
         return list(position.lots.rows)

@@ -18,6 +18,7 @@ from tickdex.engine.formulas.base import (
     LastTrades,
     Opening,
 )
+from tickdex.engine.formulas.equity import plans
 from tickdex.engine.formulas.equity.corporate_actions import halted
 from tickdex.engine.formulas.equity.marking import PositionMarker
 from tickdex.engine.formulas.equity.portfolio import Portfolio
@@ -28,6 +29,7 @@ from tickdex.engine.formulas.linear_terms import LinearTerms
 from tickdex.engine.market import Composition, Market
 from tickdex.engine.numbers import ONE, ZERO, Floats, decimal_of, exactly, rounded, working_precision
 from tickdex.engine.rulebook import Rulebook
+from tickdex.engine.schema import KeyPath
 from tickdex.engine.selection.rebalancer import Rebalancer
 
 # A divisor near 1, rounded to six places, would lose part of each day's fee.
@@ -38,14 +40,45 @@ class EquityFormula(Formula[EquityPosition]):
     def __init__(self, rulebook: Rulebook, market: Market, inputs: InputIndices = NO_INPUTS) -> None:
         super().__init__(rulebook, market, inputs)
         self._rebalancer = Rebalancer(rulebook, market)
-        self._marker = PositionMarker(rulebook, market)
+        self._marker = PositionMarker(rulebook, market, inputs)
+
+    @staticmethod
+    def underlyings(rulebook: Rulebook, market: Market) -> Mapping[str, KeyPath]:
+        """The members, of any time, that are no instruments."""
+        found: dict[str, KeyPath] = {
+            m.id: ("members",) for m in rulebook.members if m.id not in market.instruments
+        }
+        return {name: ("id",) for each in rulebook.supplied(market).values() for name in each.indices} | found
+
+    def missing_inputs(self, day: date) -> Sequence[str]:
+        """A member index that has no close on a day is carried."""
+        formulas = self.inputs.formulas
+        running = (
+            name for name, each in formulas.items() if each.rulebook.start_date <= day <= each.end_date
+        )
+        return [
+            name
+            for name in running
+            if formulas[name].is_calculation_day(day) and self.inputs.levels(name, day) is None
+        ]
+
+    def next_day(self, close: Close[EquityPosition]) -> date | None:
+        day, formulas = super().next_day(close), self.inputs.formulas
+        ended = [
+            name
+            for name in close.position.indices
+            if day and name in formulas and formulas[name].end_date < day
+        ]
+        change = self.rulebook.supplied(self.market).get(close.day) if ended else None
+        return None if any(change is None or change.members.get(name) for name in ended) else day
 
     @exactly
     def start(self) -> Close[EquityPosition]:
         rulebook, day = self.rulebook, self.rulebook.start_date
-        portfolio = Portfolio(rulebook, self.market, day, {})
+        portfolio = Portfolio(rulebook, self.market, day, {}, self.inputs)
         portfolio.divisor = START_DIVISOR if portfolio.has_divisor else ONE
-        rebalance(portfolio, self._rebalancer.first(), rulebook.start_level)
+        plans.adopt(portfolio, first := self._rebalancer.first())
+        rebalance(portfolio, first, rulebook.start_level)
         for holding in portfolio.holdings.values():
             if self.market.actions.is_halted(holding.id, day, rulebook.id):
                 holding.standing = halted(ORDINARY, day + timedelta(1))
@@ -60,12 +93,13 @@ class EquityFormula(Formula[EquityPosition]):
             actions and {action.id for action in actions}.intersection(members)
         )
         eventful |= any(s.one_day or s.target is not None for s in close.position.standings.values())
+        eventful |= close.position.plan.closes_left > 0
         if not eventful and self.rulebook.fee is None:
             return Opening(day, close.day, close.level, close.position)
         with working_precision():
             position, steps = close.position, []
             if eventful:
-                portfolio = Portfolio(self.rulebook, self.market, close.day, close.last_trades)
+                portfolio = Portfolio(self.rulebook, self.market, close.day, close.last_trades, self.inputs)
                 portfolio.take_over(position)
                 steps = roll(portfolio, change, actions)
                 position = portfolio.position()
@@ -90,6 +124,7 @@ class EquityFormula(Formula[EquityPosition]):
             fx=position.fx,
             divisor=position.divisor,
             price_places=rulebook.rounding.price,
+            underlyings=position.indices,
             first_days=position.dated,
             last_days={name: status.deaf_after for name, status in statuses if status.deaf_after},
             written_down=[
@@ -108,7 +143,8 @@ class EquityFormula(Formula[EquityPosition]):
             change = self._rebalancer.after(day, names) if day > self.rulebook.start_date else None
             if isinstance(change, Composition):
                 names = tuple(dict.fromkeys((*names, *change.members)))
-        return [name for name in names if name not in frozen] if frozen else names
+        left_out = frozen | self.inputs.formulas.keys()
+        return [name for name in names if name not in left_out] if left_out else names
 
     def pairs(self, opening: Opening[EquityPosition]) -> Sequence[str]:
         return sorted(

@@ -6,7 +6,7 @@ from decimal import Decimal
 
 import numpy as np
 
-from tickdex.engine.formulas.base import LastTrades
+from tickdex.engine.formulas.base import InputIndices, LastTrades
 from tickdex.engine.formulas.equity.position import EquityPosition
 from tickdex.engine.market import Market
 from tickdex.engine.numbers import Flags, Floats, Ints, rounded, rounded_if_safe, rounded_quotes
@@ -18,7 +18,8 @@ _PREFETCH_DAYS = 48
 class PositionMarker:
     """Values positions at a day's closes. Caches arrays of members and shares, which seldom change."""
 
-    def __init__(self, rulebook: Rulebook, market: Market) -> None:
+    def __init__(self, rulebook: Rulebook, market: Market, inputs: InputIndices) -> None:
+        self._inputs = inputs
         self._rulebook = rulebook
         self._market = market
         self._ids: tuple[str, ...] = ()
@@ -31,6 +32,11 @@ class PositionMarker:
         rulebook = self._rulebook
         until = self._quote_cutoffs(position, day)
         dated, quotes = self._latest(until)
+        for name in position.indices:
+            member = position.ids.index(name)
+            last = date.fromordinal(until if isinstance(until, int) else until[member])
+            found = self._inputs.latest(name, last, date.fromordinal(position.dated[member]))
+            dated[member], quotes[member] = (found[0].toordinal(), found[1]) if found else (0, np.nan)
         traded = self._use_last_trades(position, day, last_trades, until, dated, quotes)
         fresh = dated >= position.dated
         marked = EquityPosition(
@@ -51,6 +57,8 @@ class PositionMarker:
             },
             position.standings,
             traded,
+            position.indices,
+            position.plan,
         )
         return self._write_down(marked, day, dated == day.toordinal()) if position.standings else marked
 

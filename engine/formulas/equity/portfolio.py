@@ -6,10 +6,11 @@ from datetime import date
 from decimal import Decimal
 
 import numpy as np
+from msgspec.structs import replace
 
 from tickdex.engine.errors import Origin
-from tickdex.engine.formulas.base import LastTrades
-from tickdex.engine.formulas.equity.position import ORDINARY, EquityPosition, MemberStatus
+from tickdex.engine.formulas.base import NO_INPUTS, InputIndices, LastTrades
+from tickdex.engine.formulas.equity.position import NO_PLAN, ORDINARY, EquityPosition, MemberStatus
 from tickdex.engine.fx import Conversion
 from tickdex.engine.market import Market
 from tickdex.engine.numbers import ONE, ZERO, decimal_of, rounded
@@ -43,17 +44,26 @@ class Portfolio:
     Use it only inside an `@exactly` function.
     """
 
-    def __init__(self, rulebook: Rulebook, market: Market, day: date, last_trades: LastTrades) -> None:
+    def __init__(
+        self,
+        rulebook: Rulebook,
+        market: Market,
+        day: date,
+        last_trades: LastTrades,
+        inputs: InputIndices = NO_INPUTS,
+    ) -> None:
+        self._inputs = inputs
         self.rulebook = rulebook
         self.market = market
         self.day = day
         self.holdings: dict[str, Holding] = {}
         self.divisor = ONE
+        self.plan = NO_PLAN
         self._last_trades = last_trades
         self._fx: dict[str, Conversion] = {}
 
     def take_over(self, position: EquityPosition) -> None:
-        self.divisor = position.divisor
+        self.divisor, self.plan = position.divisor, position.plan
         self._fx = dict(position.fx)
         columns = (position.currencies, position.shares, position.exact_prices(), position.dated.tolist())
         for name, currency, shares, price, dated in zip(position.ids, *columns, strict=True):
@@ -81,6 +91,8 @@ class Portfolio:
             {currency: self._fx[currency] for currency in sorted(set(currencies))},
             {holding.id: holding.price for holding in holdings if holding.theoretical},
             {holding.id: holding.standing for holding in holdings if holding.standing is not ORDINARY},
+            indices=tuple(name for name in self._inputs.formulas if name in self.holdings),
+            plan=self.plan,
         )
 
     @property
@@ -108,14 +120,30 @@ class Portfolio:
         return amount * self.rate(currency) / holding.rate
 
     def latest_close(self, name: str) -> tuple[date, Decimal] | None:
-        found = self.market.prices.latest(name, self.day)
+        found = (self._inputs if name in self._inputs.formulas else self.market.prices).latest(name, self.day)
         if name in self._last_trades:
             found = self.day, decimal_of(self._last_trades[name])
         return found and (found[0], rounded(found[1], self.rulebook.rounding.price))
 
-    def entrant(self, name: str, price: Decimal, day: date, origin: Origin | None) -> Holding:
+    def is_index(self, name: str) -> bool:
+        return name in self._inputs.formulas
+
+    def succeed(self, old: str, new: str) -> None:
+        """Let a member take another's place in resets, and in a phased rebalance."""
+        plan, target = self.plan, dict(self.plan.target)
+        if old in target:
+            target[new] = target.pop(old) + target.get(new, ZERO)
+        heirs = {name: new if heir == old else heir for name, heir in plan.heirs.items()}
+        self.plan = replace(plan, target=target, heirs={old: new} | heirs)
+
+    def entrant(
+        self, name: str, price: Decimal, day: date, origin: Origin | None, currency: str | None = None
+    ) -> Holding:
         """A holding of no shares yet, and not yet in the portfolio."""
-        currency = self.market.instrument(name, origin).currency
+        index = self._inputs.formulas.get(name)
+        currency = currency or (
+            index.rulebook.currency if index else self.market.currency_of(name, day, origin)
+        )
         return Holding(name, currency, ZERO, price, self.rate(currency), day.toordinal())
 
 

@@ -23,6 +23,7 @@ class MemberStatus(msgspec.Struct, frozen=True, omit_defaults=True):
     halted: bool = False
     one_day: date | None = None  # a spin-off that leaves after its first close from this day on
     target: Decimal | None = None  # the weight that a rebalance had to postpone
+    awaits_exit: bool = False  # frozen, but it leaves on a merger or a delisting
 
     @property
     def label(self) -> str | None:
@@ -32,6 +33,19 @@ class MemberStatus(msgspec.Struct, frozen=True, omit_defaults=True):
 
 
 ORDINARY = MemberStatus()
+
+
+class Plan(msgspec.Struct, frozen=True, omit_defaults=True):
+    """What the last composition has left for later rolls."""
+
+    target: dict[str, Decimal] = {}  # the weights that a phased rebalance is heading for
+    closes_left: int = 0  # until it reaches them
+    reserves: tuple[str, ...] = ()  # who may replace a member, best first
+    ranked_on: date | None = None
+    heirs: dict[str, str] = {}  # by a name in that composition, the member that has taken its place
+
+
+NO_PLAN = Plan()
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,6 +67,8 @@ class EquityPosition:
     theoretical: Mapping[str, Decimal] = field(default_factory=dict)
     standings: Mapping[str, MemberStatus] = field(default_factory=dict)
     last_traded: frozenset[str] = frozenset()
+    indices: tuple[str, ...] = ()  # the members that are indices
+    plan: Plan = NO_PLAN
 
     def exact_prices(self) -> list[Decimal]:
         prices = list(map(Decimal, map(repr, self.prices.tolist())))
@@ -97,6 +113,8 @@ class _Stored(msgspec.Struct, omit_defaults=True):
     theoretical: dict[str, Decimal] = {}
     standings: dict[str, MemberStatus] = {}
     last_traded: list[str] = []
+    indices: list[str] = []
+    plan: Plan | None = None
 
 
 def dump(position: EquityPosition) -> dict[str, Any]:
@@ -111,6 +129,8 @@ def dump(position: EquityPosition) -> dict[str, Any]:
         dict(position.theoretical),
         dict(position.standings),
         sorted(position.last_traded),
+        list(position.indices),
+        None if position.plan == NO_PLAN else position.plan,
     )
     return dict(msgspec.to_builtins(stored))
 
@@ -129,4 +149,6 @@ def load(values: Mapping[str, Any]) -> EquityPosition:
         stored.theoretical,
         stored.standings,
         frozenset(stored.last_traded),
+        tuple(stored.indices),
+        stored.plan or NO_PLAN,
     )

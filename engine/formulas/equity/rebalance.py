@@ -18,11 +18,24 @@ log = logging.getLogger(__name__)
 
 
 def rebalance(portfolio: Portfolio, composition: Composition, level: Decimal) -> None:
-    """Apply a composition: x = w·I·D/(p·f), or with shares D = M/I. Halted names stay as they are."""
+    """Apply a composition. A spun-off child with no price joins at 0, with its parent's shares × T."""
+    _reweigh(portfolio, composition, level)
+    for name, (parent, ratio, ex_date) in composition.unpriced.items():
+        if parent in portfolio.holdings:
+            child = portfolio.holdings.setdefault(
+                name, portfolio.entrant(name, ZERO, ex_date, composition.origin)
+            )
+            child.shares, child.theoretical = portfolio.holdings[parent].shares * ratio, True
+
+
+def _reweigh(portfolio: Portfolio, composition: Composition, level: Decimal) -> None:
+    """x = w·I·D/(p·f), or with shares D = M/I. Halted names stay as they are."""
     if composition.by == "amount":
         cause = "the composition gives face amounts, which only a bond index has"
         raise InputError(cause, "Give `weight` or `shares`.", composition.origin)
-    targets = {name: size for name, size in composition.members.items() if size}
+    targets = {
+        name: size for name, size in composition.members.items() if size and name not in composition.unpriced
+    }
     members = {
         name: portfolio.holdings.get(name) or _entrant(portfolio, name, composition) for name in targets
     }
@@ -94,6 +107,9 @@ def _halted(portfolio: Portfolio, members: Mapping[str, Holding]) -> list[Holdin
 def _entrant(portfolio: Portfolio, name: str, composition: Composition) -> Holding:
     latest = portfolio.latest_close(name)
     if latest is None:
+        if portfolio.is_index(name):
+            cause = f"the index {name} enters but has no level on or before {portfolio.day}"
+            raise InputError(cause, "Give it an earlier start_date.", composition.origin)
         portfolio.market.instrument(name, composition.origin)
         cause = f"{name} enters the index but has no close on or before {portfolio.day}"
         raise InputError(cause, "Add one to the prices table.", composition.origin)

@@ -9,7 +9,7 @@ import pytest
 
 from tests.engine.selection.fixtures import action, chosen, day, market, propose, quotes, rulebook
 from tickdex.engine.errors import InputError
-from tickdex.engine.review_rules import AverageRatio, SuperTrend, ValueTraded, Volatility
+from tickdex.engine.field_rules import AverageRatio, SuperTrend, ValueTraded, Volatility
 from tickdex.engine.selection.adjusted import History
 from tickdex.engine.selection.indicators import calculate
 

@@ -1,0 +1,1 @@
+"""Formulas that follow one underlying: decrement, exposure and hedged."""
