@@ -6,7 +6,7 @@ import sys
 from benchmarks.workload import SIZES
 
 SIZED = ("tick_loop", "replay", "throughput", "scaling")
-OTHERS = ("latency", "history", "decoding", "tables", "selection", "bonds", "cluster")
+OTHERS = ("stacked", "latency", "history", "decoding", "tables", "selection", "bonds", "cluster")
 
 sizes = [word for word in sys.argv[1:] if word.isdigit()] or list(map(str, SIZES))
 failed = []

@@ -31,7 +31,7 @@ def main() -> None:
             workspace.rulebooks, workspace.market, dict.fromkeys(load.ids, (DAY,)), lambda *_: {}
         )
         maker = SessionFactory(workspace.market, symbols)
-        sessions = [maker.of(rulebook, opening, ()) for rulebook, opening in rolled]
+        sessions = [maker.of(rulebook, opening, {}) for rulebook, opening in rolled]
         for label, fx_share in STREAMS.items():
             ticks = load.ticks(TICKS // 8 if fx_share and size > USUAL else TICKS, fx_share)
             show(f"tick loop: {size:,} indices, {label}", _race(load, sessions, symbols, ticks), "ticks/s")

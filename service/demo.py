@@ -75,6 +75,11 @@ def prepare(path: Path, today: date, seed: int | None) -> Plan:
             name = rulebook.name.removesuffix(".toml")
             text = f'id = "{name}"\nextends = "{name}"\nstart_date = {start}\n'
             replace_file(path / "indices" / rulebook.name, text)
+        for rulebook in files("tickdex.config").joinpath("demo").iterdir():
+            replace_file(
+                path / "indices" / rulebook.name,
+                rulebook.read_text("utf-8").replace("START_DATE", str(start)),
+            )
         replace_file(path / "tickdex.toml", _SETTINGS.format(seed=plan.seed))
     return plan
 

@@ -12,6 +12,7 @@ from tickdex.engine.times import DAY, HOUR
 
 # Venues use their ids again each day, so an id names only a trade from this long before its cancellation.
 _ID_REACH = 18 * HOUR
+_LARGEST_CORRECTION = 0.2  # of a price that had passed the guards
 _ARRIVALS = (Verdict.ACCEPTED, Verdict.HELD, Verdict.HELD_FOR_OPERATOR)
 _ENDS_OF_HOLDS = (Verdict.CONFIRMED, Verdict.TIMED_OUT, Verdict.APPROVED, Verdict.REPLACED, Verdict.DISMISSED)
 
@@ -47,6 +48,8 @@ class Corrections:
         self._changed_holds: set[tuple[int, int, float]] = set()
         self._reached: set[tuple[int, int, float]] = set()  # so that a later repeat goes the way of its trade
         self.applied: dict[Cancellation, int] = {}  # those that have found their tick, with its slot
+        self.doubtful: dict[Cancellation, int] = {}  # corrections so large that they only struck their trade
+        self.mismatched: dict[Cancellation, int] = {}  # those whose id is that of a trade at another price
 
     def __len__(self) -> int:
         return len(self._all)
@@ -83,14 +86,25 @@ class Corrections:
             n for n in (*self._by_trade.get(trade, ()), *self._by_time.get(time, ())) if n > done
         ]:
             arrived, each = self._all[done := min(later)]
-            # One that has no time of its own reaches back from its arrival.
-            reaches = clock <= arrived and (each.time or arrived - clock <= _ID_REACH)
-            if (reaches or (done, time, sent) in self._reached) and names(each, slot, time, price, trade):
+            # An id reaches a trade that comes after it too. With no time of its own, it goes by its arrival.
+            by_id = bool(each.trade and trade)
+            in_time = each.time or abs(arrived - clock) <= _ID_REACH
+            reaches = in_time and (clock <= arrived or (by_id and not each.new_price))
+            if not (reaches or (done, time, sent) in self._reached):
+                continue
+            if names(each, slot, time, price, trade):
                 self._reached.add((done, time, sent))
                 self.applied[each] = slot
                 if given in _ARRIVALS or given == Verdict.OVERRIDE:
-                    verdict = Verdict.ACCEPTED if each.new_price else Verdict.STRUCK
+                    wild = (
+                        given == Verdict.ACCEPTED
+                        and abs((each.new_price or sent) / sent - 1) > _LARGEST_CORRECTION
+                    )
+                    self.doubtful |= {each: slot} if wild else {}
+                    verdict = Verdict.ACCEPTED if each.new_price and not wild else Verdict.STRUCK
                     price, trade = each.new_price or price, each.new_trade or trade
+            elif names(each._replace(price=0.0), slot, time, price, trade):
+                self.mismatched[each] = slot
         if verdict != given and given in (Verdict.HELD, Verdict.HELD_FOR_OPERATOR):
             self._changed_holds.add((slot, time, sent))
         return slot, verdict, time, price

@@ -288,10 +288,11 @@ def _emit_level(arrays: LiveArrays, number: int, writing: bool) -> bool:
     index.level, index.high, index.low = level, max(index.high, level), min(index.low, level)
     index.time = cursor.clock if total.moved == UNTRADED else total.moved
     index.status = _status(arrays, index)
-    if index.ticking and index.first_line == index.end_line:
+    if index.ticking and index.bounded:
+        index.recent_high, index.recent_low = max(index.recent_high, level), min(index.recent_low, level)
         margin = (index.high + 1.0 + 2.0 * abs(index.charge)) * DRIFT
-        total.ceiling = (index.high + 0.5 + index.charge - margin) / index.scale
-        total.floor = (index.low - 0.5 + index.charge + margin) / index.scale
+        total.ceiling = (index.recent_high + 0.5 + index.charge - margin) / index.scale
+        total.floor = (index.recent_low - 0.5 + index.charge + margin) / index.scale
     if writing:
         out = arrays.levels[cursor.written]
         out.index, out.status, out.day, out.time = number, index.status, index.day, index.time

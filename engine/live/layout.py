@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 from tickdex.engine.formulas.registry import formula_class
 from tickdex.engine.live.dtypes import LEVEL, NO_LEVEL, Rows, to_scaled_int
 from tickdex.engine.live.session import MEMBER, FxRate, IndexSession
-from tickdex.engine.numbers import Floats, Ints
+from tickdex.engine.numbers import Flags, Floats, Ints
 
 
 def _record(**fields: str) -> np.dtype[np.void]:
@@ -79,6 +79,9 @@ INDEX = _record(
     high="i8",
     low="i8",
     previous="i8",
+    # Its range since it, or one that stands on it, last began to tick. Within that, no high or low moves.
+    recent_high="i8",
+    recent_low="i8",
     first="u4",
     end="u4",
     first_line="u4",  # the lines on which other indices hold this one
@@ -91,6 +94,7 @@ INDEX = _record(
     ticking="?",  # it has a level for every tick now
     queued="?",
     follows="?",  # all of its terms are input indices
+    bounded="?",  # all that stands on it moves with its level alone, and so has its extremes when it does
     needs_trade="?",  # it has no level before its underlying has
 )
 CURSOR = _record(
@@ -183,6 +187,7 @@ def lay_out(sessions: Sequence[IndexSession]) -> Layout:
     tradable = np.bincount(owner, values, len(sessions))
     indices["traded"] = (tradable == 0) & ~indices["needs_trade"]
     weights = values / np.where(tradable > 0, tradable, 1)[owner]
+    indices["bounded"] = _bounded(sessions, edges)
     links = _link(indices, edges, len(lines) - len(edges))
     totals = _aligned(len(sessions), TOTAL)
     totals["floor"], totals["ceiling"], totals["moved"] = -np.inf, np.inf, UNTRADED
@@ -301,6 +306,15 @@ def _edges(sessions: Sequence[IndexSession], starts: Ints) -> list[_Edge]:
         for number, session in enumerate(sessions)
         for name, row in session.inputs.items()
     )
+
+
+def _bounded(sessions: Sequence[IndexSession], edges: Sequence[_Edge]) -> Flags:
+    bounded = np.ones(len(sessions), np.bool_)
+    for source, dependent, _ in reversed(edges):  # so that a dependent is settled before its inputs
+        session = sessions[dependent]
+        if source >= 0:
+            bounded[source] &= bounded[dependent] and len(session.members) == 1 and not session.rates[0].slots
+    return bounded
 
 
 def _link(indices: Rows, edges: Sequence[_Edge], first_line: int) -> NDArray[np.uint32]:

@@ -6,7 +6,7 @@ from decimal import Decimal
 import numpy as np
 
 from tickdex.engine.live import kernel
-from tickdex.engine.live.dtypes import LEVEL, Rows, Screened, Verdict, joined, to_scaled_int
+from tickdex.engine.live.dtypes import LEVEL, MOST_UNITS, Rows, Screened, Verdict, joined, to_scaled_int
 from tickdex.engine.live.layout import FIRST_INDEX_SLOT, UNTRADED, lay_out
 from tickdex.engine.live.session import IndexSession
 from tickdex.engine.numbers import Flags, Ints, decimal_of
@@ -57,7 +57,10 @@ class LiveState:
         """Choose the indices that have a level for every tick."""
         totals, changed = self._arrays.totals, ticking != self.indices["ticking"]
         self.indices["ticking"] = ticking
-        totals["floor"][changed], totals["moved"][changed] = -np.inf, UNTRADED
+        totals["moved"][changed] = UNTRADED
+        changed |= self.indices["first_line"] < self.indices["end_line"]
+        self.indices["recent_high"][changed], self.indices["recent_low"][changed] = 0, MOST_UNITS
+        totals["floor"][changed] = -np.inf
         totals["ceiling"][changed] = np.where(ticking[changed], -np.inf, np.inf)
 
     def last_levels(self, numbers: Ints) -> Rows:

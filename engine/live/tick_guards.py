@@ -135,7 +135,7 @@ def _judge_time(
             old = earlier[slot, place]
             repeat |= time == old.time and _same(price, trade, own, old.price, old.trade, old.message)
     # A last tick that was ahead of the clock gives way to one whose time is more likely.
-    likelier = time - clock <= max(_SKEW, state.last_time - time)
+    likelier = abs(time - clock) <= max(_SKEW, (state.last_time - clock) // 2)
     late = time < state.floor or (time < state.last_time and not likelier)
     return Verdict.REPEAT.value if repeat else Verdict.OUT_OF_ORDER.value if late else Verdict.ACCEPTED.value
 

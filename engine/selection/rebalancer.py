@@ -115,7 +115,10 @@ class Rebalancer:
         weights = held if composition.by == "weight" else {}
         if composition.by == "shares":
             weights = self._selector.pending_actions(selection_day, day).weights_of(held)
-        adds, drops = sorted(held.keys() - set(members)), sorted(set(members) - held.keys())
+        adds, drops = (
+            sorted(held.keys() - set(members)),
+            sorted(set(members) - {*held, *composition.unpriced}),
+        )
         return Proposal(selection_day, day, composition, weights, (*adds,), (*drops,), bool(given), removed)
 
     @cached_property

@@ -24,7 +24,7 @@ class FeedFaults:
         self._complaints: dict[str, tuple[str, float]] = {}  # by subject: the text, and until when it stands
         self._readable = self._unreadable = 0.0
         self._usable = self._unknown = 0
-        self._samples: dict[bool, Unreadable] = {}  # by whether only its id was wrong
+        self._samples: dict[bool, Unreadable] = {}  # by whether it could be read
 
     def complain(self, subject: str, text: str, lasting: bool) -> None:
         """A lasting complaint stands until it is withdrawn."""
@@ -44,10 +44,10 @@ class FeedFaults:
         self._usable += len(ticks)
         self._readable += ticks.size
         for tick in ticks.unreadable:
-            if tick.reason == "unknown_id":  # usual where a feed carries a whole exchange
+            if tick.reason in ("unknown_id", "filtered"):  # usual where a feed carries a whole exchange
                 self._unknown += 1
                 self._samples.setdefault(True, tick)
-            elif tick.reason != "filtered" and not is_vendor_error(tick):
+            elif not is_vendor_error(tick):
                 if self._unreadable < 1:
                     self._samples[False] = tick
                 self._readable, self._unreadable = self._readable - 1, self._unreadable + 1
@@ -62,4 +62,5 @@ class FeedFaults:
             reason, text = self._samples[False]
             yield f"is mostly unreadable; check its mapping. A sample, rejected as {reason}: {text}"
         elif self._unknown >= _FEWEST_UNREADABLE and not self._usable:
-            yield f"has sent only unknown ids; check the aliases. A sample: {self._samples[True].text}"
+            remedy = f"check the aliases and the mapping. A sample: {self._samples[True].text}"
+            yield f"has sent only unknown ids or filtered ticks; {remedy}"

@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -11,9 +11,10 @@ import numpy as np
 from tickdex.common.tasks import first_of
 from tickdex.engine.errors import InputError
 from tickdex.engine.numbers import Ints
-from tickdex.engine.ticks import Ticks
+from tickdex.engine.ticks import Cancellation, Ticks
 from tickdex.engine.times import HOUR, MINUTE, NEVER
 from tickdex.feeds.decoding.mapping import TickMapping
+from tickdex.feeds.decoding.records import Tick
 from tickdex.feeds.sources.link import Link, seconds
 from tickdex.feeds.sources.vendor_settings import VendorSettings
 from tickdex.feeds.tick_files import read_ticks
@@ -37,21 +38,29 @@ class FileFeed(VendorSettings, frozen=True, kw_only=True):
         if "received" not in link.memory:
             link.memory["received"] = await asyncio.to_thread(link.context.received)
         link.connected()
-        played: set[Path] = link.memory.setdefault("played", set())
+        played: dict[Path, _Played] = link.memory.setdefault("played", {})
         while True:
-            found = {file: _size(file) for file in self._files(link) if file not in played}
+            stamps = {file: _stamp(file) for file in self._files(link)}
+            found = {
+                file: stamp
+                for file, stamp in stamps.items()
+                if file not in played or played[file].stamp != stamp
+            }
             if self.watch:
                 await asyncio.sleep(seconds(self.watch, "watch"))
-            for file, size in found.items():
-                if self.watch and _size(file) != size:
+            for file, stamp in found.items():
+                if self.watch and _stamp(file) != stamp:
                     break  # it is still being written, and the later ones wait for it
-                played.add(file)
-                await self._play(file, link)
+                before, played[file] = played.get(file), _Played(stamp)
+                await self._play(file, link, before, played[file])
             if not self.watch:
                 return
 
     def _files(self, link: Link) -> list[Path]:
-        root, pattern = link.context.workspace, Path(self.path).expanduser()
+        return self.files_in(link.context.workspace)
+
+    def files_in(self, root: Path) -> list[Path]:
+        pattern = Path(self.path).expanduser()
         if (whole := root / pattern).is_file():
             return [whole]
         if pattern.is_absolute():
@@ -59,14 +68,15 @@ class FileFeed(VendorSettings, frozen=True, kw_only=True):
         found = whole.iterdir() if whole.is_dir() else root.glob(str(pattern))
         return sorted(file for file in found if file.is_file() and not file.name.startswith("."))
 
-    async def _play(self, file: Path, link: Link) -> None:
-        """Play one file.
+    async def _play(self, file: Path, link: Link, before: "_Played | None", now: "_Played") -> None:
+        """Play one file or, if it has grown since `before`, the rest of it.
 
         A bad one is reported and skipped, since restarting would resend the earlier ticks.
         """
         batches = self._read(file, link)
         try:
             while (ticks := await asyncio.to_thread(next, batches, None)) is not None:
+                ticks = now.rest(ticks, before)
                 await self._pace(_unseen(link._inspected(ticks), link.memory["received"]), link)
         except InputError as error:
             link.complain(str(error))
@@ -112,11 +122,48 @@ class FileFeed(VendorSettings, frozen=True, kw_only=True):
         return None
 
 
-def _size(file: Path) -> int:
+@dataclass
+class _Played:
+    """How much of a file was read."""
+
+    stamp: tuple[int, int]
+    ticks: int = 0
+    unreadable: int = 0
+    first: Tick | None = None
+    last: Tick | None = None
+
+    def rest(self, batch: Ticks, before: "_Played | None") -> Ticks:
+        """Count a batch, and give what was not read `before`. A file that begins otherwise is all new."""
+        ticks, unreadable = self.ticks, self.unreadable
+        self.ticks, self.unreadable = ticks + len(batch), unreadable + len(batch.unreadable)
+        if len(batch):
+            self.first, self.last = self.first or _row(batch, 0), _row(batch, -1)
+        if not (before and before.first and before.last and self.first):
+            return batch
+        if self.first[: 2 if before.ticks == 1 else 3] != before.first[: 2 if before.ticks == 1 else 3]:
+            return batch
+        known, cancellations = before.ticks - ticks, batch.cancellations
+        if 0 < known <= len(batch) and _row(batch, known - 1) != before.last:  # that row had been cut short
+            slot, time, price = before.last
+            known, cancellations = known - 1, [Cancellation(slot, 0, time, price), *cancellations]
+        rest = batch.take(slice(max(known, 0), None))
+        return replace(
+            rest,
+            unreadable=batch.unreadable[max(before.unreadable - unreadable, 0) :],
+            cancellations=cancellations,
+        )
+
+
+def _row(ticks: Ticks, row: int) -> Tick:
+    return int(ticks.slots[row]), int(ticks.times[row]), float(ticks.prices[row])
+
+
+def _stamp(file: Path) -> tuple[int, int]:
     try:
-        return file.stat().st_size
+        status = file.stat()
     except OSError:
-        return -1
+        return -1, -1
+    return status.st_size, status.st_mtime_ns
 
 
 def _unseen(ticks: Ticks, received: dict[int, tuple[int, int]]) -> Ticks:

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 _LONGEST_RETRY_AFTER = 900  # seconds
 _LONGEST_GAP = 15.0
+_PAUSE_AFTER_REFUSAL = 0.5  # seconds, and as much more each time
 _TOO_MANY = 429
 _MOST_REFUSALS = 5  # in a row, before the feed counts as down
 
@@ -80,13 +81,15 @@ class PollingFeed(WebFeed, frozen=True, kw_only=True):
 async def _get_paced(
     session: "aiohttp.ClientSession", url: str, pace: "_Pace", retries: bool
 ) -> tuple[int, bytes]:
-    for _ in range(_MOST_REFUSALS if retries else 1):
+    for attempt in range(_MOST_REFUSALS if retries else 1):
         await pace.wait()
         status, body = await _get(session, url)
         if status != _TOO_MANY:
             pace.speed_up()
             break
-        pace.slow_down()
+        if not attempt:
+            pace.slow_down()
+        await asyncio.sleep(_PAUSE_AFTER_REFUSAL * attempt)
     return status, body
 
 
@@ -120,7 +123,7 @@ class _Pace:
         self._next = monotonic() + self._gap
 
     def speed_up(self) -> None:
-        self._gap = max(0.99 * self._gap, self._least)
+        self._gap = max(0.98 * self._gap, self._least)
 
 
 class _RepeatFilter:

@@ -17,6 +17,7 @@ from tickdex.engine.errors import InputError, Origin
 from tickdex.engine.times import instant, iso
 from tickdex.service.cli.common import WorkspacePath, progress
 from tickdex.service.cli.run import Http, Mqtt
+from tickdex.service.workspace.recipe_names import RECIPES
 
 if TYPE_CHECKING:
     from tickdex.service.app import Service
@@ -34,7 +35,7 @@ def demo_command(
         Path | None, typer.Option(metavar="FOLDER", help="Keep the workspace here, and resume from it.")
     ] = None,
 ) -> None:
-    """Run the seven shipped indices on a simulated market, at any hour.
+    """Run the shipped indices on a simulated market, at any hour.
 
     Every price is made up. The clock starts on a trading afternoon and skips nights and weekends.
 
@@ -69,6 +70,10 @@ def init_command(
     simulated: Annotated[
         bool, typer.Option("--simulated", help="Switch on a feed of made-up ticks.")
     ] = False,
+    recipe: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help=f"Start from a recipe of the cookbook: {', '.join(RECIPES)}."),
+    ] = None,
 ) -> None:
     """Write a small workspace to edit: two indices on five made-up shares.
 
@@ -76,18 +81,18 @@ def init_command(
 
     \b
     Example:
-      tickdex init my-indices
+      tickdex init my-indices --recipe 5-10-40
     """
     from tickdex.service.workspace.template import write_template
 
     now = instant(datetime.now(UTC))
-    opens, name = write_template(workspace, now, simulated), shlex.quote(str(workspace))
+    opens, name = write_template(workspace, now, simulated, recipe), shlex.quote(str(workspace))
     sheet = shlex.quote(str(workspace / "factsheet.html"))
     print(
         f"Wrote {workspace}, with made-up prices. Edit indices/, data/ and tickdex.toml there.\n\n"
         f"  tickdex check {name}\n"
         f"  tickdex history {name}\n"
-        f"  tickdex report {name} --index MYIDX --out {sheet}\n"
+        f"  tickdex report {name} --index {RECIPES[recipe][-1] if recipe else 'MYIDX'} --out {sheet}\n"
         f"  tickdex replay {name} {shlex.quote(str(workspace / 'ticks.csv'))}\n"
         f"  tickdex run {name}"
     )

@@ -1,6 +1,6 @@
 """Cancelled trades in the running service. They are journalled at once, and looked up beside the ticks."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from datetime import timedelta
 from pathlib import Path
 
@@ -10,13 +10,14 @@ from tickdex.engine.errors import InputError, some
 from tickdex.engine.live.corrections import Corrections
 from tickdex.engine.live.dtypes import Screened, Verdict
 from tickdex.engine.live.tick_filter import Limits, TickFilter
+from tickdex.engine.numbers import Ints
 from tickdex.engine.ticks import Cancellation, Symbols
 from tickdex.engine.times import DAY, HOUR, iso, local_date
 from tickdex.service.pacing import paced
 from tickdex.store.journal import Extent, extents
 from tickdex.store.journal_reader import read_corrections, read_journal
 
-UNMATCHED_FOR = HOUR  # how long a cancellation that found no trade is an alert
+PROBLEM_STANDS = HOUR
 _STRIKE_REACH = timedelta(3)  # back over a weekend
 _STRIKABLE = (Verdict.ACCEPTED, Verdict.OVERRIDE, Verdict.HELD, Verdict.HELD_FOR_OPERATOR)
 
@@ -24,29 +25,45 @@ _STRIKABLE = (Verdict.ACCEPTED, Verdict.OVERRIDE, Verdict.HELD, Verdict.HELD_FOR
 class Cancellations:
     def __init__(self) -> None:
         self.waiting: list[Cancellation] = []
-        self.applied = 0
-        # By slot, the last one that named no id and found no trade, with the time at which it was looked up.
-        self.unmatched: dict[int, tuple[int, Cancellation]] = {}
+        self.changed: dict[int, int] = {}  # by slot, when a trade was last struck or corrected
+        self.problems: dict[int, tuple[int, str]] = {}  # by slot: when, and what follows "a trade of X"
+        self._early: dict[int, Cancellation] = {}  # by the id of a trade that has not come
         self.on_new: Callable[[], None] = lambda: None
         self._day, self._known = 0, set[Cancellation]()
 
     def add(self, cancellations: Iterable[Cancellation], now: int) -> list[Cancellation]:
         """Gives those that are no repeats."""
         if now // DAY != self._day:
-            self._day, self._known = now // DAY, set()
+            self._day, self._known, self._early = now // DAY, set(), {}
         if new := [each for each in dict.fromkeys(cancellations) if each not in self._known]:
             self._known.update(new)
             self.waiting += new
             self.on_new()
         return new
 
-    def settle(self, sought: Sequence[Cancellation], found: Mapping[Cancellation, int], now: int) -> set[int]:
+    def notice(self, trades: Ints) -> None:
+        """Look again for those whose trade has come only now."""
+        if self._early and (late := self._early.keys() & set(trades.tolist())):
+            self.waiting += [self._early.pop(trade) for trade in late]
+            self.on_new()
+
+    def settle(self, sought: Sequence[Cancellation], corrections: Corrections, now: int) -> set[int]:
         """`sought` are the first of those that wait. Gives the slots of the trades that were found."""
         del self.waiting[: len(sought)]
-        self.applied += sum(each in found for each in sought)
-        # An id that no tick has is that of a trade that never counted, such as an odd lot.
-        self.unmatched |= {each.slot: (now, each) for each in sought if each not in found and not each.trade}
-        return {found[each] for each in sought if each in found}
+        found = {each: corrections.applied[each] for each in sought if each in corrections.applied}
+        for each in sought:
+            if each in corrections.doubtful:
+                problem = f"was corrected to {each.new_price}, too far off to count. If it is right, override"
+                self.problems[found[each]] = now, problem
+            elif each not in found and (each in corrections.mismatched or not each.trade):
+                problem = f"at {each.price} was cancelled, and cannot be found. Strike the one that is meant"
+                self.problems[corrections.mismatched.get(each, each.slot)] = now, problem
+            elif (
+                each not in found and not each.new_price
+            ):  # it never counted, as an odd lot, or is yet to come
+                self._early[each.trade] = each
+        self.changed |= dict.fromkeys(found.values(), now)
+        return set(found.values())
 
 
 class CancellationSearch:

@@ -23,6 +23,8 @@ from tickdex.engine.live.trading_hours import Disruption
 from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.ticks import Symbols, Ticks
 from tickdex.engine.times import Zone, local_date, local_instant, member_zone
+from tickdex.feeds.sources.file import FileFeed
+from tickdex.feeds.sources.settings import parse_feeds
 from tickdex.feeds.tick_files import read_ticks
 from tickdex.publishers.level_csv import LevelLines
 from tickdex.service.intraday.disruptions import disruptions_of
@@ -75,7 +77,9 @@ class FileReplay:
                 f"{count} are {reason}, the first: {self._examples[reason]}"
                 for reason, count in self._rejected.most_common()
             ]
-            remedy = "A tick needs a time, a price and an instrument's id or alias; see docs/feeds.md."
+            remedy = (
+                "A tick needs `time`, `price` and a known `id`. For other fields, map them in a file feed."
+            )
             raise InputError("; ".join(["no tick can be used", *reasons]), remedy, Origin(str(paths[0])))
         wanted = self._wanted(cache(lambda zone: dates_of(ticks.times, zone)))
 
@@ -134,8 +138,19 @@ class FileReplay:
         roller.advance(end)
 
     def _read(self, paths: Sequence[Path]) -> Iterator[Ticks]:
+        workspace = self._workspace
+        feeds = parse_feeds(workspace.settings.feeds) if workspace.settings.feeds else ()
+        # A file that one of the workspace's feeds plays is read as that feed reads it.
+        mappings = {
+            file.resolve(): feed.mapping
+            for feed in feeds
+            if isinstance(feed, FileFeed) and feed.mapping
+            for file in feed.files_in(workspace.path)
+        }
         for path in paths:
-            for batch in read_ticks(path, self._symbols, self._workspace.settings.tables):
+            for batch in read_ticks(
+                path, self._symbols, workspace.settings.tables, mappings.get(path.resolve())
+            ):
                 for reason, text in batch.unreadable:
                     self._rejected[reason] += 1
                     self._examples.setdefault(reason, text)

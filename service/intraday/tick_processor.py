@@ -105,6 +105,8 @@ class TickProcessor:
             self.level_cache.show_staleness(self.now)
         if ticks.unreadable or np.count_nonzero(screened.ticks["verdict"]):
             self._note_rejections(screened, ticks.unreadable)
+        if ticks.trades is not None:
+            self.cancellations.notice(ticks.trades)
         if ticks.cancellations:
             self._cancel(ticks.cancellations)
 
@@ -137,7 +139,7 @@ class TickProcessor:
         self._make_room()
         slot = self.symbols.slots[decision.subject]
         if decision.action == "strike":
-            self.cancellations.unmatched.pop(slot, None)
+            self.cancellations.problems.pop(slot, None)
             self._cancel([Cancellation(slot, 0, decision.tick_time or 0, decision.price or 0.0)])
             return
         if decision.action == "override":
@@ -163,7 +165,7 @@ class TickProcessor:
             search.follow(self._missed)
         finally:
             self._missed = None
-        slots = self.cancellations.settle(waiting, search.corrections.applied, self.now)
+        slots = self.cancellations.settle(waiting, search.corrections, self.now)
         self._make_room()
         released = self.tick_filter.adopt(search.tick_filter, slots, self.now)
         # At once, since calculating a busy day again takes a while.

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 
 from tickdex.engine.errors import some
-from tickdex.engine.times import SECOND, iso, local_date
+from tickdex.engine.times import SECOND, local_date
 from tickdex.feeds.sources import Feeds
 from tickdex.publishers.health import Alert
 from tickdex.publishers.plugins import PublisherHost
@@ -11,7 +11,7 @@ from tickdex.publishers.snapshot import SnapshotFiles
 from tickdex.service.closing.eod_files import EndOfDayWriter
 from tickdex.service.closing.index_store import IndexStore
 from tickdex.service.closing.scheduler import CloseScheduler
-from tickdex.service.intraday.cancellations import UNMATCHED_FOR
+from tickdex.service.intraday.cancellations import PROBLEM_STANDS
 from tickdex.service.intraday.tick_processor import TickProcessor
 from tickdex.service.workspace.rulebook_choice import RETIRED_AFTER
 from tickdex.store.journal import Journal
@@ -81,15 +81,10 @@ def of_ticks(processor: TickProcessor) -> Iterator[Alert]:
             yield Alert("stale", name, f"{name} is stale: its open markets have been silent {silence}")
     for market in processor.silent_markets():
         yield Alert("stale", market, f"{market} is open, but no member has traded there {silence}")
-    for slot, (found, each) in processor.cancellations.unmatched.items():
-        if processor.now < found + UNMATCHED_FOR:
+    for slot, (since, problem) in processor.cancellations.problems.items():
+        if processor.now < since + PROBLEM_STANDS:
             name = processor.symbols.names[slot]
-            yield Alert(
-                "feed",
-                name,
-                f"a trade of {name} at {each.price} was cancelled or corrected on {iso(each.time or found)}, "
-                "and cannot be told from the others. Strike it, and give the feed's mapping a trade_id",
-            )
+            yield Alert("feed", name, f"a trade of {name} {problem}")
 
 
 def of_feeds(feeds: Feeds) -> Iterator[Alert]:
@@ -107,6 +102,7 @@ def of_closes(scheduler: CloseScheduler) -> Iterator[Alert]:
     irregular = {(each.index, each.day): each for each in last_closes if each.fallbacks or each.doubts}
     for official in (scheduler.recent_irregular | irregular).values():
         yield from _of_close(official)
+        yield from _of_cancelled_fallbacks(official, scheduler.processor)
     for name, message in list(scheduler.record_watch.messages.items()):
         yield Alert("out_of_step", name, message)
     if damage := scheduler.index_store.damage:
@@ -126,6 +122,15 @@ def _of_close(official: OfficialClose) -> Iterator[Alert]:
     if official.doubts and official.reason is None:  # whoever approved it has seen them
         remedy = "If that is wrong, correct the tables and restate"
         yield Alert("close_doubtful", official.index, f"{closed}, although {official.doubts}. {remedy}")
+
+
+def _of_cancelled_fallbacks(official: OfficialClose, processor: TickProcessor) -> Iterator[Alert]:
+    changed, slots = processor.cancellations.changed, processor.symbols.slots
+    traded = (name for name, source in official.fallbacks.items() if source == "last_trade")
+    if names := [name for name in traded if changed.get(slots.get(name, -1), 0) > official.recorded]:
+        cause = f"{official.index} closed {official.day} on the last trade of {some(names)}"
+        cause += ", and a trade has been cancelled since"
+        yield Alert("close_doubtful", official.index, f"{cause}. Add the official close, and restate")
 
 
 def of_files(journal: Journal, snapshot_files: SnapshotFiles, eod_writer: EndOfDayWriter) -> Iterator[Alert]:

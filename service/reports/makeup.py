@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 from datetime import date
 from typing import Any
 
+from tickdex.engine.field_rules import CreditRating
 from tickdex.engine.fx import major
 from tickdex.engine.market import Market
-from tickdex.engine.review_rules import CreditRating
 from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.selection import ratings
 from tickdex.engine.selection.schedule import months_between

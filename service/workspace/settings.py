@@ -199,7 +199,7 @@ class GuardSettings(Section, frozen=True):
     confirm_within: Fraction = 0.05
     hold: str = "60s"
     stale_after: str = "60s"
-    max_fx_jump: Fraction = 0.03
+    max_fx_jump: Annotated[float, msgspec.Meta(gt=0, le=1)] = 0.03
 
     def __post_init__(self) -> None:
         period(self.hold, ("guards", "hold"))

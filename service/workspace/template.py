@@ -1,6 +1,6 @@
 """Write a small starter workspace, with made-up closes up to the last trading day."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from datetime import date, time, timedelta
 from decimal import Decimal
 from importlib.resources import files
@@ -19,6 +19,7 @@ from tickdex.feeds.simulation.simulation import Simulation
 from tickdex.feeds.simulation.venue_days import VenueDay
 from tickdex.feeds.simulation.venues import FX
 from tickdex.feeds.simulation.walk import Walk
+from tickdex.service.workspace.recipes import csv, recipe_files
 
 
 class _Company(NamedTuple):
@@ -47,7 +48,7 @@ _DAYS, _DAYS_BEFORE_THE_START = 25, 6  # TOP3 selects five days ahead
 _ZONE, _OPEN, _CLOSE, _SEED = "Europe/Berlin", time(9), time(22), 1
 
 
-def write_template(path: Path, now: int, simulated: bool = False) -> int:
+def write_template(path: Path, now: int, simulated: bool = False, recipe: str | None = None) -> int:
     """Write the workspace. Returns when its indices next open, or when they opened if they are open now."""
     if path.is_file():
         raise InputError("is a file", "Give a new folder.", Origin(str(path)))
@@ -57,7 +58,7 @@ def write_template(path: Path, now: int, simulated: bool = False) -> int:
     weekdays, today = Market().calendars["weekdays"], local_date(now, _ZONE)
     closed = now > local_instant(today, _ZONE, _CLOSE)
     last = weekdays.on_or_before(today if closed else today - timedelta(days=1))
-    texts = _files(last)
+    texts = _files(last) if recipe is None else recipe_files(recipe, last)
     if simulated:
         texts["tickdex.toml"] = texts["tickdex.toml"].replace(_FEED, _FEED.replace("# ", ""))
     for name, text in texts.items():
@@ -75,16 +76,16 @@ def _files(last: date) -> dict[str, str]:
     templates = files("tickdex.config").joinpath("starter")
     return {
         **{n: templates.joinpath(n).read_text("utf-8").replace("START_DATE", str(start)) for n in _TEMPLATES},
-        "data/instruments.csv": _csv(
+        "data/instruments.csv": csv(
             ",".join([*_Company._fields[:-1], "simulated"]), ((*each[:-1], "true") for each in _COMPANIES)
         ),
-        "data/prices.csv": _csv("date,id,close", sorted(tuple(row) for fx, row in rows if not fx)),
-        "data/fx.csv": _csv("date,pair,rate", (row for fx, row in rows if fx)),
-        "data/compositions.csv": _csv(
+        "data/prices.csv": csv("date,id,close", sorted(tuple(row) for fx, row in rows if not fx)),
+        "data/fx.csv": csv("date,pair,rate", (row for fx, row in rows if fx)),
+        "data/compositions.csv": csv(
             "date,index,id,weight", ((start, "MYIDX", each.id, 1 / len(_COMPANIES)) for each in _COMPANIES)
         ),
-        "data/actions.csv": _csv("date,id,type,amount,new,old", actions),
-        "ticks.csv": _csv(
+        "data/actions.csv": csv("date,id,type,amount,new,old", actions),
+        "ticks.csv": csv(
             "time,id,price", _ticks([each for each in sessions if each.day == days[-1]], market)
         ),
     }
@@ -122,7 +123,3 @@ def _ticks(sessions: Sequence[VenueDay], market: Market) -> list[Row]:
             (iso(now), symbols.names[s], p) for s, p in zip(ticks.slots, ticks.prices.tolist(), strict=True)
         ]
     return rows
-
-
-def _csv(headings: str, rows: Iterable[Row]) -> str:
-    return "\n".join([headings, *(",".join(map(str, row)) for row in rows), ""])

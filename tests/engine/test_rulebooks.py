@@ -43,7 +43,11 @@ def read(tmp_path, **files):
             7,
             "unknown time zone 'Berlin'",
         ),
-        (SOUND + "[hours]\ntimezone = 'UTC'\nopen = '19:00'\nclose = '18:00'", 9, "not after hours.open"),
+        (
+            SOUND + "[hours]\ntimezone = 'UTC'\nopen = '09:00'\nclose = '18:00'\nearly_close = '19:00'",
+            10,
+            "not within the hours",
+        ),
         (
             SOUND + "[hours]\ntimezone = 'UTC'\nopen = '9:00'\nclose = '18:00'\nevery = '0s'",
             10,

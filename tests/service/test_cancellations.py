@@ -13,6 +13,7 @@ from tests.support.example import alerts, berlin, example, recorded, shown, trad
 from tests.support.service import Client, at, serving, until
 from tickdex.engine.times import SECOND, iso
 from tickdex.feeds.decoding.mapping import MappedDecoder, TickMapping
+from tickdex.service.closing.requests import CloseRequest
 
 pytestmark = pytest.mark.slow
 
@@ -90,6 +91,31 @@ async def test_a_trade_that_is_delivered_again_stays_cancelled(tmp_path):
         assert (await settled(service))[0] == [99.9, 99.9, 99.9, 99.9, "partial"]
         send(service, bust)
         assert shown(service, level=99.9, high=99.9)
+
+
+async def test_a_cancellation_may_come_first_and_a_doubtful_one_is_an_alert(tmp_path):
+    async with serving(example(tmp_path), NOON) as service:
+        for message in (
+            traded(1, "A", 66) | {"T": "x"},
+            traded(1, "A", 66),
+            traded(2, "B", 41),
+            traded(3, "A", 61),
+        ):
+            send(service, message)
+            await settled(service)
+        assert shown(service, level=101.9, high=101.9) and not alerts(service, "feed")
+        send(service, traded(2, "B", 42) | {"T": "x"}, {"T": "c", "S": "A", "oi": 3, "cp": 6100})
+        assert (await settled(service))[0][:3] == [100.9, 99.9, 100.9]
+        assert sorted(alert[:26] for alert in alerts(service, "feed")) == [
+            "a trade of A was corrected",
+            "a trade of B at 42.0 was c",
+        ]
+        service.clock.set(berlin(4, "19:00"))
+        await service.leadership.close(CloseRequest())
+        send(service, traded(2, "B", 41) | {"T": "x"})
+        await until(
+            lambda: any("has been cancelled since" in each for each in alerts(service, "close_doubtful"))
+        )
 
 
 async def test_a_correction_counts_in_the_place_of_its_trade(tmp_path):

@@ -9,7 +9,7 @@ from msgspec import structs
 from tickdex.engine.errors import InputError
 from tickdex.engine.formulas.base import IndexEnded
 from tickdex.engine.formulas.equity.portfolio import Portfolio
-from tickdex.engine.formulas.equity.position import Plan
+from tickdex.engine.formulas.equity.position import ReviewPlan
 from tickdex.engine.market import Composition
 from tickdex.engine.numbers import ZERO
 
@@ -18,9 +18,9 @@ def adopt(portfolio: Portfolio, composition: Composition) -> None:
     """A new composition ends what the one before had left."""
     plan = portfolio.plan
     if composition.reserves and portfolio.rulebook.actions.removal == "replace":
-        portfolio.plan = Plan(reserves=composition.reserves, ranked_on=portfolio.day)
+        portfolio.plan = ReviewPlan(reserves=composition.reserves, ranked_on=portfolio.day)
     else:
-        portfolio.plan = Plan(reserves=plan.reserves, ranked_on=plan.ranked_on)
+        portfolio.plan = ReviewPlan(reserves=plan.reserves, ranked_on=plan.ranked_on)
 
 
 def reset(portfolio: Portfolio, supplied: Composition) -> Composition:

@@ -35,7 +35,7 @@ class MemberStatus(msgspec.Struct, frozen=True, omit_defaults=True):
 ORDINARY = MemberStatus()
 
 
-class Plan(msgspec.Struct, frozen=True, omit_defaults=True):
+class ReviewPlan(msgspec.Struct, frozen=True, omit_defaults=True):
     """What the last composition has left for later rolls."""
 
     target: dict[str, Decimal] = {}  # the weights that a phased rebalance is heading for
@@ -45,7 +45,7 @@ class Plan(msgspec.Struct, frozen=True, omit_defaults=True):
     heirs: dict[str, str] = {}  # by a name in that composition, the member that has taken its place
 
 
-NO_PLAN = Plan()
+NO_PLAN = ReviewPlan()
 
 
 @dataclass(frozen=True, slots=True)
@@ -68,7 +68,7 @@ class EquityPosition:
     standings: Mapping[str, MemberStatus] = field(default_factory=dict)
     last_traded: frozenset[str] = frozenset()
     indices: tuple[str, ...] = ()  # the members that are indices
-    plan: Plan = NO_PLAN
+    plan: ReviewPlan = NO_PLAN
 
     def exact_prices(self) -> list[Decimal]:
         prices = list(map(Decimal, map(repr, self.prices.tolist())))
@@ -114,7 +114,7 @@ class _Stored(msgspec.Struct, omit_defaults=True):
     standings: dict[str, MemberStatus] = {}
     last_traded: list[str] = []
     indices: list[str] = []
-    plan: Plan | None = None
+    plan: ReviewPlan | None = None
 
 
 def dump(position: EquityPosition) -> dict[str, Any]:

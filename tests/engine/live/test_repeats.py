@@ -72,6 +72,7 @@ def test_ids_tell_equal_trades_from_repeats():
 def test_a_tick_that_is_stamped_ahead_gives_way_to_the_next_and_does_not_come_back():
     rig = opened()
     assert rig.send(("10:00:50", "A", 110), arriving="10:00:00") == [V.ACCEPTED]
+    assert rig.send(("09:45:00", "A", 90), arriving="10:00:00") == [V.OUT_OF_ORDER]
     assert rig.send(("10:00:01", "A", 102), arriving="10:00:01") == [V.ACCEPTED]
     assert rig.send(("10:00:00", "A", 104), ("10:00:50", "A", 110), arriving="10:00:02") == [
         V.OUT_OF_ORDER,

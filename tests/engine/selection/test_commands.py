@@ -69,7 +69,10 @@ def test_the_50_largest_capped_at_8_percent(top50):
 
 def test_why_for_a_member_and_for_a_misspelt_id(top50):
     why = ("select", top50, "--index", "TOP50", "--date", "2024-03-15", "--why")
-    assert run(*why, "S01").stdout == "S01 is selected for 2024-03-15, with weight 0.08.\n"
+    assert (
+        run(*why, "S01").stdout
+        == "S01 is selected for 2024-03-15, with weight 0.08: held down by the cap of 8%.\n"
+    )
     with pytest.raises(InputError, match="Did you mean 'S01'"):
         run(*why, "s01")
 

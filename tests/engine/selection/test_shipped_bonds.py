@@ -19,11 +19,14 @@ USUAL = {
 }
 
 
-def pool(bonds, members=(), unpriced=(), **tables):
+def pool(bonds, members=(), unpriced=(), older=(), **tables):
     cells = {name: USUAL | changes for name, changes in (bonds | {"Z": {}}).items()}
-    prices = [row for name in cells if name not in unpriced for row in quotes(name, "2024-08-01", [99])]
+    prices = [row for name in cells if name not in unpriced for row in quotes(name, "2024-08-19", [99])]
     return propose(
-        RULES, market(cells, prices + quotes("Z", "2024-08-27", [99]), **tables), "2024-08-30", members
+        RULES,
+        market(cells, [*prices, *older, *quotes("Z", "2024-08-27", [99])], **tables),
+        "2024-08-30",
+        members,
     )
 
 
@@ -77,8 +80,26 @@ def test_a_member_stays_down_to_12_months():
     assert (proposal.adds, proposal.drops) == (("Z",), ("B",))
 
 
-def test_a_bond_needs_a_bid_however_old():
-    assert chosen(pool({"A": {}, "B": {}}, unpriced="B")) == ["A", "Z"]
+def test_a_bond_needs_a_bid_of_the_last_ten_days():
+    bonds, older = {"A": {}, "B": {}, "C": {}}, quotes("C", "2024-08-16", [99])
+    assert chosen(pool(bonds, unpriced="BC", older=older)) == ["A", "Z"]
+
+
+def test_perpetuals_are_alike_by_their_calls():
+    calls = {"A": "2027-01-01", "B": "2027-01-01", "C": "2028-01-01"}
+    bonds = {
+        name: {"issuer": "Acme", "maturity": None, "next_call": day(when)} for name, when in calls.items()
+    }
+    assert chosen(pool(bonds)) == ["A", "C", "Z"]
+
+
+def test_a_tap_and_a_rating_of_default_count_up_to_the_rebalance():
+    dated = [
+        ("2024-08-30", "A", "amount", 6e8),
+        ("2024-08-29", "B", "sp", "D"),
+        ("2024-09-02", "A", "amount", 9e8),
+    ]
+    assert amounts(pool({"A": {}, "B": {}}, fundamentals=dated)) == {"A": 600}
 
 
 @pytest.mark.parametrize(
@@ -88,7 +109,7 @@ def test_a_bond_needs_a_bid_however_old():
         (action("2024-09-02", "A", "call", price=100), True),
         (action("2024-08-29", "A", "default"), False),
         (action("2024-08-27", "A", "flat"), False),
-        (action("2024-08-28", "A", "flat"), True),  # no exit, and not known on the selection day
+        (action("2024-08-28", "A", "flat"), False),
         (action("2024-08-29", "A", "exchange", amount=0.76, other="Z"), False),
         (action("2024-08-29", "A", "exchange", amount=0.75, other="Z"), True),
     ],

@@ -200,9 +200,11 @@ def test_a_child_outside_the_window_or_not_kept_stays_out(actions):
     )
 
 
-def test_a_child_with_no_price_at_all_is_warned_of(caplog):
-    assert chosen(propose(TREND, trend_market([spin_off()]))) == names(range(15))
-    assert "CHILD, spun off from S0003 on 2024-07-29, has no price" in caplog.text
+def test_a_child_with_no_price_at_all_joins_at_0():
+    tables = trend_market([spin_off()])
+    position = next(closes({"X": TREND}, tables)).close.position
+    held = dict(zip(position.ids, zip(position.shares, position.prices, strict=True), strict=True))
+    assert held["CHILD"] == (pytest.approx(held["S0003"][0] * spin_off().ratio), 0)
 
 
 def test_an_entrant_that_never_traded_is_refused():

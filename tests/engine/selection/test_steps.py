@@ -11,8 +11,13 @@ import pytest
 from tests.engine.selection.fixtures import action, chosen, day, market, propose, quotes, rulebook
 from tickdex.engine.errors import InputError
 from tickdex.engine.history import closes
-from tickdex.engine.selection import indicators
-from tickdex.engine.selection.weights import capped
+from tickdex.engine.review_rules import Weighting
+from tickdex.engine.selection import capping, indicators
+
+
+def capped(sizes, cap):
+    return capping.capped(sizes, Weighting(cap=cap), dict).weights
+
 
 START = "2024-01-02"
 CELLS = {
@@ -247,6 +252,6 @@ def test_a_wrong_rulebook_is_refused_with_its_line(text, message):
     assert raised.value.origin.line > 5
 
 
-def test_a_bond_index_cannot_be_capped():
+def test_a_bond_index_cannot_be_weighted_inversely():
     with pytest.raises(InputError, match="holds face amounts"):
-        rulebook("[weighting]\ncap = 0.1", "SOLEUHYC")
+        rulebook("[weighting]\ninverse = true", "SOLEUHYC")

@@ -74,6 +74,16 @@ async def test_a_row_dated_tomorrow_holds_up_no_later_file(tmp_path):
     assert rig.prices == [1, 2, 3]  # the guards reject the second
 
 
+async def test_a_watched_file_that_grows_goes_on_and_takes_back_a_row_that_was_cut_short(tmp_path):
+    (file := tmp_path / "ticks.csv").write_text(f"time,id,price\n{MS - 2},AAPL,101\n{MS - 1},AAPL,9")
+    async with running('[[feeds]]\ntype = "file"\npath = "*.csv"\nwatch = "10ms"', tmp_path) as rig:
+        await rig.received(2)
+        file.write_text(f"{file.read_text()}9.5\n{MS},MBG,104\n")
+        await until(lambda: any(batch.cancellations for batch in rig.batches))
+    assert rig.prices == [101, 9, 99.5, 104]
+    assert [each.price for batch in rig.batches for each in batch.cancellations] == [9]
+
+
 async def test_polling_is_paced_and_goes_on_where_it_was_refused():
     asked = []
 

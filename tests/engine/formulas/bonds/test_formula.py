@@ -3,7 +3,6 @@
 15 June 2023 is a Thursday, and 15 June 2024 a Saturday. Amounts are 100, so cash reads as a price.
 """
 
-from dataclasses import replace
 from decimal import Decimal
 
 import pytest
@@ -122,7 +121,7 @@ def test_a_default_takes_a_bid_that_arrives_after_the_roll():
     evening = formula(single("2024-06-03", defaults, prices=[("2024-06-04", "A", 35)]))
     assert evening.close(opening, {}).position.cash == 35
     traded = overnight.close(opening, {"A": 36.0})
-    assert (traded.position.cash, traded.last_trades) == (36, {"A": 36.0})
+    assert (traded.position.cash, traded.last_trades) == (98, {})  # the last bid, never a trade
 
 
 @pytest.mark.parametrize(
@@ -214,20 +213,11 @@ def test_quotes_are_rounded_if_the_rulebook_says_so():
     assert value(tables, "2023-06-16", "price", price=2) == 1000 * 99.01 / 98
 
 
-def test_a_last_trade_stands_in_for_a_missing_close_and_is_then_carried():
+def test_a_missing_bid_is_carried_and_no_trade_stands_in():
     index = formula(pair({"2023-06-15": {"A": 100, "B": 100}}, prices=[("2023-06-16", "A", 97)]), "price")
-
-    def sources(close):
-        return [(row["price"], row["source"]) for row in index.constituents(close.position, close.day)]
-
-    friday = index.close(index.roll(index.start(), on("2023-06-16")), {"A": 1.0, "B": 82.0, "C": 1.0})
-    assert (friday.last_trades, sources(friday)) == ({"B": 82.0}, [(97, "close"), (82, "last_trade")])
-    opening = index.roll(friday, on("2023-06-19"))
-    opening = replace(opening, position=index.load(index.dump(opening.position)))
-    monday = index.close(opening, {})
-    assert (monday.last_trades, sources(monday)) == ({}, [(97, "carried"), (82, "carried")])
-    late = formula(pair({"2023-06-15": {"A": 100, "B": 100}}, prices=[("2023-06-16", "B", 83)]), "price")
-    assert sources(late.close(opening, {}))[1] == (83, "carried")
+    friday = index.close(index.roll(index.start(), on("2023-06-16")), {"A": 1.0, "B": 82.0})
+    sources = [row["source"] for row in index.constituents(friday.position, friday.day)]
+    assert (friday.last_trades, sources) == ({}, ["close", "carried"])
 
 
 def test_the_steps_of_a_day():

@@ -196,9 +196,11 @@ def test_refusals(kind, terms, keys, message):
         tuesday("divisor", kind, terms, keys)
 
 
-def test_the_last_member_cannot_leave():
-    with pytest.raises(InputError, match="nothing of value is left when A leaves"):
-        levels(market({"A": [1, 1]}, {MON: weights(A=1)}, [action(TUE, "A", "delisting")]), rulebook())
+def test_an_index_ends_when_its_last_member_leaves(caplog):
+    assert levels(
+        market({"A": [1, 1]}, {MON: weights(A=1)}, [action(TUE, "A", "delisting")]), rulebook()
+    ) == [100]
+    assert "X ends with its close of 2024-06-03: its last member, A, leaves" in caplog.text
 
 
 def test_a_merger_outranks_the_delisting_that_comes_with_it():
