@@ -19,7 +19,7 @@ from timeit import timeit
 import numpy as np
 import pandas as pd
 
-from tickdex.engine.selection.rebalancer import Rebalancer
+from tickdex.engine.formulas.registry import rebalancer_of
 from tickdex.service.cli.calculate import history_command
 from tickdex.service.workspace.loader import WorkspaceData
 
@@ -75,7 +75,7 @@ def seconds(work: Callable[[], object]) -> float:
 def quiet_day(workspace: Path) -> float:
     """Microseconds to learn that a day brings no change."""
     opened = WorkspaceData.open(workspace)
-    rebalancer, day = Rebalancer(opened.rulebooks["SOLHDLV"], opened.market), date(2017, 3, 1)
+    rebalancer, day = rebalancer_of(opened.rulebooks["SOLHDLV"], opened.market), date(2017, 3, 1)
     return timeit(lambda: rebalancer.after(day, ()), number=10**6)
 
 

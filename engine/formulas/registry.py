@@ -5,7 +5,9 @@ from pkgutil import resolve_name
 from typing import Any
 
 from tickdex.engine.formulas.base import Formula
+from tickdex.engine.market import Market
 from tickdex.engine.rulebook import Rulebook
+from tickdex.engine.selection.rebalancer import Rebalancer
 
 # By name, so that a workspace imports only the formulas that it uses.
 FORMULAS = {
@@ -23,6 +25,10 @@ _imported = cache(resolve_name)
 def formula_class(rulebook: Rulebook) -> type[Formula[Any]]:
     found: type[Formula[Any]] = _imported(FORMULAS[rulebook.formula])
     return found
+
+
+def rebalancer_of(rulebook: Rulebook, market: Market) -> Rebalancer:
+    return Rebalancer(rulebook, market, formula_class(rulebook).values_of)
 
 
 def incompatible_changes(old: Rulebook, new: Rulebook) -> list[str]:

@@ -2,25 +2,38 @@
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Mapping, Sequence
+from datetime import date
 from decimal import Decimal
 from math import prod, sqrt
 from operator import mul
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 from tickdex.engine.field_rules import Derived, LastClose, Product, Ranked, Ratio, Return, WeightedSum, ZScore
+from tickdex.engine.market import Market
 from tickdex.engine.numbers import decimal_of, exactly
+from tickdex.engine.selection.adjusted import History
 from tickdex.engine.selection.schedule import add_months
 
-if TYPE_CHECKING:
-    from tickdex.engine.selection.fields import CandidateFields
-
 _NO_SPREAD = 1e-12  # of the mean: less is the noise of floats
+
+
+class Fields(Protocol):
+    """The candidates' other fields."""
+
+    market: Market
+    history: History
+    day: date
+    pool: Sequence[str]
+
+    def values(self, field: str, names: Sequence[str]) -> Mapping[str, Any]: ...
+    def exact(self, field: str, name: str) -> Decimal: ...
+    def comparable(self, field: str, names: Sequence[str]) -> dict[str, Any]: ...
 
 
 class DerivedFields:
     """One is missing where a field that it needs is. Ranks and z-scores go by the pool at first use."""
 
-    def __init__(self, fields: "CandidateFields") -> None:
+    def __init__(self, fields: Fields) -> None:
         self._fields = fields
         self._pools: dict[str, Sequence[str]] = {}
         self._moments: dict[tuple[str, bool], tuple[Any, Any]] = {}

@@ -15,7 +15,7 @@ from tickdex.engine.market import Composition, Market
 from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.selection.proposal import Proposal, Review
 from tickdex.engine.selection.schedule import ReviewCalendar
-from tickdex.engine.selection.selector import Outcome, Selector
+from tickdex.engine.selection.selector import Outcome, Selector, Valuation
 
 log = logging.getLogger(__name__)
 
@@ -36,8 +36,9 @@ Change: TypeAlias = Composition | Reset | Literal["prune"] | None
 
 
 class Rebalancer:
-    def __init__(self, rulebook: Rulebook, market: Market) -> None:
+    def __init__(self, rulebook: Rulebook, market: Market, values_of: Valuation) -> None:
         self._rulebook = rulebook
+        self._values_of = values_of
         self._market = market
         self._calendar = market.calendars[rulebook.calendar]
         self._supplied = rulebook.supplied(market)
@@ -123,7 +124,7 @@ class Rebalancer:
 
     @cached_property
     def _selector(self) -> Selector:
-        return Selector(self._rulebook.selected_as or self._rulebook, self._market)
+        return Selector(self._rulebook.selected_as or self._rulebook, self._market, self._values_of)
 
     def _given(self, day: date) -> Composition | None:
         rulebook = self._rulebook

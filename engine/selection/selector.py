@@ -1,14 +1,13 @@
 """One review's selection: candidates, steps, weights."""
 
 import logging
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from datetime import date
 from decimal import Decimal
 from typing import NamedTuple
 
 from tickdex.engine.errors import InputError, some
-from tickdex.engine.formulas.registry import formula_class
 from tickdex.engine.market import Composition, Market
 from tickdex.engine.numbers import exactly
 from tickdex.engine.review_rules import Selection, Weighting
@@ -25,6 +24,9 @@ log = logging.getLogger(__name__)
 # Size of the outcome cache. A postponed review repeats its selection for each day of the wait.
 _CACHED_OUTCOMES = 32
 
+# What face amounts are worth on a day. The formula knows; a selection does not.
+Valuation = Callable[[Rulebook, Market, Mapping[str, Decimal], date], Mapping[str, Decimal]]
+
 
 class Outcome(NamedTuple):
     composition: Composition
@@ -32,8 +34,9 @@ class Outcome(NamedTuple):
 
 
 class Selector:
-    def __init__(self, rulebook: Rulebook, market: Market) -> None:
+    def __init__(self, rulebook: Rulebook, market: Market, values_of: Valuation) -> None:
         self._rulebook = rulebook
+        self._values_of = values_of
         self._rules = rulebook.selection or Selection()
         self._weighting = rulebook.weighting or Weighting()
         self._history = History(rulebook, market)
@@ -91,7 +94,7 @@ class Selector:
         """Caps are on market value, and scale the amounts."""
         if not self._weighting.is_bounded:
             return Composition("amount", amounts)
-        values = formula_class(self._rulebook).values_of(self._rulebook, fields.market, amounts, fields.day)
+        values = self._values_of(self._rulebook, fields.market, amounts, fields.day)
         (targets, notes), total = self._capped(values, fields), sum(values.values())
         scaled = {name: amount * targets[name] * total / values[name] for name, amount in amounts.items()}
         return Composition("amount", scaled, notes=notes)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from tickdex.engine.errors import InputError, suggest
+from tickdex.engine.formulas.registry import rebalancer_of
 from tickdex.service.cli.common import AnyIndex, OneIndex, OutFile, WorkspacePath, date_option, output
 
 if TYPE_CHECKING:
@@ -91,9 +92,8 @@ def _reviews(
     rulebook: "Rulebook", market: "Market", members: "MembershipHistory", first: date, last: date
 ) -> Iterator[dict[str, Any]]:
     from tickdex.engine.selection.proposal import Review
-    from tickdex.engine.selection.rebalancer import Rebalancer
 
-    rebalancer = Rebalancer(rulebook, market)
+    rebalancer = rebalancer_of(rulebook, market)
     supplied = {day for day in rulebook.supplied(market) if day > rulebook.start_date}
     reviews = {day: Review(None, day) for day in supplied if first <= day <= last}
     for review in rebalancer.reviews(first, last, members.on(first)):

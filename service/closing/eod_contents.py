@@ -5,7 +5,7 @@ from typing import Any
 
 from tickdex.engine.errors import ErrorContext
 from tickdex.engine.formulas.base import Cell, Close, Formula, Opening
-from tickdex.engine.selection.rebalancer import Rebalancer
+from tickdex.engine.formulas.registry import rebalancer_of
 from tickdex.publishers.csv_text import csv_text
 from tickdex.publishers.eod_csv import composition_files
 
@@ -31,7 +31,7 @@ def pro_forma(formula: Formula[Any], close: Close[Any]) -> dict[str, Any] | None
     days = [day for day in supplied if close.day < day <= close.day + _NOTICE]
     if not (days or rulebook.selection):
         return None
-    rebalancer = Rebalancer(rulebook, market)
+    rebalancer = rebalancer_of(rulebook, market)
     reviews = rebalancer.reviews(close.day, close.day, members)
     days += [
         review.rebalance_day

@@ -5,12 +5,11 @@ from contextlib import suppress
 from datetime import date
 
 from tickdex.engine.errors import ErrorContext, InputError
-from tickdex.engine.formulas.registry import formula_class
+from tickdex.engine.formulas.registry import formula_class, rebalancer_of
 from tickdex.engine.history import Backtest
 from tickdex.engine.market import Market
 from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.selection.proposal import Proposal
-from tickdex.engine.selection.rebalancer import Rebalancer
 
 
 class MembershipHistory:
@@ -41,7 +40,7 @@ def proposal_for(rulebooks: Mapping[str, Rulebook], index: str, market: Market, 
         raise InputError(cause, "Give an equity or a bond index.")
     members = MembershipHistory(rulebooks, index, market, day)
     with ErrorContext(rulebook.id, day):
-        rebalancer = Rebalancer(rulebook, market)
+        rebalancer = rebalancer_of(rulebook, market)
         proposal = rebalancer.propose(day, members.on(day))
         if market.prices.last_day and proposal.selection_day <= market.prices.last_day < day:
             # Announced actions may yet change the members, but one that lacks a price so far is no fault.

@@ -9,10 +9,10 @@ from msgspec.structs import asdict
 
 from tickdex.engine.errors import InputError
 from tickdex.engine.formulas.base import Close, Formula
+from tickdex.engine.formulas.registry import rebalancer_of
 from tickdex.engine.rulebook import TERMS_TABLES, Rulebook
 from tickdex.engine.schema import Section
 from tickdex.engine.selection.proposal import Review
-from tickdex.engine.selection.rebalancer import Rebalancer
 from tickdex.engine.times import iso
 from tickdex.publishers.messages import Listing
 from tickdex.service.closing.eod_files import FILE_KINDS, coming_actions
@@ -129,6 +129,6 @@ def _next_rebalance(formula: Formula[Any], close: Close[Any]) -> dict[str, Any] 
     rulebook, first = formula.rulebook, close.day + timedelta(1)
     coming = [Review(None, day) for day in rulebook.supplied(formula.market) if day >= first]
     with suppress(InputError):  # a review that fails is among the service's alerts
-        rebalancer, members = Rebalancer(rulebook, formula.market), formula.members(close.position)
+        rebalancer, members = rebalancer_of(rulebook, formula.market), formula.members(close.position)
         coming += rebalancer.reviews(first, close.day + _REVIEWS_AHEAD, members)
     return min(coming, key=lambda review: review.rebalance_day)._asdict() if coming else None

@@ -7,8 +7,8 @@ from datetime import date
 import pytest
 
 from tests.support.common import ROOT, tickdex, write
+from tickdex.engine.formulas.registry import rebalancer_of
 from tickdex.engine.history import closes
-from tickdex.engine.selection.rebalancer import Rebalancer
 from tickdex.service.workspace.loader import WorkspaceData
 from tickdex.service.workspace.recipe_names import RECIPES
 from tickdex.service.workspace.recipes import recipe_files
@@ -67,7 +67,7 @@ def test_a_family_has_the_same_members_in_any_currency(tmp_path):
     assert {len(each) for each in members.values()} == {1} and len(set().union(*members.values())) > 1
     assert last["WORLD"] < last["WORLD_NET"] < last["WORLD_GROSS"]
     proposals = [
-        Rebalancer(workspace.rulebooks[name], workspace.market).first() for name in ("WORLD", "WORLD_USD")
+        rebalancer_of(workspace.rulebooks[name], workspace.market).first() for name in ("WORLD", "WORLD_USD")
     ]
     assert proposals[0] == proposals[1]
 

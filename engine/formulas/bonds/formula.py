@@ -46,7 +46,7 @@ class BondFormula(Formula[BondPosition]):
 
     def __init__(self, rulebook: Rulebook, market: Market, inputs: InputIndices = NO_INPUTS) -> None:
         super().__init__(rulebook, market, inputs)
-        self._rebalancer = Rebalancer(rulebook, market)
+        self._rebalancer = Rebalancer(rulebook, market, self.values_of)
         self._pricer = Pricer(rulebook, market)
         self._bonds = self._pricer.bonds
 

@@ -39,7 +39,7 @@ START_DIVISOR = Decimal(1_000_000)
 class EquityFormula(Formula[EquityPosition]):
     def __init__(self, rulebook: Rulebook, market: Market, inputs: InputIndices = NO_INPUTS) -> None:
         super().__init__(rulebook, market, inputs)
-        self._rebalancer = Rebalancer(rulebook, market)
+        self._rebalancer = Rebalancer(rulebook, market, self.values_of)
         self._marker = PositionMarker(rulebook, market, inputs)
 
     @staticmethod

@@ -9,9 +9,9 @@ import numpy as np
 from tickdex.engine.actions import Action, Actions
 from tickdex.engine.calendars import Calendars
 from tickdex.engine.errors import refuse
+from tickdex.engine.formulas.registry import rebalancer_of
 from tickdex.engine.fx import Fixings
 from tickdex.engine.market import BondTerms, Composition, Fundamentals, Instrument, Market
-from tickdex.engine.selection.rebalancer import Rebalancer
 from tickdex.engine.series import Series
 from tickdex.feeds.rulebooks import resolve
 from tickdex.feeds.toml_file import TomlFile
@@ -81,7 +81,7 @@ def market(instruments, prices, actions=(), fundamentals=(), fx=(), supplied=Non
 
 
 def propose(rules, tables, when=None, members=()):
-    return Rebalancer(rules, tables).propose(day(when) if when else rules.start_date, members)
+    return rebalancer_of(rules, tables).propose(day(when) if when else rules.start_date, members)
 
 
 def chosen(proposal):

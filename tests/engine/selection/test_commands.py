@@ -10,8 +10,8 @@ from typer.testing import CliRunner
 from tests.engine.selection.fixtures import day, weekdays
 from tests.support.common import ROOT, shared, tickdex, write
 from tickdex.engine.errors import InputError
+from tickdex.engine.formulas.registry import rebalancer_of
 from tickdex.engine.history import closes
-from tickdex.engine.selection.rebalancer import Rebalancer
 from tickdex.service.cli import build
 from tickdex.service.workspace.loader import WorkspaceData
 
@@ -117,6 +117,6 @@ def test_the_reference_us_selections_and_every_digit_of_their_history():
     assert len(reviews) == 48
     for (when, index, selection_day), weights in reviews.items():
         held = days[when, index].formula.members(days[when, index].close.position)
-        proposal = Rebalancer(workspace.rulebooks[index], workspace.market).propose(day(when), held)
+        proposal = rebalancer_of(workspace.rulebooks[index], workspace.market).propose(day(when), held)
         assert (str(proposal.selection_day), str(proposal.rebalance_day)) == (selection_day, when)
         assert proposal.weights == pytest.approx(weights, abs=Decimal("1e-9"))

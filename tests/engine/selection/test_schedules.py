@@ -7,13 +7,13 @@ from exchange_calendars.exchange_calendar_xshg import XSHGExchangeCalendar
 from tests.engine.selection.fixtures import action, day, market, quotes, rulebook, weights
 from tickdex.engine.errors import InputError
 from tickdex.engine.formulas.dependencies import DependencyGraph
+from tickdex.engine.formulas.registry import rebalancer_of
 from tickdex.engine.formulas.validation import validate
-from tickdex.engine.selection.rebalancer import Rebalancer
 from tickdex.engine.selection.schedule import add_months, months_between
 
 
 def reviews(rules, first, last, tables=None):
-    found = Rebalancer(rules, tables or market({}, [])).reviews(day(first), day(last), ())
+    found = rebalancer_of(rules, tables or market({}, [])).reviews(day(first), day(last), ())
     return [
         (review.selection_day and str(review.selection_day), str(review.rebalance_day)) for review in found
     ]
@@ -21,10 +21,10 @@ def reviews(rules, first, last, tables=None):
 
 def changes(rules, tables, first, last, members, restart, leaves=()):
     """Follow an index from day to day; `restart` forgets everything overnight."""
-    rebalancer, found, members = Rebalancer(rules, tables), {}, set(members)
+    rebalancer, found, members = rebalancer_of(rules, tables), {}, set(members)
     for today in tables.calendars[rules.calendar].days(day(first), day(last)):
         members -= {name for when, name in leaves if day(when) == today}
-        rebalancer = Rebalancer(rules, tables) if restart else rebalancer
+        rebalancer = rebalancer_of(rules, tables) if restart else rebalancer
         if change := rebalancer.after(today, members):
             members = set(change.members)
             found[str(today)] = sorted(members)
@@ -60,7 +60,7 @@ def test_stuttgart_was_shut_on_reformation_day_2017():
 def test_pruning_falls_on_the_last_full_day_of_august():
     rules = rulebook(extends="HAPPYNY")
     tables = market({}, [], calendars={"XSTU": {"2025-08-29": "half"}})
-    rebalancer = Rebalancer(rules, tables)
+    rebalancer = rebalancer_of(rules, tables)
     days = tables.calendars["XSTU"].days(day("2024-01-03"), day("2025-12-31"))
     assert {str(d): change for d in days if (change := rebalancer.after(d, ()))} == {
         "2024-08-30": "prune",
@@ -98,7 +98,7 @@ def test_adding_months_stops_at_the_end_of_the_month(start, months, end):
 def test_a_calendar_is_not_asked_about_years_that_it_does_not_know_yet():
     rules = rulebook('calendar = "XSHG"\n[schedule]\nday = "third friday"\nmonths = [3, 9]\n[selection]')
     rebalancer, today = (
-        Rebalancer(rules, market({}, [])),
+        rebalancer_of(rules, market({}, [])),
         XSHGExchangeCalendar.bound_max().date().replace(day=1),
     )
     assert (rebalancer.after(today, ()), rebalancer.reviews(today, today, ())) == (None, [])
@@ -195,7 +195,7 @@ def test_forgetting_overnight_changes_nothing_under_random_holidays_and_exits(se
 
 def test_a_child_on_a_shut_exchange_does_not_repeat_the_rebalance():
     tables = two_exchanges(0, actions=[action("2024-05-02", "A", "spin_off", other="E", new=1, old=9)])
-    assert Rebalancer(rulebook(WAITING), tables).after(day("2024-05-02"), {"A", "B", "E"}) is None
+    assert rebalancer_of(rulebook(WAITING), tables).after(day("2024-05-02"), {"A", "B", "E"}) is None
 
 
 def test_a_name_that_exits_during_the_wait_gives_up_its_place():
@@ -210,12 +210,12 @@ def test_a_supplied_composition_wins_and_needs_no_selection(when):
     tables = two_exchanges(0, supplied={when: weights("C", "E")})
     rules = rulebook(WAITING.replace("score", "no_such_column"))
     assert changes(rules, tables, "2024-04-22", "2024-05-31", "AB", True) == {when: ["C", "E"]}
-    proposal = Rebalancer(rules, tables).propose(day("2024-04-30"), {"A", "C"})
+    proposal = rebalancer_of(rules, tables).propose(day("2024-04-30"), {"A", "C"})
     assert (proposal.supplied, proposal.adds, proposal.drops) == (True, ("E",), ("A",))
 
 
 def test_a_moved_review_keeps_its_selection_day_and_answers_to_either_date():
-    rebalancer = Rebalancer(rulebook(WAITING), two_exchanges(9))
+    rebalancer = rebalancer_of(rulebook(WAITING), two_exchanges(9))
     expected = (day("2024-04-23"), day("2024-05-02"))
     for today in ("2024-04-23", "2024-05-01", "2024-05-02"):
         assert rebalancer.reviews(day(today), day(today), {"C"}) == [(*expected, True)]
@@ -227,18 +227,18 @@ def test_a_moved_review_keeps_its_selection_day_and_answers_to_either_date():
 
 def test_the_start_stands_for_a_review_scheduled_on_it():
     rules = rulebook(WAITING, start="2024-04-30")
-    assert sorted(Rebalancer(rules, two_exchanges(9)).first().members) == ["A", "E"]
+    assert sorted(rebalancer_of(rules, two_exchanges(9)).first().members) == ["A", "E"]
     assert changes(rules, two_exchanges(9), "2024-05-01", "2024-05-31", "AE", True) == {}
 
 
 def test_a_day_that_is_no_rebalance_day_names_the_next():
     with pytest.raises(InputError, match=r"no rebalance day\. The next is 2024-04-30"):
-        Rebalancer(rulebook(WAITING), two_exchanges(0)).propose(day("2024-04-12"), ())
+        rebalancer_of(rulebook(WAITING), two_exchanges(0)).propose(day("2024-04-12"), ())
 
 
 def test_a_proposal_needs_prices_up_to_the_selection_day_and_no_further():
     def until(last):
-        return Rebalancer(rulebook(WAITING), market({"A": {"score": 1}}, quotes("A", last, [10] * 5)))
+        return rebalancer_of(rulebook(WAITING), market({"A": {"score": 1}}, quotes("A", last, [10] * 5)))
 
     assert until("2024-04-23").propose(day("2024-04-30"), ()).adds == ("A",)
     with pytest.raises(InputError, match="prices end on 2024-04-22, before the selection day 2024-04-23"):
@@ -247,5 +247,5 @@ def test_a_proposal_needs_prices_up_to_the_selection_day_and_no_further():
 
 def test_a_schedule_without_selection_warns_of_a_missing_composition(caplog):
     rules = rulebook('[schedule]\nday = "last friday"')
-    assert Rebalancer(rules, market({}, [])).after(day("2024-01-26"), ()) is None
+    assert rebalancer_of(rules, market({}, [])).after(day("2024-01-26"), ()) is None
     assert "no composition is supplied for its rebalance day, 2024-01-26" in caplog.text
