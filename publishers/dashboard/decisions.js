@@ -21,7 +21,9 @@ export function approve({ index, date, reason, evidence }) {
   const note = h("p", `${effect}, and published with your reason.`);
   askToDecide(`Approve ${index} for ${date}`, "Approve and publish", [...content, note], async (signed) => {
     const isIt = (each) => each.index === index && each.date === date;
-    await requireUnchanged(({ waiting }) => waiting.some((w) => isIt(w) && w.evidence?.level === evidence?.level));
+    await requireUnchanged(({ waiting }) =>
+      waiting.some((w) => isIt(w) && w.evidence?.level === evidence?.level),
+    );
     const { closes, unclosed } = await command("approve", { index, date, ...signed });
     if (!closes.some((close) => close.index === index && close.day === date))
       throw new Refusal(`${index} is not closed for ${date}: ${unclosed[0]?.reason ?? "it was not waiting"}`);
@@ -34,7 +36,10 @@ export function approve({ index, date, reason, evidence }) {
 export function restate(record) {
   const { index, since } = record;
   const note = `Every close from ${since} on is calculated again, for ${index} and the indices that stand on it.`;
-  const content = [...oldAgainstNew(record), h("p", `${note} Those that differ are published as new revisions.`)];
+  const content = [
+    ...oldAgainstNew(record),
+    h("p", `${note} Those that differ are published as new revisions.`),
+  ];
   askToDecide(`Restate ${index}`, "Restate and publish", content, async (signed) => {
     const shown = JSON.stringify(record);
     await requireUnchanged((now) => now.out_of_step.some((each) => JSON.stringify(each) === shown));
@@ -46,9 +51,13 @@ export function restate(record) {
 
 export function decideTick(action, { id, price, last_price: last }) {
   const effect = action === "accept" ? "It counts at once" : `The price stays at ${full(last)}`;
-  const content = [h("p", `${id} is quoted at ${full(price)}, and was last good at ${full(last)}. ${effect}.`)];
+  const content = [
+    h("p", `${id} is quoted at ${full(price)}, and was last good at ${full(last)}. ${effect}.`),
+  ];
   askToDecide(`${capital(action)} the tick of ${id}`, capital(action), content, async (signed) => {
-    await requireUnchanged(({ held }) => held.some((t) => t.id === id && Math.abs(t.price / price - 1) < SAME_JUMP));
+    await requireUnchanged(({ held }) =>
+      held.some((t) => t.id === id && Math.abs(t.price / price - 1) < SAME_JUMP),
+    );
     await command("decisions", { action, subject: id, ...signed });
     return `The tick of ${id} is ${action}ed.`;
   });
@@ -57,8 +66,15 @@ export function decideTick(action, { id, price, last_price: last }) {
 export function strike() {
   const fields = [
     field("Instrument"),
-    field("Price", { inputmode: "decimal", pattern: "\\s*\\d*\\.?\\d+\\s*", title: "As it was sent, like 47.10" }),
-    field("Time, if several ticks have that price", { required: null, placeholder: "2024-06-04T09:30:00.250Z" }),
+    field("Price", {
+      inputmode: "decimal",
+      pattern: "\\s*\\d*\\.?\\d+\\s*",
+      title: "As it was sent, like 47.10",
+    }),
+    field("Time, if several ticks have that price", {
+      required: null,
+      placeholder: "2024-06-04T09:30:00.250Z",
+    }),
   ];
   const note = h("p", "The level, high and low become what they would be if the tick had never come.");
   askToDecide("Strike a tick", "Strike", [note, ...fields.map(({ element }) => element)], async (signed) => {

@@ -21,9 +21,13 @@ function range({ low, high }) {
   return low == null ? "no trades" : low === high ? full(low) : `${full(low)} – ${full(high)}`;
 }
 
-export function closeEvidence(index, { level, previous_close: previous, findings, figures, more_figures: rest }) {
+export function closeEvidence(
+  index,
+  { level, previous_close: previous, findings, figures, more_figures: rest },
+) {
   const places = decimals(index);
-  const change = previous && `${signed(level - previous, places)} (${signedPercent(100 * (level / previous - 1))})`;
+  const change =
+    previous && `${signed(level - previous, places)} (${signedPercent(100 * (level / previous - 1))})`;
   const columns = [
     textColumn("Instrument", "id"),
     figure("Official price", (row) => full(row.official), { tone: () => "held" }),
@@ -40,7 +44,10 @@ export function closeEvidence(index, { level, previous_close: previous, findings
     ]),
     figures.length > 0 && filled(`Suspect prices of ${index}`, columns, figures),
     more(rest, "prices"),
-    h("ul.findings", findings.map((text) => h("li", text))),
+    h(
+      "ul.findings",
+      findings.map((text) => h("li", text)),
+    ),
   ].filter(Boolean);
 }
 

@@ -30,7 +30,11 @@ function casesPanel(title, casesOf, build) {
 }
 
 function card(index, when, button, content) {
-  return h("article", h("header", h("a", { href: indexPage(index) }, index), h("span", when), button), content);
+  return h(
+    "article",
+    h("header", h("a", { href: indexPage(index) }, index), h("span", when), button),
+    content,
+  );
 }
 
 export function heldClosesPanel() {

@@ -25,7 +25,9 @@ export async function command(route, body, offered = token) {
     throw new Refusal("The service does not take this token. Unless one is set, each run has a new one.");
   }
   if (problem) throw new Refusal(`${problem.error}. ${problem.remedy ?? ""}`);
-  throw new Refusal("The service did not answer, and may have done it all the same. Look before you try again.");
+  throw new Refusal(
+    "The service did not answer, and may have done it all the same. Look before you try again.",
+  );
 }
 
 /** Inputs have no `name`, so that a browser could not put them into an address. */
@@ -61,7 +63,11 @@ function openDialog(title, verb, content, send) {
 
   const form = h("form", { onsubmit: submit }, h("h2", title), body, h("footer", leave, confirm));
   const keepOpen = (event) => confirm.disabled && event.preventDefault();
-  const dialog = h("dialog", { "aria-label": title, onclose: () => dialog.remove(), oncancel: keepOpen }, form);
+  const dialog = h(
+    "dialog",
+    { "aria-label": title, onclose: () => dialog.remove(), oncancel: keepOpen },
+    form,
+  );
   document.body.append(dialog);
   dialog.showModal();
   [...form.querySelectorAll("input")].find((input) => !input.value)?.focus();

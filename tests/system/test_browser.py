@@ -52,7 +52,7 @@ async def test_the_page_follows_an_index_through_a_crash_and_a_restart(tmp_path)
             await page.get_by_role("link", name="PAIR").click()
             await expect(page.locator(".quote .name")).to_have_text(f"Two {MARKUP}")
             await expect(panel(page, "Members")).to_contain_text(
-                f"A{MARKUP}1,000,00063.001m+3.28%61.17%+1.9960"
+                f"A{MARKUP}1,000,00063.00+3.28%1m61.17%+1.9960"
             )
             await expect(panel(page, "Terms")).to_contain_text("Divisor1,002,003.004005")
             await expect(panel(page, "Coming")).to_contain_text("Split 2 for 1")

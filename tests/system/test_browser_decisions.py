@@ -114,7 +114,7 @@ async def test_ticks_are_accepted_rejected_and_struck_and_the_factsheet_opens(tm
 
         service.clock.set(berlin(4, "10:03"))
         await page.goto(f"{service.url}/#/index/FOUR")
-        await expect(panel(page, "Members")).to_contain_text("10,000.003m")
+        await expect(panel(page, "Members")).to_contain_text("10,000.00+9,900.00%3m")
         async with page.context.expect_page() as opened:
             await page.get_by_role("link", name="Factsheet").click()
         # The colour shows that the service's content policy lets the page's own style through.
