@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from datetime import date, datetime, time, timedelta
-from functools import cache
+from functools import cache, cached_property
 from typing import Literal, TypeAlias
 
 from tickdex.engine.errors import InputError, suggest
@@ -14,12 +14,15 @@ DayKind: TypeAlias = Literal["open", "half", "closed"]
 _ONE_DAY = timedelta(days=1)
 _GENERIC = ("weekdays", "european-banking")
 _EXCHANGES = Exchanges()
+_NOTICE = 60  # days
+_USUAL_WEEKS = 8
 
 
 class Calendar:
     """Monday to Friday, unless a subclass or an override says otherwise."""
 
     timezone: str | None = None
+    last_day = date.max  # of those whose holidays are known
 
     def __init__(self, name: str, overrides: Mapping[date, DayKind]) -> None:
         self.name = name
@@ -30,6 +33,13 @@ class Calendar:
 
     def is_open(self, day: date) -> bool:
         return self.kind(day) != "closed"
+
+    def may_be_open(self, day: date) -> bool:
+        """Open, or before the days that are known."""
+        try:
+            return self.is_open(day)
+        except InputError:
+            return True
 
     def is_full(self, day: date) -> bool:
         """Open, and not closing early."""
@@ -75,7 +85,11 @@ class _Exchange(Calendar):
     def __init__(self, name: str, overrides: Mapping[date, DayKind], exchanges: Exchanges) -> None:
         super().__init__(name, overrides)
         self._exchanges, self._exchange = exchanges, exchanges.all()[name]
-        self.timezone = self._exchange.timezone
+        self.timezone, self.last_day = self._exchange.timezone, self._exchange.last
+        # A later year counts as known once the calendars table has a holiday in it.
+        years = {day.year for day, kind in overrides.items() if kind == "closed" and day > self.last_day}
+        while (self.last_day + _ONE_DAY).year in years:
+            self.last_day = date((self.last_day + _ONE_DAY).year, 12, 31)
 
     def closing_time(self, day: date) -> int | None:
         closes = found.closes if (found := self._trading_day(day)) else datetime.combine(day, time(17))
@@ -100,7 +114,10 @@ class _Exchange(Calendar):
 
     def _trading_day(self, day: date) -> TradingDay | None:
         first, last = self._exchange.first, self._exchange.last
-        if not first <= day <= last:
+        if day > last:
+            usual = self._usual_week.get(day.weekday())
+            return usual and _moved(usual[1], day - usual[0])
+        if day < first:
             if day in self._overrides or day.weekday() >= 5:
                 return None
             raise InputError(
@@ -108,6 +125,22 @@ class _Exchange(Calendar):
                 "Upgrade exchange_calendars, or give the days in the calendars table.",
             )
         return self._exchanges.trading_days(self._exchange, day.year // SPAN).get(day)
+
+    @cached_property
+    def _usual_week(self) -> dict[int, tuple[date, TradingDay]]:
+        """By weekday, a full day from the last weeks that are known, if most of them traded on it."""
+        week = {}
+        for back in range(7):
+            days = [self._exchange.last - timedelta(back, weeks=weeks) for weeks in range(_USUAL_WEEKS)]
+            full = [(day, found) for day in days if (found := self._trading_day(day)) and not found.half]
+            if len(full) >= _USUAL_WEEKS / 2:
+                week[days[0].weekday()] = full[0]
+        return week
+
+
+def _moved(day: TradingDay, by: timedelta) -> TradingDay:
+    lunch = day.lunch and (day.lunch[0] + by, day.lunch[1] + by)
+    return TradingDay(day.half, day.closes + by, day.opens + by, lunch)
 
 
 class Calendars:
@@ -133,6 +166,20 @@ class Calendars:
         if name not in self._made:
             self._made[name] = self._make(name)
         return self._made[name]
+
+    def endings(self, today: date, notice: int = _NOTICE) -> Iterator[tuple[str, str]]:
+        """The name of each calendar in use that has ended or is about to, and a message."""
+        for name, calendar in sorted(self._made.copy().items()):
+            if calendar and (calendar.last_day - today).days < notice + bool(notice):
+                ends = "ended" if today > calendar.last_day else "ends"
+                yield (
+                    name,
+                    (
+                        f"the calendar {name} {ends} on {calendar.last_day}: after that, every "
+                        "weekday counts as a trading day. Upgrade exchange_calendars, or add the next "
+                        "year's holidays to the calendars table."
+                    ),
+                )
 
     def _make(self, name: str) -> Calendar | None:
         overrides = self.overrides.get(name, {})

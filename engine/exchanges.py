@@ -1,14 +1,30 @@
 """Exchanges and their trading days from exchange_calendars, as plain values that can be cached."""
 
 import warnings
-from datetime import date, datetime
+from datetime import date, datetime, time
 from functools import cache
 from typing import Any, NamedTuple
 
 # Trading days are computed for this many years at a time, because a single year costs nearly as much.
 SPAN = 20
 # exchange_calendars has Stuttgart open on days when it was shut, such as 2017-10-31.
-_SUBSTITUTES = {"XSTU": "XETR"}
+# It lacks the others, which keep the days and hours of another exchange in their country.
+_SUBSTITUTES = {
+    "XSTU": "XETR",
+    "XNSE": "XBOM",
+    "XSHE": "XSHG",
+    "XKOS": "XKRX",
+    "ROCO": "XTAI",
+    "XADS": "XDFM",
+    "MISX": "XMOS",
+    "NEOE": "XTSE",
+}
+# It has nothing like these, which trade from Sunday to Thursday. Their holidays are not known.
+_SUNDAY_TO_THURSDAY = {
+    "DSMD": ("Asia/Qatar", time(9, 30), time(13, 15)),
+    "XKUW": ("Asia/Kuwait", time(9), time(13, 15)),
+    "XCAI": ("Africa/Cairo", time(10), time(14, 30)),
+}
 # Explicit, since the library's own default range moves with today's date.
 _FIRST_DAY, _LAST_DAY = date(1900, 1, 1), date(2199, 12, 31)
 
@@ -41,7 +57,10 @@ class Exchanges:
     def _all(self) -> dict[str, Exchange]:
         """Every exchange, by code and by alias."""
         definitions, aliases = _calendar_registry()
-        found = {}
+        found = {
+            code: Exchange(code, zone, _FIRST_DAY, _LAST_DAY)
+            for code, (zone, _, _) in _SUNDAY_TO_THURSDAY.items()
+        }
         for code, definition in definitions.items():
             first, last = definition.bound_min(), definition.bound_max()
             bounds = (first.date() if first else _FIRST_DAY, last.date() if last else _LAST_DAY)
@@ -52,6 +71,8 @@ class Exchanges:
     def _trading_days(self, exchange: Exchange, span: int) -> dict[date, TradingDay]:
         """The trading days of the `span`th run of `SPAN` years."""
         definitions, _ = _calendar_registry()
+        if exchange.code not in definitions:
+            return _sundays_to_thursdays(span, *_SUNDAY_TO_THURSDAY[exchange.code][1:])
         calendar = definitions[exchange.code](
             start=max(exchange.first, date(span * SPAN, 1, 1)),
             end=min(exchange.last, date(span * SPAN + SPAN - 1, 12, 31)),
@@ -70,6 +91,15 @@ class Exchanges:
             )
             for day, opens, stops, resumes, closes in zip(calendar.sessions.date, *local, strict=True)
         }
+
+
+def _sundays_to_thursdays(span: int, opens: time, closes: time) -> dict[date, TradingDay]:
+    first, end = (date(each * SPAN, 1, 1).toordinal() for each in (span, span + 1))
+    return {
+        day: TradingDay(False, datetime.combine(day, closes), datetime.combine(day, opens), None)
+        for day in map(date.fromordinal, range(first, end))
+        if day.weekday() not in (4, 5)
+    }
 
 
 @cache

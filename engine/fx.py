@@ -9,12 +9,18 @@ from tickdex.engine.errors import InputError
 from tickdex.engine.numbers import ONE, exactly, rounded
 from tickdex.engine.series import Series
 
-_HUNDREDTHS = {"GBp": "GBP", "GBX": "GBP", "ZAc": "ZAR", "ILA": "ILS"}
+_SUBUNITS = {
+    "GBp": ("GBP", 100),
+    "GBX": ("GBP", 100),
+    "ZAc": ("ZAR", 100),
+    "ILA": ("ILS", 100),
+    "KWF": ("KWD", 1000),
+}
 
 
 def major(currency: str) -> tuple[str, int]:
     """The currency that FX is quoted in, and how many of `currency` make one of it."""
-    return (_HUNDREDTHS[currency], 100) if currency in _HUNDREDTHS else (currency, 1)
+    return _SUBUNITS.get(currency) or (currency, 1)
 
 
 class Leg(NamedTuple):

@@ -21,6 +21,8 @@ class Alert(Struct, frozen=True):
         "fallback",
         "out_of_step",
         "clock",
+        "calendar",
+        "download",
         "journal",
         "record",
         "files",

@@ -27,6 +27,8 @@ def of_workspace(index_store: IndexStore, now: int) -> Iterator[Alert]:
         yield Alert("tables", "", f"{fault.error} It is left out, and the closes that depend on it wait.")
     for problem in (*index_store.future_rows, *index_store.misspelt):
         yield Alert("tables", "", problem)
+    for name, message in index_store.workspace.market.calendars.endings(local_date(now, "UTC")):
+        yield Alert("calendar", name, message)
     for problem in (*map(str, index_store.choice.problems), *index_store.conflicts):
         yield Alert("rulebook", "", problem)
     files = index_store.reloader.rulebook_set

@@ -20,4 +20,4 @@ def test_every_public_code_and_alias_leads_to_the_same_calendar():
         name: exchange_calendars.resolve_alias(name) for name in exchange_calendars.get_calendar_names()
     }
     expected["XSTU"] = "XETR"  # the library's Stuttgart lacks some holidays
-    assert {name: exchange.code for name, exchange in Exchanges().all().items()} == expected
+    assert expected.items() <= {name: exchange.code for name, exchange in Exchanges().all().items()}.items()
