@@ -65,7 +65,7 @@ def read_ticks(
         raise InputError("a table cannot be read from a pipe", "Save it as a file.", Origin(str(path)))
     from tickdex.feeds.tables import read_tick_table  # imports polars
 
-    for rows in read_tick_table(path, formats).iter_slices(_TABLE_BATCH):
+    for rows in read_tick_table(path, formats, symbols.slots).iter_slices(_TABLE_BATCH):
         yield table_ticks(rows, str(path), symbols)
 
 

@@ -69,7 +69,16 @@ def recognised_json(head: bytes) -> TickMapping | None:
 
 
 def recognised_quotes(name: str, head: bytes) -> TickMapping | None:
-    """A day of FX quotes as QuantConnect's Lean stores FXCM's: milliseconds since midnight, bid, ask."""
+    """A day of FX quotes as QuantConnect's Lean stores FXCM's: milliseconds since midnight, bid, ask.
+
+    Or one pair's month from TrueFX, which has no headings either: pair, time in UTC, bid, ask.
+    """
+    if pair := re.match(rb"([A-Z]{3})/([A-Z]{3}),\d{8} \d\d:\d\d:\d\d\.\d+,[\d.]+,[\d.]+\s", head):
+        base, quote = pair[1].decode(), pair[2].decode()
+        columns, only = ("pair", "time", "bid", "ask"), {"pair": f"{base}/{quote}"}
+        return convert(
+            {"id": f"={base}{quote}", "timezone": "UTC", "columns": columns, "only": only}, TickMapping
+        )
     found = re.fullmatch(r"(\d{8})_([a-z]{6})_tick_quote\.csv", name)
     if not found or not re.match(rb"\d+,[\d.]+,[\d.]+\s", head):
         return None

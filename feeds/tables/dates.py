@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping
-from datetime import date, datetime, time, timedelta
+from datetime import UTC, date, datetime, time, timedelta
 from functools import lru_cache
 from zoneinfo import ZoneInfo
 
@@ -40,6 +40,7 @@ _SERIAL = re.compile(r"(\d{5})(?:[.,]\d*)?", re.ASCII)
 _EXCEL_EPOCH = date(1899, 12, 30)
 _ORDERS = ("dmy", "mdy", "ymd")
 _FIRST_YEAR = 1800
+_EPOCH_SECONDS = range(315_532_800, 2_000_000_000)  # from 1980; and short of 2024013100, a date and an hour
 _CENTURY_TURNS_AT = 69  # as in POSIX
 
 
@@ -106,8 +107,19 @@ def shifted_instant(text: str) -> datetime | None:
     return stamp if stamp.tzinfo and stamp.time() != time.min else None
 
 
+def epoch_time(text: str) -> datetime | None:
+    """The time, if a cell is the seconds since 1970, or their thousandths, millionths or billionths."""
+    if not (text.isascii() and text.isdigit() and 9 <= len(text) <= 19):
+        return None
+    seconds = int(text) // 1000 ** ((len(text) - 8) // 3)
+    return datetime.fromtimestamp(seconds, UTC) if seconds in _EPOCH_SECONDS else None
+
+
 def day_of(text: str, order: str, zone: str | None) -> date | None:
     """The date as written, unless the cell is an instant at which a day begins in `zone`."""
+    if stamp := epoch_time(text):
+        # Midnight in UTC is how vendors write a plain date.
+        return (stamp.astimezone(ZoneInfo(zone)) if zone and stamp.time() != time.min else stamp).date()
     if zone and (stamp := shifted_instant(text)) and (day := readings(text).get(order)) and day < date.max:
         local = stamp.astimezone(ZoneInfo(zone))
         return local.date() if local.time() == time.min else day

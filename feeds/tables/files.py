@@ -11,6 +11,7 @@ import polars as pl
 
 from tickdex.engine.errors import InputError, Origin
 from tickdex.feeds.size_limits import LARGEST_TABLE, MOST_CELLS
+from tickdex.feeds.tables.amendments import amended, with_constants
 from tickdex.feeds.tables.delimited import delimited_sheet
 from tickdex.feeds.tables.formats import Format
 from tickdex.feeds.tables.sheet import HeadingFinder, Sheet
@@ -22,7 +23,7 @@ CleanSchema: TypeAlias = Callable[[Sequence[str], Sequence[str]], dict[str, pl.D
 
 def read_sheets(path: Path, find: HeadingFinder, form: Format, lenient: bool = False) -> list[Sheet]:
     """With `lenient`, a bad byte or quote invalidates only its row; otherwise the whole file is refused."""
-    sheets = []
+    sheets, find = [], with_constants(find, form)
     for file, data in contents(path):
         if is_workbook(data):
             from tickdex.feeds.tables.workbook import workbook_sheets
@@ -32,7 +33,7 @@ def read_sheets(path: Path, find: HeadingFinder, form: Format, lenient: bool = F
             sheets.append(frame_sheet(file, _parquet(file, data), find))
         else:
             sheets.append(delimited_sheet(file, decoded(data, file, form.encoding, lenient), find, lenient))
-    return sheets
+    return [amended(sheet, form) for sheet in sheets]
 
 
 def frame_sheet(file: str, frame: pl.DataFrame, find: HeadingFinder) -> Sheet:

@@ -1,6 +1,8 @@
 """The `[tables]` settings, which say how to read files whose format is ambiguous."""
 
 import codecs
+from datetime import date
+from decimal import Decimal
 from fnmatch import fnmatch
 from pathlib import Path
 from typing import Any, Literal
@@ -22,8 +24,23 @@ class Format(Section, frozen=True):
     fx_base: str | None = None
     # A file's heading, and our name for that column.
     columns: dict[str, str] = msgspec.field(default_factory=dict)
+    # A column that the file lacks, and its value in every row.
+    constants: dict[str, Any] = msgspec.field(default_factory=dict)
+    # A file's heading, and the values of the rows to read.
+    where: dict[str, str | tuple[str, ...]] = msgspec.field(default_factory=dict)
+
+    @property
+    def reshapes(self) -> bool:
+        return bool(self.columns or self.constants or self.where)
 
     def __post_init__(self) -> None:
+        for name, value in self.constants.items():
+            if not isinstance(value, str | int | float | Decimal | date):
+                raise BadKey(
+                    ("tables", "constants"),
+                    f"the constant {name} is no single value",
+                    'Write it like id = "AAPL".',
+                )
         if self.timezone is not None and not is_zone(self.timezone):
             cause = f"unknown time zone {self.timezone!r}"
             raise BadKey(("tables", "timezone"), cause, 'Write a name such as "Europe/Berlin".')
@@ -37,6 +54,19 @@ class Formats(Format, frozen=True):
 
     files: dict[str, Format] = msgspec.field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.constants:
+            remedy = 'Put it under the files that lack the column, such as [tables.files."AAPL.csv"].'
+            raise BadKey(("tables", "constants"), "constants cannot be set for all tables", remedy)
+
+    def overridden(self, form: Format) -> "Formats":
+        """With settings that apply to every file, and outrank these."""
+        pattern = "*"
+        while pattern in self.files:
+            pattern += "*"
+        return msgspec.structs.replace(self, files={**self.files, pattern: form})
+
     def of(self, path: Path) -> Format:
         """The settings for one file; of several patterns that match, the last one wins."""
         matching = [form for pattern, form in self.files.items() if _matches(path, pattern)]
@@ -46,8 +76,10 @@ class Formats(Format, frozen=True):
             for key in Format.__struct_fields__
             if (value := getattr(form, key))
         }
-        columns = {heading: name for form in (self, *matching) for heading, name in form.columns.items()}
-        chosen["columns"] = columns
+        for key in ("columns", "constants", "where"):
+            chosen[key] = {
+                name: value for form in (self, *matching) for name, value in getattr(form, key).items()
+            }
         return Format(**chosen)
 
 

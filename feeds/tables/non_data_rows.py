@@ -8,7 +8,7 @@ import polars as pl
 
 from tickdex.engine.errors import Origin
 from tickdex.feeds.tables.codes import currency_of
-from tickdex.feeds.tables.dates import readings
+from tickdex.feeds.tables.dates import epoch_time, readings
 from tickdex.feeds.tables.numbers import is_unquoted_number
 from tickdex.feeds.tables.problems import shown
 from tickdex.feeds.tables.sheet import FAULT, LINE, TOP_ROWS, Sheet
@@ -42,7 +42,7 @@ def without_notes(sheet: Sheet, date_at: int | None, currency_at: int | None, le
     def is_data(row: Sequence[object]) -> bool:
         at = (currency_at or 0) if date_at is None else date_at
         cell = str(row[at] or "") if at < len(row) else ""
-        return bool(currency_of(cell) if date_at is None else readings(cell))
+        return bool(currency_of(cell) if date_at is None else readings(cell) or epoch_time(cell))
 
     for at, above in enumerate(sheet.above):
         if is_data(above) and sum(map(bool, above)) >= max(least, len(sheet.headings) - 1):

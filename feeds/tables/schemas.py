@@ -11,7 +11,7 @@ _SYNONYMS = {
     "id": "instrument_id security_id bond_id identifier symbol ticker ticker_symbol instrument security"
     " ric isin code stock bond wkn kurzel kuerzel wertpapier",
     "date": "dates datum trade_date trading_date price_date as_of as_of_date day handelstag tag stichtag"
-    " fecha data timestamp datetime time time_period",
+    " fecha data timestamp datetime time time_period observation_date",
     "close": "close_last closing_price close_price closing schlusskurs schluss px_last last last_price price"
     " kurs preis letzter zuletzt cloture cierre clean_price bid px_bid bid_price level value",
     "open": "open_price opening_price px_open erster eroffnung eroeffnung eroffnungskurs",

@@ -48,7 +48,7 @@ def clean_series(path: Path, schema: TableSchema, form: Format, problems: Proble
     keys = schema.required[:2]
 
     def column_types(headings: Sequence[str], _: Sequence[str]) -> dict[str, pl.DataType] | None:
-        if form.columns or not set(schema.required) <= set(headings) <= {*schema.required, *_EXTRAS}:
+        if form.reshapes or not set(schema.required) <= set(headings) <= {*schema.required, *_EXTRAS}:
             return None
         return {name: pl.String() if name in keys else pl.Float64() for name in headings}
 
@@ -149,6 +149,12 @@ def _pairs(table: Table) -> Categorical[str]:
     texts = [text.upper() for text in table.distinct("pair").values if text]
     base = _base(table, texts) if texts and all(map(currency_of, texts)) else ""
     remedy = "Write two different currencies, like EURUSD, with GBP for pence."
+    if table.is_wide and texts and not any(pair_of(base + text) for text in texts):
+        heading = next(filter(None, table.distinct("pair").values))
+        how = setting(f'columns = {{ "{heading}" = "EURUSD" }}', table.file)
+        raise InputError(
+            f"the heading {heading!r} is not a currency pair", f"To name its pair, {how}", table.sheet.origin
+        )
     return table.read("pair", lambda text: pair_of(base + text), "{} is not a currency pair", remedy, True)
 
 
@@ -207,8 +213,9 @@ def _joined(parts: Sequence[_Part], what: str, problems: Problems) -> Series:
         merged[name] = np.fmax.reduceat(values, starts)
         clashes = np.flatnonzero(merged[name] > np.fmin.reduceat(values, starts))
         if not problems.lenient:
-            for group in clashes[: MOST_PER_FILE + 1]:
+            for group in clashes[~doubtful[clashes]][: MOST_PER_FILE + 1]:  # one error for a row
                 problems.add(clash(name, group))
+            doubtful[clashes] = True
         elif len(clashes):
             named = Categorical[str]([*ids, None], codes[firsts])
             for group, scope in scopes(clashes, [named], days[firsts], np.zeros(len(starts), bool)):

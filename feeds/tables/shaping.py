@@ -3,6 +3,7 @@
 import logging
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from difflib import get_close_matches
 from functools import partial
 from pathlib import Path
@@ -10,6 +11,8 @@ from pathlib import Path
 import polars as pl
 
 from tickdex.engine.errors import InputError, Origin
+from tickdex.feeds.tables.bank_series import has_series, named_series, pair_of_series
+from tickdex.feeds.tables.bank_series import renamed as name_given
 from tickdex.feeds.tables.cell_errors import clear_faults, refuse_faults
 from tickdex.feeds.tables.dates import readings
 from tickdex.feeds.tables.files import frame_sheet, read_sheets
@@ -29,6 +32,10 @@ _UNNAMED = re.compile(r"|index|unnamed_0|index_level_0")
 # These headings mark one instrument's prices, rather than a wide table with a column per instrument.
 _QUOTES = {"adj_close", "adjusted_close", "volume"}
 _MOST_TITLES = 30
+# Columns of `actions` that plainly change no level. Any other that is not read gets a warning.
+_REMARKS = re.compile(
+    r"(notes?|comments?|remarks?|description|name|source)|(pay\w*|record|declar\w+|announce\w+)_date"
+)
 
 
 def read_tables(path: Path, schema: TableSchema, form: Format, problems: Problems) -> list[Table]:
@@ -61,6 +68,9 @@ def find_headings(schema: TableSchema, renamed: Mapping[str, str], rows: Rows) -
     filled = [at for at, row in enumerate(rows) if sum(map(bool, row)) > 1]
     for at in filled:
         if not schema.lacks(schema.positions(rows[at], renamed)):
+            return at
+    for at, row in enumerate(rows) if schema.name == "fx" else ():
+        if has_series(row, pair_of_series):
             return at
     for at in filled[:_MOST_TITLES] if schema.wide else ():
         below = [row for row in rows[at + 1 : at + 6] if any(row)]
@@ -107,8 +117,15 @@ def _no_headings(sheet: Sheet, schema: TableSchema, form: Format) -> InputError:
     file = sheet.origin.file
     remedy = f"Give it the columns {', '.join(schema.required)}, or "
     remedy += setting(f'columns = {{ "Your heading" = "{lacking[0]}" }}', file)
-    if schema.name == "prices" and lacking == ["id"]:
+    if lacking[0] in ("id", "index", "type", "currency", "pair", "date") and len(lacking) < len(
+        schema.required
+    ):
+        values = ", ".join(f'{name} = "..."' for name in lacking)
+        remedy += f" For a value that is the same in every row, set constants = {{ {values} }} for this file."
+    if schema.name in ("prices", "actions") and "id" in lacking:
         remedy += " `tickdex import` adds a download of one instrument."
+    elif schema.name == "ticks" and lacking == ["id"]:
+        remedy += " `tickdex replay` takes it as --id."
     cause = f"the {schema.name} table has no column {' or '.join(map(repr, lacking))}"
     return InputError(f"{cause} among {shown(', '.join(sheet.above[at]))}", remedy, Origin(file, at + 1))
 
@@ -125,11 +142,19 @@ def shaped(sheet: Sheet, schema: TableSchema, form: Format, problems: Problems) 
         return _checked(Table(sheet, frame, form, problems, headings), schema, cells, columns)
     assert schema.wide
     across, value = schema.wide
+    if schema.name == "fx" and has_series(sheet.headings, pair_of_series):
+        sheet = named_series(
+            sheet, lambda heading: name_given(heading, form.columns) or pair_of_series(heading)
+        )
     if _dates_across(schema, sheet.headings, form.columns):
         at, cells, names = 0, sheet.cells, (across, "date", value)
     else:
         at = _date_column(schema, sheet.headings, form.columns) or 0
         cells, names = without_notes(sheet, at, None, 2), ("date", across, value)
+        given = [name_given(heading, form.columns) for heading in sheet.headings]
+        unread = [pl.lit(None).alias(str(place)) for place, name in enumerate(given) if name == ""]
+        titles = [own if name is None else name for own, name in zip(sheet.headings, given, strict=True)]
+        sheet, cells = replace(sheet, headings=titles), cells.with_columns(unread)
     table = Table(sheet, _long(within_headings(cells, sheet, problems), sheet, at, names), form, problems)
     table.is_wide = True
     return _checked(table, schema, cells, {names[0]: at})
@@ -164,6 +189,9 @@ def _columns(sheet: Sheet, schema: TableSchema, found: Mapping[str, int]) -> dic
             columns[key] = at
         elif near := get_close_matches(key, absent, 1, 0.8):
             _log.warning("%s: the column %r is not read. Did you mean %r?", sheet.origin, heading, near[0])
+        elif schema.name == "actions" and sheet.cells[str(at)].count() and not _REMARKS.fullmatch(key):
+            known = ", ".join(schema.optional)
+            _log.warning("%s: the column %r is ignored. Actions have: %s.", sheet.origin, heading, known)
     return columns
 
 

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from datetime import date
+from datetime import date, time
 from decimal import Decimal
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
@@ -17,6 +17,7 @@ from tickdex.feeds.tables.codes import currency_of
 from tickdex.feeds.tables.dates import (
     ambiguous_date,
     day_of,
+    epoch_time,
     is_ambiguous,
     order_of,
     readings,
@@ -188,10 +189,20 @@ class Table:
             remedy += f', or correct date_order = "{order}" for this file in tickdex.toml'
         zone = self.form.timezone
         if not zone:
+            self._refuse_epoch_times(name)
             self._warn_of_sundays(name)
         return self.read(
             name, lambda text: day_of(text, order, zone), "{} is not a date", f"{remedy}.", required
         )
+
+    def _refuse_epoch_times(self, name: str) -> None:
+        for text in self.distinct(name).values:
+            if text and (at := epoch_time(text)) and at.time() != time.min:
+                cause = (
+                    f"the {name} {text} is the time {at:%Y-%m-%d %H:%M} UTC, whose date depends on the zone"
+                )
+                how = setting('the exchange\'s, such as timezone = "America/New_York",', self.file)
+                raise InputError(cause, f"To say which, {how}", self.sheet.origin)
 
     def _warn_of_sundays(self, name: str) -> None:
         texts = self.distinct(name)

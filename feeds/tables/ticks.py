@@ -1,10 +1,12 @@
 """Tick files in table form."""
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Container, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
 import polars as pl
+from msgspec import structs
 
 from tickdex.engine.errors import InputError
 from tickdex.feeds.tables.codes import tidy
@@ -24,23 +26,25 @@ _TICKS = TableSchema(
     ("time", "id"),
     (*_QUOTES, "date"),
     {
-        "time": "timestamp datetime trade_time ts zeit uhrzeit zeitstempel date datum",
+        "time": "timestamp datetime trade_time ts zeit uhrzeit zeitstempel"
+        " gmt_time utc_time time_utc local_time date datum",
         "id": "symbol ticker pair",
         "price": "last last_price trade_price px_last close close_last",
     },
 )
 
 
-def read_tick_table(path: Path, formats: Formats | None = None) -> pl.DataFrame:
+def read_tick_table(path: Path, formats: Formats | None = None, known: Container[str] = ()) -> pl.DataFrame:
     """The columns `id`, `time` (nanoseconds), `price`, `bid`, `ask` and `line`, in the file's order.
 
     No tick is dropped. An unreadable time is null; a price is null if empty and NaN if unreadable.
+    Of several columns that could be the id, the one with the most `known` names is.
     """
     form = (formats or Formats()).of(path)
-    if not form.columns and (clean := _clean(path)) is not None:
+    if not form.reshapes and (clean := _clean(path)) is not None:
         return clean
     sheets = read_sheets(path, partial(_find_headings, form.columns), form, lenient=True)
-    return pl.concat(_ticks(sheet, form) for sheet in recognised(sheets, path, _TICKS, form))
+    return pl.concat(_ticks(sheet, form, known) for sheet in recognised(sheets, path, _TICKS, form))
 
 
 def frame_tick_table(frame: pl.DataFrame) -> pl.DataFrame:
@@ -77,8 +81,20 @@ def _find_headings(renamed: Mapping[str, str], rows: Rows) -> int | None:
     )
 
 
-def _ticks(sheet: Sheet, form: Format) -> pl.DataFrame:
+def _id_column(sheet: Sheet, usual: int, known: Container[str]) -> int:
+    """Beside a symbol, `id` is often the number of the trade."""
+    others = [at for at, heading in enumerate(sheet.headings) if "id" in _TICKS.positions([heading], {})]
+    return max(
+        [usual, *others], key=lambda at: sum(str(cell) in known for cell in sheet.cells[str(at)].head(1000))
+    )
+
+
+def _ticks(sheet: Sheet, form: Format, known: Container[str] = ()) -> pl.DataFrame:
     found = _TICKS.positions(sheet.headings, form.columns)
+    if "id" not in form.columns.values():
+        found["id"] = _id_column(sheet, found["id"], known)
+    if not form.timezone and re.search(r"(?i)(?<![a-z])(gmt|utc)(?![a-z+-])", sheet.headings[found["time"]]):
+        form = structs.replace(form, timezone="UTC")
     if "price" not in found and not {"bid", "ask"} <= found.keys():
         raise InputError("the ticks have no column 'price'", "Add it, or both bid and ask.", sheet.origin)
     cells = without_blanks(sheet)

@@ -25,6 +25,7 @@ from tickdex.engine.ticks import Symbols, Ticks
 from tickdex.engine.times import Zone, local_date, local_instant, member_zone
 from tickdex.feeds.sources.file import FileFeed
 from tickdex.feeds.sources.settings import parse_feeds
+from tickdex.feeds.tables.formats import Format
 from tickdex.feeds.tick_files import read_ticks
 from tickdex.publishers.level_csv import LevelLines
 from tickdex.service.intraday.disruptions import disruptions_of
@@ -48,6 +49,7 @@ class FileReplay:
         self._workspace = workspace
         self._rulebooks = workspace.with_dependencies(index)
         self._index = index
+        self._formats = workspace.settings.tables
         self._write = write
         self._progress = progress
         self._symbols = workspace.register_symbols(Symbols())
@@ -57,7 +59,10 @@ class FileReplay:
         self._lines: LevelLines | None = None
         self._shown: Sequence[IndexSession] = ()
 
-    def run(self, paths: Sequence[Path]) -> None:
+    def run(self, paths: Sequence[Path], instrument: str | None = None) -> None:
+        """`instrument` is the id of the ticks in tables that have no such column."""
+        if instrument:
+            self._formats = self._formats.overridden(Format(constants={"id": instrument}))
         journals = [path for path in paths if is_journal(path)]
         if journals and len(journals) < len(paths):
             cause = "a journal cannot be replayed together with other tick files"
@@ -148,9 +153,7 @@ class FileReplay:
             for file in feed.files_in(workspace.path)
         }
         for path in paths:
-            for batch in read_ticks(
-                path, self._symbols, workspace.settings.tables, mappings.get(path.resolve())
-            ):
+            for batch in read_ticks(path, self._symbols, self._formats, mappings.get(path.resolve())):
                 for reason, text in batch.unreadable:
                     self._rejected[reason] += 1
                     self._examples.setdefault(reason, text)
