@@ -103,7 +103,8 @@ class Workspace:
             holdings.note(day.index, day.close.day, day.formula.members(day.close.position))
             if index in (None, day.index):
                 rows.append((day.close.day, day.index, float(day.close.level)))
-        _warn([doubt for doubt in suspicions(market, holdings) if doubt.date <= last])
+        doubts = suspicions(market, holdings, self._inner.rulebooks)
+        _warn([doubt for doubt in doubts if doubt.date <= last])
         frame = pd.DataFrame(sorted(rows), columns=["date", "index", "level"])
         return frame.astype({"date": "datetime64[ns]", "level": float})
 

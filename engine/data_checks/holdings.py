@@ -13,6 +13,7 @@ class Holdings(Collection[str]):
     def __init__(self) -> None:
         self._spans: dict[str, list[tuple[date, date]]] = defaultdict(list)
         self._current: dict[str, tuple[Sequence[str], date, date]] = {}
+        self._periods: list[tuple[str, Sequence[str], date, date]] = []
 
     @classmethod
     def supplied(cls, market: Market) -> "Holdings":
@@ -32,13 +33,18 @@ class Holdings(Collection[str]):
         """Record one index's members at a close. Each index's days must come in order."""
         held, first, last = self._current.get(index, (members, day, day))
         if held is not members and held != members:
-            self._hold(held, first, last)
+            self._end(index, held, first, last)
             first = day
         self._current[index] = members, first, day
 
     def held(self, name: str, first: date, last: date) -> bool:
         """Whether an index held an instrument on any day from `first` to `last`."""
         return any(start <= last and first <= end for start, end in self._all_spans().get(name, ()))
+
+    def periods(self) -> Sequence[tuple[str, Sequence[str], date, date]]:
+        """Each index that was noted, with its members and their first and last day together."""
+        self._all_spans()
+        return self._periods
 
     def __contains__(self, name: object) -> bool:
         return name in self._all_spans()
@@ -49,11 +55,16 @@ class Holdings(Collection[str]):
     def __len__(self) -> int:
         return len(self._all_spans())
 
+    def _end(self, index: str, members: Sequence[str], first: date, last: date) -> None:
+        self._periods.append((index, members, first, last))
+        self._hold(members, first, last)
+
     def _hold(self, members: Sequence[str], first: date, last: date) -> None:
         for name in members:
             self._spans[name].append((first, last))
 
     def _all_spans(self) -> dict[str, list[tuple[date, date]]]:
         while self._current:
-            self._hold(*self._current.popitem()[1])
+            index, period = self._current.popitem()
+            self._end(index, *period)
         return self._spans

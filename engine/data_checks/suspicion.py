@@ -14,7 +14,7 @@ class Suspicion:
     `origin` is the row of the action at fault, if any.
     """
 
-    kind: Literal["split", "jump", "dividend", "pence", "stop"]
+    kind: Literal["split", "jump", "dividend", "pence", "stop", "calendar", "ignored"]
     id: str
     date: datetime.date
     until: datetime.date

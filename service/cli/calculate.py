@@ -111,7 +111,9 @@ def history_command(
         log.warning(
             "%s has no close yet: it starts on %s, after the last day", name, rulebooks[name].start_date
         )
-    doubts = [doubt for doubt in suspicions(opened.market, holdings) if doubt.date <= last]
+    for _, message in opened.market.calendars.endings(last, notice=0):
+        log.warning("%s", message)
+    doubts = [doubt for doubt in suspicions(opened.market, holdings, rulebooks) if doubt.date <= last]
     for doubt in doubts[:_WARNINGS]:
         log.warning("%s", doubt)
     if len(doubts) > _WARNINGS:
@@ -133,6 +135,9 @@ def replay_command(
     ticks: Annotated[list[Path], typer.Argument(metavar="TICKS...", help="Tick files, or journal files.")],
     index: AnyIndex = None,
     out: OutFile = None,
+    instrument: Annotated[
+        str | None, typer.Option("--id", metavar="ID", help="Whose ticks they are, if a table does not say.")
+    ] = None,
 ) -> None:
     """Calculate the intraday levels that recorded ticks give, at full speed.
 
@@ -153,5 +158,5 @@ def replay_command(
             file.buffer.writelines([*header, lines])
             header.clear()
 
-        FileReplay(opened, index, write, advance).run(ticks)
+        FileReplay(opened, index, write, advance).run(ticks, instrument)
         write(b"")

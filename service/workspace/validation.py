@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple
 
@@ -33,12 +34,15 @@ def check(path: Path, progress: Callable[[int, int], None]) -> ValidationResult:
         except InputError as error:
             errors.append(error)
     problems = {str(problem): problem for error in errors for problem in error.problems}
+    endings = [message for _, message in workspace.market.calendars.endings(datetime.now(UTC).date())]
     warnings = [
         *(_unmatched_names(workspace) if readable else ()),
         *doubts_about_rates(workspace.rulebooks.values(), workspace.market),
-        *map(str, suspicions(workspace.market, holdings)),
+        *map(str, suspicions(workspace.market, holdings, workspace.rulebooks)),
     ]
-    return ValidationResult(workspace, list(problems.values()), warnings, list(_unset_secrets(workspace)))
+    return ValidationResult(
+        workspace, list(problems.values()), warnings, [*endings, *_unset_secrets(workspace)]
+    )
 
 
 def _unset_secrets(workspace: WorkspaceData) -> Iterator[str]:
