@@ -14,7 +14,7 @@ from msgspec import structs
 
 from tickdex.engine.errors import InputError, Origin, suggest
 from tickdex.engine.numbers import decimal_of
-from tickdex.feeds.importers.downloads import Choices, Quotes
+from tickdex.feeds.importers.contents import Choices, Quotes
 from tickdex.feeds.importers.quotes import is_stacked, read_quotes
 from tickdex.feeds.tables.dates import readings
 from tickdex.feeds.tables.files import read_sheets
@@ -126,7 +126,12 @@ def _quotes(sheet: Sheet, form: Format, chooser: _SeriesChooser, problems: Probl
     columns = {sheet.headings[found[name]]: name for name in ("date", "close")}
     cells = sheet.cells.with_columns(_without_dots(sheet.cells[str(found["close"])]))
     form = structs.replace(form, columns=columns)
-    return next(read_quotes(replace(sheet, cells=cells), form, Choices(chooser.own), problems))
+    return _first(read_quotes(replace(sheet, cells=cells), form, Choices(chooser.own), problems), problems)
+
+
+def _first(found: list[Quotes], problems: Problems) -> Quotes:
+    problems.refuse()
+    return found[0]
 
 
 def _own_rows(sheet: Sheet, found: Mapping[str, int], chooser: _SeriesChooser) -> Sheet:

@@ -1,69 +1,135 @@
-"""Keeping a vendor's adjusted closes from being adjusted a second time."""
+"""The arithmetic of undoing a vendor's adjustment, which restores the closes as they traded."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import date
 from decimal import Decimal
-from math import log
+from typing import Literal, NamedTuple
 
 import polars as pl
+from msgspec.structs import replace
 
-from tickdex.engine.actions import Action
-from tickdex.feeds.importers.downloads import Quotes, some
+from tickdex.feeds.importers.provenance import Basis
 
 # More significant digits than any quote has, but few enough to drop the rounding error of a float product.
 _DIGITS = 12
+# Yahoo keeps prices in single precision, and its factors for dividends are less precise still.
+_NOISE, _NOISE_OF_DIVIDENDS = 2e-7, 3e-6
+_FINE_PLACES = 4
 
 
-def as_traded(quotes: Quotes, known: Sequence[Action]) -> Quotes:
-    """Undo the vendor's adjustment for splits that are in the actions table, since the index applies those.
+class VendorAdjustment(NamedTuple):
+    """An action for which vendors change earlier closes. `size` is a split's ratio, or the cash paid."""
 
-    Other splits stay adjusted in the closes, and are not added to the table.
-    """
-    if not quotes.adjusted:
-        return quotes
-    first, last = quotes.rows["date"][0], quotes.rows["date"][-1]
-    quotes.notes.append(
-        f"The closes may be adjusted for {' and '.join(quotes.adjusted)}: add none for these days."
-    )
-    changes = [a for a in known if a.type in ("split", "stock_dividend") and a.date > first and not a.index]
-    if unlisted := sorted(quotes.splits.keys() - {action.date for action in changes}):
-        quotes.notes.append(
-            f"The split of {some(list(map(str, unlisted)))} is in the closes, and is not added."
+    day: date
+    kind: Literal["split", "dividend"]
+    size: float
+
+    @property
+    def key(self) -> str:
+        return f"{self.day} {self.kind}"
+
+
+@dataclass(eq=False)
+class Segment:
+    """The closes that came from one download, in order of date."""
+
+    basis: Basis
+    closes: dict[date, float]
+    is_new: bool = False
+    # Each adjustment that has been undone, with the factor for the closes before it.
+    undone: dict[VendorAdjustment, float] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.first, self.last = min(self.closes), max(self.closes)
+        self._rounding = self.basis.error or 0.5 / 10**self.basis.places
+
+    def may_contain(self, adjustment: VendorAdjustment) -> bool:
+        basis = self.basis
+        is_of_its_kind = basis.adjusted == "all" or (adjustment.kind == "split" and basis.adjusted != "none")
+        return (
+            is_of_its_kind
+            and self.first < adjustment.day <= basis.latest
+            and adjustment.key not in basis.settled
         )
-    for action in changes:
-        if action.date > last:
-            quotes.notes.append(
-                f"The actions have a split on {action.date}: `tickdex check` says if it counts twice."
-            )
-        else:
-            quotes = _before_split(quotes, action)
-    if "dividends" in quotes.adjusted:
-        if any(action.type == "dividend" and first < action.date <= last for action in known):
-            quotes.notes.append(
-                "The actions have dividends on these days: a net or gross index would count them twice."
-            )
-        if quotes.dividends:
-            quotes.notes.append("Its dividends are in the closes, and are not added.")
-        quotes = replace(quotes, dividends={})
-    return replace(quotes, splits={})
+
+    def raw(self, day: date) -> float:
+        return self.closes[day] * self.factor(day)
+
+    def factor(self, day: date, kind: str | None = None) -> float:
+        product = 1.0
+        for adjustment, factor in self.undone.items():
+            if day < adjustment.day and kind in (None, adjustment.kind):
+                product *= factor
+        return product
+
+    def day_before(self, day: date) -> date:
+        return max(each for each in self.closes if each < day)
+
+    def settle(self, adjustment: VendorAdjustment, factor: float | None = None) -> None:
+        """Record that the closes do not contain an adjustment, once they are multiplied by `factor`."""
+        self.basis = replace(self.basis, settled=(*self.basis.settled, adjustment.key))
+        if factor:
+            self.undone[adjustment] = factor
+            self.basis = replace(self.basis, error=self._rounding * max(self.factor(self.first), 1))
+
+    def dividend_factor(
+        self, dividend: VendorAdjustment, traded: Mapping[date, float], later: float = 1
+    ) -> float:
+        """Vendors multiply earlier closes by 1 - D/P, where P is the last close before the dividend D.
+
+        So P is its adjusted value, with later adjustments undone, plus D. `later` is the factor of those
+        that have yet to be undone.
+        """
+        before = self.day_before(dividend.day)
+        nearer = [day for day in traded if before < day < dividend.day] if before == self.last else ()
+        after = traded[max(nearer)] - dividend.size if nearer else self.raw(before) * later
+        return 1 + dividend.size / after if after > 0 else 1
+
+    def restored(self, rows: pl.DataFrame) -> pl.DataFrame:
+        """Its rows, with what has been undone taken out of every column."""
+        if not self.undone:
+            return rows
+        prices, shares = (self._factors(rows["date"], kind) for kind in (None, "split"))
+        noise = _NOISE if prices.equals(shares) else _NOISE_OF_DIVIDENDS
+        rounding = prices * (self._rounding if self.basis.places >= _FINE_PLACES else 0)
+        columns = {}
+        for name in set(rows.columns) - {"date", "id"}:
+            if name == "volume":
+                changed = (rows[name] / shares).round_sig_figs(_DIGITS)
+            else:
+                changed = _tidied(rows[name] * prices, rows[name] * prices * noise + rounding)
+            columns[name] = changed.zip_with(prices != 1, rows[name])
+        return rows.with_columns(**columns)
+
+    def _factors(self, days: pl.Series, kind: str | None) -> pl.Series:
+        product = pl.repeat(1.0, len(days), dtype=pl.Float64, eager=True)
+        for adjustment, factor in self.undone.items():
+            if kind in (None, adjustment.kind):
+                product = (product * factor).zip_with(days < adjustment.day, product)
+        return product
 
 
-def _before_split(quotes: Quotes, split: Action) -> Quotes:
-    ratio = split.ratio + (split.type == "stock_dividend")
-    earlier = pl.col("date") < split.date
-    move = log(quotes.rows.filter(~earlier)["close"][0] / quotes.rows.filter(earlier)["close"][-1])
-    if split.date not in quotes.splits and abs(move + log(ratio)) < abs(move):
-        return quotes  # the closes are not adjusted for this split
-    factors = {name: float(1 / ratio if name == "volume" else ratio) for name in quotes.rows.columns[1:]}
-    rows = quotes.rows.with_columns(
-        pl.when(earlier).then((pl.col(name) * factor).round_sig_figs(_DIGITS)).otherwise(name).alias(name)
-        for name, factor in factors.items()
+def _tidied(values: pl.Series, error: pl.Series) -> pl.Series:
+    """33.333333 × 3 traded at 100: the shortest price within the vendor's rounding is taken."""
+    tidy = values.round_sig_figs(_DIGITS)
+    for places in (4, 3, 2):
+        short = values.round(places)
+        tidy = short.zip_with((((short - values).abs() <= error) & (short > 0)).fill_null(False), tidy)
+    return tidy
+
+
+def scaled_amount(amount: Decimal, factor: float) -> Decimal:
+    """A dividend for each share that there was on its date."""
+    if factor == 1:
+        return amount
+    places = -int(amount.as_tuple().exponent)
+    error = factor * 0.5 / 10**places if places > _FINE_PLACES else 0.0
+    value = _tidied(pl.Series([float(amount) * factor]), pl.Series([error]))[0]
+    return Decimal(repr(value)).normalize()
+
+
+def places_of(closes: pl.Series) -> int:
+    return next(
+        (places for places in range(2, 8) if ((closes.round(places) - closes).abs() < 1e-10).all()), 8
     )
-    dividends = {
-        day: Decimal(f"{amount * ratio:.{_DIGITS}g}") if day <= split.date else amount
-        for day, amount in quotes.dividends.items()
-    }
-    quotes.notes.append(
-        f"The actions have the split of {split.date}, so it is taken out of the closes before it."
-    )
-    return replace(quotes, rows=rows, dividends=dividends)

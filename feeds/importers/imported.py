@@ -10,12 +10,14 @@ import polars as pl
 from tickdex.engine.errors import InputError, Origin
 
 _ISO = r"^\d{4}-\d\d-\d\d$"
-# Tables are written in this order, so that a concurrent reader never finds a reference to a missing row.
+# Tables are written in this order, so that a concurrent reader never finds a reference to a missing row,
+# nor a close without its split.
 _TABLES = {
     "instruments": (("id",), ("id", "currency", "exchange", "country", "name", "sector", "aliases")),
+    "actions": (("date", "id", "type"), ("date", "id", "type", "amount", "currency", "new", "old")),
     "prices": (("id", "date"), ("date", "id", "close", "open", "high", "low", "volume", "ask")),
     "fx": (("pair", "date"), ("date", "pair", "rate")),
-    "actions": (("date", "id", "type"), ("date", "id", "type", "amount", "new", "old")),
+    "rates": (("id", "date"), ("date", "id", "rate")),
     "compositions": (("date", "index", "id"), ("date", "index", "id", "weight")),
 }
 
@@ -27,6 +29,7 @@ class ImportedFiles:
         self._folder = folder
         self._old: dict[str, pl.DataFrame] = {}
         self._new: dict[str, list[pl.DataFrame]] = {name: [] for name in _TABLES}
+        self._changed: set[str] = set()
 
     def path(self, table: str) -> Path:
         return self._folder / table / "imported.csv"
@@ -36,16 +39,24 @@ class ImportedFiles:
         if len(rows):
             frame = rows if isinstance(rows, pl.DataFrame) else pl.from_dicts(rows, infer_schema_length=None)
             self._new[table].append(_as_text(frame))
+            self._changed.add(table)
+
+    def rows(self, table: str) -> pl.DataFrame:
+        """What the file holds, with the changes so far."""
+        self._old[table] = pl.concat([self._existing(table), *self._new[table]], how="diagonal")
+        self._new[table] = []
+        return self._old[table]
 
     def remove(self, table: str, keys: pl.DataFrame) -> int:
         """Take out the rows that match `keys` in its columns, and say how many there were."""
-        before = self._existing(table)
+        before = self.rows(table)
         self._old[table] = before.join(_as_text(keys), keys.columns, "anti")
+        self._changed |= {table} if len(before) > len(self._old[table]) else set()
         return len(before) - len(self._old[table])
 
     def write(self) -> list[Path]:
         """Nothing is replaced until every new file is complete."""
-        changed = [table for table in _TABLES if self._new[table]]
+        changed = [table for table in _TABLES if table in self._changed]
         partials = {table: self.path(table).with_name(".imported.partial") for table in changed}
         try:
             for table, partial in partials.items():
@@ -61,11 +72,13 @@ class ImportedFiles:
 
     def _merged(self, table: str) -> pl.DataFrame:
         keys, order = _TABLES[table]
-        rows = pl.concat([self._existing(table), *self._new[table]], how="diagonal")
+        rows = self.rows(table)
         if table == "instruments":
             rows = rows.group_by(keys).agg(pl.all().drop_nulls().last())
         columns = [
-            name for name in dict.fromkeys((*order, *rows.columns)) if name in rows and rows[name].count()
+            name
+            for name in dict.fromkeys((*order, *rows.columns))
+            if name in rows and (rows[name].count() or rows.is_empty())
         ]
         return rows.select(columns).sort(keys)
 

@@ -1,7 +1,7 @@
 """Merge imported rows into tables that may already hold the same rows, or conflicting ones."""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from datetime import date
 from decimal import Decimal
 from functools import cache
@@ -11,15 +11,20 @@ import polars as pl
 from tickdex.engine.actions import Action
 from tickdex.engine.errors import InputError, Origin
 from tickdex.engine.market import Composition, Market
-from tickdex.feeds.importers.downloads import rows_of
+from tickdex.engine.series import Series
+from tickdex.feeds.importers.contents import rows_of
 from tickdex.feeds.importers.imported import ImportedFiles
 
+SHARE_CHANGES = ("split", "stock_dividend")
+PAYMENTS = ("dividend", "special_dividend")
+
 _KEYS = ["id", "date"]
-_AS_FX = {"id": "pair", "close": "rate"}
+_COLUMNS = {"prices": {}, "fx": {"id": "pair", "close": "rate"}, "rates": {"close": "rate"}}
+_NO_ROWS = pl.DataFrame(schema={"id": pl.String, "date": pl.Date, "close": pl.Float64})
 
 
 class Merger:
-    """Each `add_` method returns how many rows were new. With `replace`, earlier imports are overwritten."""
+    """Each `add_` method returns what was new. With `replace`, earlier imports are overwritten."""
 
     def __init__(
         self, market: Market, own: Callable[[], Market], files: ImportedFiles, replace: bool
@@ -28,78 +33,120 @@ class Merger:
         self._own = cache(own)
         self._files = files
         self._replace = replace
-        self._closes = {"prices": _by_id(rows_of(market.prices)), "fx": _by_id(rows_of(market.fx.series))}
+        self._closes = cache(lambda table: _by_id(rows_of(_series(market, table))))
+        self._imported_days = cache(self._read_imported_days)
         self._compositions = {
             (name, day): one for name, days in market.compositions.items() for day, one in days.items()
         }
         self._attributes = {
-            name: set(instrument.attributes) for name, instrument in market.instruments.items()
+            name: dict(instrument.attributes) for name, instrument in market.instruments.items()
         }
         self.actions: dict[str, list[Action]] = defaultdict(list)
         for action in market.actions.all:
             self.actions[action.id].append(action)
 
-    def latest_close(self, name: str, day: date) -> date | None:
-        known = self._closes["prices"].get(name)
-        return (
-            None if known is None else known.select(pl.col("date").filter(pl.col("date") <= day).max()).item()
-        )
+    def rows(self, table: str, name: str) -> pl.DataFrame:
+        return self._closes(table).get(name, _NO_ROWS)
 
-    def add_instrument(self, name: str, cells: Mapping[str, str]) -> bool:
+    def closes(self, name: str) -> dict[date, float]:
+        rows = self.rows("prices", name)
+        return dict(zip(rows["date"].to_list(), rows["close"].to_list(), strict=True))
+
+    def imported_days(self, table: str, name: str) -> set[date]:
+        return self._imported_days(table)[name]
+
+    def imported_closes(self, name: str) -> dict[date, float]:
+        days = self.imported_days("prices", name)
+        return {day: close for day, close in self.closes(name).items() if day in days}
+
+    def is_imported(self, action: Action) -> bool:
+        """An action that this import has added has the origin of a whole file."""
+        origin = action.origin
+        return origin is not None and (not origin.line or origin.file == str(self._files.path("actions")))
+
+    def latest_close(self, name: str, day: date) -> date | None:
+        latest: date | None = (
+            self.rows("prices", name).select(pl.col("date").filter(pl.col("date") <= day).max()).item()
+        )
+        return latest
+
+    def attribute(self, name: str, key: str) -> str:
+        return str(self._attributes.get(name, {}).get(key, ""))
+
+    def add_instrument(self, name: str, cells: Mapping[str, str]) -> None:
         """Add an instrument, or fill its empty cells. Existing values are never changed."""
-        is_new = name not in self._attributes
-        filled = self._attributes.setdefault(name, set())
+        filled = self._attributes.setdefault(name, {})
         if fresh := {key: value for key, value in cells.items() if key not in filled}:
             self._files.add("instruments", [{"id": name, "currency": cells["currency"], **fresh}])
             filled.update(fresh)
-        return is_new
 
-    def add_closes(self, table: str, rows: pl.DataFrame, file: str) -> int:
-        added = 0
-        for name, own in _by_id(rows).items():
-            known = self._closes[table].get(name, own.clear()).select(*_KEYS, "close")
-            both = own.join(known, _KEYS, "left", suffix="_known", maintain_order="left")
-            clashes = both.filter(pl.col("close") != pl.col("close_known"))
-            if len(clashes):
-                first = clashes.row(0, named=True)
-                cause = (
-                    f"{name} on {first['date']} is {first['close']} here and {first['close_known']} "
-                    f"in the {table} table (days that differ: {len(clashes)})"
-                )
-                self._remove_conflicting(
-                    table, _named(table, clashes.select(_KEYS)), len(clashes), cause, file
-                )
-            fresh = both.filter(pl.col("close").ne_missing(pl.col("close_known"))).drop("close_known")
-            self._files.add(table, _named(table, fresh))
-            self._closes[table][name] = pl.concat(
-                [known.join(fresh, _KEYS, "anti"), fresh.select(known.columns)]
-            )
-            added += len(fresh)
-        return added
+    def rename(self, name: str, title: str) -> bool:
+        """Change the `name` of an instrument, if an import gave it."""
+        rows = self._files.rows("instruments")
+        if "name" not in rows or not rows.filter(id=name)["name"].count():
+            return False
+        self._files.add("instruments", [{"id": name, "name": title}])
+        self._attributes[name]["name"] = title
+        return True
 
-    def add_action(self, action: Action, file: str) -> int:
+    def add_closes(
+        self, table: str, name: str, rows: pl.DataFrame, file: str, error: float = 0
+    ) -> list[date]:
+        """Add one id's rows. A close within `error` of the one in the table is the same close."""
+        known = self.rows(table, name).select("date", known="close")
+        both = rows.with_columns(id=pl.lit(name)).join(known, "date", "left", maintain_order="left")
+        differs = (pl.col("close") - pl.col("known")).abs() > error
+        if len(clashes := both.filter(differs)):
+            self._remove_closes(table, name, clashes["date"].to_list(), _clash(table, clashes), file)
+        fresh = both.filter(differs.fill_null(True)).drop("known")
+        self._add_rows(table, name, fresh)
+        return fresh["date"].to_list()
+
+    def rewrite_closes(self, name: str, rows: pl.DataFrame, file: str) -> None:
+        """Put restored prices in the place of the adjusted ones that were imported."""
+        cause = f"the imported closes of {name} are adjusted, and your own files have some of those days too"
+        self._remove_closes("prices", name, rows["date"].to_list(), cause, file, forced=True)
+        self._add_rows("prices", name, rows)
+
+    def withdraw_closes(self, table: str, name: str, days: Collection[date]) -> None:
+        keys = pl.DataFrame({"id": name, "date": sorted(days)})
+        self._files.remove(table, keys.rename(_COLUMNS[table], strict=False))
+        self.imported_days(table, name).difference_update(days)
+        self._closes(table)[name] = self.rows(table, name).join(keys, _KEYS, "anti")
+
+    def add_actions(self, actions: Sequence[Action], file: str) -> int:
+        """Add one instrument's split, or its dividends, of one day."""
+        first = actions[0]
         # A vendor's dividend may be one that the table has as special.
-        kinds = ("split", "stock_dividend") if action.type == "split" else ("dividend", "special_dividend")
+        kinds = SHARE_CHANGES if first.type in SHARE_CHANGES else PAYMENTS
         existing = [
-            a for a in self.actions[action.id] if a.date == action.date and a.type in kinds and not a.index
+            a for a in self.actions[first.id] if a.date == first.date and a.type in kinds and not a.index
         ]
-        keys: dict[str, str | None] = {"date": str(action.date), "id": action.id, "type": action.type}
-        if existing and abs(sum(map(_size, existing)) - _size(action)) <= _size(action) / 1000:
-            return 0
         if existing:
-            cause = (
-                f"the {action.type} of {action.id} on {action.date} differs from that at {existing[0].origin}"
+            size, known = (float(sum(map(size_of, each))) for each in (actions, existing))
+            currencies = {action.currency for action in (*actions, *existing)}
+            # The user's own row may name the currency that the download leaves out.
+            is_same_unit = len(currencies) == 1 or not (
+                first.currency and all(map(self.is_imported, existing))
             )
-            self._remove_conflicting("actions", pl.DataFrame([keys]), len(existing), cause, file)
-        terms = {"amount": action.amount, "new": action.new, "old": action.old}
-        self._files.add(
-            "actions", [keys | {name: f"{term:f}" for name, term in terms.items() if term is not None}]
-        )
-        self.actions[action.id] = [
-            *(known for known in self.actions[action.id] if known not in existing),
-            action,
-        ]
-        return 1
+            if is_same_unit and abs(known - size) <= size / 1000:
+                return 0
+            cause = (
+                f"the {first.type} of {first.id} on {first.date} differs from that at {existing[0].origin}"
+            )
+            self._check_replaceable(cause, file, all(map(self.is_imported, existing)))
+            self.withdraw_actions(existing)
+        for action in actions:
+            terms = {"amount": action.amount, "new": action.new, "old": action.old}
+            cells = {name: f"{term:f}" for name, term in terms.items() if term is not None}
+            self._files.add("actions", [{**_keys(action), "currency": action.currency, **cells}])
+        self.actions[first.id] += actions
+        return len(actions)
+
+    def withdraw_actions(self, actions: Sequence[Action]) -> None:
+        self._files.remove("actions", pl.DataFrame(list(map(_keys, actions))))
+        name = actions[0].id
+        self.actions[name] = [action for action in self.actions[name] if action not in actions]
 
     def add_composition(self, index: str, day: date, weights: Mapping[str, Decimal], file: str) -> bool:
         composition, known = Composition.of_weights(weights), self._compositions.get((index, day))
@@ -108,40 +155,70 @@ class Merger:
             return False
         if known:
             cause = f"the tables hold another composition of {index} on {day}"
-            self._remove_conflicting("compositions", pl.DataFrame([keys]), len(known.members), cause, file)
+            self._check_replaceable(cause, file, True)
+            self._check_replaceable(cause, file, day not in self._own().compositions.get(index, ()))
+            self._files.remove("compositions", pl.DataFrame([keys]))
         rows = [keys | {"id": name, "weight": f"{weight:f}"} for name, weight in weights.items()]
         self._files.add("compositions", rows)
         self._compositions[index, day] = composition
         return True
 
-    def _remove_conflicting(self, table: str, keys: pl.DataFrame, count: int, cause: str, file: str) -> None:
-        if not self._replace:
+    def _add_rows(self, table: str, name: str, rows: pl.DataFrame) -> None:
+        if len(rows):
+            self._files.add(table, rows.rename(_COLUMNS[table], strict=False))
+            self.imported_days(table, name).update(rows["date"].to_list())
+            self._closes(table)[name] = pl.concat([self.rows(table, name), rows], how="diagonal")
+
+    def _remove_closes(
+        self, table: str, name: str, days: Sequence[date], cause: str, file: str, forced: bool = False
+    ) -> None:
+        self._check_replaceable(cause, file, True, forced)
+        own = _series(self._own(), table)
+        is_own = any((own.latest(name, day) or (None,))[0] == day for day in days)
+        self._check_replaceable(
+            cause, file, not is_own and self.imported_days(table, name) >= set(days), forced
+        )
+        self.withdraw_closes(table, name, days)
+
+    def _check_replaceable(self, cause: str, file: str, is_imported: bool, forced: bool = False) -> None:
+        if not (self._replace or forced):
             remedy = "Check that it is the same thing; --replace overwrites what an earlier import added."
             raise InputError(cause, remedy, Origin(file))
-        if self._files.remove(table, keys) < count or self._is_in_user_files(table, keys):
-            remedy = "--replace overwrites only earlier imports; correct the other rows yourself."
+        if not is_imported:
+            remedy = "An import overwrites only earlier imports; correct the other rows yourself."
             raise InputError(cause, remedy, Origin(file))
 
-    def _is_in_user_files(self, table: str, keys: pl.DataFrame) -> bool:
-        """Whether the user's own files have any of these rows too."""
-        own = self._own()
-        if table == "compositions":
-            return any(
-                date.fromisoformat(day) in own.compositions.get(index, ()) for day, index in keys.rows()
-            )
-        if table == "actions":
-            return any((str(a.date), a.id, a.type) in keys.rows() for a in own.actions.of(keys["id"][0]))
-        series = own.fx.series if table == "fx" else own.prices
-        return any((series.latest(name, day) or (None,))[0] == day for name, day in keys.rows())
+    def _read_imported_days(self, table: str) -> dict[str, set[date]]:
+        key = _COLUMNS[table].get("id", "id")
+        days = self._files.rows(table).group_by(key).agg(pl.col("date").str.to_date("%Y-%m-%d"))
+        return defaultdict(set, {name: set(found) for name, found in days.iter_rows()})
+
+
+def size_of(action: Action) -> Decimal:
+    return action.amount or action.ratio + (action.type == "stock_dividend")
+
+
+def _series(market: Market, table: str) -> Series:
+    series: Series = market.fx.series if table == "fx" else getattr(market, table)
+    return series
+
+
+def _keys(action: Action) -> dict[str, str]:
+    return {"date": str(action.date), "id": action.id, "type": action.type}
 
 
 def _by_id(rows: pl.DataFrame) -> dict[str, pl.DataFrame]:
     return {str(name): part for (name,), part in rows.partition_by("id", as_dict=True).items()}
 
 
-def _named(table: str, rows: pl.DataFrame) -> pl.DataFrame:
-    return rows.rename(_AS_FX, strict=False) if table == "fx" else rows
-
-
-def _size(action: Action) -> Decimal:
-    return action.amount or action.ratio + (action.type == "stock_dividend")
+def _clash(table: str, clashes: pl.DataFrame) -> str:
+    first = clashes.row(0, named=True)
+    cause = (
+        f"{first['id']} on {first['date']} is {first['close']} here and {first['known']} "
+        f"in the {table} table (days that differ: {len(clashes)})"
+    )
+    ratios = (clashes["close"] / clashes["known"]).to_numpy()
+    if table == "prices" and len(ratios) > 1 and ratios.max() < ratios.min() * 1.001:
+        cause += f", always by the factor {ratios[0]:.4g}"
+        cause += ", as if adjusted for a split or dividend that the actions lack"
+    return cause

@@ -7,20 +7,28 @@ from pathlib import Path
 
 from tickdex.engine.fx import major
 from tickdex.engine.market import Instrument
-from tickdex.feeds.importers.downloads import Symbol
+from tickdex.feeds.importers.contents import Symbol
 from tickdex.feeds.importers.venues import BY_BLOOMBERG, BY_SUFFIX, CURRENCIES, Venue
 from tickdex.feeds.tables.codes import pair_of
 
 _NOISE = re.compile(
     r"(?i)yahoo|yfinance|finance|stooq|nasdaq|ariva|investing(\.com)?|alpha|(alpha)?vantage|bloomberg|bdh|ishares"
     r"|historical(data|quotes)?|histori(c|e|sche)|history|daten|data|daily|weekly|monthly|adjusted|stock|share"
+    r"|datos|hist[oó]ric[oa]s|donn[ée]es|historiques|dati|storici|dados|dividends?|splits?|details|-"
     r"|prices?|kurse|quotes?|download|export|table|wkn|holdings|fund|\d{8,}|\d{4}-\d\d-\d\d|\(\d+\)|"
 )
 _ENDINGS = re.compile(r"(?i)(\.(csv|tsv|txt|xlsx?|parquet|gz|zip))+$")
 # ibm_us_d from Stooq; AET-L-1d and the like from yfinance, with a hyphen for the dot.
 _STOOQ = re.compile(r"(?:^|_)(\^?[a-z0-9.-]+?)(?:_([a-z]{2}))?_[dwm](?: ?\(\d+\))?$")
 _INTERVAL = re.compile(r"([A-Z0-9-]+?)(?:[-.]([A-Z]{1,2}))?-1(?:d|wk|mo)\b")
+# Spreadsheets and funds drop the leading zeros of these exchanges' numbers.
+_DIGITS = {"XHKG": 4, "XKRX": 6, "XKOS": 6, "XSHE": 6}
 BLOOMBERG = re.compile(r"(?i)(\S.*?)(?: ([A-Z]{2}))? (Equity|Index|Curncy|Comdty|Govt|Corp)")
+
+
+def is_stooq_name(file: str) -> bool:
+    stem = _ENDINGS.sub("", Path(file).name)
+    return "stooq" in stem.casefold() or bool(_STOOQ.search(stem))
 
 
 def name_in(file: str) -> str | None:
@@ -42,7 +50,8 @@ def name_in(file: str) -> str | None:
 def on_venue(ticker: str, venue: Venue) -> str:
     """NOVO B in Copenhagen is NOVO-B.CO, and BP. in London is BP.L."""
     root = "-".join(re.findall(r"[\w&]+", ticker))
-    root = root.zfill(4) if venue.mic == "XHKG" else root
+    root = root.removesuffix("-E") if venue.mic == "XIST" else root  # Istanbul's mark for equities
+    root = root.zfill(_DIGITS.get(venue.mic, 0)) if root.isdigit() else root
     return f"{root}.{venue.suffix}" if venue.suffix else root
 
 
@@ -50,12 +59,14 @@ def symbol_of(name: str, usual_currency: str | None) -> Symbol:
     if found := BLOOMBERG.fullmatch(name):
         venue = BY_BLOOMBERG.get((found[2] or "").upper())
         if venue:
-            return Symbol(on_venue(found[1], venue), venue.currency, True, name)
+            return Symbol(on_venue(found[1], venue), venue.currency, alias=name)
         return Symbol(name if found[2] else found[1], alias=None if found[2] else name)
     root, _, suffix = name.rpartition(".")
     if root and (venue := BY_SUFFIX.get(suffix)):
-        return Symbol(on_venue(root, venue), venue.currency, True)
-    return Symbol(name, None if name.startswith("^") or (len(suffix) > 1 and root) else usual_currency)
+        return Symbol(on_venue(root, venue), venue.currency)
+    # BRK.B is a class of shares. Any other suffix may be an exchange, and BTC-EUR or GC=F is no share.
+    is_plain = re.fullmatch(r"[A-Za-z]+(\.[ABC]|-[A-Z]{1,2}|-USD)?", name)
+    return Symbol(name, usual_currency if is_plain or (usual_currency != "USD" and not root) else None)
 
 
 def pair_in(name: str) -> str | None:

@@ -2,14 +2,17 @@
 
 import logging
 import re
-from datetime import date
+from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
 from tickdex.engine.errors import InputError, Origin
 from tickdex.service.cli.common import WorkspacePath, date_option, output
+
+if TYPE_CHECKING:
+    from tickdex.feeds.importers.funds import IndexStart
 
 _RULEBOOK = """\
 id = "{index}"
@@ -19,25 +22,17 @@ formula = "divisor"
 return_type = "price"
 start_date = {day}
 start_level = 1000
-calendar = "weekdays"
+calendar = "{calendar}"
 
 [hours]
-timezone = "{hours[0]}"
-open = "{hours[1]}"
-close = "{hours[2]}"
+timezone = "{zone}"
+open = "{opens:%H:%M}"
+close = "{closes:%H:%M}"
 every = "tick"
 
 [rounding]
 level = 2
 """
-_HOURS = {
-    "USD": ("America/New_York", "09:30", "16:00"),
-    "CAD": ("America/Toronto", "09:30", "16:00"),
-    "JPY": ("Asia/Tokyo", "09:00", "15:30"),
-    "HKD": ("Asia/Hong_Kong", "09:30", "16:00"),
-    "AUD": ("Australia/Sydney", "10:00", "16:00"),
-}
-_EUROPEAN_HOURS = ("Europe/Berlin", "09:00", "17:30")
 
 
 def _text(flag: str, metavar: str, help: str) -> Any:
@@ -50,7 +45,9 @@ def import_command(
     instrument: Annotated[str | None, _text("--id", "ID", "The instrument that the prices are of.")] = None,
     currency: Annotated[str | None, _text("--currency", "CODE", "Their currency; pence are GBp.")] = None,
     index: Annotated[str | None, _text("--index", "ID", "The index that holdings make up.")] = None,
-    day: Annotated[date | None, date_option("--date", "The day after whose close they count.")] = None,
+    day: Annotated[
+        date | None, date_option("--date", "The day of holdings or prices that state none.")
+    ] = None,
     priced_only: Annotated[
         bool, typer.Option("--priced-only", help="Leave out holdings with no close.")
     ] = False,
@@ -60,11 +57,24 @@ def import_command(
     replace: Annotated[
         bool, typer.Option("--replace", help="Overwrite earlier imports that differ.")
     ] = False,
+    adjusted: Annotated[
+        Literal["none", "splits", "all"] | None,
+        typer.Option("--adjusted", help="What the closes are adjusted for; all is splits and dividends."),
+    ] = None,
+    downloaded: Annotated[
+        date | None, date_option("--downloaded", "The day up to which they are adjusted.")
+    ] = None,
+    columns: Annotated[
+        list[str] | None, _text("--column", "HEADING=NAME", "What a column is, such as Settle=close.")
+    ] = None,
+    where: Annotated[
+        list[str] | None, _text("--where", "HEADING=VALUE", "Read only these rows, such as SERIES=EQ.")
+    ] = None,
 ) -> None:
-    """Add downloads of prices, FX rates and fund holdings to the tables.
+    """Add downloads of prices, dividends, splits, FX and interest rates, and fund holdings to the tables.
 
-    Files from Yahoo, Stooq, Nasdaq, ariva, investing.com, Alpha Vantage, Bloomberg, the ECB and iShares
-    are recognised by their content. Importing a file again changes nothing.
+    Files are recognised by their content, and adjusted closes are restored to what traded. Importing a file
+    again changes nothing.
 
     \b
     Example:
@@ -72,6 +82,7 @@ def import_command(
     """
     from tickdex.feeds.importers import Choices, import_files
     from tickdex.feeds.tables.codes import currency_of
+    from tickdex.feeds.tables.formats import Format
     from tickdex.service.workspace.settings import read_settings
 
     if workspace.is_file():
@@ -87,10 +98,22 @@ def import_command(
     if instrument is not None and (not instrument or instrument != instrument.strip()):
         raise InputError(f"--id {instrument!r} cannot be an id", "Write it without spaces around it.")
     choices = Choices(
-        instrument, currency and currency_of(currency), index, day, priced_only, with_prices, replace
+        instrument,
+        currency and currency_of(currency),
+        index,
+        day,
+        priced_only,
+        with_prices,
+        replace,
+        adjusted,
+        downloaded,
     )
+    renamed = {heading: names[-1] for heading, names in _by_heading("--column", columns).items()}
+    form = Format(columns=renamed, where={**_by_heading("--where", where)})
     try:
-        imported = import_files(workspace / "data", files, read_settings(workspace).tables, choices)
+        imported = import_files(
+            workspace / "data", files, read_settings(workspace).tables.overridden(form), choices
+        )
     except InputError as error:
         # `tickdex check` would not list these: nothing has reached the tables.
         *earlier, last = error.problems
@@ -102,11 +125,21 @@ def import_command(
     print(f"Wrote {', '.join(map(str, written))}." if written else "Nothing changed.")
 
 
+def _by_heading(flag: str, pairs: list[str] | None) -> dict[str, tuple[str, ...]]:
+    found: dict[str, tuple[str, ...]] = {}
+    for pair in pairs or ():
+        heading, _, value = pair.rpartition("=")
+        if not heading:
+            raise InputError(f"{flag} {pair} names no heading", "Write the heading, = and the value.")
+        found[heading.strip()] = (*found.get(heading.strip(), ()), value.strip())
+    return found
+
+
 def _is_index_id(name: str) -> bool:
     return bool(re.fullmatch(r"[A-Za-z0-9](\.?[\w-]){0,31}", name, re.ASCII))
 
 
-def _start_rulebooks(folder: Path, startable: dict[str, tuple[date, str]]) -> list[Path]:
+def _start_rulebooks(folder: Path, startable: dict[str, "IndexStart"]) -> list[Path]:
     """A plain rulebook to edit, for each imported index that has none and can be calculated."""
     from tickdex.feeds.rulebooks import read_rulebooks, rulebook_entries
 
@@ -115,11 +148,34 @@ def _start_rulebooks(folder: Path, startable: dict[str, tuple[date, str]]) -> li
     if rulebook_set.problems and rulebook_entries(folder):
         return []  # the index may be in a rulebook that cannot be read
     written = []
-    for index, (day, currency) in startable.items():
+    for index, start in startable.items():
         path = folder / f"{index}.toml"
         if _is_index_id(index) and not (index in rulebook_set.rulebooks or path.exists()):
             with output(path) as file:
-                hours = _HOURS.get(currency, _EUROPEAN_HOURS)
-                file.write(_RULEBOOK.format(index=index, currency=currency, day=day, hours=hours))
+                file.write(
+                    _RULEBOOK.format(index=index, currency=start.currency, day=start.day, **_hours(start))
+                )
             written.append(path)
     return written
+
+
+def _hours(start: "IndexStart") -> dict[str, Any]:
+    """The exchange's present hours. Its calendar is used only if its week is not Monday to Friday."""
+    from tickdex.engine.calendars import Calendars
+    from tickdex.engine.times import moment
+    from tickdex.feeds.exchange_cache import CACHED_EXCHANGES
+
+    calendars = Calendars(exchanges=CACHED_EXCHANGES)
+    exchange = calendars.get(start.exchange)
+    if exchange is None or exchange.timezone is None:
+        exchange = calendars["XETR"]
+    today, zone = datetime.now(UTC).date(), exchange.timezone or "UTC"
+    days = list(filter(exchange.is_full, exchange.days(today - timedelta(28), today)))
+    spans = exchange.trading_spans(next(day for day in reversed(days) if day.weekday() < 4), zone)
+    has_fridays = any(day.weekday() == 4 for day in days)
+    return {
+        "calendar": "weekdays" if has_fridays or not exchange.may_be_open(start.day) else exchange.name,
+        "zone": zone,
+        "opens": moment(spans[0][0], zone),
+        "closes": moment(spans[-1][1], zone),
+    }

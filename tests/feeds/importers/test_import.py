@@ -140,12 +140,13 @@ def test_raw_closes_bring_their_dividends_and_splits(tmp_path):
     assert suspicions(market) == []
 
 
-def test_a_split_that_is_in_the_closes_is_not_added(tmp_path):
+def test_a_split_that_is_in_the_closes_is_undone_and_added(tmp_path):
     text = "Date,Close,Adj Close,Dividends,Stock Splits\n2024-01-02,50,49,0.5,0\n2024-01-03,55,55,0,4"
     market, report = run(tmp_path, {"AAA.csv": text})
-    assert [action.type for action in market.actions.all] == ["dividend"]
-    assert closes(market.prices)["AAA", "2024-01-02"] == 50
-    assert "is not added" in report
+    dividend, split = market.actions.all
+    assert (dividend.amount, split.terms) == (Decimal("0.5") * 4, (4, 1))
+    assert closes(market.prices)["AAA", "2024-01-02"] == 50 * 4
+    assert "now undone" in report
 
 
 @pytest.mark.parametrize(("before", "raw", "volume"), [(50, 50 * 4, 400 / 4), (210, 210, 400)])
