@@ -137,16 +137,17 @@ class Actions:
         for action in self.all:
             if action.type == "conversion" and action.currency and not action.other:
                 self.new_currencies.setdefault(action.id, []).append((action.date, action.currency))
+        self._names_indices = any(action.index for action in self.all)
         self.ever_halted = frozenset(action.id for action in self.all if action.type == "halt")
 
     def between(self, after: date, until: date, index: str | None = None) -> Sequence[Action]:
         """Actions dated after one day, up to and including another, in the order they apply."""
-        return _for_index(
-            index, self.all[bisect_right(self._dates, after) : bisect_right(self._dates, until)]
-        )
+        dated = self.all[bisect_right(self._dates, after) : bisect_right(self._dates, until)]
+        return _for_index(index, dated) if self._names_indices else dated
 
     def of(self, name: str, index: str | None = None) -> Sequence[Action]:
-        return _for_index(index, self._by_id.get(name, []))
+        own = self._by_id.get(name, [])
+        return _for_index(index, own) if self._names_indices else own
 
     def is_halted(self, name: str, day: date, index: str | None = None) -> bool:
         if name not in self.ever_halted:

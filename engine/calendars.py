@@ -27,6 +27,7 @@ class Calendar:
     def __init__(self, name: str, overrides: Mapping[date, DayKind]) -> None:
         self.name = name
         self._overrides = overrides
+        self._following: dict[date, date] = {}
 
     def kind(self, day: date) -> DayKind:
         return self._overrides.get(day) or self._usual(day)
@@ -53,6 +54,12 @@ class Calendar:
             while not self.is_open(day):
                 day += step
         return day
+
+    def after(self, day: date) -> date:
+        """The next open day."""
+        if day not in self._following:
+            self._following[day] = self.shift(day, 1)
+        return self._following[day]
 
     def on_or_after(self, day: date) -> date:
         return day if self.is_open(day) else self.shift(day, 1)

@@ -2,10 +2,11 @@
 
 import logging
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
 from datetime import date, timedelta
 from decimal import Decimal
 from typing import Any
+
+import msgspec
 
 from tickdex.engine.errors import ErrorContext
 from tickdex.engine.formulas.base import (
@@ -25,8 +26,7 @@ from tickdex.engine.rulebook import Rulebook
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True, slots=True)
-class Day:
+class Day(msgspec.Struct, frozen=True):
     """One calculation day of one index. The start date has no opening."""
 
     formula: Formula[Any]

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from decimal import ROUND_HALF_UP, Context, Decimal, localcontext
-from functools import wraps
+from functools import cache, wraps
 from math import floor
 from typing import ParamSpec, TypeAlias, TypeVar
 
@@ -17,7 +17,8 @@ Flags: TypeAlias = NDArray[np.bool_]
 ZERO = Decimal(0)
 ONE = Decimal(1)
 
-_WORKING = Context(prec=50)
+WORKING_DIGITS = 50
+_WORKING = Context(prec=WORKING_DIGITS)
 # 100/3 shares at 3.00015 are worth exactly 100.005, but 100.00499…9 in any number of digits.
 # Dropping the last ten working digits before rounding restores the tie.
 _TRUSTED = Context(prec=40)
@@ -55,7 +56,17 @@ def rounded(value: Decimal, places: int | None) -> Decimal:
     """Round half away from zero; `None` leaves the value alone."""
     if places is None:
         return value
-    return _TRUSTED.plus(value).quantize(ONE.scaleb(-places), ROUND_HALF_UP, _WORKING)
+    return _TRUSTED.plus(value).quantize(_last_place(places), ROUND_HALF_UP, _WORKING)
+
+
+@cache
+def _last_place(places: int) -> Decimal:
+    return ONE.scaleb(-places)
+
+
+def agree(one: Decimal, other: Decimal) -> bool:
+    """Whether two results are equal in the digits that are trusted. The rest depend on the order of sums."""
+    return one == other or (one - other).adjusted() <= one.adjusted() - _TRUSTED.prec
 
 
 def rounded_if_safe(estimate: float, places: int, terms: int) -> Decimal | None:

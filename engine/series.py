@@ -148,15 +148,29 @@ class Series:
 
     def latest(self, name: str, day: date) -> tuple[date, Decimal] | None:
         """The last close on or before a day, with its date."""
-        cached_day, cached = self._latest_cache
-        if cached_day != day:
-            _, cached = self._latest_cache = day, {}
+        cached = self._cached_on(day)
         if name not in cached:
             row = self.latest_row(name, day)
             cached[name] = (
                 (date.fromordinal(int(self.days[row])), decimal_of(self.close[row])) if row else None
             )
         return cached[name]
+
+    def expect(self, names: Iterable[str], day: date) -> None:
+        """Look up many at once, ahead of the calls of `latest` for each."""
+        cached = self._cached_on(day)
+        if wanted := [name for name in names if name not in cached]:
+            rows = self.latest_rows(self.handles(wanted), day.toordinal())
+            for name, dated, close in zip(
+                wanted, self.days[rows].tolist(), self.close[rows].tolist(), strict=True
+            ):
+                cached[name] = (date.fromordinal(dated), Decimal(repr(close))) if dated else None
+
+    def _cached_on(self, day: date) -> dict[str, tuple[date, Decimal] | None]:
+        cached_day, cached = self._latest_cache
+        if cached_day != day:
+            _, cached = self._latest_cache = day, {}
+        return cached
 
     def rows(self, name: str, until: date = date.max) -> slice:
         """One id's rows up to and including a day, oldest first."""

@@ -1,7 +1,6 @@
 """What the record holds: closes, with all that it takes to explain them, and operators' decisions."""
 
 import zlib
-from collections.abc import Mapping
 from datetime import date
 from decimal import Decimal
 from functools import lru_cache
@@ -150,12 +149,7 @@ def decode_opening(rulebook: Rulebook, text: bytes) -> Opening[Any]:
 
 
 def same_position(rulebook: Rulebook, one: Any, other: Any) -> bool:
-    formula = formula_class(rulebook)
-    return formula.is_identical(one, other) or _text(formula.dump(one)) == _text(formula.dump(other))
-
-
-def _text(value: Mapping[str, Any]) -> bytes:
-    return msgspec.json.encode(value, order="sorted")
+    return formula_class(rulebook).is_same(rulebook, one, other)
 
 
 def _stored(rulebook: Rulebook, opening: Opening[Any]) -> _StoredOpening:

@@ -6,7 +6,6 @@ it depends on, which days it is calculated on, and what its linear terms are wit
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
 from datetime import date
 from decimal import Decimal
 from typing import Any, ClassVar, Generic, Literal, NamedTuple, TypeAlias, TypeVar
@@ -17,7 +16,7 @@ import numpy as np
 from tickdex.engine.calendars import Calendar
 from tickdex.engine.formulas.linear_terms import LinearTerms
 from tickdex.engine.market import Market
-from tickdex.engine.numbers import Floats
+from tickdex.engine.numbers import Floats, agree
 from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.schema import KeyPath
 
@@ -52,9 +51,15 @@ class Attribution(msgspec.Struct, frozen=True, omit_defaults=True):
     before: dict[str, Decimal] = {}
     after: dict[str, Decimal] = {}
 
+    def agrees(self, other: "Attribution") -> bool:
+        """Whether it did the same, to the trusted digits."""
+        return (self.kind, self.id, self.note) == (other.kind, other.id, other.note) and all(
+            mine.keys() == theirs.keys() and all(agree(mine[name], theirs[name]) for name in mine)
+            for mine, theirs in ((self.before, other.before), (self.after, other.after))
+        )
 
-@dataclass(frozen=True, slots=True)
-class Opening(Generic[P]):
+
+class Opening(msgspec.Struct, Generic[P], frozen=True):
     """An index after the roll from `previous_day`'s close, ready for `day`."""
 
     day: date
@@ -69,14 +74,13 @@ class Opening(Generic[P]):
         return cls(close.day, close.day, close.level, close.position)
 
 
-@dataclass(frozen=True, slots=True)
-class Close(Generic[P]):
+class Close(msgspec.Struct, Generic[P], frozen=True):
     """An index at a day's close, before any rebalance. `level` is rounded as published."""
 
     day: date
     level: Decimal
     position: P
-    last_trades: LastTrades = field(default_factory=dict)
+    last_trades: LastTrades = {}
 
 
 # An index's close of a day, if it has one.
@@ -179,7 +183,7 @@ class Formula(ABC, Generic[P]):
         return self.calendar.is_open(day)
 
     def day_after(self, day: date) -> date:
-        day = self.calendar.shift(day, 1)
+        day = self.calendar.after(day)
         return day if self.is_calculation_day(day) else self.day_after(day)
 
     def next_day(self, close: Close[P]) -> date | None:
@@ -260,6 +264,12 @@ class Formula(ABC, Generic[P]):
     def is_identical(one: P, other: P, but_for_figures: bool = False) -> bool:
         """A quick test for equal positions. It may say no to some that are equal."""
         return one is other
+
+    @classmethod
+    def is_same(cls, rulebook: Rulebook, one: P, other: P) -> bool:
+        """Whether two positions give the same levels, now and later."""
+        encode = msgspec.json.Encoder(order="sorted").encode
+        return cls.is_identical(one, other) or encode(cls.dump(one)) == encode(cls.dump(other))
 
     @staticmethod
     @abstractmethod

@@ -124,7 +124,9 @@ def _causes(entry: StoredClose, opening: Opening[Any] | None, close: Close[Any],
         old, new = (
             [step for step in each.steps if step.kind == "action"] for each in (opening, found.opening)
         )
-        changed = {step.id or "" for step in (*old, *new) if (step in old) != (step in new)}
+        changed = {
+            step.id or "" for step in (*old, *new) if any(map(step.agrees, old)) != any(map(step.agrees, new))
+        }
         actions = [a for a in market.actions.between(opening.previous_day, day, index) if a.id in changed]
         yield from (_at(action.origin, f"the {action.type} of {action.id}") for action in actions)
         yield from (f"an action of {name} is gone" for name in sorted(changed - {a.id for a in actions}))

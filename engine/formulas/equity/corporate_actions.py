@@ -15,6 +15,12 @@ from tickdex.engine.formulas.equity.portfolio import Holding, Portfolio
 from tickdex.engine.formulas.equity.position import ORDINARY, MemberStatus
 from tickdex.engine.numbers import ZERO
 
+# These read no other holding, and change neither a member's standing nor who is a member.
+LOCAL_ACTIONS = frozenset(
+    {"dividend", "special_dividend", "return_of_capital", "other_stock"}
+    | {"rights", "buyback", "split", "stock_dividend"}
+)
+
 
 def apply(portfolio: Portfolio, holding: Holding, action: Action) -> str:
     """Apply the action, and return a short description of what was done."""
@@ -23,6 +29,8 @@ def apply(portfolio: Portfolio, holding: Holding, action: Action) -> str:
         holding.standing.awaits_exit and action.type in ("merger", "delisting")
     ):
         return "ignored: the member is frozen"
+    if action.type in LOCAL_ACTIONS:
+        return _adjust_for(portfolio, holding, action)
     if action.type in BOND_TYPES:
         raise action.error("is an action of a bond", "Correct its id or its type.")
     if action.type in ("halt", "resume"):
@@ -40,6 +48,10 @@ def apply(portfolio: Portfolio, holding: Holding, action: Action) -> str:
         return _exit(portfolio, holding, action)
     if action.type == "spin_off" and (treatment := action.treatment or rules.spin_off) != "cash":
         return _spin_off(portfolio, holding, action, one_day=treatment == "one_day")
+    return _adjust_for(portfolio, holding, action)
+
+
+def _adjust_for(portfolio: Portfolio, holding: Holding, action: Action) -> str:
     adjustment = _adjustment(portfolio, holding, action)
     if adjustment is None:
         return "no adjustment"
@@ -84,36 +96,36 @@ def halted(standing: MemberStatus, since: date) -> MemberStatus:
 
 def _adjustment(portfolio: Portfolio, holding: Holding, action: Action) -> Adjustment | None:
     rulebook, p = portfolio.rulebook, holding.price
-    new, old = action.terms
-
-    def own(amount: Decimal | None, currency: str | None = action.currency) -> Decimal:
-        return portfolio.convert(amount or ZERO, currency, holding)
-
-    match action.type:
-        case "dividend" if rulebook.return_type == "price":
-            return None
-        case "dividend" | "special_dividend" | "return_of_capital":
-            if own(action.amount) >= p:
-                cause = f"is not below the price of {p:.6g} {holding.currency}"
-                raise action.error(cause, "Check the amount and its currency: pence are GBp.")
-            return adjustments.cash_dividend(p, own(action.amount), _withholding(portfolio, action))
-        case "other_stock" | "spin_off":
-            return adjustments.other_stock(
-                p, new, old, _other_price(portfolio, holding, action, action.price)
-            )
-    return adjustments.capital_change(p, action, rulebook, portfolio.market.actions, own)
+    if action.type == "dividend" and rulebook.return_type == "price":
+        return None
+    if action.type in ("dividend", "special_dividend", "return_of_capital"):
+        amount = portfolio.convert(action.amount or ZERO, action.currency, holding)
+        if amount >= p:
+            cause = f"is not below the price of {p:.6g} {holding.currency}"
+            raise action.error(cause, "Check the amount and its currency: pence are GBp.")
+        return adjustments.cash_dividend(p, amount, _withholding(portfolio, action))
+    if action.type in ("other_stock", "spin_off"):
+        return adjustments.other_stock(
+            p, *action.terms, _other_price(portfolio, holding, action, action.price)
+        )
+    return adjustments.capital_change(
+        p,
+        action,
+        rulebook,
+        portfolio.market.actions,
+        lambda amount, currency: portfolio.convert(amount or ZERO, currency, holding),
+    )
 
 
 def _adjust(portfolio: Portfolio, holding: Holding, action: Action, adjustment: Adjustment) -> None:
-    before, price = holding.value, holding.price
-    _carry(holding, action, adjustment.price)
+    shares, price, (adjusted, new, old) = holding.shares, holding.price, adjustment
+    _carry(holding, action, adjusted)
     if not portfolio.has_divisor:
-        old_for_new = adjustment.new / adjustment.old
-        holding.shares = holding.shares * price / adjustment.price if price else holding.shares * old_for_new
+        holding.shares = shares * price / adjusted if price else shares * (new / old)
         return
-    if not portfolio.rulebook.price_weighted:
-        holding.shares = holding.shares * adjustment.new / adjustment.old
-    if change := holding.value - before:
+    if new != old and not portfolio.rulebook.price_weighted:
+        holding.shares = shares * new / old
+    if change := holding.shares * adjusted * holding.rate - shares * price * holding.rate:
         after = portfolio.value()
         portfolio.divisor = portfolio.divisor * after / (after - change)
 

@@ -2,10 +2,12 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from datetime import date, timedelta
 from decimal import Decimal
+from functools import lru_cache
 from typing import Any
+
+from msgspec.structs import replace
 
 from tickdex.engine.errors import InputError
 from tickdex.engine.formulas.base import (
@@ -19,16 +21,18 @@ from tickdex.engine.formulas.base import (
     Opening,
 )
 from tickdex.engine.formulas.equity import plans
-from tickdex.engine.formulas.equity.corporate_actions import halted
+from tickdex.engine.formulas.equity.corporate_actions import LOCAL_ACTIONS, halted
 from tickdex.engine.formulas.equity.marking import PositionMarker
+from tickdex.engine.formulas.equity.partial_portfolio import PartialPortfolio
 from tickdex.engine.formulas.equity.portfolio import Portfolio
 from tickdex.engine.formulas.equity.position import ORDINARY, EquityPosition, dump, load
 from tickdex.engine.formulas.equity.rebalance import rebalance
-from tickdex.engine.formulas.equity.roll import roll
+from tickdex.engine.formulas.equity.roll import apply_action, roll
+from tickdex.engine.formulas.equity.shares import Shares
 from tickdex.engine.formulas.linear_terms import LinearTerms
 from tickdex.engine.market import Composition, Market
-from tickdex.engine.numbers import ONE, ZERO, Floats, decimal_of, exactly, rounded, working_precision
-from tickdex.engine.rulebook import Rulebook
+from tickdex.engine.numbers import ONE, ZERO, Floats, agree, decimal_of, exactly, rounded, working_precision
+from tickdex.engine.rulebook import Fee, Rulebook
 from tickdex.engine.schema import KeyPath
 from tickdex.engine.selection.rebalancer import Rebalancer
 
@@ -64,6 +68,8 @@ class EquityFormula(Formula[EquityPosition]):
 
     def next_day(self, close: Close[EquityPosition]) -> date | None:
         day, formulas = super().next_day(close), self.inputs.formulas
+        if not formulas:
+            return day
         ended = [
             name
             for name in close.position.indices
@@ -82,29 +88,35 @@ class EquityFormula(Formula[EquityPosition]):
         for holding in portfolio.holdings.values():
             if self.market.actions.is_halted(holding.id, day, rulebook.id):
                 holding.standing = halted(ORDINARY, day + timedelta(1))
-        position = self._rounded(portfolio.position(), shares_changed=True)
+        position = self._rounded(portfolio.position())
         return Close(day, rounded(rulebook.start_level, rulebook.rounding.level), position)
 
     def roll(self, close: Close[EquityPosition], day: date) -> Opening[EquityPosition]:
-        members = close.position.ids
-        change = None if close.day == self.rulebook.start_date else self._rebalancer.after(close.day, members)
-        actions = self.market.actions.between(close.day, day, self.rulebook.id)
-        eventful = change is not None or bool(
-            actions and {action.id for action in actions}.intersection(members)
-        )
-        eventful |= any(s.one_day or s.target is not None for s in close.position.standings.values())
-        eventful |= close.position.plan.closes_left > 0
-        if not eventful and self.rulebook.fee is None:
-            return Opening(day, close.day, close.level, close.position)
+        position, rulebook = close.position, self.rulebook
+        change = None if close.day == rulebook.start_date else self._rebalancer.after(close.day, position.ids)
+        actions, own = self.market.actions.between(close.day, day, rulebook.id), []
+        if actions:
+            places = self._marker.members(position).places
+            own = [action for action in actions if action.id in places]
+        reviewed = change is not None or position.awaits_change
+        if not (reviewed or own or rulebook.fee):
+            return Opening(day, close.day, close.level, position)
         with working_precision():
-            position, steps = close.position, []
-            if eventful:
-                portfolio = Portfolio(self.rulebook, self.market, close.day, close.last_trades, self.inputs)
+            steps, same_level = [], position
+            if reviewed or not LOCAL_ACTIONS.issuperset([action.type for action in own]):
+                portfolio = Portfolio(rulebook, self.market, close.day, close.last_trades, self.inputs)
                 portfolio.take_over(position)
                 steps = roll(portfolio, change, actions)
-                position = portfolio.position()
-            position = self._charged(position, (day - close.day).days, steps)
-            position = self._rounded(position, shares_changed=position.shares is not close.position.shares)
+                position = same_level = portfolio.position()
+            elif own:
+                part = PartialPortfolio(rulebook, self.market, close.day, close.last_trades, self.inputs)
+                part.take_part(position, self._marker.members(position), [action.id for action in own])
+                steps = [apply_action(part, action) for action in own]
+                position = part.position()
+            if rulebook.fee:
+                level = decimal_of(self._marker.estimate(same_level))
+                position = self._charged(position, level, rulebook.fee, (day - close.day).days, steps)
+            position = self._rounded(position, close.position.shares)
         return Opening(day, close.day, close.level, position, tuple(steps))
 
     def close(self, opening: Opening[EquityPosition], last_trades: LastTrades) -> Close[EquityPosition]:
@@ -156,7 +168,7 @@ class EquityFormula(Formula[EquityPosition]):
 
     def member_weights(self, position: EquityPosition) -> Iterable[tuple[str, float, str]]:
         rates = {currency: float(conversion.rate) for currency, conversion in position.fx.items()}
-        values = position.prices * list(map(float, position.shares)) * [rates[c] for c in position.currencies]
+        values = position.prices * position.shares.floats * [rates[c] for c in position.currencies]
         return zip(position.ids, (values / (values.sum() or 1)).tolist(), position.currencies, strict=True)
 
     def value(self, position: EquityPosition) -> Decimal:
@@ -184,7 +196,14 @@ class EquityFormula(Formula[EquityPosition]):
         values = position.values(prices)
         total = sum(values, ZERO)
         dates = map(date.fromordinal, position.dated.tolist())
-        columns = (position.ids, position.currencies, position.shares, prices, position.sources(day), dates)
+        columns = (
+            position.ids,
+            position.currencies,
+            self._held(position),
+            prices,
+            position.sources(day),
+            dates,
+        )
         return [
             {
                 "id": name,
@@ -207,6 +226,20 @@ class EquityFormula(Formula[EquityPosition]):
     def is_identical(one: EquityPosition, other: EquityPosition, but_for_figures: bool = False) -> bool:
         return one.has_same_members(other) and (but_for_figures or str(one.divisor) == str(other.divisor))
 
+    @classmethod
+    @exactly
+    def is_same(cls, rulebook: Rulebook, one: EquityPosition, other: EquityPosition) -> bool:
+        """To the trusted digits: the last ones depend on the order of sums, and on where a fee is kept."""
+        if cls.is_identical(one, other):
+            return True
+        if one.ids != other.ids or (rulebook.formula == "divisor" and not agree(one.divisor, other.divisor)):
+            return False
+        if one.shares != other.shares or one.divisor != other.divisor:
+            counts = zip(one.shares, other.shares, strict=True)
+            if not all(agree(x / one.divisor, y / other.divisor) for x, y in counts):
+                return False
+        return one.is_priced_as(other)
+
     @staticmethod
     def dump(position: EquityPosition) -> dict[str, Any]:
         return dump(position)
@@ -215,28 +248,42 @@ class EquityFormula(Formula[EquityPosition]):
     def load(stored: Mapping[str, Any]) -> EquityPosition:
         return load(stored)
 
-    def _charged(self, position: EquityPosition, days: int, steps: list[Attribution]) -> EquityPosition:
-        """k = 1 − rate·DCF/basis; a divisor becomes D/k, units become x·k."""
-        fee = self.rulebook.fee
-        if fee is None:
-            return position
-        k = 1 - fee.rate * days / fee.basis
-        points = decimal_of(self._marker.estimate(position)) * (k - 1)
-        note = f"{fee.rate * 100:f}% a year for {days}/{fee.basis}"
-        if self.rulebook.formula == "units":
-            steps.append(Attribution("fee", points, note=note))
-            return replace(position, shares=tuple(shares * k for shares in position.shares))
-        divisor = position.divisor / k
-        steps.append(
-            Attribution("fee", points, None, note, {"divisor": position.divisor}, {"divisor": divisor})
-        )
+    def _held(self, position: EquityPosition) -> Sequence[Decimal]:
+        if self.rulebook.formula == "divisor" or position.divisor == 1:
+            return position.shares
+        return [count / position.divisor for count in position.shares]
+
+    def _charged(
+        self, position: EquityPosition, level: Decimal, fee: Fee, days: int, steps: list[Attribution]
+    ) -> EquityPosition:
+        """A divisor becomes D/k. Units become x·k, which only rounded ones need to do one by one."""
+        k, note = _fee_factor(str(fee.rate), days, fee.basis)
+        points, divisor = level * (k - 1), position.divisor / k
+        if self.rulebook.formula == "divisor":
+            steps.append(
+                Attribution("fee", points, None, note, {"divisor": position.divisor}, {"divisor": divisor})
+            )
+        else:
+            steps.append(Attribution("fee", points, None, note))
+            if self.rulebook.rounding.units is not None:
+                return replace(position, shares=Shares([shares * k for shares in position.shares]))
         return replace(position, divisor=divisor)
 
-    def _rounded(self, position: EquityPosition, shares_changed: bool) -> EquityPosition:
-        rounding, shares = self.rulebook.rounding, position.shares
-        if shares_changed and rounding.units is not None:
-            shares = tuple(rounded(count, rounding.units) for count in shares)
-        divisor = rounded(position.divisor, rounding.divisor)
+    def _rounded(self, position: EquityPosition, earlier: Shares | None = None) -> EquityPosition:
+        """`earlier` are rounded already."""
+        rounding, shares, divisor = self.rulebook.rounding, position.shares, position.divisor
+        if self.rulebook.formula == "divisor":
+            divisor = rounded(divisor, rounding.divisor)
+        elif rounding.units is not None and divisor != 1:  # the rulebook has begun to round them
+            shares, divisor = Shares([count / divisor for count in shares]), ONE
+        if shares is not earlier and rounding.units is not None:
+            shares = Shares([rounded(count, rounding.units) for count in shares])
         if not divisor or not any(shares):
             raise InputError("the divisor or every share rounds to 0", "Give more places in [rounding].")
         return replace(position, shares=shares, divisor=divisor)
+
+
+@lru_cache(maxsize=1024)
+def _fee_factor(rate: str, days: int, basis: int) -> tuple[Decimal, str]:
+    """k = 1 − rate·DCF/basis, and its description. The rate is text, so that 0.010 is not taken for 0.01."""
+    return 1 - Decimal(rate) * days / basis, f"{Decimal(rate) * 100:f}% a year for {days}/{basis}"

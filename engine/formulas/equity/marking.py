@@ -1,108 +1,108 @@
 """Mark a position to a day's closes, in floats."""
 
-from dataclasses import replace
 from datetime import date
 from decimal import Decimal
 
 import numpy as np
+from msgspec.structs import replace
 
 from tickdex.engine.formulas.base import InputIndices, LastTrades
+from tickdex.engine.formulas.equity.members import Members
 from tickdex.engine.formulas.equity.position import EquityPosition
 from tickdex.engine.market import Market
 from tickdex.engine.numbers import Flags, Floats, Ints, rounded, rounded_if_safe, rounded_quotes
 from tickdex.engine.rulebook import Rulebook
 
-_PREFETCH_DAYS = 48
+_NONE: frozenset[str] = frozenset()
 
 
 class PositionMarker:
-    """Values positions at a day's closes. Caches arrays of members and shares, which seldom change."""
+    """Values positions at a day's closes."""
 
     def __init__(self, rulebook: Rulebook, market: Market, inputs: InputIndices) -> None:
         self._inputs = inputs
         self._rulebook = rulebook
         self._market = market
-        self._ids: tuple[str, ...] = ()
-        self._shares: tuple[Decimal, ...] = ()
-        self._times_marked = 0  # since the members last changed
-        self._prefetched_from = 0  # the first day in `_prefetched`
+        self._members: Members | None = None
+        self._estimated: tuple[EquityPosition | None, float] = None, 0.0
+
+    def members(self, position: EquityPosition) -> Members:
+        if self._members is None or self._members.ids is not position.ids:
+            lookups = self._members.lookups if self._members else 0
+            self._members = Members(position, self._market.prices, self._rulebook.rounding.price, lookups)
+        return self._members
 
     def mark(self, position: EquityPosition, day: date, last_trades: LastTrades) -> EquityPosition:
-        self._resolve(position)
-        rulebook = self._rulebook
-        until = self._quote_cutoffs(position, day)
-        dated, quotes = self._latest(until)
-        for name in position.indices:
-            member = position.ids.index(name)
-            last = date.fromordinal(until if isinstance(until, int) else until[member])
-            found = self._inputs.latest(name, last, date.fromordinal(position.dated[member]))
-            dated[member], quotes[member] = (found[0].toordinal(), found[1]) if found else (0, np.nan)
-        traded = self._use_last_trades(position, day, last_trades, until, dated, quotes)
-        fresh = dated >= position.dated
+        rulebook, members = self._rulebook, self.members(position)
+        until = self._quote_cutoffs(position, day) if position.standings else day.toordinal()
+        dated, quotes = members.latest(until)
+        traded = _NONE
+        if position.indices or last_trades:
+            dated, quotes = dated.copy(), quotes.copy()
+            self._use_levels(position, until, dated, quotes)
+            traded = self._use_last_trades(position, day, last_trades, until, dated, quotes)
+        stale = dated < position.dated
+        theoretical = {}
+        if 1 in stale.tobytes():  # several times as fast as `any`
+            quotes, dated = np.where(stale, position.prices, quotes), np.maximum(dated, position.dated)
+            theoretical = {name: p for name, p in position.theoretical.items() if stale[members.places[name]]}
+        else:
+            quotes, dated = quotes.copy(), dated.copy()
+        conversion, places = self._market.fx.conversion, rulebook.rounding.fx
         marked = EquityPosition(
             position.ids,
             position.currencies,
             position.shares,
-            np.where(fresh, rounded_quotes(quotes, rulebook.rounding.price), position.prices),
-            np.maximum(dated, position.dated),
+            quotes,
+            dated,
             position.divisor,
-            {
-                c: self._market.fx.conversion(c, rulebook.currency, day, rulebook.rounding.fx)
-                for c in position.fx
-            },
-            {
-                name: price
-                for name, price in position.theoretical.items()
-                if not fresh[position.ids.index(name)]
-            },
+            {currency: conversion(currency, rulebook.currency, day, places) for currency in position.fx},
+            theoretical,
             position.standings,
             traded,
             position.indices,
             position.plan,
         )
-        return self._write_down(marked, day, dated == day.toordinal()) if position.standings else marked
+        return (
+            self._write_down(marked, day, ~stale & (dated == day.toordinal()))
+            if position.standings
+            else marked
+        )
 
     def estimate(self, position: EquityPosition) -> float:
-        self._resolve(position)
-        if position.shares is not self._shares:
-            self._shares, self._share_floats = position.shares, np.array(position.shares, np.float64)
-        rates = [float(position.fx[currency].rate) for currency in self._currencies]
-        values = self._share_floats * position.prices
-        total = (
-            values.sum() * rates[0] if len(rates) == 1 else (values * np.array(rates)[self._currency]).sum()
-        )
-        return float(total) / float(position.divisor)
+        """The unrounded level. The next roll asks for a close's again."""
+        if self._estimated[0] is not position:
+            self._estimated = position, self._estimate(position)
+        return self._estimated[1]
+
+    def _estimate(self, position: EquityPosition) -> float:
+        if len(position.fx) == 1:
+            (conversion,) = position.fx.values()
+            total = float(position.shares.floats.dot(position.prices)) * float(conversion.rate)
+        else:
+            members = self.members(position)
+            rates = np.array([float(position.fx[currency].rate) for currency in members.currencies])
+            total = float(position.shares.floats.dot(position.prices * rates.take(members.currency)))
+        return total / float(position.divisor)
 
     def level(self, position: EquityPosition) -> Decimal:
         places = self._rulebook.rounding.level
         safe = rounded_if_safe(self.estimate(position), places, len(position.ids))
         return rounded(position.level(), places) if safe is None else safe
 
-    def _resolve(self, position: EquityPosition) -> None:
-        if position.ids is not self._ids:
-            self._ids, self._times_marked, self._prefetched_from = position.ids, 0, 0
-            self._handles: Ints | None = None  # looked up lazily, since a roll needs none
-            self._currencies = list(position.fx)
-            self._currency = np.fromiter(map(self._currencies.index, position.currencies), np.int32)
+    def _use_levels(self, position: EquityPosition, until: int | Ints, dated: Ints, quotes: Floats) -> None:
+        for name in position.indices:
+            member = position.ids.index(name)
+            last = date.fromordinal(until if isinstance(until, int) else until[member])
+            dated[member], quotes[member] = 0, np.nan
+            if found := self._inputs.latest(name, last, date.fromordinal(position.dated[member])):
+                dated[member], quotes[member] = (
+                    found[0].toordinal(),
+                    rounded(found[1], self._rulebook.rounding.price),
+                )
 
-    def _latest(self, until: int | Ints) -> tuple[Ints, Floats]:
-        """Each member's latest close, with its day. In a run over history, several weeks are prefetched."""
-        table, self._times_marked = self._market.prices, self._times_marked + 1
-        if self._handles is None:
-            self._handles = table.handles(self._ids)
-        if not isinstance(until, int) or self._times_marked < 3:
-            rows = table.latest_rows(self._handles, until)
-            return table.days[rows], table.close[rows]
-        if not 0 <= until - self._prefetched_from < _PREFETCH_DAYS:
-            rows = table.latest_rows_by_day(self._handles, until, _PREFETCH_DAYS)
-            self._prefetched_from, self._prefetched = until, (table.days[rows], table.close[rows])
-        (days, closes), offset = self._prefetched, until - self._prefetched_from
-        return days[offset].copy(), closes[offset].copy()
-
-    def _quote_cutoffs(self, position: EquityPosition, day: date) -> int | Ints:
+    def _quote_cutoffs(self, position: EquityPosition, day: date) -> Ints:
         """The date of the latest quote that each member may use: earlier than `day` if halted or frozen."""
-        if not position.standings:
-            return day.toordinal()
         until = np.full(len(position.ids), day.toordinal())
         for name, status in position.standings.items():
             until[position.ids.index(name)] = min(day, status.deaf_after or day).toordinal()
@@ -118,11 +118,15 @@ class PositionMarker:
         quotes: Floats,
     ) -> frozenset[str]:
         if not last_trades:
-            return frozenset()
+            return _NONE
         lacking = np.flatnonzero((dated < day.toordinal()) & (until == day.toordinal())).tolist()
         traded = [member for member in lacking if position.ids[member] in last_trades]
-        dated[traded] = day.toordinal()
-        quotes[traded] = [last_trades[position.ids[member]] for member in traded]
+        if traded:
+            prices = np.array([last_trades[position.ids[member]] for member in traded], np.float64)
+            dated[traded], quotes[traded] = (
+                day.toordinal(),
+                rounded_quotes(prices, self._rulebook.rounding.price),
+            )
         return frozenset(position.ids[member] for member in traded)
 
     def _write_down(self, position: EquityPosition, day: date, quoted: Flags) -> EquityPosition:

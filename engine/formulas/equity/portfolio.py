@@ -11,6 +11,7 @@ from msgspec.structs import replace
 from tickdex.engine.errors import Origin
 from tickdex.engine.formulas.base import NO_INPUTS, InputIndices, LastTrades
 from tickdex.engine.formulas.equity.position import NO_PLAN, ORDINARY, EquityPosition, MemberStatus
+from tickdex.engine.formulas.equity.shares import Shares
 from tickdex.engine.fx import Conversion
 from tickdex.engine.market import Market
 from tickdex.engine.numbers import ONE, ZERO, decimal_of, rounded
@@ -57,6 +58,7 @@ class Portfolio:
         self.market = market
         self.day = day
         self.holdings: dict[str, Holding] = {}
+        self.has_divisor = rulebook.formula == "divisor"
         self.divisor = ONE
         self.plan = NO_PLAN
         self._last_trades = last_trades
@@ -84,7 +86,7 @@ class Portfolio:
         return EquityPosition(
             tuple(self.holdings),
             currencies,
-            tuple(holding.shares for holding in holdings),
+            Shares([holding.shares for holding in holdings]),
             np.array([float(holding.price) for holding in holdings], np.float64),
             np.array([holding.dated for holding in holdings], np.int64),
             self.divisor,
@@ -94,10 +96,6 @@ class Portfolio:
             indices=tuple(name for name in self._inputs.formulas if name in self.holdings),
             plan=self.plan,
         )
-
-    @property
-    def has_divisor(self) -> bool:
-        return self.rulebook.formula == "divisor"
 
     def value(self) -> Decimal:
         return value_of(self.holdings.values())

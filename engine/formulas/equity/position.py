@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
 from datetime import date
 from decimal import Decimal
 from typing import Any
@@ -10,6 +9,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
+from tickdex.engine.formulas.equity.shares import Shares
 from tickdex.engine.fx import Conversion
 from tickdex.engine.numbers import ZERO, Floats, Ints, exactly
 
@@ -48,9 +48,11 @@ class ReviewPlan(msgspec.Struct, frozen=True, omit_defaults=True):
 NO_PLAN = ReviewPlan()
 
 
-@dataclass(frozen=True, slots=True)
-class EquityPosition:
-    """An equity index's holdings, as columns with one entry per member. A units index has a divisor of 1.
+class EquityPosition(msgspec.Struct, frozen=True):
+    """An equity index's holdings, as columns with one entry per member.
+
+    A units index holds shares/divisor units. Its divisor is 1, but for the fees since its start, which
+    would otherwise change every member every day.
 
     A market price is stored as a float whose repr is the quoted decimal. Any other price is also in
     `theoretical`, in full. `dated` is the ordinal of the price's day, or of its ex-date: only a quote from
@@ -59,16 +61,23 @@ class EquityPosition:
 
     ids: tuple[str, ...]
     currencies: tuple[str, ...]
-    shares: tuple[Decimal, ...]
+    shares: Shares
     prices: Floats
     dated: Ints
     divisor: Decimal
     fx: Mapping[str, Conversion]
-    theoretical: Mapping[str, Decimal] = field(default_factory=dict)
-    standings: Mapping[str, MemberStatus] = field(default_factory=dict)
+    theoretical: Mapping[str, Decimal] = {}
+    standings: Mapping[str, MemberStatus] = {}
     last_traded: frozenset[str] = frozenset()
     indices: tuple[str, ...] = ()  # the members that are indices
     plan: ReviewPlan = NO_PLAN
+
+    @property
+    def awaits_change(self) -> bool:
+        """Whether an earlier roll has left something for a later one."""
+        if self.standings and any(s.one_day or s.target is not None for s in self.standings.values()):
+            return True
+        return self.plan.closes_left > 0
 
     def exact_prices(self) -> list[Decimal]:
         prices = list(map(Decimal, map(repr, self.prices.tolist())))
@@ -98,8 +107,19 @@ class EquityPosition:
         """Whether every field but the divisor is the identical object, as after a roll without events."""
         return all(getattr(self, name) is getattr(other, name) for name in _OF_MEMBERS)
 
+    def is_priced_as(self, other: "EquityPosition") -> bool:
+        """Whether all but the shares and the divisor are equal."""
+        return (
+            all(getattr(self, name) == getattr(other, name) for name in _PLAIN_FIELDS)
+            and np.array_equal(self.prices, other.prices)
+            and np.array_equal(self.dated, other.dated)
+        )
 
-_OF_MEMBERS = [each.name for each in fields(EquityPosition) if each.name != "divisor"]
+
+_PLAIN_FIELDS = [
+    name for name in EquityPosition.__struct_fields__ if name not in ("shares", "divisor", "prices", "dated")
+]
+_OF_MEMBERS = [name for name in EquityPosition.__struct_fields__ if name != "divisor"]
 
 
 class _Stored(msgspec.Struct, omit_defaults=True):
@@ -121,7 +141,7 @@ def dump(position: EquityPosition) -> dict[str, Any]:
     stored = _Stored(
         position.ids,
         position.currencies,
-        position.shares,
+        tuple(position.shares),
         position.prices.tolist(),
         position.dated.tolist(),
         position.divisor,
@@ -141,7 +161,7 @@ def load(values: Mapping[str, Any]) -> EquityPosition:
         # Interned to save memory: thousands of indices hold the same ids.
         tuple(map(sys.intern, stored.ids)),
         tuple(map(sys.intern, stored.currencies)),
-        stored.shares,
+        Shares(stored.shares),
         np.array(stored.prices, np.float64),
         np.array(stored.dated, np.int64),
         stored.divisor,

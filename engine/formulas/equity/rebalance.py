@@ -36,6 +36,7 @@ def _reweigh(portfolio: Portfolio, composition: Composition, level: Decimal) -> 
     targets = {
         name: size for name, size in composition.members.items() if size and name not in composition.unpriced
     }
+    portfolio.market.prices.expect(targets.keys() - portfolio.holdings.keys(), portfolio.day)
     members = {
         name: portfolio.holdings.get(name) or _entrant(portfolio, name, composition) for name in targets
     }
@@ -95,6 +96,8 @@ def catch_up(portfolio: Portfolio) -> list[str]:
 
 def _halted(portfolio: Portfolio, members: Mapping[str, Holding]) -> list[Holding]:
     actions, index = portfolio.market.actions, portfolio.rulebook.id
+    if not actions.ever_halted:
+        return []
     return [
         holding
         for name, holding in {**portfolio.holdings, **members}.items()
@@ -113,7 +116,7 @@ def _entrant(portfolio: Portfolio, name: str, composition: Composition) -> Holdi
         portfolio.market.instrument(name, composition.origin)
         cause = f"{name} enters the index but has no close on or before {portfolio.day}"
         raise InputError(cause, "Add one to the prices table.", composition.origin)
-    if any(
+    if latest[0] < portfolio.day and any(
         latest[0] < each.date <= portfolio.day
         for each in portfolio.market.actions.of(name, portfolio.rulebook.id)
     ):

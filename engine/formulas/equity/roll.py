@@ -31,9 +31,7 @@ def roll(portfolio: Portfolio, change: Change, actions: Sequence[Action]) -> lis
         note = "takes its postponed weight"
         attributions += [Attribution("rebalance", ZERO, name, note) for name in catch_up(portfolio)]
     # Check membership again for each action: a child that was just spun off may have an action too.
-    attributions += (
-        _apply_action(portfolio, action) for action in actions if action.id in portfolio.holdings
-    )
+    attributions += (apply_action(portfolio, action) for action in actions if action.id in portfolio.holdings)
     return attributions
 
 
@@ -88,7 +86,7 @@ def _rebalance(portfolio: Portfolio, composition: Composition, notes: Sequence[s
     )
 
 
-def _apply_action(portfolio: Portfolio, action: Action) -> Attribution:
+def apply_action(portfolio: Portfolio, action: Action) -> Attribution:
     before = _figures(portfolio, action.id)
     level = portfolio.level() if action.type in _CAN_MOVE_THE_LEVEL else None
     outcome = corporate_actions.apply(portfolio, portfolio.holdings[action.id], action)
@@ -103,4 +101,8 @@ def _figures(portfolio: Portfolio, name: str | None = None) -> dict[str, Decimal
     if name is not None:
         holding = portfolio.holdings.get(name)
         figures = {"shares": holding.shares, "price": holding.price} if holding else {"shares": ZERO}
-    return figures | ({"divisor": portfolio.divisor} if portfolio.has_divisor else {})
+    if portfolio.has_divisor:
+        figures["divisor"] = portfolio.divisor
+    elif figures and portfolio.divisor != 1:
+        figures["shares"] /= portfolio.divisor
+    return figures
