@@ -30,6 +30,7 @@ from tickdex.publishers.plugins import PublisherHost, parse_publishers
 from tickdex.publishers.snapshot import SnapshotFiles
 from tickdex.service.closing.eod_files import EndOfDayWriter
 from tickdex.service.core import Core
+from tickdex.service.downloads.daily import DailyDownloads
 from tickdex.service.event_log import EventLog
 from tickdex.service.intraday.cancellations import tick_to_strike
 from tickdex.service.intraday.seq_blocks import SEQ_BLOCK, next_block
@@ -81,6 +82,8 @@ class Service:
             StatePaths(workspace.path).folder, self.level_cache, self.clock.now
         )
         self.eod_writer = EndOfDayWriter(self.index_store, self.mqtt.retain)
+        self.downloads = DailyDownloads(lambda: self.index_store.whole, self.clock)
+        self.index_store.data_expected = self.downloads.expected
         self.clock_watch = ClockWatch(self.clock, lambda: self.processor.now)
         self.health = HealthMonitor(core, self.feeds, self.mqtt, self._is_ready, self._alerts)
         self.metrics: Metrics = Metrics(self.health.report, self.level_cache, settings.metrics.indices)
@@ -175,6 +178,7 @@ class Service:
             self._housekeeping(),
             self.scheduler.run(),
             self.feeds.run(),
+            self.downloads.run(self.scheduler.reschedule),
             *self.leadership.jobs(self.mqtt, self.plugins),
             self.snapshot_files.run(),
             self.eod_writer.run(self.scheduler.read),
@@ -224,6 +228,7 @@ class Service:
         yield from alerts.of_indices(self.scheduler, self.eod_writer)
         yield from alerts.of_ticks(self.processor)
         yield from alerts.of_feeds(self.feeds)
+        yield from self.downloads.alerts()
         yield from alerts.of_closes(self.scheduler)
         if error := self._core.decisions.writer.error:
             yield Alert("record", "", error)

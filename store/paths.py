@@ -12,6 +12,7 @@ class StatePaths:
         self.journal = self.folder / "journal"
         self.eod = self.folder / "eod"
         self.broker = self.folder / "broker"
+        self.downloads = self.folder / "downloads.json"
         self.lock = self.folder / "lock"
         self.endpoint = self.folder / "service.json"
 

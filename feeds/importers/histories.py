@@ -82,7 +82,11 @@ class HistoryImport:
             raise InputError(cause, "Correct --downloaded.", Origin(quotes.file))
         # Copying a file may renew its date, but cannot make it older than the download.
         saved = quotes.saved if quotes.saved and quotes.saved >= last else date.max
-        earliest, latest = (stated, stated) if stated else (last, max(min(saved, self.today), last))
+        latest = stated or max(min(saved, self.today), last)
+        listed = [*(quotes.splits or ()), *(each.day for each in quotes.dividends or ())] * bool(
+            len(quotes.rows)
+        )
+        earliest = stated or max([last, *(day for day in listed if day <= latest)])
         adjusted = self.choices.adjusted or quotes.adjusted
         if adjusted == "none" or latest <= first:
             return RAW
@@ -277,6 +281,8 @@ class HistoryImport:
         restated = self.choices.adjusted or self.choices.downloaded
         same = [day for day in new.closes if restated and bases.get(day, RAW) != RAW]
         bases |= dict.fromkeys([*fresh, *same], new.basis)
+        if min(fresh, default=date.min) >= new.basis.latest:  # no action comes between a day and itself
+            bases |= dict.fromkeys(fresh, RAW)
         self._explain(new, fresh)
         closes = counted(len(new.closes), "close")
         currency = f" in {self.currency}" if self.currency else ""

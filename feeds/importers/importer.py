@@ -1,7 +1,7 @@
 """`tickdex import`: imports all the given files, or none of them."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from functools import partial
@@ -50,14 +50,21 @@ def import_files(folder: Path, paths: Sequence[Path], formats: Formats, choices:
 
 
 def import_downloads(
-    folder: Path, downloads: Sequence[AnyDownload], formats: Formats, choices: Choices
+    folder: Path,
+    downloads: Sequence[AnyDownload],
+    formats: Formats,
+    choices: Choices,
+    pause: Callable[[], None] = lambda: None,
 ) -> Imported:
+    """`pause` is called between instruments, to let other threads run."""
     folder.mkdir(parents=True, exist_ok=True)
     with FileLock(folder / ".import.lock"):
         files, provenance = ImportedFiles(folder), Provenance(folder)
         market = market_of(partial(folder_tables, folder, formats), partial_listing=True)
         merger = Merger(market, partial(_own_market, folder, formats, files), files, choices.replace)
-        imported = _Importer(Lister(market, merger, choices), merger, provenance, choices).add(downloads)
+        imported = _Importer(Lister(market, merger, choices), merger, provenance, choices).add(
+            downloads, pause
+        )
         imported.written = files.write()
         provenance.write()
     return imported
@@ -79,13 +86,14 @@ class _Importer:
     provenance: Provenance
     choices: Choices
 
-    def add(self, downloads: Sequence[AnyDownload]) -> Imported:
+    def add(self, downloads: Sequence[AnyDownload], pause: Callable[[], None]) -> Imported:
         """Add funds' members first, so that price files can match their ids, and funds' weights last."""
         problems, imported = Problems(), Imported()
         done: dict[str, list[tuple[AnyDownload, str]]] = defaultdict(list)
         funds = [(fund, self.lister.members(fund)) for fund in downloads if isinstance(fund, Fund)]
         # Raw closes and lists of splits go first, since they are evidence about the others.
         for download in sorted(downloads, key=_is_doubtful):
+            pause()
             with problems.caught():
                 if isinstance(download, Quotes):
                     done[download.file].append((download, self._add_quotes(download)))

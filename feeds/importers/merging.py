@@ -16,7 +16,7 @@ from tickdex.feeds.importers.contents import rows_of
 from tickdex.feeds.importers.imported import ImportedFiles
 
 SHARE_CHANGES = ("split", "stock_dividend")
-PAYMENTS = ("dividend", "special_dividend")
+PAYMENTS = ("dividend", "special_dividend", "return_of_capital")
 
 _KEYS = ["id", "date"]
 _COLUMNS = {"prices": {}, "fx": {"id": "pair", "close": "rate"}, "rates": {"close": "rate"}}

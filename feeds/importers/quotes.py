@@ -98,7 +98,7 @@ def read_quotes(sheet: Sheet, form: Format, choices: Choices, problems: Problems
     cells = within_headings(cells, sheet, problems)
     reader = _Reader(sheet, vendor, form, choices, problems, len(blocks) > 1)
     found = [quotes for name, columns in blocks for quotes in reader.block(name, columns, cells)]
-    if not found and not problems:
+    if not found and not problems and "close" in blocks[0][1]:  # a list of actions may well be empty
         of = f" of {some(reader.empty)}" if reader.empty else ""
         raise InputError(f"the file has no closes{of}", "Download it again.", sheet.origin)
     if found:

@@ -171,7 +171,7 @@ class Link:
         naming = self._naming
         if (column := naming.symbol_column) and (market := self.context.market()) is not self._market:
             cells = {one.id: one.attributes.get(column) for one in market.instruments.values()}
-            names = {ours: _as_written(cell) for ours, cell in cells.items() if cell is not None}
+            names = {ours: as_written(cell) for ours, cell in cells.items() if cell is not None}
             if not names:
                 remedy = "Fill that column of the instruments table, or correct symbol_column."
                 raise InputError(f"no instrument has a {column!r}", remedy)
@@ -285,6 +285,6 @@ def _newest(batches: list[Ticks]) -> Ticks:
     return ticks.take(np.sort(len(ticks) - 1 - from_the_end))
 
 
-def _as_written(cell: Attribute) -> str:
+def as_written(cell: Attribute) -> str:
     """A cell as text. Codes such as 7203 were parsed as floats, and must not become "7203.0"."""
     return f"{cell:.0f}" if isinstance(cell, float) else str(cell)

@@ -13,6 +13,7 @@ from tickdex.engine.ticks import Ticks
 from tickdex.engine.times import MINUTE
 from tickdex.feeds.decoding.json_split import LARGEST_MESSAGE
 from tickdex.feeds.sources.link import Link, seconds
+from tickdex.feeds.sources.pace import RequestPace
 from tickdex.feeds.sources.vendor_settings import check_url
 from tickdex.feeds.sources.web import WebFeed
 
@@ -20,7 +21,6 @@ if TYPE_CHECKING:
     import aiohttp
 
 _LONGEST_RETRY_AFTER = 900  # seconds
-_LONGEST_GAP = 15.0
 _PAUSE_AFTER_REFUSAL = 0.5  # seconds, and as much more each time
 _TOO_MANY = 429
 _MOST_REFUSALS = 5  # in a row, before the feed counts as down
@@ -46,7 +46,7 @@ class PollingFeed(WebFeed, frozen=True, kw_only=True):
         repeats = link.memory.setdefault(
             "repeats", _RepeatFilter(bool(self.mapping and self.mapping.time == "$now"))
         )
-        pace = link.memory.setdefault("pace", _Pace(self.rate))
+        pace = link.memory.setdefault("pace", RequestPace(self.rate))
         left: deque[str] = link.memory.setdefault("left", deque())  # so that a round goes on after a failure
         refused: set[str] = set()
         async with self._session(link) as session:
@@ -79,7 +79,7 @@ class PollingFeed(WebFeed, frozen=True, kw_only=True):
 
 
 async def _get_paced(
-    session: "aiohttp.ClientSession", url: str, pace: "_Pace", retries: bool
+    session: "aiohttp.ClientSession", url: str, pace: RequestPace, retries: bool
 ) -> tuple[int, bytes]:
     for attempt in range(_MOST_REFUSALS if retries else 1):
         await pace.wait()
@@ -105,25 +105,6 @@ async def _get(session: "aiohttp.ClientSession", url: str) -> tuple[int, bytes]:
     if response.status in (429, 503) and wait.isdecimal():
         await asyncio.sleep(min(int(wait), _LONGEST_RETRY_AFTER))
     return response.status, bytes(body)
-
-
-class _Pace:
-    """Spaces requests out: further after each 429, and closer again while there is none."""
-
-    def __init__(self, rate: float) -> None:
-        self._least = self._gap = 1 / rate
-        self._next = 0.0
-
-    async def wait(self) -> None:
-        await asyncio.sleep(max(self._next - monotonic(), 0))
-        self._next = monotonic() + self._gap
-
-    def slow_down(self) -> None:
-        self._gap = max(min(2 * self._gap, _LONGEST_GAP), self._least)
-        self._next = monotonic() + self._gap
-
-    def speed_up(self) -> None:
-        self._gap = max(0.98 * self._gap, self._least)
 
 
 class _RepeatFilter:

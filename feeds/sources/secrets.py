@@ -13,17 +13,17 @@ _URL_USER = re.compile(r"(?<=://)[^/\s]*@")
 _URL_QUERY = re.compile(r"(://[^\s?]*)\?[^\s'\"]*")
 
 
-def unmet_needs(feed: str, settings: str) -> list[str]:
+def unmet_needs(feed: str, settings: str, kind: str = "feed") -> list[str]:
     """A message for each environment variable that a feed's settings use and that is unset or empty."""
     unset = (name for name in dict.fromkeys(VARIABLE.findall(settings)) if not os.environ.get(name))
-    return [f"the feed {feed!r} needs the environment variable {name}" for name in unset]
+    return [f"the {kind} {feed!r} needs the environment variable {name}" for name in unset]
 
 
 class Secrets:
     """The values of the variables that one feed's settings name."""
 
-    def __init__(self, feed: str, settings: str) -> None:
-        if needs := unmet_needs(feed, settings):
+    def __init__(self, feed: str, settings: str, kind: str = "feed") -> None:
+        if needs := unmet_needs(feed, settings, kind):
             raise InputError(needs[0], "Set it before starting tickdex.")
         self._values: dict[str, str] = {name: os.environ[name] for name in VARIABLE.findall(settings)}
         forms = {

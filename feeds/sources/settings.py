@@ -33,7 +33,7 @@ def parse_feeds(tables: Sequence[Mapping[str, Any]]) -> tuple[FeedSettings, ...]
         try:
             feeds.append(_parse(table, ("feeds", position)))
         except InputError as error:
-            problems += [_with_path(problem, ("feeds", position)) for problem in error.problems]
+            problems += [with_path(problem, ("feeds", position)) for problem in error.problems]
     refuse(problems)
     if not any(feed.is_main_inlet for feed in feeds):
         feeds.append(_parse({"type": "mqtt"}, ()))
@@ -85,8 +85,8 @@ def _type(name: str, path: KeyPath) -> type[FeedSettings]:
     return kind
 
 
-def _with_path(problem: InputError, path: KeyPath) -> InputError:
-    """Prefix an error's key with the path of its `[[feeds]]` table, which a feed's checks do not know."""
+def with_path(problem: InputError, path: KeyPath) -> InputError:
+    """Prefix an error's key with the path of its table, such as `[[feeds]]`, which its checks do not know."""
     inner = problem.path if isinstance(problem, BadKey) else ()
     return problem if inner[:2] == path else BadKey((*path, *inner), problem.cause, problem.remedy)
 

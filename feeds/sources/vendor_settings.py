@@ -29,7 +29,7 @@ def check_url(url: str, *schemes: str, needs_port: bool = False) -> None:
         sound = False
     if not sound:
         forms = " or ".join(f"{scheme}://HOST:PORT" for scheme in schemes)
-        raise BadKey(("url",), "this is not a URL that the feed can use", f"Begin it with {forms}.")
+        raise BadKey(("url",), "this is not a URL that can be used here", f"Begin it with {forms}.")
 
 
 def check_password(password: str | None) -> None:

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 _TIMEOUT = 15.0  # seconds
 _PING_EVERY = 20.0
 _MESSAGES_PER_TURN = 64
-_THIS_MACHINE = ("localhost", "127.0.0.1", "::1")
+THIS_MACHINE = ("localhost", "127.0.0.1", "::1")
 
 
 class WebFeed(VendorSettings, frozen=True, kw_only=True):
@@ -35,7 +35,7 @@ class WebFeed(VendorSettings, frozen=True, kw_only=True):
             connector=aiohttp.TCPConnector(ssl=link.tls(self.ca_file) if self.ca_file else True),
             headers={name: link.secrets.reveal(value) for name, value in self.headers.items()},
             timeout=aiohttp.ClientTimeout(total=_TIMEOUT),
-            trust_env=host not in _THIS_MACHINE,  # for HTTPS_PROXY
+            trust_env=host not in THIS_MACHINE,  # for HTTPS_PROXY
         )
 
 

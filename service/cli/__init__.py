@@ -15,7 +15,7 @@ from tickdex.engine.errors import InputError, TickdexError
 # By task, each command and its module, in the order of --help.
 _TASKS = {
     "Get started": {"demo": "demo_init", "init": "demo_init"},
-    "Bring in data": {"import": "importing", "check": "calculate"},
+    "Bring in data": {"import": "importing", "fetch": "fetching", "check": "calculate"},
     "Design an index": {
         "history": "calculate",
         "report": "factsheet",

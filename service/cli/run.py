@@ -50,7 +50,7 @@ def run_command(
         raise InputError("--mqtt starts a broker, and --broker uses another", "Give one of them.")
     if not 0 < speed <= 1e6:
         raise InputError(f"{speed} is no speed", "Give a number above 0, up to a million.", Origin("--speed"))
-    start = None if clock is None else _instant(clock)
+    start = None if clock is None else clock_time(clock)
     from tickdex.service.cli.live_table import show
     from tickdex.service.clock import Clock
     from tickdex.service.launch import open_index_store, serve
@@ -61,7 +61,7 @@ def run_command(
         serve(index_store, Clock(start, speed), progress, show)
 
 
-def _instant(text: str) -> int:
+def clock_time(text: str) -> int:
     try:
         moment = datetime.fromisoformat(text)
     except ValueError:

@@ -2,7 +2,7 @@
 
 import logging
 import shlex
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from datetime import date, timedelta
 from typing import Any, NamedTuple
@@ -67,6 +67,7 @@ class DayCloser:
     trades: DayTrades
     disrupted: Mapping[str, int]  # since when
     request: CloseRequest | None
+    data_expected: Callable[[date, int], int]
 
     def __post_init__(self) -> None:
         self._settings = self.workspace.settings.closing
@@ -120,10 +121,11 @@ class DayCloser:
             return PendingClose(day, f"there is no {awaited} yet", self.now + _RETRY_AFTER, overdue=overdue)
         deadline = max(ends, coverage.trading_ends()) + self._wait
         nothing_to_come = coverage.is_complete or (self.today(rulebook) > day and coverage.is_past)
-        if self.now <= deadline and not (self.request or nothing_to_come):
-            return PendingClose(
-                day, f"there is {coverage.missing()} yet; it falls back at {iso(deadline)}", deadline + 1
-            )
+        if not (self.request or nothing_to_come):
+            waits = max(deadline, self.data_expected(day, self.now) + self._wait)
+            if self.now <= waits:
+                reason = f"there is {coverage.missing()} yet; it falls back at {iso(waits)}"
+                return PendingClose(day, reason, waits + 1)
         # Only what arrived by the deadline, so that a job that a crash has delayed gives the same close.
         for until in (
             ((NEVER,) if self.request else (deadline, NEVER)) if opening and coverage.lacking else ()

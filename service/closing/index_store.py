@@ -64,6 +64,8 @@ class IndexStore:
         self.before_commit: Callable[[Sequence[StoredClose], Sequence[OfficialClose]], None] = (
             lambda entries, announced: None
         )
+        # Given a day and the time, until when a download may yet bring that day's closes.
+        self.data_expected: Callable[[date, int], int] = lambda day, now: 0
         self.damage: str | None = None  # what could not be read from the record while running
         self.interrupted = False  # asks a long closing job to store what it has, and stop
         self._today = self._last_counted = date.max

@@ -43,7 +43,12 @@ class ClosingJob:
 
     def __post_init__(self) -> None:
         self._closer = DayCloser(
-            self.index_store.workspace, self.now, self.trades, self.disrupted, self.request
+            self.index_store.workspace,
+            self.now,
+            self.trades,
+            self.disrupted,
+            self.request,
+            self.index_store.data_expected,
         )
         self._states: dict[str, IndexState] = {}
         self._entries: list[StoredClose] = []

@@ -12,6 +12,7 @@ from tickdex.engine.market import Market
 from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.ticks import Symbols
 from tickdex.feeds import tables
+from tickdex.feeds.downloads.settings import parse_downloads
 from tickdex.feeds.rulebooks import RulebookSet, read_rulebooks
 from tickdex.feeds.sources.settings import parse_feeds
 from tickdex.feeds.toml_file import located
@@ -110,6 +111,7 @@ class WorkspaceData:
 def _check_plugins(settings: Settings) -> None:
     if settings.feeds:
         parse_feeds(settings.feeds)
+    parse_downloads(settings.downloads, settings.closing.timezone)
     parse_publishers(settings.publishers)
 
 

@@ -240,6 +240,7 @@ class Settings(Section, frozen=True):
     metrics: MetricsSettings = MetricsSettings()
     tables: Formats = msgspec.field(default_factory=Formats)
     feeds: list[dict[str, Any]] = msgspec.field(default_factory=list)
+    downloads: list[dict[str, Any]] = msgspec.field(default_factory=list)
     publishers: list[dict[str, Any]] = msgspec.field(default_factory=list)
 
     def check_cluster(self) -> None:

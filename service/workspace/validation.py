@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 from tickdex.engine.data_checks import Holdings, suspicions
 from tickdex.engine.data_checks.rates import doubts_about_rates
-from tickdex.engine.errors import InputError, suggest
+from tickdex.engine.errors import InputError, Origin, suggest
 from tickdex.engine.formulas.bonds import check_bonds
 from tickdex.engine.history import closes, roll
+from tickdex.feeds.downloads.settings import DownloadSettings, parse_downloads
 from tickdex.feeds.sources.secrets import unmet_needs
 from tickdex.feeds.sources.settings import parse_feeds
 from tickdex.service.workspace.loader import WorkspaceData
@@ -27,6 +28,7 @@ def check(path: Path, progress: Callable[[int, int], None]) -> ValidationResult:
     workspace, errors = WorkspaceData.load_lenient(path)
     readable, holdings = not errors, Holdings()
     errors += check_bonds(workspace.market)
+    errors += _unknown_calendars(workspace) if readable else ()
     for done, name in enumerate(workspace.rulebooks):
         progress(done, len(workspace.rulebooks))
         try:
@@ -47,10 +49,28 @@ def check(path: Path, progress: Callable[[int, int], None]) -> ValidationResult:
 
 def _unset_secrets(workspace: WorkspaceData) -> Iterator[str]:
     tables = workspace.settings.feeds
+    needs = [
+        need for each in _downloads(workspace) for need in unmet_needs(each.name, repr(each), "download")
+    ]
     with suppress(InputError):  # already among the problems
         for feed in parse_feeds(tables) if tables else ():
-            for need in unmet_needs(feed.name, repr(feed)):
-                yield f"{need}, which is not set here. Set it where the service runs."
+            needs += unmet_needs(feed.name, repr(feed))
+    return (f"{need}, which is not set here. Set it where the service runs." for need in needs)
+
+
+def _downloads(workspace: WorkspaceData) -> list[DownloadSettings]:
+    with suppress(InputError):  # already among the problems
+        return parse_downloads(workspace.settings.downloads, workspace.settings.closing.timezone)
+    return []
+
+
+def _unknown_calendars(workspace: WorkspaceData) -> Iterator[InputError]:
+    for download in _downloads(workspace):
+        try:
+            workspace.market.calendars[download.calendar]
+        except InputError as error:
+            origin = Origin(str(workspace.path / "tickdex.toml"))
+            yield InputError(f"the download {download.name}: {error.cause}", error.remedy, origin)
 
 
 def _calculate(workspace: WorkspaceData, name: str, holdings: Holdings) -> None:

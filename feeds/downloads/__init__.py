@@ -1,0 +1,1 @@
+"""The `[[downloads]]` of tickdex.toml, and the HTTP client that gets their files."""

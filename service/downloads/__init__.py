@@ -1,0 +1,1 @@
+"""Daily downloads: what is due, getting and importing it, and what became of it."""
