@@ -1,6 +1,6 @@
 """The arithmetic of undoing a vendor's adjustment, which restores the closes as they traded."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date
 from decimal import Decimal
@@ -68,10 +68,27 @@ class Segment:
 
     def settle(self, adjustment: VendorAdjustment, factor: float | None = None) -> None:
         """Record that the closes do not contain an adjustment, once they are multiplied by `factor`."""
-        self.basis = replace(self.basis, settled=(*self.basis.settled, adjustment.key))
+        basis = replace(self.basis, settled=(*self.basis.settled, adjustment.key))
         if factor:
-            self.undone[adjustment] = factor
-            self.basis = replace(self.basis, error=self._rounding * max(self.factor(self.first), 1))
+            earlier = 1 / self.undone.pop(adjustment, 1)  # of a dividend that is reopened
+            if abs(factor / earlier - 1) < _NOISE:
+                factor = earlier
+            else:
+                self.undone[adjustment] = factor / earlier
+                basis = replace(basis, error=self._rounding * max(self.factor(self.first), 1))
+            if adjustment.kind == "dividend":
+                paid = (*basis.paid, (adjustment.day, factor))
+                basis = replace(basis, paid=paid, earliest=max(basis.earliest, adjustment.day))
+        self.basis = basis
+
+    def reopen(self, dividends: Sequence[VendorAdjustment]) -> None:
+        """Put the dividends that an earlier import has undone back in, to work their factors out again."""
+        paid = dict(self.basis.paid)
+        reopened = {each: 1 / paid.pop(each.day) for each in dividends if each.day in paid}
+        keys = {each.key for each in reopened}
+        settled = tuple(key for key in self.basis.settled if key not in keys)
+        self.undone |= reopened
+        self.basis = replace(self.basis, settled=settled, paid=tuple(paid.items()))
 
     def dividend_factor(
         self, dividend: VendorAdjustment, traded: Mapping[date, float], later: float = 1
@@ -82,7 +99,7 @@ class Segment:
         that have yet to be undone.
         """
         before = self.day_before(dividend.day)
-        nearer = [day for day in traded if before < day < dividend.day] if before == self.last else ()
+        nearer = [day for day in traded if before < day < dividend.day]
         after = traded[max(nearer)] - dividend.size if nearer else self.raw(before) * later
         return 1 + dividend.size / after if after > 0 else 1
 
@@ -91,7 +108,7 @@ class Segment:
         if not self.undone:
             return rows
         prices, shares = (self._factors(rows["date"], kind) for kind in (None, "split"))
-        noise = _NOISE if prices.equals(shares) else _NOISE_OF_DIVIDENDS
+        noise = _NOISE_OF_DIVIDENDS if self.basis.paid else _NOISE
         rounding = prices * (self._rounding if self.basis.places >= _FINE_PLACES else 0)
         columns = {}
         for name in set(rows.columns) - {"date", "id"}:
@@ -119,12 +136,12 @@ def _tidied(values: pl.Series, error: pl.Series) -> pl.Series:
     return tidy
 
 
-def scaled_amount(amount: Decimal, factor: float) -> Decimal:
-    """A dividend for each share that there was on its date."""
+def scaled_amount(amount: Decimal, factor: float, slack: float = 1) -> Decimal:
+    """A dividend for each share that there was on its date. `slack` allows for an earlier scaling."""
     if factor == 1:
         return amount
     places = -int(amount.as_tuple().exponent)
-    error = factor * 0.5 / 10**places if places > _FINE_PLACES else 0.0
+    error = slack * factor * 0.5 / 10**places if places > _FINE_PLACES else 0.0
     value = _tidied(pl.Series([float(amount) * factor]), pl.Series([error]))[0]
     return Decimal(repr(value)).normalize()
 

@@ -157,9 +157,13 @@ class Evidence:
                 each for each in dividends if segment.may_contain(each) and each.day > segment.basis.earliest
             ]
 
-        if not any(segment.may_contain(each) for segment in segments for each in dividends):
-            return
-        for segment in sorted(segments, key=lambda each: (bool(later(each)), each.is_new)):
+        for segment in segments:
+            segment.reopen(dividends)
+        waiting = [segment for segment in segments if any(map(segment.may_contain, dividends))]
+        for segment in (each for each in segments if waiting and each not in waiting):
+            traded = {day: segment.raw(day) for day in segment.closes} | traded
+        # The latest first, since a factor needs the close before its dividend.
+        for segment in sorted(waiting, key=lambda each: (bool(later(each)), date.max - each.last)):
             count = self._later_dividends(segment, later(segment), dividends, traded)
             doubtful = later(segment)[count or 0 :]
             for dividend in reversed(list(filter(segment.may_contain, dividends))):

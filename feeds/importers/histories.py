@@ -228,7 +228,7 @@ class HistoryImport:
                     split for segment in segments if action.date in segment.closes for split in segment.undone
                 ]
             if (factor := _ratio_since(action.date, contained)) != 1:
-                amount = scaled_amount(size_of(action), factor)
+                amount = scaled_amount(size_of(action), factor, slack=10)
                 changed[action.date].append(replace(action, amount=amount, origin=Origin(self.quotes.file)))
                 self.merger.withdraw_actions([action])
         for same_day in changed.values():
@@ -260,8 +260,7 @@ class HistoryImport:
         return counts or ([] if len(quotes.rows) else ["no actions"])
 
     def _restore(self, segment: Segment) -> None:
-        if segment.undone:
-            days = [day for day in segment.closes if day < max(segment.undone).day]
+        if days := [day for day in segment.closes if segment.factor(day) != 1]:
             rows = self.merger.rows("prices", self.name).filter(pl.col("date").is_in(days))
             self.merger.rewrite_closes(self.name, segment.restored(rows), self.quotes.file)
             self.quotes.notes.append(

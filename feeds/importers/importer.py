@@ -1,9 +1,8 @@
 """`tickdex import`: imports all the given files, or none of them."""
 
-from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime, timedelta
 from functools import partial
 from pathlib import Path
 
@@ -89,10 +88,11 @@ class _Importer:
     def add(self, downloads: Sequence[AnyDownload], pause: Callable[[], None]) -> Imported:
         """Add funds' members first, so that price files can match their ids, and funds' weights last."""
         problems, imported = Problems(), Imported()
-        done: dict[str, list[tuple[AnyDownload, str]]] = defaultdict(list)
+        done: dict[str, list[tuple[AnyDownload, str]]] = {
+            each.file: [] for each in sorted(downloads, key=lambda each: isinstance(each, Fund))
+        }
         funds = [(fund, self.lister.members(fund)) for fund in downloads if isinstance(fund, Fund)]
-        # Raw closes and lists of splits go first, since they are evidence about the others.
-        for download in sorted(downloads, key=_is_doubtful):
+        for download in sorted(downloads, key=_order):
             pause()
             with problems.caught():
                 if isinstance(download, Quotes):
@@ -142,12 +142,12 @@ class _Importer:
         return HistoryImport(name, currency, quotes, self.merger, self.provenance, self.choices, today).run()
 
 
-def _is_doubtful(download: AnyDownload) -> bool:
-    return (
-        isinstance(download, Quotes)
-        and download.adjusted != "none"
-        and bool(len(download.rows) or not download.splits)
-    )
+def _order(download: AnyDownload) -> tuple[bool, timedelta]:
+    """Raw closes, lists of splits and later closes go first, since they are evidence about the others."""
+    if not isinstance(download, Quotes):
+        return False, timedelta()
+    is_doubtful = download.adjusted != "none" and bool(len(download.rows) or not download.splits)
+    return is_doubtful, date.max - (download.rows["date"][-1] if len(download.rows) else date.min)
 
 
 def _report(results: Sequence[tuple[AnyDownload, str]]) -> Iterator[str]:

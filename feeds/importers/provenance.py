@@ -23,6 +23,8 @@ class Basis(msgspec.Struct, frozen=True, omit_defaults=True):
     stated: bool = False  # `adjusted` is the user's word
     # The actions that are not in the rows, or no longer are, such as "2024-06-10 split".
     settled: tuple[str, ...] = ()
+    # The factor by which each dividend was undone. It rests on later actions, which may become known later.
+    paid: tuple[tuple[date, float], ...] = ()
     places: int = 2  # to which the vendor rounded
     error: float = 0  # how far that rounding may have put a restored close from the traded one
 
