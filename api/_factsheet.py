@@ -50,11 +50,11 @@ class Factsheet:
 
     @property
     def levels(self) -> pd.DataFrame:
-        """Each close: `date`, `level`, `drawdown`, `live`, and a volatility target's `exposure`."""
-        closes, live, exposures = self._content.closes, self._content.live_days, self._content.exposures
+        """Each close: `date`, `level`, `drawdown`, `live`, and any `exposure`, `volatility` and `rate`."""
+        closes, live, daily = self._content.closes, self._content.live_days, self._content.daily
         rows = [
             {"date": day, "level": level, "drawdown": drawdown, "live": day in live}
-            | ({"exposure": exposures.get(day)} if exposures else {})
+            | {name: values.get(day) for name, values in daily.items()}
             for day, level, drawdown in zip(closes.days, closes.levels, closes.drawdowns(), strict=True)
         ]
         return frame_of(rows, dates=["date"])

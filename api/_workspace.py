@@ -113,7 +113,7 @@ class Workspace:
     ) -> pd.DataFrame:
         """The members at a day's close; with `opening`, after the rebalance, actions and fee that follow.
 
-        `attrs` has the level, the divisor or a bond index's figures, and where the day comes from.
+        `attrs` has the level, figures such as the divisor, yield or exposure, and where the day comes from.
         """
         with self._record() as record:
             found = day_reports.composition(

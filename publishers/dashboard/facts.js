@@ -1,11 +1,15 @@
 // What changes at most once a day: an index's terms and figures, what is coming, and its files.
 
-import { definitions, downloadLink, h, indexPage, indexRoute, panel } from "./dom.js";
-import { NONE, capital, dayAndMonth, fixed, full, words } from "./format.js";
-import { market } from "./market.js";
+import { definitions, downloadLink, h, indexRoute, panel } from "./dom.js";
+import { NONE, capital, dayAndMonth, fixed, full, kind, percent, words } from "./format.js";
+import { linked } from "./market.js";
 import { table, textColumn } from "./table.js";
 
 const FIGURES = {
+  exposure: ["Exposure", percent],
+  volatility: ["Realised volatility", percent],
+  rate: ["Rate", (rate) => `${full(rate)}%`],
+  hedge: ["Gain of the forwards", (points) => `${fixed(points, 6)} points`],
   divisor: ["Divisor", full],
   decrement: ["Due at next close", (points) => `${fixed(points, 6)} points`],
   yield: ["Yield to maturity", (rate) => (rate == null ? NONE : `${fixed(rate, 2)}%`)],
@@ -21,37 +25,44 @@ const FILES = {
   proforma: "Pro-forma",
 };
 
+const share = (fraction) => `${full(100 * fraction)}%`;
 const yearly = ({ rate, points, basis }) =>
-  `${rate == null ? `${full(points)} points` : `${full(100 * rate)}%`} a year, ACT/${basis}`;
-const linked = (id) => (market.byId.has(id) ? h("a", { href: indexPage(id) }, id) : id);
+  `${rate == null ? `${full(points)} points` : share(rate)} a year, ACT/${basis}`;
 
-function termsPanel({
-  terms,
-  figures,
-  formula,
-  return_type: returns,
-  decimals,
-  isin,
-  ric,
-  ticker,
-  next_day: next,
-}) {
-  const { hours, fee, decrement } = terms;
+const followed = ({ decrement, exposure, hedge }) => decrement ?? exposure ?? hedge;
+
+function exposureTerms({ target, rate, spread, borrow, basis }) {
+  const margin = spread ? `${spread < 0 ? "−" : "+"} ${share(Math.abs(spread))}` : null;
+  return [
+    ["Target volatility", target && share(target.volatility)],
+    ["Greatest exposure", target && share(target.cap)],
+    ["Interest", (rate || margin) && `${[rate, margin].filter(Boolean).join(" ")}, ACT/${basis}`],
+    ["Cost of shorting", borrow && `${share(borrow)} a year`],
+  ];
+}
+
+function termsPanel(details) {
+  const { terms, figures, formula, decimals, isin, ric, ticker, next_day: next } = details;
+  const { hours, fee, decrement, exposure, hedge } = terms;
+  const [follows, underlying] = [followed(terms), followed(terms)?.underlying];
   const times = hours && [hours.open, hours.close].filter(Boolean).map((time) => time.slice(0, 5));
+  const shown = (key) => key in figures && (key !== "exposure" || underlying);
+  // Any other index has the days of its underlying, or of its rate.
+  const ownCalendar = !follows || (!underlying && exposure.days === "calendar");
   const pairs = [
-    ["Formula", decrement ? "Decrement" : `${capital(formula)}, ${returns} return`],
-    ["Underlying", decrement && linked(decrement.underlying)],
+    ["Formula", follows ? kind(details) : `${capital(formula)}, ${details.return_type} return`],
+    ["Underlying", underlying && linked(underlying)],
     ["Decrement", decrement && yearly(decrement)],
-    ...Object.entries(FIGURES).map(([key, [label, format]]) => [
-      label,
-      key in figures && format(figures[key]),
-    ]),
+    ...Object.entries(FIGURES).map(([key, [label, format]]) => [label, shown(key) && format(figures[key])]),
+    ...(exposure ? exposureTerms(exposure) : []),
+    ["Hedge ratio", hedge && share(hedge.ratio)],
     ["Fee", fee && yearly(fee)],
     ["Hours", hours && `${times.join("–")} ${words(hours.timezone)}`],
     ["Published", hours?.open ? `Every ${hours.every}` : "At the close"],
-    ["Calendar", terms.calendar],
+    ["Calendar", ownCalendar && terms.calendar],
     ["Next close", next],
     ["Start", `${fixed(terms.start_level, decimals)} on ${terms.start_date}`],
+    ["Last day", terms.end_date],
     ["ISIN", isin],
     ["RIC", ric],
     ["Ticker", ticker],
@@ -71,15 +82,13 @@ function actionTerms(action) {
     .join(" ");
 }
 
-function comingPanel({ rebalance, proforma, actions }) {
+function comingPanel({ rebalance, proforma, actions, terms }) {
   const names = (change) =>
     proforma?.members.filter((row) => row.change === change).map((row) => row.id) ?? [];
+  const planned = rebalance && `${rebalance.rebalance_day}${rebalance.may_move ? " or later" : ""}`;
   const pairs = [
     ["Selection", rebalance?.selection_day],
-    [
-      "Rebalance",
-      rebalance ? `${rebalance.rebalance_day}${rebalance.may_move ? " or later" : ""}` : "None planned",
-    ],
+    ["Rebalance", !followed(terms) && (planned ?? "None planned")],
     ["Joining", names("add").join(", ")],
     ["Leaving", names("drop").join(", ")],
   ];
@@ -104,6 +113,7 @@ function downloadsPanel({ index, files, terms, close }) {
 }
 
 export function factPanels(details) {
-  const makers = [termsPanel, !details.terms.decrement && comingPanel, downloadsPanel];
+  const coming = !followed(details.terms) || details.actions.length > 0;
+  const makers = [termsPanel, coming && comingPanel, downloadsPanel];
   return makers.filter(Boolean).map((make) => make(details));
 }

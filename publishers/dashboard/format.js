@@ -45,10 +45,8 @@ export function age(milliseconds) {
   return seconds < 172_800 ? `${Math.floor(seconds / 3600)}h` : `${Math.floor(seconds / 86_400)}d`;
 }
 
-export function kind({ formula, return_type: returns }) {
-  if (formula === "decrement") return "Decrement";
-  return formula ? `${formula === "bond" ? "Bond" : "Equity"}, ${returns}` : "";
-}
+export const kind = ({ kind: name, return_type: returns }) =>
+  ["equity", "bond"].includes(name) ? `${capital(name)}, ${returns}` : capital(name);
 
 export const STATUS_MEANINGS = {
   firm: "At least 75% of the value has traded today",

@@ -1,5 +1,6 @@
 // What the stream has said so far. Fires "indices" for a new list, "levels" for any news, and "back".
 
+import { h, indexPage } from "./dom.js";
 import { listen } from "./service.js";
 
 export const market = Object.assign(new EventTarget(), {
@@ -11,6 +12,9 @@ export const market = Object.assign(new EventTarget(), {
   now: NaN, // by the service's clock, which need not be the browser's
   alerts: 0,
 });
+
+/** An id, as a link if it is an index's. */
+export const linked = (id) => (market.byId.has(id) ? h("a", { href: indexPage(id) }, id) : id);
 
 let listed = "";
 

@@ -2,7 +2,7 @@
 
 import { h, indexRoute, panel, show } from "./dom.js";
 import { NONE, age, fixed, percent, placesFor, signed, signedPercent, tone, words } from "./format.js";
-import { market } from "./market.js";
+import { linked, market } from "./market.js";
 import { newestOnly, repeat } from "./service.js";
 import { numberColumn, table, textColumn } from "./table.js";
 
@@ -13,12 +13,12 @@ function columns(members, decimals) {
     const places = placesFor(values(key), least, most);
     return has(key) && numberColumn(title, key, (value) => fixed(value, places), extras);
   };
-  const heaviest = values("weight").reduce((one, other) => Math.max(one, other), 0);
+  const heaviest = values("weight").reduce((one, other) => Math.max(one, Math.abs(other)), 0);
   const foreign = values("fx").some((rate) => rate !== 1);
   const unusual = members.some((member) => member.standing || !["close", "trade"].includes(member.source));
   const minor = { minor: true };
   return [
-    textColumn("Member", "id", { value: (member) => member.id }),
+    textColumn("Member", "id", { value: (member) => member.id, node: (member) => linked(member.id) }),
     textColumn("Name", "name", { value: (member) => member.name, wide: true, minor: true }),
     foreign && textColumn("Ccy", "currency", minor),
     even("Shares", "shares", 0, values("shares").some((count) => count > 1000) ? 2 : 6, minor),
@@ -30,7 +30,7 @@ function columns(members, decimals) {
     even("Accrued", "accrued", 3, 3, minor),
     even("Yield %", "yield", 2, 2, minor),
     even("Duration", "duration", 2, 2, minor),
-    numberColumn("Weight", "weight", percent, { bar: (member) => member.weight / heaviest }),
+    numberColumn("Weight", "weight", percent, { bar: (member) => Math.abs(member.weight) / heaviest }),
     numberColumn("Points", "points", (points) => signed(points, decimals), { tone: (m) => tone(m.points) }),
     unusual && {
       title: "Source",
@@ -45,10 +45,11 @@ export function membersPanel(index, signal) {
   const get = newestOnly();
   const members = table("Members", {
     order: { title: "Weight", direction: -1 },
-    empty: "None before the first close.",
+    empty: index.kind === "cash" ? "A cash index has none." : "None before the first close.",
   });
   const [summary, rest] = [h("span.reading"), h("footer")];
   const decimals = Math.max(index.decimals, 4);
+  const others = index.formula === "exposure" ? "Financing, fees" : "Fees, rebalancing, leavers";
   let live = false;
 
   async function load() {
@@ -62,7 +63,7 @@ export function membersPanel(index, signal) {
     }
     members.update(columns(body.members, decimals), body.members);
     show(summary, `${fixed(body.members.length)}, ${live ? "live on" : "at the close of"} ${body.date}`);
-    show(rest, `Fees, rebalancing, leavers and rounding: ${signed(body.other_points, decimals)} points`);
+    show(rest, `${others} and rounding: ${signed(body.other_points, decimals)} points`);
   }
 
   repeat(() => (live || index.quote?.status !== "closed" ? load() : null), 1500, signal);

@@ -6,6 +6,7 @@ from datetime import date
 from typing import NamedTuple
 
 from tickdex.engine.formulas.base import Cell
+from tickdex.engine.kinds import Kind
 from tickdex.engine.performance import CloseSeries, PeriodStatistics
 from tickdex.engine.rulebook import Rulebook
 
@@ -18,6 +19,18 @@ class Benchmark(NamedTuple):
     closes: CloseSeries
     currency: str | None = None
     warnings: Sequence[str] = ()
+
+
+class Underlying(NamedTuple):
+    """What an index follows, or an index among its members."""
+
+    id: str
+    name: str | None
+    currency: str | None
+    is_index: bool
+
+    def __str__(self) -> str:
+        return f"{self.name} ({self.id})" if self.name else self.id
 
 
 class Turnover(NamedTuple):
@@ -49,6 +62,8 @@ class Makeup(NamedTuple):
 @dataclass(frozen=True)
 class FactsheetContent:
     rulebook: Rulebook
+    kind: Kind
+    underlyings: Sequence[Underlying]
     closes: CloseSeries
     live_days: Collection[date]
     recorded_until: date | None
@@ -57,5 +72,5 @@ class FactsheetContent:
     statistics: Sequence[PeriodStatistics]
     makeup: Makeup | None
     figures: Mapping[str, Cell]  # the formula's, at the last close
-    exposures: Mapping[date, float]  # of a volatility target, in force on each day
+    daily: Mapping[str, Mapping[date, float]]  # the exposure, volatility and rate in force on each day
     warnings: Sequence[str]

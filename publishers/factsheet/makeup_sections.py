@@ -10,6 +10,7 @@ from tickdex.publishers.factsheet.markup import NONE, Part, counted, day_text, g
 _LARGEST, _MOST_GROUPS = 10, 12
 _COLUMNS = ("Sector", "Country", "Rating", "Currency")
 _FEW_REBALANCES = 4  # more than these are set side by side
+_MOST_REBALANCES = 96  # which fill a page
 
 
 def members_section(makeup: Makeup, whose: str) -> Element:
@@ -40,22 +41,21 @@ def members_section(makeup: Makeup, whose: str) -> Element:
 
 def weights_section(makeup: Makeup, whose: str) -> Element:
     blocks = (tag("div", tag("h3", title), _bars(weights)) for title, weights in makeup.breakdowns.items())
-    return section("Weights", tag("div.columns", blocks), unit=f"% {whose}".strip())
+    return section("Weights", tag("div.columns", blocks), unit=f"%, {whose}" if whose else "%")
 
 
 def turnover_section(makeup: Makeup, whose: str) -> Element:
-    newest = makeup.turnovers[::-1]
-    if not newest:
-        return section("Turnover", tag("p", "There has been no rebalance yet."), unit=whose)
+    every, newest = makeup.turnovers, makeup.turnovers[::-1][:_MOST_REBALANCES]
     size = len(newest) if len(newest) <= _FEW_REBALANCES else -(-len(newest) // 2)
     headings = ("Rebalance", "In", "Out", "Members", "Turnover")
     tables = (grid(headings, map(_turnover, newest[at : at + size])) for at in range(0, len(newest), size))
-    mean = number(sum(each.percent for each in newest) / len(newest), 2, "%")
+    mean = number(sum(each.percent for each in every) / len(every), 2, "%")
+    cut = f" The latest {len(newest)} are listed." if len(newest) < len(every) else ""
     return section(
         "Turnover",
         tag("div.halves", tables),
-        unit=f"% {whose}".strip() + ", one way",
-        note=f"The mean of {counted(len(newest), 'rebalance')} is {mean}." if newest[1:] else "",
+        unit=", ".join(filter(None, ("%", "one way", whose))),
+        note=f"The mean of {counted(len(every), 'rebalance')} is {mean}.{cut}" if newest[1:] else "",
     )
 
 

@@ -62,7 +62,11 @@ def number(value: float | Decimal | None, places: int = 2, unit: str = "", signe
 
 
 def plain_number(value: Decimal) -> str:
-    return f"{value.normalize():,f}"
+    return f"{value.normalize():,f}".replace("-", "−")
+
+
+def plain_percent(fraction: Decimal) -> str:
+    return f"{plain_number(100 * fraction)}%"
 
 
 def day_text(day: date) -> str:

@@ -2,6 +2,7 @@
 
 from base64 import b64encode
 from collections.abc import Iterator
+from decimal import Decimal
 from hashlib import sha256
 from importlib.resources import files
 from xml.etree.ElementTree import Element, tostring
@@ -20,6 +21,13 @@ _MOST_WARNINGS = 30
 _FIGURES = {
     "yield": ("Yield to maturity", 1, 2, "%"),
     "duration": ("Modified duration", 1, 2, ""),
+    "exposure": ("Exposure", 100, 1, "%"),
+    "rate": ("Rate", 1, 3, "%"),
+}
+_HEADLINES = {
+    "bond": ("yield", "duration"),
+    "cash": ("rate",),
+    **dict.fromkeys(("volatility_target", "leveraged", "short"), ("exposure",)),
 }
 
 
@@ -45,7 +53,7 @@ def _heading(content: FactsheetContent) -> Element:
     rulebook, day = content.rulebook, content.closes.days[-1]
     codes = {"ISIN": rulebook.identifiers.isin, "RIC": rulebook.identifiers.ric}
     codes["Ticker"] = None if rulebook.identifiers.ticker == rulebook.id else rulebook.identifiers.ticker
-    facts = [*[rulebook.id][: bool(rulebook.name)], kind_text(rulebook), rulebook.currency]
+    facts = [*[rulebook.id][: bool(rulebook.name)], kind_text(rulebook, content.kind), rulebook.currency]
     facts += [f"{label} {code}" for label, code in codes.items() if code]
     return tag(
         "header",
@@ -57,7 +65,7 @@ def _heading(content: FactsheetContent) -> Element:
 def _notices(content: FactsheetContent) -> Iterator[Element]:
     if content.simulated:
         yield tag(
-            "p.notice", tag("b", "Simulated data."), " The prices are made up, so no figure here is real."
+            "p.notice", tag("b", "Simulated data."), " The market data is made up, so no figure here is real."
         )
     if count := len(content.warnings):
         yield tag(
@@ -81,9 +89,10 @@ def _key_figures(content: FactsheetContent) -> Element:
         figures["Annualised return"] = number(life.annualised, 2, "%", signed=True)
     figures["Volatility"] = number(life.volatility, 2, "%")
     figures["Greatest drawdown"] = number(life.drawdown.depth, 2, "%")
-    for key, (label, factor, places, unit) in _FIGURES.items():
+    for key in _HEADLINES.get(content.kind, ()):
         if (value := content.figures.get(key)) is not None:
-            figures[label] = number(factor * float(str(value)), places, unit)
+            label, factor, places, unit = _FIGURES[key]
+            figures[label] = number(factor * Decimal(str(value)), places, unit)
     if content.makeup and content.makeup.owner == content.rulebook.id and len(figures) < 7:
         figures["Members"] = f"{len(content.makeup.members):,}"
     return tag("dl", (tag("div", tag("dt", label), tag("dd", value)) for label, value in figures.items()))
@@ -99,14 +108,18 @@ def _sections(content: FactsheetContent) -> Iterator[Element | None]:
             performance_sections.risk_section(content),
         )
         yield performance_sections.exposure_section(content)
+        yield performance_sections.rate_section(content)
     if makeup := content.makeup:
         whose = "" if makeup.owner == content.rulebook.id else f"of the underlying, {makeup.owner}"
         if makeup.members:
             yield makeup_sections.members_section(makeup, whose)
+        if makeup.breakdowns:
             yield makeup_sections.weights_section(makeup, whose)
-        yield makeup_sections.turnover_section(makeup, whose)
-    yield section("Rules", tag("p", " ".join(rule_sentences(content.rulebook))))
-    yield _warnings(content)
+        if makeup.turnovers:
+            yield makeup_sections.turnover_section(makeup, whose)
+    yield section("Rules", tag("p", " ".join(rule_sentences(content.rulebook, content.underlyings))))
+    if content.warnings:
+        yield _warnings(content)
     yield tag("footer", " ".join(_provenance(content)))
 
 
@@ -123,16 +136,19 @@ def _provenance(content: FactsheetContent) -> Iterator[str]:
         yield "A back-tested close was calculated later, by rules that may have been chosen with hindsight."
     if content.recorded_until:
         yield f"Closes up to {day_text(content.recorded_until)} are from the record, as last revised."
+    if content.makeup and not content.makeup.turnovers:
+        yield f"{content.makeup.owner} has had no rebalance yet, and so no turnover."
+    if not content.warnings:
+        yield "The checks of the data found nothing."
     yield "An index bears no costs but those in its rules, and its past returns do not predict future ones."
     yield f"Calculated by tickdex, under version {content.rulebook.version} of the rulebook."
 
 
 def _warnings(content: FactsheetContent) -> Element:
     shown, rest = content.warnings[:_MOST_WARNINGS], len(content.warnings) - _MOST_WARNINGS
-    listed = tag("ul.warnings", (tag("li", text) for text in shown))
     element = section(
         "Data warnings",
-        listed if shown else tag("p", "The checks of the data found nothing."),
+        tag("ul.warnings", (tag("li", text) for text in shown)),
         note=f"There are {rest:,} more, which `tickdex check` lists." if rest > 0 else "",
     )
     element.set("id", "warnings")

@@ -1,14 +1,24 @@
 """The factsheet's charts and tables of return and risk."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from datetime import date
 from itertools import groupby, pairwise
+from statistics import fmean
 from xml.etree.ElementTree import Element
 
 from tickdex.engine.performance import Performance, PeriodStatistics, ReturnPeriod, shared_days
 from tickdex.publishers.factsheet.charts import Band, Curve, time_chart
 from tickdex.publishers.factsheet.content import FactsheetContent
-from tickdex.publishers.factsheet.markup import Part, counted, day_text, grid, number, section, tag
+from tickdex.publishers.factsheet.markup import (
+    Part,
+    counted,
+    day_text,
+    grid,
+    number,
+    plain_percent,
+    section,
+    tag,
+)
 
 _YEARS_A_TABLE = 11
 _RISK_PERIODS = ("1Y", "3Y", "5Y", "10Y")
@@ -33,26 +43,41 @@ def level_section(content: FactsheetContent) -> Element:
     bands = _bands(content)
     if not all(band.live for band in bands):
         keys.append(tag("li.tested", "Back-tested"))
-    return section(
-        "Level",
-        tag("ul.legend", keys),
-        time_chart(f"The level of {index}", levels, bands, 215, named=True),
-        tag("h3", "Drawdown"),
-        time_chart(f"The drawdown of {index}", falls, bands, 100, "%"),
-        unit=content.rulebook.currency,
-    )
+    height = 215 if len(closes.days) > _FEW_RETURNS else 155
+    charts = [time_chart(f"The level of {index}", levels, bands, height, named=True)]
+    if any(fall for curve in falls for fall in curve.points.values()):
+        charts += [tag("h3", "Drawdown"), time_chart(f"The drawdown of {index}", falls, bands, 100, "%")]
+    return section("Level", tag("ul.legend", keys), charts, unit=content.rulebook.currency)
 
 
 def exposure_section(content: FactsheetContent) -> Element | None:
-    if len(exposures := content.exposures) < 2:
+    """A volatility target's exposure, above the volatility that set it."""
+    terms, volatilities = content.rulebook.exposure, content.daily.get("volatility", {})
+    if not (terms and terms.target) or len(volatilities) < 2:
         return None
-    values = list(exposures.values())
-    spread = {"Mean": sum(values) / len(values), "lowest": min(values), "highest": max(values)}
+    exposures, bands = content.daily["exposure"], _bands(content)
+    target = dict.fromkeys((bands[0].first, bands[-1].last), float(100 * terms.target.volatility))
+    against = [Curve("limit", target), Curve("index", volatilities, filled=True)]
     return section(
         "Exposure",
-        time_chart("The exposure", [Curve("index", exposures, filled=True)], _bands(content), 125, "%"),
+        time_chart("The exposure", [Curve("index", exposures, filled=True)], bands, 110, "%"),
+        tag("h3", "Realised volatility of the underlying"),
+        time_chart("The realised volatility", against, bands, 110, "%"),
         unit="to the underlying, on each day",
-        note=", ".join(f"{word} {number(value, 1, '%')}" for word, value in spread.items()) + ".",
+        note=f"{_range_text('exposure', exposures, 1)} The cap is {plain_percent(terms.target.cap)}. "
+        f"The dashed line is the target volatility, {plain_percent(terms.target.volatility)}.",
+    )
+
+
+def rate_section(content: FactsheetContent) -> Element | None:
+    terms, rates = content.rulebook.exposure, content.daily.get("rate", {})
+    if not terms or content.kind != "cash" or len(rates) < 2:
+        return None
+    return section(
+        "Rate",
+        time_chart("The rate", [Curve("index", rates)], _bands(content), 125, "%"),
+        unit=f"{terms.rate}, in percent a year",
+        note=_range_text("rate", rates, 3),
     )
 
 
@@ -116,10 +141,15 @@ def whole_life(content: FactsheetContent) -> Performance:
     return next(row.own for row in content.statistics if row.period.kind == "whole")
 
 
+def _range_text(name: str, daily: Mapping[date, float], places: int) -> str:
+    low, high, mean = (number(figure(daily.values()), places, "%") for figure in (min, max, fmean))
+    return f"The {name} ranged from {low} to {high}, with a mean of {mean}."
+
+
 def _risk_notes(content: FactsheetContent) -> Iterator[str]:
     yield f"Volatility{' and tracking error are' if content.benchmark else ' is'} annualised."
     if (worst := whole_life(content).drawdown).depth:
-        end = f"was made up by {day_text(worst.recovered)}" if worst.recovered else "has not been made up"
+        end = f"was recovered by {day_text(worst.recovered)}" if worst.recovered else "is not yet recovered"
         yield f"The greatest drawdown ran from {day_text(worst.peak)} to {day_text(worst.trough)}, and {end}."
     if (returns := len(content.closes.days) - 1) < _FEW_RETURNS:
         yield f"With only {counted(returns, 'daily return')}, these figures say little."

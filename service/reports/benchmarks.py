@@ -6,6 +6,7 @@ from decimal import Decimal
 from pathlib import Path
 
 from tickdex.engine.errors import InputError, suggest
+from tickdex.engine.kinds import kind_of
 from tickdex.engine.numbers import decimal_of
 from tickdex.engine.performance import CloseSeries, shared_days
 from tickdex.feeds.published_levels import read_levels
@@ -14,6 +15,8 @@ from tickdex.publishers.factsheet.markup import day_text
 from tickdex.publishers.factsheet.rule_text import kind_text
 from tickdex.service.reports.track_record import TrackRecord, TrackRecords
 from tickdex.service.workspace.loader import WorkspaceData
+
+_FILE_ENDINGS = (".csv", ".tsv", ".txt", ".xls", ".xlsx", ".json", ".parquet")  # an id may have a dot too
 
 
 def id_or_file(against: str | Path, workspace: WorkspaceData, series: str | None = None) -> str | Benchmark:
@@ -25,7 +28,8 @@ def id_or_file(against: str | Path, workspace: WorkspaceData, series: str | None
         return str(against)
     if not (path := Path(against)).is_file():
         cause = f"the benchmark {str(against)!r} is no index, no instrument with prices, and no file"
-        raise InputError(cause, suggest(str(against), ids))
+        is_path = path.suffix.lower() in _FILE_ENDINGS or len(path.parts) > 1
+        raise InputError(cause, f"There is no {path.absolute()}." if is_path else suggest(str(against), ids))
     return of_levels(
         series or path.stem, read_levels(path, workspace.settings.tables.of(path), path.stem, series)
     )
@@ -42,6 +46,8 @@ def compared(against: str | Benchmark, track: TrackRecord, tracks: TrackRecords)
     """The benchmark up to the index's last close, with whatever makes the comparison doubtful."""
     own, rulebook = CloseSeries(track.levels), track.last.formula.rulebook
     first, last = own.days[0], own.days[-1]
+    if against == rulebook.id:
+        raise InputError(f"{against} cannot be its own benchmark", "Name another, or none.")
     benchmark = _of_id(against, tracks, first, last) if isinstance(against, str) else against
     days = benchmark.closes.days
     if not shared_days(own, benchmark.closes):
@@ -55,7 +61,8 @@ def compared(against: str | Benchmark, track: TrackRecord, tracks: TrackRecords)
 def _of_id(name: str, tracks: TrackRecords, first: date, last: date) -> Benchmark:
     workspace, market = tracks.workspace, tracks.workspace.market
     if rulebook := workspace.rulebooks.get(name):
-        description = f"{rulebook.name or name} ({kind_text(rulebook).lower()})"
+        kind = kind_text(rulebook, kind_of(rulebook, workspace.dependencies))
+        description = f"{rulebook.name or name} ({kind.lower()})"
         return Benchmark(name, description, CloseSeries(tracks.of(name).levels), rulebook.currency)
     if name not in market.prices:
         raise InputError(f"there is no index or instrument {name!r}", suggest(name, workspace.rulebooks))

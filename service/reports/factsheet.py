@@ -7,13 +7,16 @@ from itertools import pairwise
 from pathlib import PurePath
 
 from tickdex.engine.data_checks import suspicions
+from tickdex.engine.data_checks.rates import doubts_about_rates
 from tickdex.engine.errors import some
+from tickdex.engine.kinds import kind_of
 from tickdex.engine.performance import CloseSeries, statistics
-from tickdex.publishers.factsheet.content import Benchmark, FactsheetContent, Makeup
+from tickdex.publishers.factsheet.content import Benchmark, FactsheetContent, Makeup, Underlying
 from tickdex.publishers.factsheet.markup import counted, day_text
 from tickdex.service.reports.benchmarks import compared
 from tickdex.service.reports.makeup import attribute, makeup_of
 from tickdex.service.reports.track_record import TrackRecord, TrackRecords
+from tickdex.service.workspace.loader import WorkspaceData
 
 
 def factsheet(
@@ -33,20 +36,30 @@ def factsheet(
         *(benchmark.warnings if benchmark else ()),
         *_of_tables(tracks, indices, close.day),
     ]
+    followed = formula.underlyings(formula.rulebook, workspace.market)
     folder = f"{workspace.path}{os.sep}"  # which means nothing to the reader
     return FactsheetContent(
         rulebook=formula.rulebook,
+        kind=kind_of(formula.rulebook, workspace.dependencies),
+        underlyings=[_underlying(name, workspace) for name in followed],
         closes=closes,
         live_days=tracks.live_days(index),
         recorded_until=track.recorded[-1].day if track.recorded else None,
-        simulated=_is_simulated(tracks, close.day),
+        simulated=_is_simulated(tracks, indices, close.day),
         benchmark=benchmark,
         statistics=statistics(closes, benchmark.closes if benchmark else None),
         makeup=_makeup(track, tracks),
         figures=formula.figures(close.position, close.day),
-        exposures=track.exposures,
+        daily=track.daily,
         warnings=[text.replace(folder, "") if workspace.path.name else text for text in warnings],
     )
+
+
+def _underlying(name: str, workspace: WorkspaceData) -> Underlying:
+    known = workspace.rulebooks.get(name) or workspace.market.instruments.get(name)
+    if known is None:
+        return Underlying(name, None, None, is_index=False)
+    return Underlying(name, known.name, known.currency, name in workspace.rulebooks)
 
 
 def _makeup(track: TrackRecord, tracks: TrackRecords) -> Makeup | None:
@@ -62,11 +75,15 @@ def _makeup(track: TrackRecord, tracks: TrackRecords) -> Makeup | None:
     return _makeup(tracks.of(inputs[0]), tracks)
 
 
-def _is_simulated(tracks: TrackRecords, day: date) -> bool:
+def _is_simulated(tracks: TrackRecords, indices: Sequence[str], day: date) -> bool:
     workspace, market = tracks.workspace, tracks.workspace.market
+    exposures = (workspace.rulebooks[name].exposure for name in indices)
+    rates = {terms.rate for terms in exposures if terms and terms.rate}
+    rows = (market.rates.origin(name, last[0]) for name in rates if (last := market.rates.latest(name, day)))
+    files = [*market.prices.files, *(row.file for row in rows if row)]
     return (
         any(feed.get("type") == "simulated" for feed in workspace.settings.feeds)
-        or any(PurePath(file).name.startswith("simulated-") for file in market.prices.files)
+        or any(PurePath(file).name.startswith("simulated-") for file in files)
         or any(attribute(market, name, "simulated", day) is True for name in tracks.holdings)
     )
 
@@ -96,11 +113,13 @@ def _of_record(index: str, tracks: TrackRecords, out_of_step: Collection[date]) 
 
 def _of_tables(tracks: TrackRecords, indices: Sequence[str], last: date) -> Iterator[str]:
     """A false split in any candidate can change a selection. Otherwise only the members matter."""
-    selects = any(tracks.workspace.rulebooks[name].selection for name in indices)
+    rulebooks = [tracks.workspace.rulebooks[name] for name in indices]
+    selects = any(rulebook.selection for rulebook in rulebooks)
     for doubt in suspicions(tracks.workspace.market, tracks.holdings):
         if doubt.date <= last and (selects or doubt.id in tracks.holdings):
             first = doubt.cause[0] if doubt.cause.startswith(doubt.id) else doubt.cause[0].upper()
             yield f"{first}{doubt.cause[1:]}."
+    yield from doubts_about_rates(rulebooks, tracks.workspace.market)
 
 
 def _closes(index: str, days: Sequence[date]) -> str:

@@ -12,6 +12,7 @@ from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.selection import ratings
 from tickdex.engine.selection.schedule import months_between
 from tickdex.publishers.factsheet.content import UNKNOWN, Makeup, MemberRow
+from tickdex.publishers.factsheet.markup import day_text, plain_number
 from tickdex.service.reports.day_reports import named
 from tickdex.service.reports.track_record import TrackRecord
 from tickdex.service.workspace.loader import WorkspaceData
@@ -37,9 +38,12 @@ def makeup_of(track: TrackRecord, workspace: WorkspaceData) -> Makeup:
     members = [
         MemberRow(
             row["id"],
-            row["name"],
+            row["name"] or _bond_name(row["id"], workspace.market, close.day),
             float(100 * row["weight"]),
-            dict(_groups(row["id"], row["currency"], formula.rulebook, workspace.market, close.day)),
+            # An index's own currency says nothing of what it holds.
+            {}
+            if row["id"] in workspace.dependencies.inputs(formula.rulebook.id)
+            else dict(_groups(row["id"], row["currency"], formula.rulebook, workspace.market, close.day)),
             row.get("yield"),
             row.get("duration"),
         )
@@ -58,6 +62,14 @@ def attribute(market: Market, name: str, column: str, day: date) -> object:
     if latest := market.fundamentals.latest(column, name, day):
         return latest[1]
     return market.instruments[name].attributes.get(column) if name in market.instruments else None
+
+
+def _bond_name(name: str, market: Market, day: date) -> str | None:
+    """As bonds are quoted: issuer, coupon and maturity."""
+    if (terms := market.bonds.get(name)) is None:
+        return None
+    due = day_text(terms.maturity) if terms.maturity else "perpetual"
+    return f"{attribute(market, name, 'issuer', day) or ''} {plain_number(terms.coupon)}% {due}".strip()
 
 
 def _groups(

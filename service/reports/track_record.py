@@ -22,6 +22,7 @@ from tickdex.store.models import OfficialClose
 from tickdex.store.record import Record
 
 _PROMPTLY = 4 * DAY  # a close that waits for its prices over a long weekend is still live
+_TO_PERCENT = {"exposure": 100, "volatility": 100, "rate": 1}
 
 
 @dataclass
@@ -32,7 +33,7 @@ class TrackRecord:
     levels: dict[date, Decimal] = field(default_factory=dict)
     recorded: list[OfficialClose] = field(default_factory=list)
     turnovers: list[Turnover] = field(default_factory=list)
-    exposures: dict[date, float] = field(default_factory=dict)
+    daily: dict[str, dict[date, float]] = field(default_factory=dict)  # figures by name, in percent
 
     def add(self, day: IndexDay) -> None:
         formula, opening, before = day.formula, day.opening, self.last
@@ -43,6 +44,10 @@ class TrackRecord:
             )
             counts = len(new.keys() - old.keys()), len(old.keys() - new.keys()), len(new)
             self.turnovers.append(Turnover(opening.previous_day, turnover(old, new), *counts))
+        if opening and formula.rulebook.exposure:
+            for name, value in formula.figures(day.close.position, day.close.day).items():
+                percent = float(Decimal(str(value)) * _TO_PERCENT[name])
+                self.daily.setdefault(name, {})[day.close.day] = percent
         self.levels[day.close.day], self.last = day.close.level, day
         self.recorded += [day.official] if day.official else []
 

@@ -100,11 +100,12 @@ class IndexRoutes(RouteGroup):
         await asyncio.to_thread(self._threads.shutdown, cancel_futures=True)
 
     async def _all(self, request: web.Request) -> web.Response:
-        states, rulebooks = self._index_store.states, self._index_store.workspace.rulebooks
+        states, workspace = self._index_store.states, self._index_store.workspace
         time = iso(self._clock.now())
 
         def answer() -> web.Response:
-            rows = [summary(states[name]) for name in rulebooks if name in states]
+            graph = workspace.dependencies
+            rows = [summary(states[name], graph) for name in workspace.rulebooks if name in states]
             return reply({"time": time, "simulated": self._level_cache.simulated, "indices": rows})
 
         return await self._in_thread(answer)
@@ -116,7 +117,7 @@ class IndexRoutes(RouteGroup):
         shown = snapshot(
             levels[levels["seq"] > 0], level_cache.listings, level_cache.simulated, self._clock.now()
         )
-        head = summary(state) | {
+        head = summary(state, self._index_store.workspace.dependencies) | {
             "simulated": level_cache.simulated,
             "quote": next(iter(shown["indices"]), None),
         }

@@ -9,7 +9,9 @@ from msgspec.structs import asdict
 
 from tickdex.engine.errors import InputError
 from tickdex.engine.formulas.base import Close, Formula
+from tickdex.engine.formulas.dependencies import DependencyGraph
 from tickdex.engine.formulas.registry import rebalancer_of
+from tickdex.engine.kinds import kind_of
 from tickdex.engine.rulebook import TERMS_TABLES, Rulebook
 from tickdex.engine.schema import Section
 from tickdex.engine.selection.proposal import Review
@@ -24,7 +26,7 @@ CLOSE_COLUMNS = ("date", "index", "level", "revision", "previous_close", "open",
 _REVIEWS_AHEAD = timedelta(days=400)  # a yearly review is always within this
 
 
-def heading(listing: Listing, rulebook: Rulebook | None) -> dict[str, Any]:
+def heading(listing: Listing, rulebook: Rulebook | None, graph: DependencyGraph) -> dict[str, Any]:
     """An index that is just leaving has no rulebook any more."""
     return {
         "index": listing.id,
@@ -35,6 +37,7 @@ def heading(listing: Listing, rulebook: Rulebook | None) -> dict[str, Any]:
         "ticker": listing.ticker,
         "decimals": listing.places,
         "formula": rulebook and rulebook.formula,
+        "kind": rulebook and kind_of(rulebook, graph),
         "return_type": rulebook and rulebook.return_type,
     }
 
@@ -55,10 +58,10 @@ def close_row(official: OfficialClose) -> dict[str, Any]:
     }
 
 
-def summary(state: IndexState) -> dict[str, Any]:
+def summary(state: IndexState, graph: DependencyGraph) -> dict[str, Any]:
     rulebook = state.rulebook
     listing = Listing.of(rulebook)
-    return heading(listing, rulebook) | {"close": state.official and close_row(state.official)}
+    return heading(listing, rulebook, graph) | {"close": state.official and close_row(state.official)}
 
 
 def own_formula(index_store: IndexStore, rulebook: Rulebook) -> Formula[Any]:

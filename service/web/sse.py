@@ -5,7 +5,7 @@ for a browser that has stopped reading.
 """
 
 import asyncio
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -13,9 +13,9 @@ import numpy as np
 import orjson
 from aiohttp import web
 
+from tickdex.engine.formulas.dependencies import DependencyGraph
 from tickdex.engine.live.dtypes import NO_LEVEL, STATUS_LABELS, Rows
 from tickdex.engine.numbers import Floats
-from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.times import EPOCH_ORDINAL, MILLISECOND, iso
 from tickdex.publishers.level_cache import LevelCache
 from tickdex.publishers.messages import Listing
@@ -62,10 +62,8 @@ class LevelStream(RouteGroup):
     async def _follow(self, response: web.StreamResponse, listings: Sequence[Listing]) -> None:
         """Until the list of indices changes, and their numbers with it."""
         level_cache = self._level_cache
-        rulebooks = self._index_store.workspace.rulebooks
-        await response.write(
-            await asyncio.to_thread(_indices_event, listings, rulebooks, level_cache.simulated)
-        )
+        graph = self._index_store.workspace.dependencies
+        await response.write(await asyncio.to_thread(_indices_event, listings, graph, level_cache.simulated))
         scales = 10.0 ** np.array([listing.places for listing in listings])
         sent = np.zeros(len(listings), np.int64)
         while level_cache.listings is listings and not self._ended.is_set():
@@ -82,9 +80,9 @@ class LevelStream(RouteGroup):
                 await asyncio.wait_for(self._ended.wait(), pause)
 
 
-def _indices_event(listings: Sequence[Listing], rulebooks: Mapping[str, Rulebook], simulated: bool) -> bytes:
+def _indices_event(listings: Sequence[Listing], graph: DependencyGraph, simulated: bool) -> bytes:
     indices = [
-        heading(listing, rulebooks.get(listing.id))
+        heading(listing, graph.rulebooks.get(listing.id), graph)
         | {"provisional_day": listing.provisional_day - EPOCH_ORDINAL if listing.provisional_day else None}
         for listing in listings
     ]

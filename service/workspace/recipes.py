@@ -51,7 +51,8 @@ def recipe_files(recipe: str, last: date) -> dict[str, str]:
         tables = _shares(days, random, with_forwards="HEDGED" in ids)
     if any("OVERNIGHT" in text for text in rulebooks.values()):
         rates = 2.5 + np.cumsum(random.normal(0, 0.01, len(days)))
-        tables["data/rates.csv"] = csv(
+        # The name tells a factsheet that it is made up.
+        tables["data/rates/simulated-overnight.csv"] = csv(
             "date,id,rate", ((day, "OVERNIGHT", f"{rate:.3f}") for day, rate in zip(days, rates, strict=True))
         )
     return {

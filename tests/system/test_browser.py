@@ -6,7 +6,7 @@ import re
 from playwright.async_api import expect
 
 from tests.service.closing.fixtures import deliver, desk, everyone
-from tests.service.web.fixtures import MARKUP, correct_tuesday, wednesday_noon, workspace
+from tests.service.web.fixtures import MARKUP, correct_tuesday, on_indices, wednesday_noon, workspace
 from tests.support.browser import browser_page, cell, panel
 from tests.support.common import free_port
 from tests.support.example import LESS, berlin, trade
@@ -108,6 +108,27 @@ async def test_charts_revisions_downloads_and_operations(tmp_path):
 
         await page.goto(f"{api.service.url}/#/index/GONE")
         await expect(page.locator("#page")).to_have_text("There is no index GONE.")
+
+
+async def test_an_index_on_others_shows_its_exposure_volatility_and_rate(tmp_path):
+    async with wednesday_noon(on_indices(tmp_path)) as api, browser_page(api.service.url) as page:
+        await expect(cell(page, "TARGET", "kind")).to_have_text("Volatility target")
+        await page.get_by_role("link", name="TARGET").click()
+        # ln(1.02) × √252 = 31.44%, and 10 / 31.44 = 31.81%.
+        await expect(panel(page, "Terms")).to_contain_text(
+            "UnderlyingZExposure31.81%Realised volatility31.44%Rate3.6%Target volatility10%"
+        )
+        await page.get_by_role("link", name="SHORT").click()
+        await expect(panel(page, "Terms")).to_contain_text(
+            "Exposure−200.00%Rate3.6%InterestON, ACT/360Cost of shorting1.8% a year"
+        )
+        await page.get_by_role("link", name="HEDGED").click()
+        await expect(panel(page, "Terms")).to_contain_text("Hedge ratio50%")
+        await expect(panel(page, "Members")).to_contain_text("USD forward")
+        await page.get_by_role("link", name="BLEND").click()
+        await panel(page, "Members").get_by_role("link", name="CASH").click()
+        await expect(panel(page, "Terms")).to_contain_text("FormulaCashRate3.6%")
+        await expect(panel(page, "Members")).to_contain_text("A cash index has none.")
 
 
 async def test_a_long_list_by_keyboard_on_a_phone(tmp_path):

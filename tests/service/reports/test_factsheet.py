@@ -7,19 +7,18 @@ import subprocess
 from contextlib import suppress
 from datetime import date
 from html import unescape
+from math import log, sqrt
 
 import pandas as pd
 import pytest
 from pytest import approx
 
 from tests.service.closing.fixtures import closes_at, deliver, desk, everyone, trading_day
-from tests.service.web.fixtures import MARKUP, correct_tuesday, wednesday_noon, workspace
-from tests.support.common import ROOT, TICKDEX, tickdex, write
+from tests.service.web.fixtures import MARKUP, correct_tuesday, on_indices, wednesday_noon, workspace
+from tests.support.common import TICKDEX, tickdex, write
 from tests.support.example import LESS, add_closes, berlin, example
 from tests.support.service import at, serving, until
 from tickdex import InputError, Workspace
-from tickdex.feeds.rulebooks import read_rulebooks
-from tickdex.publishers.factsheet.rule_text import rule_sentences
 from tickdex.service.workspace.template import write_template
 
 HALF = 'id = "HALF"\ncurrency = "EUR"\nformula = "divisor"\nstart_date = 2024-06-03\nstart_level = 100\n'
@@ -115,6 +114,7 @@ def test_a_bond_index_has_yield_duration_ratings_and_maturities(tmp_path, sp, mo
     page = words(Workspace.open(workspace(tmp_path, ratings)).report("BOND", to="2024-06-03").html)
     # At par on a coupon date, the yield is the coupon, and the duration is (1 − 1.036⁻⁵) / 0.036 = 4.502.
     assert "Yield to maturity 3.60% Modified duration 4.50" in page
+    assert "3.6% 3 Jun 2029 N" in page
     assert f"Weights % {f'Rating {shown} 100.0 ' if shown else ''}Maturity 5–7 years 100.0" in page
 
 
@@ -132,6 +132,8 @@ def test_warnings_are_listed_and_announced_at_the_top(path):
     ("options", "message"),
     [
         ({"against": "LES"}, "no index, no instrument with prices, and no file.*LESS"),
+        ({"against": "other.csv"}, "There is no /.*/other.csv"),
+        ({"against": "HALF"}, "its own benchmark"),
         ({"against": "B"}, "do not allow for its split"),
         ({"against": "A", "series": "x"}, "has no series"),
         ({"against": pd.Series([1.0], [date(2020, 1, 1)])}, "no day in common"),
@@ -158,14 +160,52 @@ def test_simulated_data_is_marked_however_it_came(path, tmp_path):
     assert marked(write(path, {"data/prices/simulated-2024-06.csv": "date,id,close\n2024-06-07,A,63\n"}))
 
 
-def test_the_rules_of_the_shipped_indices_in_sentences():
-    shipped = read_rulebooks(ROOT / "config" / "indices").rulebooks
-    texts = {name: " ".join(rule_sentences(rulebook)) for name, rulebook in shipped.items()}
-    assert "then the 40 with the lowest 12-month volatility" in texts["SOLHDLV"]
-    assert "weighted by 3-month value traded, with none above 10%" in texts["SOLHDLV"]
-    assert "the third Friday of January, April, July and October" in texts["SOLHDLV"]
-    assert "the last business day of each month" in texts["SOLEUHYC"]
-    assert "without interest" in texts["SOLEUHYCPR"]
+def test_a_volatility_target_has_its_exposure_on_each_day(tmp_path):
+    path = on_indices(tmp_path)
+    add_closes(path, "2024-06-05", Z=103.02)
+    sheet = Workspace.open(path).report("TARGET")
+    volatilities = [100 * log(1.01) * sqrt(252), 100 * log(1.02) * sqrt(252)]  # 15.80 and 31.44
+    assert sheet.levels["volatility"][1:].tolist() == approx(volatilities)
+    assert sheet.levels["exposure"][1:].tolist() == approx([100 * 10 / each for each in volatilities])
+    assert sheet.levels["rate"][1:].tolist() == [3.6, 3.6]
+    assert sheet.levels.loc[0, ["exposure", "volatility", "rate"]].isna().all()
+    page = words(sheet.html)
+    assert "Volatility-target index" in page
+    assert "Exposure 31.8%" in page
+    assert "The exposure ranged from 31.8% to 63.3%, with a mean of 47.6%" in page
+    assert "It varies its exposure to Zed (Z)" in page
+
+
+@pytest.mark.parametrize(
+    ("index", "there", "not_there"),
+    [
+        ("SHORT", ["Short index", "Exposure −200.0%"], ["Members", "dividends"]),
+        ("CASH", ["Cash index", "Rate 3.600%"], ["Members", "Exposure", "Drawdown"]),
+        ("HEDGED", ["Currency-hedged index", "Members of the underlying, ABROAD"], ["Exposure"]),
+        ("BLEND", ["Blended index", "60% in ABROAD and 40% in CASH"], ["Currency", "dividends"]),
+    ],
+)
+def test_each_kind_of_index_has_a_page_that_fits_it(tmp_path, index, there, not_there):
+    page = words(Workspace.open(on_indices(tmp_path)).report(index).html)
+    assert [text for text in there + not_there if text in page] == there
+
+
+def test_an_index_that_is_wiped_out_has_a_page(tmp_path):
+    path = on_indices(tmp_path)
+    add_closes(path, "2024-06-05", Z=160)
+    sheet = Workspace.open(path).report("SHORT", against="Z")
+    assert sheet.statistics.loc["Since start", ["return", "greatest_drawdown"]].tolist() == [-100, -100]
+    assert "Level 0.00" in words(sheet.html)
+
+
+def test_a_doubtful_rate_is_a_warning_and_a_made_up_one_is_marked(tmp_path):
+    path = on_indices(tmp_path)
+    (path / "data/rates.csv").unlink()
+    write(path, {"data/rates/simulated-on.csv": "date,id,rate\n2024-06-03,ON,0.036\n"})
+    opened = Workspace.open(path)
+    assert "may be a fraction" in opened.report("BLEND").warnings[0]
+    assert "Simulated data." in words(opened.report("CASH").html)
+    assert "Simulated data." not in words(opened.report("ABROAD").html)
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ import aiohttp
 from jsonschema import Draft202012Validator
 
 from tests.support.common import ROOT
-from tests.support.example import PAIR, berlin, example
+from tests.support.example import HOURS, PAIR, add_closes, berlin, example
 from tests.support.service import serving
 
 MARKUP = "<img src=x onerror=alert(1)>"
@@ -64,6 +64,35 @@ def workspace(tmp_path, files=None):
         """.rstrip(" "),
     }
     return example(tmp_path, more | (files or {}))
+
+
+def on_indices(tmp_path):
+    """One index of each kind that stands on others. All start on Monday 3 June 2024 at 1000.
+
+    Z rose by 1% on Monday and by 2% on Tuesday, and the rate ON is 3.6%, which is 0.01% a day.
+    """
+    head = 'id = "{}"\ncurrency = "EUR"\nformula = "{}"\nstart_date = 2024-06-03\nstart_level = 1000\n{}\n'
+    on_z = '[exposure]\nunderlying = "Z"\nrate = "ON"\n'
+    rules = {
+        "TARGET": ("exposure", on_z + "[exposure.target]\nvolatility = 0.1\nwindows = [1]\nlag = 0"),
+        "SHORT": ("exposure", on_z + "factor = -2\nborrow = 0.018"),
+        "CASH": ("exposure", 'calendar = "weekdays"\n[exposure]\nrate = "ON"'),
+        "ABROAD": ("units", 'members = [{ id = "U", weight = 1 }]'),
+        "HEDGED": ("hedged", '[hedge]\nunderlying = "ABROAD"\nratio = 0.5'),
+        "BLEND": ("units", 'members = [{ id = "ABROAD", weight = 0.6 }, { id = "CASH", weight = 0.4 }]'),
+    }
+    files = {f"indices/{name}.toml": head.format(name, *each) + HOURS for name, each in rules.items()}
+    days = ("2024-05-31", "2024-06-03", "2024-06-04")
+    files |= {
+        "data/instruments.csv": "id,currency,name\nA,EUR,\nB,EUR,\nC,EUR,\nZ,EUR,Zed\nU,USD,\n",
+        "data/rates.csv": "date,id,rate\n" + "".join(f"{day},ON,3.6\n" for day in days),
+        "data/fx.csv": "date,pair,rate\n" + "".join(f"{day},EURUSD,1.25\n" for day in days),
+        "data/forwards.csv": "date,pair,rate\n" + "".join(f"{day},EURUSD,1.25\n" for day in days),
+    }
+    path = workspace(tmp_path, files)
+    for day, z, u in zip(days, (100, 101, 103.02), (50, 50, 51), strict=True):
+        add_closes(path, day, Z=z, U=u)
+    return path
 
 
 def correct_tuesday(path):

@@ -3,16 +3,27 @@
 import asyncio
 import json
 import re
+from decimal import Decimal
+from typing import get_args
 
 import pytest
 from asyncapi3 import AsyncAPI3
 from jsonschema import ValidationError
 from openapi_spec_validator import validate
 
-from tests.service.web.fixtures import ASYNCAPI, OPENAPI, conform, correct_tuesday, wednesday_noon, workspace
+from tests.service.web.fixtures import (
+    ASYNCAPI,
+    OPENAPI,
+    conform,
+    correct_tuesday,
+    on_indices,
+    wednesday_noon,
+    workspace,
+)
 from tests.support.common import ROOT
 from tests.support.example import berlin, shown, trade
 from tests.support.service import Client, at, until
+from tickdex.engine.kinds import Kind
 
 OPERATIONS = {(method, path): item[method] for path, item in OPENAPI["paths"].items() for method in item}
 
@@ -82,6 +93,20 @@ async def test_every_route_is_described_and_answers_as_described(tmp_path):
         (close,) = (await api.post("/api/approve", approval | {"force": True}))["closes"]
         assert (close["index"], close["reason"]) == ("BOND", "no quotes today")
         assert api.succeeded == {operation["operationId"] for operation in OPERATIONS.values()} - {"stream"}
+
+
+async def test_indices_on_indices_answer_as_described(tmp_path):
+    kinds = {"TARGET": "volatility_target", "SHORT": "short", "CASH": "cash", "HEDGED": "hedged"}
+    kinds |= {"BLEND": "blend", "ABROAD": "equity", "LESS": "decrement", "BOND": "bond"}
+    async with wednesday_noon(on_indices(tmp_path)) as api:
+        trade(api.service, Z=104, U=52)
+        await until(lambda: len(list(tmp_path.glob("ws/state/eod/*/*-closing.csv"))) == 9)
+        for index, kind in kinds.items():
+            assert (await api.get(f"/api/indices/{index}"))["kind"] == kind
+            for route in (route for method, route in OPERATIONS if method == "get" and "{id}/" in route):
+                await api.get(route.format(id=index, kind="closing"))
+        assert (await api.get("/api/indices/SHORT"))["figures"] == {"exposure": -2, "rate": Decimal("3.6")}
+    assert {*OPENAPI["components"]["schemas"]["Kind"]["enum"]} == {*get_args(Kind), None}
 
 
 async def test_every_topic_is_described_and_carries_what_is_described(tmp_path):
