@@ -5,14 +5,18 @@ Importing this module imports both libraries.
 """
 
 import asyncio
-from collections.abc import Awaitable
+import io
+from collections.abc import Awaitable, Callable, Collection
+from itertools import islice
 from typing import Any, TypeVar
 
 import aiomqtt
 import paho.mqtt.client as paho
 
 _T = TypeVar("_T")
-_MAX_UNWRITTEN = 128 << 10  # bytes that may be queued for the socket before `publish` waits
+MAX_IN_FLIGHT = 250  # messages that await the broker's acknowledgement at once
+_PING_EVERY = 512 << 10  # bytes
+_READ_SIZE = 16 << 10  # bytes; the packets of one read are handled without a pause
 
 
 def paho_client(client: aiomqtt.Client) -> paho.Client:
@@ -35,50 +39,71 @@ def is_ping_unanswered(client: aiomqtt.Client) -> bool:
 
 
 class BatchingClient(aiomqtt.Client):
-    """An aiomqtt client that publishes levels faster, and never loses a cancellation."""
+    """An aiomqtt client that writes and reads many packets at once, and never loses a cancellation.
 
-    _unwritten = 0  # bytes
-    _batch: Any = None  # the entry in paho's outgoing queue that messages are being appended to
+    paho would make several objects and system calls for each.
+    """
 
-    async def publish(
-        self,
-        /,
-        topic: str,
-        payload: Any = None,
-        qos: int = 0,
-        retain: bool = False,
-        *more: Any,
-        **options: Any,
-    ) -> None:
-        """Queue a QoS 0 message without waiting. Those of one event loop iteration share one socket write.
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self._since_ping = 0  # bytes
+        self._unacknowledged: set[int] = set()
+        self._received = io.BytesIO()
+        self._has_read = asyncio.Event()
+        inner: Any = self._client
+        self._paho_recv, inner._sock_recv = inner._sock_recv, self._buffered_recv
+        self._paho_read, inner.loop_read = inner.loop_read, self._read_all
+        self._paho_acknowledge, inner._handle_pubackcomp = inner._handle_pubackcomp, self._acknowledge
 
-        paho would make a system call and several objects for each message.
-        """
-        if qos or more or options or not isinstance(payload, bytes) or self._unwritten > _MAX_UNWRITTEN:
-            await super().publish(topic, payload, qos, retain, *more, **options)
-            self._unwritten = 0
-            return
+    async def send(self, packets: bytes) -> None:
+        """Write whole packets. It does not wait for them, but `keep_pace` does."""
         if self._client.socket() is None:
             raise aiomqtt.MqttError("Could not publish message: the connection is lost")
-        packet, queue = _publish_packet(topic.encode(), payload, retain), self._client._out_packet
-        if not (queue and queue[-1] is self._batch):
-            self._batch = {"command": 0, "pos": 0, "to_process": 0, "packet": bytearray()}
-            queue.append(self._batch)
-            self._loop.call_soon(self._flush)
-        self._batch["packet"] += packet
-        self._batch["to_process"] += len(packet)
-        self._unwritten += len(packet)
-        # The socket is full. TLS must retry a write with the same bytes, so this batch may not grow.
-        if self._client._registered_write:
-            self._batch = None
-
-    def _flush(self) -> None:
+        entry: Any = {"command": 0, "pos": 0, "to_process": len(packets), "packet": packets}
+        self._client._out_packet.append(entry)
+        self._since_ping += len(packets)
         # If aiomqtt is already waiting for the socket to be writable, it must do the write and end that wait.
         if not self._client._registered_write:
-            self._batch = None
             self._client.loop_write()
-            if not self._client.want_write():
-                self._unwritten = 0
+
+    async def keep_pace(self) -> None:
+        """Wait if the broker is far behind. The sockets would hold megabytes of levels that grow old."""
+        if self._since_ping > _PING_EVERY:
+            await self._read_until(lambda: not is_ping_unanswered(self))
+            self._since_ping = 0
+            send_ping(self)
+
+    async def publish_all(self, messages: Collection[tuple[str, bytes]]) -> None:
+        """Publish retained messages at QoS 1, and return once the broker has acknowledged them all."""
+        rest = iter(messages)
+        while numbered := {self._client._mid_generate(): each for each in islice(rest, MAX_IN_FLIGHT)}:
+            self._unacknowledged.update(numbered)
+            await self.send(b"".join([retained_packet(*each, number) for number, each in numbered.items()]))
+            await self._read_until(lambda: not self._unacknowledged)
+
+    async def _read_until(self, condition: Callable[[], bool]) -> None:
+        while not condition():
+            self._has_read.clear()
+            await self._wait_for(self._has_read.wait(), None)
+
+    def _buffered_recv(self, size: int) -> bytes:
+        if data := self._received.read(size):
+            return data
+        self._received = io.BytesIO(self._paho_recv(max(size, _READ_SIZE)))
+        return self._received.read(size)
+
+    def _read_all(self) -> Any:
+        """The socket will not call again for what is already in the buffer."""
+        while not (outcome := self._paho_read()) and self._received.tell() < len(self._received.getvalue()):
+            pass
+        self._has_read.set()
+        return outcome
+
+    def _acknowledge(self, kind: str) -> Any:
+        if (number := int.from_bytes(self._client._in_packet["packet"][:2])) not in self._unacknowledged:
+            return self._paho_acknowledge(kind)
+        self._unacknowledged.remove(number)
+        return paho.MQTT_ERR_SUCCESS
 
     async def _wait_for(self, fut: Awaitable[_T], timeout: float | None) -> _T:
         """aiomqtt uses `wait_for`, which in Python 3.11 loses a cancellation that comes with the result."""
@@ -89,10 +114,12 @@ class BatchingClient(aiomqtt.Client):
             raise aiomqtt.MqttError("Operation timed out") from None
 
 
-def _publish_packet(topic: bytes, payload: bytes, retain: bool) -> bytes:
-    """PUBLISH at QoS 0: MQTT 3.1.1, section 3.3."""
-    header, length = [0x30 | retain], 2 + len(topic) + len(payload)
+def retained_packet(topic: str, payload: bytes, number: int = 0) -> bytes:
+    """PUBLISH, by section 3.3 of MQTT 3.1.1: at QoS 1 if it has a number, or else at QoS 0."""
+    name = topic.encode()
+    body = b"".join((len(name).to_bytes(2), name, number.to_bytes(2) if number else b"", payload))
+    header, length = [0x33 if number else 0x31], len(body)
     while length > 127:
         header.append(length & 127 | 128)
         length >>= 7
-    return bytes((*header, length, len(topic) >> 8, len(topic) & 255)) + topic + payload
+    return bytes((*header, length)) + body

@@ -10,18 +10,17 @@ from typing import Any, Protocol
 import aiomqtt
 import orjson
 
+from tickdex.common.mqtt_internals import MAX_IN_FLIGHT, BatchingClient
 from tickdex.common.tasks import first_of
 from tickdex.common.topics import Topics
 from tickdex.publishers.level_cache import LevelCache, Subscription
+from tickdex.publishers.level_packets import LevelPackets
 from tickdex.publishers.mqtt_echo import Echo, MayWrite, Unheard
 
 log = logging.getLogger(__name__)
 
-# Closes that may await the broker's acknowledgement at once. More would delay ticks on the event loop.
-_MAX_IN_FLIGHT = 24
-_CLOSES_PER_TRANSACTION = 4 * _MAX_IN_FLIGHT
 # Under full load, the event loop alternates between a batch of ticks and this many levels.
-_LEVELS_PER_BATCH = 320
+_LEVELS_PER_BATCH = 1536
 _RECONNECT_DELAYS = (0.1, 0.25, 0.5, 1.0, 2.0)
 _REFUSED_DELAYS = (0.5, 2.0, 10.0, 60.0)  # before it connects again, to see if the broker's ACL has changed
 _SUSPECT_AFTER = 2  # connections that fail in a row
@@ -41,7 +40,7 @@ class Outbox(Protocol):
 class MqttPublisher:
     def __init__(
         self,
-        connect: Callable[[aiomqtt.Will], aiomqtt.Client],
+        connect: Callable[[aiomqtt.Will], BatchingClient],
         level_cache: LevelCache,
         outbox: Outbox,
         observe_delay: Callable[[float], None],
@@ -152,7 +151,7 @@ class MqttPublisher:
             await asyncio.sleep(0.01)
 
     async def _keep_online(
-        self, client: aiomqtt.Client, echo: Echo, closes_arrive: asyncio.Event, level_topics: list[str]
+        self, client: BatchingClient, echo: Echo, closes_arrive: asyncio.Event, level_topics: list[str]
     ) -> None:
         """Say "online" once messages arrive, and again if another node's last will replaces it."""
         await echo.confirm(*level_topics)
@@ -169,30 +168,34 @@ class MqttPublisher:
             self.connected, self.refused, self._refusals = True, None, 0
             await echo.offline.wait()
 
-    async def _go_offline(self, client: aiomqtt.Client, topic: str) -> None:
+    async def _go_offline(self, client: BatchingClient, topic: str) -> None:
         """Levels go on meanwhile. Closes stay in the outbox."""
         self._note_refusal(topic)
         await client.publish(self._topics.status, "offline", qos=1, retain=True)
         await asyncio.sleep(_REFUSED_DELAYS[min(self._refusals, len(_REFUSED_DELAYS)) - 1])
         raise aiomqtt.MqttError(f"nothing arrives on {topic}")
 
-    async def _publish_levels(self, client: aiomqtt.Client, subscription: Subscription) -> None:
+    async def _publish_levels(self, client: BatchingClient, subscription: Subscription) -> None:
+        level_cache = self._level_cache
+        packets = LevelPackets(level_cache.listings, self._topics, level_cache.simulated)
         while True:
-            messages = self._level_cache.messages(await subscription.take(_LEVELS_PER_BATCH))
-            for message in messages:
-                await client.publish(*self._topic_and_payload("level", message), retain=True)
-            self.published += len(messages)
+            await client.keep_pace()
+            levels = await subscription.take(_LEVELS_PER_BATCH)
+            if packets.listings is not level_cache.listings:
+                packets = LevelPackets(level_cache.listings, self._topics, level_cache.simulated)
+            await client.send(packets.of(levels))
+            self.published += len(levels)
             if (delay := subscription.delay()) is not None:
                 self._observe_delay(delay)
             if not subscription.idle:
                 await asyncio.sleep(0)
 
-    async def _publish_closes(self, client: aiomqtt.Client, echo: Echo, arrive: asyncio.Event) -> None:
+    async def _publish_closes(self, client: BatchingClient, echo: Echo, arrive: asyncio.Event) -> None:
         async def send(closes: Iterable[dict[str, Any]]) -> None:
             rest = (self._topic_and_payload("close", close) for close in closes)
-            while messages := list(islice(rest, _CLOSES_PER_TRANSACTION)):
+            while messages := list(islice(rest, MAX_IN_FLIGHT)):
                 echo.expect(messages)
-                await _publish_acknowledged(client, messages)
+                await client.publish_all(messages)
                 await echo.confirm(*dict(messages))
                 arrive.set()
 
@@ -205,14 +208,12 @@ class MqttPublisher:
             self._wakeup.clear()
             await self._empty_outbox(send)
             unsent, self._unsent = self._unsent, {}
-            await _publish_acknowledged(client, unsent.items())
+            await client.publish_all(unsent.items())
             await self._wakeup.wait()
 
     async def _empty_outbox(self, send: Callable[[Iterable[dict[str, Any]]], Awaitable[None]]) -> set[str]:
         sent, last = set(), 0
-        while closes := [
-            (n, close) for n, close in await self._outbox.waiting(_CLOSES_PER_TRANSACTION) if n > last
-        ]:
+        while closes := [(n, close) for n, close in await self._outbox.waiting(MAX_IN_FLIGHT) if n > last]:
             await send(close for _, close in closes)
             await self._outbox.acknowledge(last := closes[-1][0])
             sent |= {close["index"] for _, close in closes}
@@ -220,12 +221,3 @@ class MqttPublisher:
 
     def _topic_and_payload(self, kind: str, message: dict[str, Any]) -> tuple[str, bytes]:
         return self._topics.of_index(message["index"], kind), orjson.dumps(message)
-
-
-async def _publish_acknowledged(client: aiomqtt.Client, messages: Iterable[tuple[str, bytes]]) -> None:
-    """Publish at QoS 1, and return once the broker has acknowledged every message."""
-    rest = iter(messages)
-    while sends := [client.publish(*each, qos=1, retain=True) for each in islice(rest, _MAX_IN_FLIGHT)]:
-        for outcome in await asyncio.gather(*sends, return_exceptions=True):
-            if outcome is not None:
-                raise outcome

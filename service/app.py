@@ -24,6 +24,7 @@ from tickdex.feeds.sources import Feeds
 from tickdex.feeds.sources.context import FeedContext
 from tickdex.publishers.health import Alert
 from tickdex.publishers.level_cache import LevelCache
+from tickdex.publishers.level_packets import LevelPackets
 from tickdex.publishers.metrics import Metrics
 from tickdex.publishers.mqtt import MqttPublisher
 from tickdex.publishers.plugins import PublisherHost, parse_publishers
@@ -243,5 +244,5 @@ class Service:
 
 
 def _warm_up() -> None:
-    for warm_up in (decoding.warm_up, TickFilter.warm_up, LevelCache.warm_up, Staleness.warm_up):
-        warm_up()
+    for part in (decoding, TickFilter, LevelCache, LevelPackets, Staleness):
+        part.warm_up()

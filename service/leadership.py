@@ -12,6 +12,7 @@ from contextlib import AsyncExitStack
 import aiomqtt
 from prometheus_client.core import Metric
 
+from tickdex.common.mqtt_internals import BatchingClient
 from tickdex.common.tasks import Job
 from tickdex.feeds.sources import Feeds
 from tickdex.publishers.health import Alert
@@ -42,7 +43,7 @@ class Leadership(ABC):
         """Whether this node sends levels. A new leader first catches up."""
         return True
 
-    def connect(self, will: aiomqtt.Will) -> aiomqtt.Client:
+    def connect(self, will: aiomqtt.Will) -> BatchingClient:
         """A client to publish through."""
         return self.broker.client(will)
 

@@ -11,6 +11,7 @@ import aiomqtt
 import numpy as np
 from prometheus_client.core import Metric
 
+from tickdex.common.mqtt_internals import BatchingClient
 from tickdex.common.tasks import Job, first_of
 from tickdex.feeds.sources import Feeds
 from tickdex.publishers.health import Alert
@@ -63,7 +64,7 @@ class ShardLeadership(Leadership):
     def publishing(self) -> bool:
         return self.node.publishing
 
-    def connect(self, will: aiomqtt.Will) -> aiomqtt.Client:
+    def connect(self, will: aiomqtt.Will) -> BatchingClient:
         self.outbox.reset()
         return fenced(self.broker.next_client(will), self.node.lease)
 

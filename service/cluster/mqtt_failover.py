@@ -3,6 +3,7 @@
 import asyncio
 import socket
 from collections import deque
+from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 from time import monotonic
@@ -12,7 +13,13 @@ import aiomqtt
 from msgspec.structs import replace
 from paho.mqtt.enums import MQTTErrorCode
 
-from tickdex.common.mqtt_internals import ignore_disconnect_error, is_ping_unanswered, paho_client, send_ping
+from tickdex.common.mqtt_internals import (
+    BatchingClient,
+    ignore_disconnect_error,
+    is_ping_unanswered,
+    paho_client,
+    send_ping,
+)
 from tickdex.service.cluster.lease import Lease
 from tickdex.service.mqtt.connection import MqttConnector
 from tickdex.service.workspace.settings import Settings
@@ -34,15 +41,15 @@ class FailoverConnector(MqttConnector):
         self._connectors = deque(MqttConnector(one, workspace) for one in each)
         self._failures = 0
         self._unconfirmed = False  # no publish has succeeded yet on the last client
-        self._last_client: aiomqtt.Client | None = None
+        self._last_client: BatchingClient | None = None
 
-    def client(self, will: aiomqtt.Will | None = None, name: str = "", clean: bool = True) -> aiomqtt.Client:
+    def client(self, will: aiomqtt.Will | None = None, name: str = "", clean: bool = True) -> BatchingClient:
         return self._connectors[0].client(will, name, clean)
 
     async def may_write(self, topic: str, payload: bytes) -> bool | None:
         return await self._connectors[0].may_write(topic, payload)
 
-    def next_client(self, will: aiomqtt.Will | None = None) -> aiomqtt.Client:
+    def next_client(self, will: aiomqtt.Will | None = None) -> BatchingClient:
         """A new client. It uses the next server if the previous client never had a message acknowledged."""
         if self._last_client:
             paho_client(self._last_client).disconnect()  # an attempt that timed out has left its socket open
@@ -51,7 +58,7 @@ class FailoverConnector(MqttConnector):
         self.address, client = self._connectors[0].address, self.client(will)
         self._last_client = client
         ignore_disconnect_error(client)
-        usual_timeout, publish = client.timeout, client.publish
+        usual_timeout, publish, publish_all = client.timeout, client.publish, client.publish_all
         client.timeout = _SHORT_TIMEOUT if self._failures < _SHORT_TIMEOUT_ATTEMPTS else usual_timeout
 
         async def confirming_publish(*message: Any, **options: Any) -> None:
@@ -61,7 +68,12 @@ class FailoverConnector(MqttConnector):
             if options.get("qos"):
                 self._unconfirmed, client.timeout = False, usual_timeout
 
-        client.publish = confirming_publish  # type: ignore[method-assign]
+        async def confirming_publish_all(messages: Collection[tuple[str, bytes]]) -> None:
+            await publish_all(messages)
+            if messages:
+                self._unconfirmed, client.timeout = False, usual_timeout
+
+        client.publish, client.publish_all = confirming_publish, confirming_publish_all  # type: ignore[method-assign]
         return client
 
     async def keep_warm(self) -> None:
@@ -84,7 +96,7 @@ class _PingThrottle:
     socket, and could reach subscribers after the newer levels of the next leader.
     """
 
-    def __init__(self, client: aiomqtt.Client) -> None:
+    def __init__(self, client: BatchingClient) -> None:
         self._client = client
         self._pinged = 0.0
 
@@ -101,20 +113,26 @@ class _PingThrottle:
             send_ping(client)
 
 
-def fenced(client: aiomqtt.Client, lease: Lease) -> aiomqtt.Client:
+def fenced(client: BatchingClient, lease: Lease) -> BatchingClient:
     """Make `client` check the lease when it queues a message, and again when it writes to the socket."""
-    paho, publish = paho_client(client), client.publish
+    paho, publish, send = paho_client(client), client.publish, client.send
     write, throttle, queued = paho.loop_write, _PingThrottle(client), False
 
-    async def checked_publish(topic: str, payload: Any = None, *more: Any, **options: Any) -> None:
+    async def until_allowed() -> None:
         nonlocal queued
-        if payload == "offline":
-            if not (lease.held or lease.cut_off):
-                return
-        else:
-            await throttle.wait()
-            await lease.until(held=True)
-            queued = True
+        await throttle.wait()
+        await lease.until(held=True)
+        queued = True
+
+    async def checked_send(packets: bytes) -> None:
+        await until_allowed()
+        await send(packets)
+
+    async def checked_publish(topic: str, payload: Any = None, *more: Any, **options: Any) -> None:
+        if payload != "offline":
+            await until_allowed()
+        elif not (lease.held or lease.cut_off):
+            return
         await publish(topic, payload, *more, **options)
 
     def checked_write() -> MQTTErrorCode:
@@ -126,5 +144,5 @@ def fenced(client: aiomqtt.Client, lease: Lease) -> aiomqtt.Client:
         queued = queued and paho.want_write()
         return outcome
 
-    client.publish, paho.loop_write = checked_publish, checked_write  # type: ignore[method-assign]
+    client.publish, client.send, paho.loop_write = checked_publish, checked_send, checked_write  # type: ignore[method-assign]
     return client

@@ -40,7 +40,7 @@ class MqttConnector:
             self.username, self.password = "engine", secrets.token_hex(24)
         self._tls = tls_context(broker, workspace) if secure else None
 
-    def client(self, will: aiomqtt.Will | None = None, name: str = "", clean: bool = True) -> aiomqtt.Client:
+    def client(self, will: aiomqtt.Will | None = None, name: str = "", clean: bool = True) -> BatchingClient:
         return self._client(will=will, identifier=name or _new_name(), clean_session=clean)
 
     async def may_write(self, topic: str, payload: bytes) -> bool | None:
@@ -60,7 +60,7 @@ class MqttConnector:
                 await client.publish(topic, payload, qos=1)
         return any(allowed) if allowed else None
 
-    def _client(self, **options: Any) -> aiomqtt.Client:
+    def _client(self, **options: Any) -> BatchingClient:
         return BatchingClient(
             *self.address,
             username=self.username,

@@ -22,6 +22,7 @@ from tickdex.common.mqtt_internals import (
     ignore_disconnect_error,
     is_ping_unanswered,
     paho_client,
+    retained_packet,
     send_ping,
 )
 
@@ -31,12 +32,15 @@ INTERNALS = ROOT / "common" / "mqtt_internals.py"
 RELIED_ON = [
     "_client",
     "_disconnected",
-    "_loop",
     "_wait_for",
+    "_client._handle_pubackcomp",
+    "_client._in_packet",
+    "_client._mid_generate",
     "_client._out_packet",
     "_client._ping_t",
     "_client._registered_write",
     "_client._send_pingreq",
+    "_client._sock_recv",
 ]
 
 
@@ -69,7 +73,7 @@ async def test_the_attribute_exists(attribute):
 async def test_batching_client_overrides_wait_for_and_hides_nothing_else():
     with relying_on("_wait_for"):
         assert list(inspect.signature(aiomqtt.Client._wait_for).parameters) == ["self", "fut", "timeout"]
-    for name in set(vars(BatchingClient)) - {"publish", "_wait_for"}:
+    for name in set(vars(BatchingClient)) - {"_wait_for"}:
         with relying_on(name):
             assert name.startswith("__") or not hasattr(aiomqtt.Client("127.0.0.1"), name)
 
@@ -130,14 +134,12 @@ async def test_a_ping_is_unanswered_until_the_broker_replies(port):
 
 
 @pytest.mark.slow
-async def test_batched_messages_leave_in_one_write_and_arrive_in_order(port):
+async def test_packets_that_are_written_together_arrive_in_order(port):
     # The packet's length takes one, two and three bytes.
     payloads = [b"a", b"b" * 200, b"c" * 20_000]
     with Client(port, ["a"]) as subscriber, relying_on("_client._out_packet"):
         async with new_client(port) as client:
-            for payload in payloads:
-                await client.publish("a", payload, retain=True)
-            assert len(paho_client(client)._out_packet) == 1
+            await client.send(b"".join(retained_packet("a", payload) for payload in payloads))
             await until(lambda: len(subscriber.messages) == 3, 10)
         assert [message.payload for message in subscriber.messages] == payloads
         with Client(port, ["a"]) as latecomer:
@@ -153,13 +155,40 @@ async def test_a_full_socket_is_noticed_and_loses_nothing(port):
             assert not paho._registered_write
             with pytest.MonkeyPatch.context() as patch:
                 patch.setattr(paho, "_sock_send", refuse_to_send)
-                await client.publish("a", payloads[0])
+                await client.send(retained_packet("a", payloads[0]))
                 await until(lambda: paho._registered_write, 10)
                 for payload in payloads[1:]:
-                    await client.publish("a", payload)
+                    await client.send(retained_packet("a", payload))
             await until(lambda: len(subscriber.messages) == 3, 10)
             assert not paho._registered_write
         assert [message.payload for message in subscriber.messages] == payloads
+
+
+@pytest.mark.slow
+async def test_publish_all_returns_once_the_broker_has_every_message(port):
+    messages = [(f"a/{number}", b"%d" % number) for number in range(600)]
+    with relying_on("_client._handle_pubackcomp"):
+        async with new_client(port) as client:
+            await asyncio.gather(client.publish_all(messages), client.publish("b", b"paho's own", qos=1))
+            with Client(port, ["a/+"]) as latecomer:
+                await until(lambda: len(latecomer.messages) == 600, 10)
+    assert {message.topic: message.payload for message in latecomer.messages} == dict(messages)
+
+
+@pytest.mark.slow
+async def test_a_broker_that_reads_nothing_holds_up_levels_and_acknowledges_no_close(port):
+    async with new_client(port) as client:
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(paho_client(client), "_sock_send", refuse_to_send)
+            patch.setattr(client, "timeout", 0.05)
+            with pytest.raises(aiomqtt.MqttError, match="timed out"):
+                await client.publish_all([("a", b"1")])
+            await client.send(packet := retained_packet("a", bytes(600_000)))
+            await client.keep_pace()
+            await client.send(packet)
+            with pytest.raises(aiomqtt.MqttError, match="timed out"):
+                await client.keep_pace()
+        await client.keep_pace()
 
 
 def refuse_to_send(data):
