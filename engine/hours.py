@@ -6,7 +6,7 @@ from typing import Any
 from tickdex.engine import times
 from tickdex.engine.calendars import Calendar
 from tickdex.engine.schema import BadKey, Section
-from tickdex.engine.times import DayEnd, Zone, local_instant
+from tickdex.engine.times import NEVER, DayEnd, Zone, local_instant
 
 _MIDNIGHT = "24:00"
 _ONE_DAY = timedelta(1)
@@ -68,6 +68,11 @@ class Hours(Section, frozen=True):
         return local_instant(day - _ONE_DAY * on_the_eve, self.timezone, self.opens)
 
     def end_of(self, day: date, calendar: Calendar) -> int:
+        usual = local_instant(day + _ONE_DAY * (self.close == _MIDNIGHT), self.timezone, self.closes)
+        return min(usual, self.early_end_of(day, calendar))
+
+    def early_end_of(self, day: date, calendar: Calendar) -> int:
+        """`NEVER` on a day that is not cut short."""
         if self.early_close and calendar.kind(day) == "half":
             return local_instant(day, self.timezone, times.time_of_day(self.early_close) or time.min)
-        return local_instant(day + _ONE_DAY * (self.close == _MIDNIGHT), self.timezone, self.closes)
+        return NEVER

@@ -16,6 +16,7 @@ from tickdex.engine.fx import Fixings
 from tickdex.engine.numbers import exactly
 from tickdex.engine.series import Series
 from tickdex.engine.table_faults import TableFault
+from tickdex.engine.times import NEVER
 
 # An attribute column is numbers, dates or true/false if all of its cells are; otherwise it is text.
 Attribute: TypeAlias = str | float | bool | date
@@ -130,6 +131,11 @@ class Market:
     def exchange_of(self, name: str) -> Calendar | None:
         """The calendar of an instrument's exchange, if it names one that is known."""
         return self.calendars.get(self._exchanges.get(name))
+
+    def last_trade_time(self, name: str, day: date, early_end: int) -> int:
+        """On a day that an index cuts short, later trades than this are after hours and make no close."""
+        exchange = self.exchange_of(name) if early_end < NEVER else None
+        return max(early_end, (exchange and exchange.closing_time(day)) or 0)
 
     def exchanges_of(self, names: Iterable[str]) -> list[Calendar | None]:
         codes = list(map(self._exchanges.get, names))

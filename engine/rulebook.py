@@ -17,6 +17,7 @@ from tickdex.engine.market import Composition, Market
 from tickdex.engine.numbers import ZERO
 from tickdex.engine.review_rules import Schedule, Selection, Weighting, check_review
 from tickdex.engine.schema import BadKey, Section
+from tickdex.engine.times import NEVER
 
 Places = Annotated[int, msgspec.Meta(ge=0, le=12)]
 
@@ -169,6 +170,10 @@ class Rulebook(Section, frozen=True, kw_only=True, dict=True):
                 Composition.of_weights(weights)
         except InputError as error:
             raise BadKey(("members",), error.cause, error.remedy) from None
+
+    def early_end(self, day: date, market: Market) -> int:
+        """When its hours end on a half day, and `NEVER` on any other."""
+        return self.hours.early_end_of(day, market.calendars[self.calendar]) if self.hours else NEVER
 
     def supplied(self, market: Market) -> Mapping[date, Composition]:
         """Its compositions in the table. One of its own takes the place of a shared one of that day."""

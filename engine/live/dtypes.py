@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from tickdex.engine.numbers import Ints, rounded
 from tickdex.engine.ticks import Symbols
-from tickdex.engine.times import Zone, iso, local_instant
+from tickdex.engine.times import NEVER, Zone, iso, local_instant
 
 Rows: TypeAlias = NDArray[Any]
 # By index and day, as published live: the decimal places, then open, high and low as scaled integers.
@@ -106,14 +106,14 @@ class Screened(NamedTuple):
     def counted(self) -> "Screened":
         return self.take(self.ticks["verdict"] <= Verdict.OVERRIDE)
 
-    def last_prices(self, symbols: Symbols, day: date, zone: Zone) -> dict[str, float]:
-        """Each instrument's last accepted price of a local day."""
+    def last_prices(self, symbols: Symbols, day: date, zone: Zone, until: int = NEVER) -> dict[str, float]:
+        """Each instrument's last accepted price of a local day, up to `until`."""
         ticks, start, end = (
             self.counted().ticks,
             local_instant(day, zone),
             local_instant(day + timedelta(1), zone),
         )
-        ticks = ticks[(ticks["time"] >= start) & (ticks["time"] < end)]
+        ticks = ticks[(ticks["time"] >= start) & (ticks["time"] < min(end, until + 1))]
         last = np.zeros(len(symbols))
         last[ticks["slot"]] = ticks["price"]
         return {symbols.names[slot]: float(last[slot]) for slot in np.flatnonzero(last)}

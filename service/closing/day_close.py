@@ -130,7 +130,8 @@ class DayCloser:
         for until in (
             ((NEVER,) if self.request else (deadline, NEVER)) if opening and coverage.lacking else ()
         ):
-            coverage.fall_back(self.trades.last_prices(day, zone_of(rulebook, self._settings), until))
+            zone, early_end = zone_of(rulebook, self._settings), rulebook.early_end(day, formula.market)
+            coverage.fall_back(self.trades.last_prices(day, zone, until, early_end))
             if not coverage.is_blank:
                 break
         if formula.follows_underlying and coverage.lacking and not coverage.last_trades:

@@ -39,17 +39,22 @@ class DayTrades:
 
     def figures(self, market: Market, tolerance: float) -> Callable[[date, Zone], DayFigures]:
         """A market's figures beside these trades, by day and the index's time zone."""
-        return cache(lambda day, zone: DayFigures(market, day, self.ranges(day, zone, NEVER), tolerance))
+        return cache(
+            lambda day, zone: DayFigures(market, day, self.ranges(day, zone, NEVER, NEVER), tolerance)
+        )
 
-    def _last_prices(self, day: date, own_zone: Zone, until: int = NEVER) -> Mapping[str, float]:
+    def _last_prices(
+        self, day: date, own_zone: Zone, until: int = NEVER, early_end: int = NEVER
+    ) -> Mapping[str, float]:
         """Never a tick that was held and not confirmed."""
-        return {name: each.last for name, each in self.ranges(day, own_zone, until).items() if each.last}
+        ranges = self.ranges(day, own_zone, until, early_end)
+        return {name: each.last for name, each in ranges.items() if each.last}
 
-    def _ranges(self, day: date, own_zone: Zone, until: int) -> Mapping[str, TradeRange]:
+    def _ranges(self, day: date, own_zone: Zone, until: int, early_end: int) -> Mapping[str, TradeRange]:
         """Of the ticks that had arrived by `until`."""
         symbols, totals = Symbols(), np.empty(0, _TOTALS)
         for screened in paced(self._batches(day, symbols, until)):
-            blank = [self._blank(name, day, own_zone) for name in symbols.names[len(totals) :]]
+            blank = [self._blank(name, day, own_zone, early_end) for name in symbols.names[len(totals) :]]
             totals = np.concatenate([totals, np.array(blank, _TOTALS)]) if blank else totals
             ticks = screened.counted().ticks
             slots, times = ticks["slot"], ticks["time"]
@@ -73,10 +78,13 @@ class DayTrades:
                 )
         return found
 
-    def _blank(self, name: str, day: date, own_zone: Zone) -> tuple[object, ...]:
+    def _blank(self, name: str, day: date, own_zone: Zone, early_end: int) -> tuple[object, ...]:
         exchange = self._market.exchange_of(name)
         zone = member_zone(own_zone, exchange.timezone if exchange else None)
-        return local_instant(day, zone), local_instant(day + timedelta(1), zone), 0.0, np.inf
+        end = min(
+            local_instant(day + timedelta(1), zone), self._market.last_trade_time(name, day, early_end) + 1
+        )
+        return local_instant(day, zone), end, 0.0, np.inf
 
     def _batches(self, day: date, symbols: Symbols, until: int) -> Iterator[Screened]:
         files = extents(self._journal, day - timedelta(2), day + timedelta(2))

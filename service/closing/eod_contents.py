@@ -12,7 +12,19 @@ from tickdex.publishers.eod_csv import composition_files
 Row = dict[str, Cell]
 
 ACTIONS_AHEAD = timedelta(days=30)
-ACTION_COLUMNS = ("date", "id", "type", "amount", "currency", "new", "old", "price", "other", "treatment")
+ACTION_COLUMNS = (
+    "date",
+    "id",
+    "type",
+    "amount",
+    "currency",
+    "new",
+    "old",
+    "price",
+    "other",
+    "treatment",
+    "withholding",
+)
 # A supplied composition has no selection day, so it is announced this long before it applies.
 _NOTICE = timedelta(days=7)
 

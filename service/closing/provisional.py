@@ -16,6 +16,7 @@ from tickdex.engine.formulas.registry import formula_class
 from tickdex.engine.fx import Fixings
 from tickdex.engine.history import Backtest, Day
 from tickdex.engine.market import Market
+from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.series import Series
 from tickdex.engine.times import NEVER, local_date
 from tickdex.service.closing.day_trades import DayTrades
@@ -100,11 +101,16 @@ class ProvisionalRolls:
             for ancestor in workspace.dependencies.ancestors(name):
                 last_days[ancestor] = max(last_days.get(ancestor, date.min), days[name])
         openings, problems, figures = {}, {}, trades.figures(market, settings.tolerance)
+
+        def last_trades(rulebook: Rulebook, day: date) -> LastTrades:
+            return trades.last_prices(
+                day, zone_of(rulebook, settings), NEVER, rulebook.early_end(day, market)
+            )
+
         for name, state in paced(states.items()):
-            zone = zone_of(state.rulebook, settings)
+            zone, traded = zone_of(state.rulebook, settings), partial(last_trades, state.rulebook)
             try:
-                last_trades = partial(lambda zone, day: trades.last_prices(day, zone, NEVER), zone)
-                for day in _unclosed_days(backtest, state, last_days[name] - timedelta(1), last_trades):
+                for day in _unclosed_days(backtest, state, last_days[name] - timedelta(1), traded):
                     required = day.formula.required_prices(day.opening) if day.opening else ()
                     check = CloseCheck(
                         day.formula, day.opening, day.close, required, figures(day.close.day, zone)

@@ -89,7 +89,7 @@ class FileReplay:
         wanted = self._wanted(cache(lambda zone: dates_of(ticks.times, zone)))
 
         guarded = cache(lambda: self._guarded(ticks))
-        traded = cache(lambda day, zone: guarded().last_prices(self._symbols, day, zone))
+        traded = cache(lambda day, zone, until: guarded().last_prices(self._symbols, day, zone, until))
         (roller, end), done = self._roller(self._rolled(wanted, traded)), 0
         for screened in roller.screen(ticks):
             self._count(screened)
@@ -131,7 +131,7 @@ class FileReplay:
                 ]
         known = {(rulebook.id, opening.day) for rulebook, opening in rolled}
         missing = {name: [day for day in days if (name, day) not in known] for name, days in wanted.items()}
-        rolled += self._rolled(missing, lambda day, zone: {})
+        rolled += self._rolled(missing, lambda *_: {})
         roller, end = self._roller(rolled, disruptions_of(decisions))
         # Ticks since the previous close count too, and those may lie in earlier files.
         since = min((opening.previous_day for _, opening in rolled), default=date.max)
@@ -171,16 +171,17 @@ class FileReplay:
         }
 
     def _rolled(
-        self, wanted: Mapping[str, list[date]], traded: Callable[[date, Zone], LastTrades]
+        self, wanted: Mapping[str, list[date]], traded: Callable[[date, Zone, int], LastTrades]
     ) -> list[tuple[Rulebook, Opening[Any]]]:
         market = self._workspace.market
 
         @cache
-        def last_trades(own_zone: Zone, day: date) -> LastTrades:
-            zones = {name: member_zone(own_zone, self._sessions.zone(name)) for name in self._symbols.names}
-            found = {
-                name: traded(day, zone)[name] for name, zone in zones.items() if name in traded(day, zone)
-            }
+        def last_trades(own_zone: Zone, day: date, early_end: int) -> LastTrades:
+            found = {}
+            for name in self._symbols.names:
+                zone = member_zone(own_zone, self._sessions.zone(name))
+                if price := traded(day, zone, market.last_trade_time(name, day, early_end)).get(name):
+                    found[name] = price
             log.warning(
                 "the prices table ends before %s: that day closes on last trades or carried prices", day
             )
@@ -190,7 +191,12 @@ class FileReplay:
         for name in (name for name, days in wanted.items() if days):
             rulebooks |= self._workspace.with_dependencies(name)
         return list(
-            openings(rulebooks, market, wanted, lambda rules, day: last_trades(zone_or_utc(rules), day))
+            openings(
+                rulebooks,
+                market,
+                wanted,
+                lambda rules, day: last_trades(zone_or_utc(rules), day, rules.early_end(day, market)),
+            )
         )
 
     def _roller(

@@ -226,6 +226,33 @@ def test_an_early_close_shortens_a_half_day(tmp_path):
     )
 
 
+@pytest.mark.parametrize(
+    ("exchange", "close", "next_open"), [("", "100.90", "100.80"), ("XETR", "101.90", "101.80")]
+)
+async def test_a_trade_after_an_early_close_makes_no_close_unless_its_exchange_is_open(
+    tmp_path, exchange, close, next_open
+):
+    files = {
+        "indices/pair.toml": PAIR + 'early_close = "14:00"',
+        "data/calendars.csv": "calendar,date,status\nweekdays,2024-06-04,half",
+        "data/instruments.csv": f"id,currency,exchange\nA,EUR,{exchange}\nB,EUR,\n",
+    }
+    path, ticks = (
+        example(tmp_path, files),
+        [("14:00:00", "A", 61), ("14:00:00", "B", 40), ("14:10:00", "A", 62)],
+    )
+    async with serving(path, berlin(4, "13:00")) as service:
+        for time, name, price in ticks:
+            service.clock.set(berlin(4, time))
+            trade(service, **{name: price})
+        service.clock.set(berlin(4, "19:00"))
+        await until(lambda: recorded(service) == ["100.00", close])  # (A + 40) × 0.999
+    rows = "".join(f"{berlin(4, time)},{name},{price}\n" for time, name, price in ticks)
+    (file := tmp_path / "ticks.csv").write_text(f"time,id,price\n{rows}{berlin(5, '10:00')},B,40")
+    replayed = await asyncio.to_thread(tickdex, "replay", path, file, "--index", "PAIR")
+    assert replayed.stdout.splitlines()[-1].split(",")[2] == next_open
+
+
 async def test_an_index_whose_last_member_leaves_ends_with_an_alert(tmp_path):
     path = example(
         tmp_path, {"data/actions.csv": "date,id,type\n2024-06-05,A,delisting\n2024-06-05,B,delisting"}

@@ -103,6 +103,12 @@ def test_a_late_split_gives_the_files_that_a_timely_one_would_have(path, tmp_pat
     assert texts(path) == texts(timely) | kept
 
 
+def test_the_actions_file_has_a_dividends_own_tax_rate(tmp_path):
+    dividend = {"data/actions.csv": "date,id,type,amount,withholding\n2024-06-05,A,dividend,1,0.15\n"}
+    close_days(path := priced(tmp_path, dividend), 3)
+    assert first(path, 3, "actions", "withholding") == "0.15"
+
+
 def test_a_withdrawn_day_loses_its_files_and_the_day_before_opens_into_the_next(path):
     pair = (path / "indices/pair.toml").read_text().replace("weekdays", "HOME")
     write(path, {"indices/pair.toml": pair, "data/calendars.csv": "calendar,date\nHOME,2024-06-05\n"})
