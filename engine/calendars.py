@@ -2,9 +2,10 @@
 
 from collections.abc import Iterator, Mapping
 from datetime import date, datetime, time, timedelta
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Literal, TypeAlias
 
+from tickdex.engine import holidays
 from tickdex.engine.errors import InputError, suggest
 from tickdex.engine.exchanges import SPAN, Exchanges, TradingDay
 from tickdex.engine.times import local_instant
@@ -83,9 +84,13 @@ class Calendar:
         return "open" if day.weekday() < 5 else "closed"
 
 
-class _EuropeanBanking(Calendar):
+class _ByRule(Calendar):
+    def __init__(self, name: str, overrides: Mapping[date, DayKind], closed: holidays.Holidays) -> None:
+        super().__init__(name, overrides)
+        self._closed = closed
+
     def _usual(self, day: date) -> DayKind:
-        return "closed" if day in _banking_holidays(day.year) else super()._usual(day)
+        return "closed" if day in self._closed(day.year) else super()._usual(day)
 
 
 class _Exchange(Calendar):
@@ -174,6 +179,14 @@ class Calendars:
             self._made[name] = self._make(name)
         return self._made[name]
 
+    def of_rate(self, name: str) -> Calendar:
+        """The days for which an interest rate is published, with the overrides of that name."""
+        overrides = self.overrides.get(name, {})
+        if name == "SONIA":  # the exchange keeps the bank holidays, including those proclaimed for one year
+            return _Exchange("XLON", overrides, self._exchanges)
+        closed = holidays.OF_RATES.get(name)
+        return _ByRule(name, overrides, closed) if closed else Calendar(name, overrides)
+
     def endings(self, today: date, notice: int = _NOTICE) -> Iterator[tuple[str, str]]:
         """The name of each calendar in use that has ended or is about to, and a message."""
         for name, calendar in sorted(self._made.copy().items()):
@@ -190,17 +203,10 @@ class Calendars:
 
     def _make(self, name: str) -> Calendar | None:
         overrides = self.overrides.get(name, {})
-        if name in _GENERIC:
-            return (Calendar if name == "weekdays" else _EuropeanBanking)(name, overrides)
+        if name == "weekdays":
+            return Calendar(name, overrides)
+        if name == "european-banking":
+            return _ByRule(name, overrides, holidays.european_banking)
         if name in self._exchanges.all():
             return _Exchange(name, overrides, self._exchanges)
         return Calendar(name, overrides) if overrides else None
-
-
-@cache
-def _banking_holidays(year: int) -> frozenset[date]:
-    from dateutil.easter import easter  # type: ignore[import-untyped,unused-ignore]
-
-    sunday = easter(year)
-    fixed = (date(year, 1, 1), date(year, 12, 25), date(year, 12, 26))
-    return frozenset((*fixed, sunday - 2 * _ONE_DAY, sunday + _ONE_DAY))

@@ -1,7 +1,9 @@
+import csv
 from datetime import date
 
 import pytest
 
+from tests.support.common import shared
 from tickdex.engine.calendars import Calendars
 from tickdex.engine.errors import InputError
 from tickdex.engine.times import iso
@@ -41,3 +43,13 @@ def test_an_exchange_knows_when_it_shuts():
 def test_an_unknown_calendar_gets_the_nearest_name():
     with pytest.raises(InputError, match="Did you mean 'weekdays'"):
         Calendars()["weekday"]
+
+
+@pytest.mark.parametrize(("rate", "unforeseen"), [("SOFR", ["2018-12-05"]), ("ESTR", []), ("SARON", [])])
+def test_a_rates_calendar_has_the_days_for_which_it_was_published(rate, unforeseen):
+    rows = csv.DictReader(shared("cases/overnight/data/rates.csv").read_text().splitlines())
+    published = {
+        date.fromisoformat(row["date"]) for row in rows if row["id"] == rate and row["date"] > "2010"
+    }
+    days = Calendars().of_rate(rate).days(min(published), max(published))
+    assert list(map(str, published ^ set(days))) == unforeseen  # a national day of mourning

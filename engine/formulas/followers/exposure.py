@@ -44,12 +44,14 @@ class ExposureFormula(FollowerFormula[ExposurePosition]):
         return None if self._terms.underlying or self._has_level(day) else f"{self._terms.rate} rate of {day}"
 
     def late_figures(self, opening: Opening[ExposurePosition]) -> Sequence[str]:
-        """A later row shows that the day was a holiday of the rate's."""
+        """No row is due for a holiday of the rate's. One that its calendar lacks shows by a later row."""
         name, rates = self._terms.rate, self.market.rates
         if name is None or opening.position.rate is None:
             return ()
-        newest = rates.days[rates.latest_row(name, date.max)]
-        return [name] if newest < self._rate_day(opening.previous_day).toordinal() else []
+        due = self._rate_day(opening.previous_day)
+        if due.weekday() < 5 or not self._has_rate(due - timedelta(7)):  # some rates have weekend rows
+            due = self.market.calendars.of_rate(name).on_or_before(due)
+        return [name] if rates.days[rates.latest_row(name, date.max)] < due.toordinal() else []
 
     def rows_needed(self, position: ExposurePosition | None) -> Mapping[str, Sequence[str] | None]:
         return {"rates": [self._terms.rate]} if self._terms.rate else {}
@@ -198,6 +200,9 @@ class ExposureFormula(FollowerFormula[ExposurePosition]):
             return super()._has_level(day)
         if self._terms.days == "calendar":
             return self.calendar.is_open(day)
+        return self._has_rate(day)
+
+    def _has_rate(self, day: date) -> bool:
         rates = self.market.rates
         return bool(rates.days[rates.latest_row(self._terms.rate or "", day)] == day.toordinal())
 
