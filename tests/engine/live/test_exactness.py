@@ -121,3 +121,23 @@ def test_a_spike_inside_a_conflated_batch_sets_the_high_and_low():
     rig.send(*(("10:00:00", "A", price) for price in (101, 108.005, 101, 93.995, 99)), budget=0)
     assert rig.of() == ["100.00", "99.00"]
     assert rig.rows[-1][["open", "high", "low"]].tolist() == (10000, 10801, 9400)
+
+
+@pytest.mark.parametrize("deep", [False, True], ids=["on it", "two deep"])
+@pytest.mark.parametrize(("other", "price", "high"), [("EURUSD", 1.1, 114.4), ("B", 110, 107)])
+def test_a_conflated_high_is_kept_though_the_input_index_stays_within_its_range(deep, other, price, high):
+    """X ranges from 95 to 105. Its later 104 matters only to an index that has a second input."""
+    below, usual = "MID" if deep else "X", {"hours": HOURS, "rounding": {"level": 2}}
+    halves = [{"id": name, "weight": 0.5} for name in (below, "B")]
+    converted = {"formula": "exposure", "currency": "USD", "exposure": {"underlying": below}}
+    middle = rulebook(id="MID", formula="exposure", exposure={"underlying": "X"}, **usual)
+    rig = Rig(
+        market({"A": [100], "B": [100]}, {}, fx={"EURUSD": [1]}),
+        rulebook(members=[{"id": "A", "weight": 1}], **usual),
+        *[middle] * deep,
+        rulebook(id="TOP", **({"members": halves} if other == "B" else converted), **usual),
+        limits=UNGUARDED,
+    )
+    ticks = [("A", 105), ("A", 95), ("A", 100), (other, price), ("A", 104), ("A", 100)]
+    rig.send(*(("10:00:00", *tick) for tick in ticks), budget=0)
+    assert (rig.levels[-1][0], rig.rows[-1]["high"] / 100) == ("TOP", high)  # 104 × 1.1, or (104 + 110)/2
