@@ -1,7 +1,8 @@
 """Weights under bounds on names and on groups: those nearest to the uncapped ones, by Σ w·ln(w/w₀).
 
 Each name is scaled by a common factor, and by one for each bound that binds. One kind of bound is solved
-exactly. Several are solved in turn, each given the others' factors, until nothing moves.
+exactly. Several are solved in turn, each given the others' factors, until nothing moves. That
+is done in floats, and then refined to full precision, since a level may lie on a rounding tie.
 """
 
 from collections import defaultdict
@@ -19,6 +20,8 @@ from tickdex.engine.review_rules import Concentration, Weighting
 _SETTLED = 2e-15  # the greatest relative change in a round
 _MOST_ROUNDS = 50_000
 _VANISHING = 1e-13  # of its uncapped weight
+_BINDING = 1 - 1e-12  # a factor below this holds its group down
+_REFINEMENTS = 4  # each gains about as many digits as a float has
 _PLACES = 12  # to which weights are compared
 _REMEDY = "Raise the caps in [weighting], select more names, or supply a composition."
 
@@ -141,16 +144,41 @@ def _in_turns(
         if (weights < uncapped * _VANISHING).any() or min(map(np.min, factors)) < _VANISHING:
             break
         if change <= _SETTLED * len(kinds) * len(sizes) ** 0.5:
-            exact = list(map(decimal_of, weights.tolist()))
-            total = sum(exact, ZERO)
             binding = [
-                {group for group, place in own.items() if each[place] < 1 - 1e-9}
+                {group: decimal_of(each[place]) for group, place in own.items() if each[place] < _BINDING}
                 for own, each in zip(places, factors, strict=True)
             ]
-            return {name: weight / total for name, weight in zip(sizes, exact, strict=True)}, binding
+            return _refined(sizes, kinds, binding), list(map(set, binding))
     worst = list(sizes)[int(np.argmin(weights / uncapped))]
     fields = " and ".join(each.field or "each name" for each in kinds)
     raise InputError(f"the caps on {fields} cannot be met together, or leave no weight for {worst}", _REMEDY)
+
+
+def _refined(
+    sizes: Mapping[str, Decimal], kinds: Sequence[_Bounds], factors: Sequence[Mapping[str, Decimal]]
+) -> dict[str, Decimal]:
+    """Newton's method on the factors of the bounds that bind: the misses in decimals, the steps in floats."""
+    total = sum(sizes.values(), ZERO)
+    weights = {name: size / total for name, size in sizes.items()}
+    groups, targets = [list(sizes)], [ONE]
+    for bounds, own in zip(kinds, factors, strict=True):
+        for group, factor in own.items():
+            groups.append([name for name in sizes if bounds.group_of[name] == group])
+            targets.append(bounds.caps[group])
+            weights |= {name: weights[name] * factor for name in groups[-1]}
+    total = sum(weights.values(), ZERO)
+    weights = {name: weight / total for name, weight in weights.items()}
+    rows = np.array([[name in group for name in sizes] for group in map(set, groups)], np.float64)
+    # A pseudo-inverse, since bounds may follow from each other, as when every sector is at its cap.
+    inverse = np.linalg.pinv((rows * list(map(float, weights.values()))) @ rows.T, 1e-12)
+    for _ in range(_REFINEMENTS):
+        misses = [
+            float(target - sum(weights[name] for name in names))
+            for names, target in zip(groups, targets, strict=True)
+        ]
+        for names, step in zip(groups, (inverse @ misses).tolist(), strict=True):
+            weights |= {name: weights[name] * (1 + decimal_of(step)) for name in names}
+    return weights
 
 
 def _factors(totals: Floats, caps: Floats) -> tuple[float, Floats]:

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from tickdex.engine.errors import InputError
+from tickdex.engine.numbers import rounded
 from tickdex.engine.review_rules import Concentration, GroupCap, Weighting
 from tickdex.engine.selection.capping import capped
 
@@ -44,13 +45,16 @@ def test_the_bounds_hold_and_the_weights_are_the_nearest(seed):
     sizes, fields = universe(seed)
     limits = {"sector": Decimal("0.2"), "country": Decimal("0.35")}
     rules = Weighting("size", Decimal("0.07"), caps=tuple(GroupCap(*each) for each in limits.items()))
-    found = np.array(list(capped(sizes, rules, fields.get).weights.values()), float)
+    exact = capped(sizes, rules, fields.get).weights
+    found = np.array(list(exact.values()), float)
     groups = [(field, group) for field in fields for group in sorted(set(fields[field].values()))]
     rows = np.vstack(
         [np.eye(40), [[fields[field][name] == group for name in sizes] for field, group in groups]]
     )
     caps = np.array([0.07] * 40 + [float(limits[field]) for field, _ in groups])
     assert (rows @ found <= caps + 1e-12).all() and found.sum() == pytest.approx(1, abs=1e-14)
+    near = [each for each in exact.values() if each > Decimal("0.07") - Decimal("1e-9")]
+    assert all(rounded(each, 38) == Decimal("0.07") for each in near)
     assert found == pytest.approx(by_barrier(np.array(list(sizes.values()), float), rows, caps), abs=1e-10)
 
 
@@ -61,6 +65,15 @@ def test_5_10_40_holds(seed):
         universe(seed)[0], Weighting("size", Decimal("0.1"), concentration=rule), dict
     ).weights.values()
     assert max(weights) <= Decimal("0.1") and sum(each for each in weights if each > rule.above) <= rule.total
+
+
+def test_weights_under_several_bounds_are_exact_enough_for_a_tie():
+    """A is held at 30%, and its sector at 50%. B and C share the other 20%, and D, E and F the rest."""
+    sizes = dict(zip("ABCDEF", map(Decimal, (700, 90, 30, 35, 21, 14)), strict=True))
+    sectors = dict(zip(sizes, "XXXYYZ", strict=True))
+    rules = Weighting("size", Decimal("0.3"), caps=(GroupCap("sector", Decimal("0.5")),))
+    weights = capped(sizes, rules, lambda _: sectors).weights.values()
+    assert [rounded(each * 100, 38) for each in weights] == [30, 15, 5, 25, 15, 10]
 
 
 def test_5_10_40_keeps_the_largest_and_says_which_bound_holds():
