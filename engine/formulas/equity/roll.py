@@ -1,10 +1,10 @@
 """Apply the events between one close and the next open, in order, with an `Attribution` for each."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from datetime import date
 from decimal import Decimal
 
-from tickdex.engine.actions import Action
+from tickdex.engine.actions import EXITS, Action
 from tickdex.engine.formulas.base import Attribution
 from tickdex.engine.formulas.equity import corporate_actions, plans
 from tickdex.engine.formulas.equity.portfolio import Portfolio
@@ -30,9 +30,19 @@ def roll(portfolio: Portfolio, change: Change, actions: Sequence[Action]) -> lis
     elif any(holding.standing.target is not None for holding in portfolio.holdings.values()):
         note = "takes its postponed weight"
         attributions += [Attribution("rebalance", ZERO, name, note) for name in catch_up(portfolio)]
+    return [*attributions, *_applied(portfolio, actions)]
+
+
+def _applied(portfolio: Portfolio, actions: Sequence[Action]) -> Iterator[Attribution]:
     # Check membership again for each action: a child that was just spun off may have an action too.
-    attributions += (apply_action(portfolio, action) for action in actions if action.id in portfolio.holdings)
-    return attributions
+    for done, action in enumerate(actions):
+        if action.id not in portfolio.holdings:
+            continue
+        before = set(portfolio.holdings) if action.type in (*EXITS, "insolvency") else None
+        yield apply_action(portfolio, action)
+        if before and (replacements := portfolio.holdings.keys() - before):
+            # It is bought at the close, so it has those of its actions too that come before an exit.
+            yield from _applied(portfolio, [each for each in actions[:done] if each.id in replacements])
 
 
 def _due(portfolio: Portfolio, change: Change) -> tuple[Composition, list[str]] | None:

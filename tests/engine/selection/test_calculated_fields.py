@@ -90,3 +90,11 @@ def test_a_leaver_is_replaced_by_the_best_that_is_left():
         ("A", "C", "E"),
         round(100 + 100 / 3 * 0.2, 2),
     )
+
+
+def test_a_replacement_has_its_split_of_the_day_it_enters():
+    events = [action("2024-01-04", "B", "delisting"), action("2024-01-04", "D", "split", new=2, old=1)]
+    rules, tables = ranked('[actions]\nremoval = "replace"', actions=events, last="2024-01-04", days=3)
+    *_, last = closes({"X": rules}, tables)
+    # D's close stays at 50, so each of its two new shares has doubled.
+    assert float(last.close.level) == round(100 + 100 / 3, 2)
