@@ -75,7 +75,8 @@ class _SeriesChooser(NamedTuple):
         if len(names) == 1 and not self.series:
             return names[0]
         remedy = f"Choose with --series. {suggest(wanted, names)}"
-        raise InputError(f"the file has no series {wanted!r}", remedy, self.origin)
+        cause = f"no series {wanted!r}" if self.series else f"several series, and none is called {wanted!r}"
+        raise InputError(f"the file has {cause}", remedy, self.origin)
 
 
 def _find_headings(form: Format, rows: Rows) -> int | None:

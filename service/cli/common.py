@@ -54,7 +54,7 @@ def next_steps(heading: str, *commands: Sequence[object]) -> None:
 @contextmanager
 def output(path: Path | None) -> Iterator[TextIO]:
     """Standard output, or a file that appears only once it is complete."""
-    if path is None:
+    if path is None or str(path) == "-":
         yield sys.stdout
         return
     in_place = path.is_symlink() or (path.exists() and not path.is_file())  # such as /dev/null

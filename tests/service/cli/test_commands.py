@@ -2,6 +2,7 @@ import re
 import subprocess
 import sys
 from contextlib import closing
+from importlib.metadata import version
 
 import pytest
 from typer.main import get_command
@@ -160,3 +161,19 @@ def test_flags_outrank_variables_which_outrank_the_file(tmp_path, monkeypatch):
     )
     with pytest.raises(InputError, match="--http: 'nowhere' is not an address"):
         read_settings(tmp_path, {"http": "nowhere"})
+
+
+def test_the_version():
+    assert tickdex("--version").stdout == f"tickdex {version('tickdex')}\n"
+
+
+@pytest.mark.parametrize("part", ["indices", "indices/pair.toml"])
+def test_a_path_inside_a_workspace_leads_to_it(tmp_path, part):
+    path = example(tmp_path)
+    assert tickdex("check", path / part, expect=2).stderr.endswith(f"the workspace that it is in: {path}\n")
+
+
+def test_a_dash_is_standard_output(tmp_path):
+    assert tickdex("report", example(tmp_path), "--index", "PAIR", "--out", "-").stdout.startswith(
+        "<!doctype"
+    )
