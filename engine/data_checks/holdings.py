@@ -25,8 +25,8 @@ class Holdings(Collection[str]):
         for compositions in market.compositions.values():
             days = sorted(compositions)
             for first, last in zip(days, [*days[1:], date.max], strict=True):
-                holdings._hold(list(compositions[first].members), first, last)
-        holdings._hold([name for name in market.prices.ids if name not in holdings], date.min, date.max)
+                holdings.hold(list(compositions[first].members), first, last)
+        holdings.hold([name for name in market.prices.ids if name not in holdings], date.min, date.max)
         return holdings
 
     def note(self, index: str, day: date, members: Sequence[str]) -> None:
@@ -36,6 +36,11 @@ class Holdings(Collection[str]):
             self._end(index, held, first, last)
             first = day
         self._current[index] = members, first, day
+
+    def hold(self, members: Sequence[str], first: date, last: date) -> None:
+        """Count instruments as held, by no index in particular."""
+        for name in members:
+            self._spans[name].append((first, last))
 
     def held(self, name: str, first: date, last: date) -> bool:
         """Whether an index held an instrument on any day from `first` to `last`."""
@@ -57,11 +62,7 @@ class Holdings(Collection[str]):
 
     def _end(self, index: str, members: Sequence[str], first: date, last: date) -> None:
         self._periods.append((index, members, first, last))
-        self._hold(members, first, last)
-
-    def _hold(self, members: Sequence[str], first: date, last: date) -> None:
-        for name in members:
-            self._spans[name].append((first, last))
+        self.hold(members, first, last)
 
     def _all_spans(self) -> dict[str, list[tuple[date, date]]]:
         while self._current:

@@ -5,6 +5,7 @@ from datetime import date, timedelta
 
 import numpy as np
 
+from tickdex.engine.data_checks.suspicion import Suspicion
 from tickdex.engine.market import Market
 from tickdex.engine.rulebook import Rulebook
 
@@ -13,7 +14,7 @@ _LONGEST_GAP = timedelta(10)  # Golden Week and the Lunar New Year are shorter
 _FRACTIONS_BELOW = 0.2
 
 
-def doubts_about_rates(rulebooks: Iterable[Rulebook], market: Market) -> Iterator[str]:
+def doubts_about_rates(rulebooks: Iterable[Rulebook], market: Market) -> Iterator[Suspicion]:
     rates, starts = market.rates, dict[str, date]()
     for rulebook in rulebooks:
         if name := rulebook.exposure and rulebook.exposure.rate:
@@ -24,7 +25,9 @@ def doubts_about_rates(rulebooks: Iterable[Rulebook], market: Market) -> Iterato
         for day, following in zip(days, [*days[1:], market.last_day or start], strict=False):
             if following - day > _LONGEST_GAP and following > start:
                 cause = f"the rate {name} stops on {day}, and is carried until {following}"
-                yield f"{rates.origin(name, day) or 'rates'}: {cause}. Add the missing rows."
+                first, origin = day + timedelta(1), rates.origin(name, day)
+                yield Suspicion("stop", name, first, following, cause, "Add the missing rows.", origin)
         if days and 0 < (largest := np.abs(values).max()) < _FRACTIONS_BELOW:
             cause = f"the rate {name} is never beyond {largest:g}%, so it may be a fraction"
-            yield f"{rates.origin(name, days[0]) or 'rates'}: {cause}. Write 5.3% as 5.3, not 0.053."
+            remedy, origin = "Write 5.3% as 5.3, not 0.053.", rates.origin(name, days[0])
+            yield Suspicion("fraction", name, days[0], days[-1], cause, remedy, origin)

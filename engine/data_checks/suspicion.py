@@ -11,10 +11,10 @@ from tickdex.engine.errors import Origin
 class Suspicion:
     """A suspected error on the days from `date` to `until`.
 
-    `origin` is the row of the action at fault, if any.
+    `origin` is the row of the action or rate at fault, if any.
     """
 
-    kind: Literal["split", "jump", "dividend", "pence", "stop", "calendar", "ignored"]
+    kind: Literal["split", "jump", "dividend", "pence", "stop", "calendar", "ignored", "fraction"]
     id: str
     date: datetime.date
     until: datetime.date

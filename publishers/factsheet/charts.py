@@ -42,13 +42,20 @@ def time_chart(
     marks, places = _value_marks(min(values), max(values), 5 if height > 150 else 3)
     # The same for all of a page's charts, unless a level has very many digits.
     end = _WIDTH - _DIGIT_WIDTH * max(7, len(number(marks[-1], places, unit)) + 1)
+    # A round mark far beyond the values would flatten the curves.
+    room = (marks[1] - marks[0]) / 3
+    low, high = max(marks[0], min(values) - room), min(marks[-1], max(values) + room)
+    if len(inner := [mark for mark in marks if low <= mark <= high]) > 2:
+        marks = inner
+    else:
+        low, high = marks[0], marks[-1]
     top, bottom = _TOP + 14 * named, height - _BOTTOM
 
     def x(day: date) -> float:
         return _LEFT + (end - _LEFT) * ((day - first) / (last - first))
 
     def y(value: float) -> float:
-        return bottom - (bottom - top) * (value - marks[0]) / (marks[-1] - marks[0])
+        return bottom - (bottom - top) * (value - low) / (high - low)
 
     parts = []
     for band in bands:

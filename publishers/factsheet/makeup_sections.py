@@ -31,17 +31,27 @@ def members_section(makeup: Makeup, whose: str) -> Element:
     ]
     numbers = [*(("Yield %", "Duration") if bonds else ()), "Weight %"]
     weight = number(sum(member.weight for member in largest), 2, "%")
+    notes = [f"These {_LARGEST} of {total:,} members make up {weight}."] if total > _LARGEST else []
+    if bonds and any(member.bond_yield is None for member in largest):
+        notes.append("A bond that trades flat has no yield or duration.")
     return section(
         "Largest members" if total > _LARGEST else "Members",
         grid([*headings, *numbers], rows, len(headings), "members"),
         unit=whose,
-        note=f"These {_LARGEST} of {total:,} members make up {weight}." if total > _LARGEST else "",
+        note=" ".join(notes),
     )
 
 
 def weights_section(makeup: Makeup, whose: str) -> Element:
-    blocks = (tag("div", tag("h3", title), _bars(weights)) for title, weights in makeup.breakdowns.items())
-    return section("Weights", tag("div.columns", blocks), unit=f"%, {whose}" if whose else "%")
+    """A breakdown with a single group needs no chart."""
+    blocks, notes = [], []
+    for title, weights in makeup.breakdowns.items():
+        if len(weights) > 1:
+            blocks.append(tag("div", tag("h3", title), _bars(weights)))
+        else:
+            notes += [f"{title}: all {group}." for group in weights]
+    parts = tag("div.columns", blocks), tag("p", " ".join(notes)) if notes else None
+    return section("Weights", parts, unit=", ".join(filter(None, ("%" * bool(blocks), whose))))
 
 
 def turnover_section(makeup: Makeup, whose: str) -> Element:

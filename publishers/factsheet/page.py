@@ -13,9 +13,6 @@ from tickdex.publishers.factsheet.markup import MONTHS, counted, day_text, numbe
 from tickdex.publishers.factsheet.rule_text import kind_text, rule_sentences
 
 _STYLE = files("tickdex.publishers.factsheet").joinpath("factsheet.css").read_text("utf-8")
-_STYLE_HASH = b64encode(sha256(_STYLE.encode()).digest()).decode()
-# The page may load nothing and run nothing, wherever it is opened.
-CONTENT_POLICY = f"default-src 'none'; style-src 'sha256-{_STYLE_HASH}'; img-src data:"
 _MOST_WARNINGS = 30
 # Those of a formula's figures that go at the top: the label, the factor, the places and the unit.
 _FIGURES = {
@@ -31,16 +28,21 @@ _HEADLINES = {
 }
 
 
+def content_policy(content: FactsheetContent) -> str:
+    """The page may load nothing and run nothing, wherever it is opened."""
+    digest = b64encode(sha256(_style(content).encode()).digest()).decode()
+    return f"default-src 'none'; style-src 'sha256-{digest}'; img-src data:"
+
+
 def factsheet_html(content: FactsheetContent) -> str:
-    rulebook, day = content.rulebook, content.closes.days[-1]
     head = tag(
         "head",
         tag("meta", charset="utf-8"),
-        tag("meta", http_equiv="Content-Security-Policy", content=CONTENT_POLICY),
+        tag("meta", http_equiv="Content-Security-Policy", content=content_policy(content)),
         tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
-        tag("title", f"{rulebook.id} factsheet, {day_text(day)}{' (simulated)' * content.simulated}"),
+        tag("title", _title(content) + " (simulated)" * content.simulated),
         tag("link", rel="icon", href="data:,"),
-        tag("style", _STYLE),
+        tag("style", _style(content)),
     )
     body = tag(
         "body", tag("main", _heading(content), _notices(content), _key_figures(content), _sections(content))
@@ -49,11 +51,22 @@ def factsheet_html(content: FactsheetContent) -> str:
     return f"<!doctype html>\n{tostring(page, 'unicode', method='html')}\n"
 
 
+def _title(content: FactsheetContent) -> str:
+    return f"{content.rulebook.id} factsheet, {day_text(content.closes.days[-1])}"
+
+
+def _style(content: FactsheetContent) -> str:
+    """Only a style sheet can put the title in each printed page's margin."""
+    escaped = "".join(f"\\{ord(letter):06x}" for letter in _title(content))
+    return f'{_STYLE}:root {{ --title: "{escaped}"; }}\n'
+
+
 def _heading(content: FactsheetContent) -> Element:
     rulebook, day = content.rulebook, content.closes.days[-1]
     codes = {"ISIN": rulebook.identifiers.isin, "RIC": rulebook.identifiers.ric}
     codes["Ticker"] = None if rulebook.identifiers.ticker == rulebook.id else rulebook.identifiers.ticker
-    facts = [*[rulebook.id][: bool(rulebook.name)], kind_text(rulebook, content.kind), rulebook.currency]
+    facts = [] if (rulebook.name or rulebook.id) == rulebook.id else [rulebook.id]
+    facts += [kind_text(rulebook, content.kind), rulebook.currency]
     facts += [f"{label} {code}" for label, code in codes.items() if code]
     return tag(
         "header",

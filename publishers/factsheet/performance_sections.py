@@ -109,9 +109,7 @@ def years_section(content: FactsheetContent) -> Element | None:
         for part in parts
     )
     partial = "; ".join(filter(None, (_part_of_year(row.period) for row in years)))
-    return section(
-        "Calendar years", tables, unit="%", note=f"* Part of the year: {partial}." if partial else ""
-    )
+    return section("Calendar years", tables, unit="%", note=f"* {partial}." if partial else "")
 
 
 def risk_section(content: FactsheetContent) -> Element:
@@ -178,10 +176,11 @@ def _compared(
 
 
 def _part_of_year(period: ReturnPeriod) -> str:
-    began = f"from {day_text(period.start)}" if period.start.year == period.end.year else ""
+    start, end = (day_text(day).rpartition(" ")[0] for day in (period.start, period.end))
+    began = f" from {start}" if period.start.year == period.end.year else ""
     # The last trading day of a year is the 28th of December at the earliest.
-    ended = f"to {day_text(period.end)}" if period.end < date(period.end.year, 12, 28) else ""
-    return f"{began} {ended}".strip()
+    ended = f" to {end}" if period.end < date(period.end.year, 12, 28) else ""
+    return f"{period.name}{began}{ended}" if began or ended else ""
 
 
 def _bands(content: FactsheetContent) -> list[Band]:

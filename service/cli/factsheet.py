@@ -63,10 +63,12 @@ def report_command(
         content = factsheet(tracks, index, benchmark, partial(disagreements, opened, record))
     with output(out) as file:
         file.write(factsheet_html(content))
-    for warning in content.warnings[:_WARNINGS]:
+    logged = tracks.engine_warnings.summary()
+    warnings = [text for text in content.warnings if text not in logged]
+    for warning in warnings[:_WARNINGS]:
         log.warning("%s", warning)
-    if len(content.warnings) > _WARNINGS:
-        log.warning("and %d more", len(content.warnings) - _WARNINGS)
+    if len(warnings) > _WARNINGS:
+        log.warning("and %d more", len(warnings) - _WARNINGS)
     print(
         f"Wrote {out}: {index} from {content.closes.days[0]} to {content.closes.days[-1]}.", file=sys.stderr
     )

@@ -62,7 +62,7 @@ def _of_id(name: str, tracks: TrackRecords, first: date, last: date) -> Benchmar
     workspace, market = tracks.workspace, tracks.workspace.market
     if rulebook := workspace.rulebooks.get(name):
         kind = kind_text(rulebook, kind_of(rulebook, workspace.dependencies))
-        description = f"{rulebook.name or name} ({kind.lower()})"
+        description = _described(name, rulebook.name, kind.lower())
         return Benchmark(name, description, CloseSeries(tracks.of(name).levels), rulebook.currency)
     if name not in market.prices:
         raise InputError(f"there is no index or instrument {name!r}", suggest(name, workspace.rulebooks))
@@ -70,13 +70,17 @@ def _of_id(name: str, tracks: TrackRecords, first: date, last: date) -> Benchmar
         if first < action.date <= last and action.type != "dividend":
             cause = f"the closes of {name} are no benchmark, since they do not allow for its {action.type}"
             raise InputError(cause, "Compare with an index that holds only it.", action.origin)
-    for day in (first, last):
-        tracks.holdings.note(f"benchmark {name}", day, [name])
+    tracks.holdings.hold([name], first, last)
     rows, instrument = market.prices.rows(name), market.instruments.get(name)
     days, closes = market.prices.days[rows].tolist(), market.prices.close[rows].tolist()
     levels = {date.fromordinal(day): decimal_of(close) for day, close in zip(days, closes, strict=True)}
-    description = f"{(instrument and instrument.name) or name} (closing prices)"
+    description = _described(name, instrument.name if instrument else None, "closing prices")
     return Benchmark(name, description, CloseSeries(levels), instrument.currency if instrument else None)
+
+
+def _described(name: str, title: str | None, kind: str) -> str:
+    """It starts with the id, by which the tables call it."""
+    return f"{name}: {title} ({kind})" if title else f"{name} ({kind})"
 
 
 def _doubts(benchmark: Benchmark, currency: str, last: date) -> Iterator[str]:

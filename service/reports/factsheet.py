@@ -35,6 +35,7 @@ def factsheet(
         *(text for name in dict.fromkeys(indices) for text in _of_record(name, tracks, out_of_step(name))),
         *(benchmark.warnings if benchmark else ()),
         *_of_tables(tracks, indices, close.day),
+        *tracks.engine_warnings.summary(),
     ]
     followed = formula.underlyings(formula.rulebook, workspace.market)
     folder = f"{workspace.path}{os.sep}"  # which means nothing to the reader
@@ -113,13 +114,15 @@ def _of_record(index: str, tracks: TrackRecords, out_of_step: Collection[date]) 
 
 def _of_tables(tracks: TrackRecords, indices: Sequence[str], last: date) -> Iterator[str]:
     """A false split in any candidate can change a selection. Otherwise only the members matter."""
-    rulebooks = [tracks.workspace.rulebooks[name] for name in indices]
+    workspace, market = tracks.workspace, tracks.workspace.market
+    rulebooks = [workspace.rulebooks[name] for name in indices]
     selects = any(rulebook.selection for rulebook in rulebooks)
-    for doubt in suspicions(tracks.workspace.market, tracks.holdings):
-        if doubt.date <= last and (selects or doubt.id in tracks.holdings):
+    doubts = suspicions(market, tracks.holdings, workspace.rulebooks)
+    for doubt in (*doubts, *doubts_about_rates(rulebooks, market)):
+        is_instrument = doubt.id in market.instruments or doubt.id in market.prices
+        if doubt.date <= last and (selects or doubt.id in tracks.holdings or not is_instrument):
             first = doubt.cause[0] if doubt.cause.startswith(doubt.id) else doubt.cause[0].upper()
             yield f"{first}{doubt.cause[1:]}."
-    yield from doubts_about_rates(rulebooks, tracks.workspace.market)
 
 
 def _closes(index: str, days: Sequence[date]) -> str:

@@ -17,6 +17,7 @@ from tickdex.engine.times import DAY
 from tickdex.publishers.factsheet.content import Turnover
 from tickdex.service.pacing import paced
 from tickdex.service.reports.day_lookup import IndexDay, reader_formula
+from tickdex.service.reports.engine_warnings import EngineWarnings
 from tickdex.service.workspace.loader import WorkspaceData
 from tickdex.store.models import OfficialClose
 from tickdex.store.record import Record
@@ -61,6 +62,7 @@ class TrackRecords:
         self.workspace, self.until = workspace, until
         self.holdings = Holdings()  # of all that have been read
         self.problems: dict[str, str] = {}  # why an index does not go on after its recorded closes
+        self.engine_warnings = EngineWarnings()
         self._record, self._recorded_only = record, recorded_only
         self._found: dict[str, TrackRecord] = {}
 
@@ -68,9 +70,10 @@ class TrackRecords:
         rulebooks = self.workspace.with_dependencies(index)
         backtest = Backtest(rulebooks, self.workspace.market, self._level)
         for name in [name for name in rulebooks if name not in self._found]:
-            for day in paced(self._days(name, backtest)):
-                self._found.setdefault(name, TrackRecord(day)).add(day)
-                self.holdings.note(name, day.close.day, day.formula.members(day.close.position))
+            with self.engine_warnings.kept(name):
+                for day in paced(self._days(name, backtest)):
+                    self._found.setdefault(name, TrackRecord(day)).add(day)
+                    self.holdings.note(name, day.close.day, day.formula.members(day.close.position))
         if index not in self._found:
             start = rulebooks[index].start_date
             if start > self.until:
@@ -109,9 +112,7 @@ class TrackRecords:
                 if changed := incompatible_changes(last.formula.rulebook, self.workspace.rulebooks[index]):
                     raise InputError(f"its {', '.join(changed)} has changed since", "Restate it.")
                 backtest.resume(index, last.close)
-            for day in backtest.days(
-                index, min(self.until, self.workspace.market.prices.last_day or date.min)
-            ):
+            for day in backtest.days(index, min(self.until, self.workspace.market.last_day or date.min)):
                 yield IndexDay(day.formula, day.opening, day.close)
         except InputError as error:
             if last is None:

@@ -6,7 +6,7 @@ import datetime
 import msgspec
 from aiohttp import web
 
-from tickdex.publishers.factsheet.page import CONTENT_POLICY, factsheet_html
+from tickdex.publishers.factsheet.page import content_policy, factsheet_html
 from tickdex.service.closing.index_store import IndexStore
 from tickdex.service.closing.record_watch import RecordWatch
 from tickdex.service.pacing import in_background
@@ -41,15 +41,14 @@ class FactsheetRoutes(RouteGroup):
         if name not in store.states:
             raise NotFound(f"there is no index {name!r}", "/api/indices lists them.")
 
-        def page() -> str:
+        def page() -> web.Response:
             tracks = TrackRecords(store.workspace, store.record, wanted.to, recorded_only=True)
-            return factsheet_html(
-                factsheet(tracks, name, wanted.against, self._record_watch.disagreeing_days)
-            )
+            content = factsheet(tracks, name, wanted.against, self._record_watch.disagreeing_days)
+            headers = {"Content-Security-Policy": f"{content_policy(content)}; frame-ancestors 'none'"}
+            return web.Response(text=factsheet_html(content), content_type="text/html", headers=headers)
 
         await self._turn.acquire()
         # A reader who hangs up does not stop the thread, so the turn ends only when the thread does.
         work = asyncio.ensure_future(in_background(page))
         work.add_done_callback(lambda _: self._turn.release())
-        headers = {"Content-Security-Policy": f"{CONTENT_POLICY}; frame-ancestors 'none'"}
-        return web.Response(text=await asyncio.shield(work), content_type="text/html", headers=headers)
+        return await asyncio.shield(work)

@@ -23,6 +23,7 @@ _SECTORS = (
     "Utilities",
     "Consumer",
 )
+_RATINGS = ("AA", "A+", "A", "A-", "BBB+", "BBB", "BB+")
 _LISTINGS = ("data/instruments.csv", "data/bonds.csv")
 _MARKETS = (("EUR", "DE"), ("EUR", "FR"), ("USD", "US"))
 _MONTHS_OF_PRICES, _MONTHS_OF_CLOSES, _MONTHS_OF_A_FOLLOWER = 26, 12, 8
@@ -127,13 +128,17 @@ def _bonds(days: Sequence[date], random: np.random.Generator) -> dict[str, str]:
             add_months(issued, 48 + n),
             (3 + n % 5) * 10**8,
             f"Issuer {issuer}",
+            _SECTORS[issuer % 8],
+            _MARKETS[issuer % 3][1],
+            _RATINGS[issuer % 7],
         )
         for n, (name, issuer) in enumerate(zip(ids, issuers, strict=True))
     )
     bids = _walks(random.uniform(95, 103, len(ids)), len(days), 0.0015, random)
     return {
         "data/bonds.csv": csv(
-            "id,currency,coupon,frequency,day_count,issue_date,maturity,amount,issuer", terms
+            "id,currency,coupon,frequency,day_count,issue_date,maturity,amount,issuer,sector,country,sp",
+            terms,
         ),
         **_prices(days, ids, bids),
     }

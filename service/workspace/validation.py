@@ -39,7 +39,7 @@ def check(path: Path, progress: Callable[[int, int], None]) -> ValidationResult:
     endings = [message for _, message in workspace.market.calendars.endings(datetime.now(UTC).date())]
     warnings = [
         *(_unmatched_names(workspace) if readable else ()),
-        *doubts_about_rates(workspace.rulebooks.values(), workspace.market),
+        *map(str, doubts_about_rates(workspace.rulebooks.values(), workspace.market)),
         *map(str, suspicions(workspace.market, holdings, workspace.rulebooks)),
     ]
     return ValidationResult(

@@ -115,7 +115,7 @@ def test_a_bond_index_has_yield_duration_ratings_and_maturities(tmp_path, sp, mo
     # At par on a coupon date, the yield is the coupon, and the duration is (1 − 1.036⁻⁵) / 0.036 = 4.502.
     assert "Yield to maturity 3.60% Modified duration 4.50" in page
     assert "3.6% 3 Jun 2029 N" in page
-    assert f"Weights % {f'Rating {shown} 100.0 ' if shown else ''}Maturity 5–7 years 100.0" in page
+    assert f"Weights {f'Rating: all {shown}. ' if shown else ''}Maturity: all 5–7 years." in page
 
 
 def test_warnings_are_listed_and_announced_at_the_top(path):
@@ -278,3 +278,41 @@ def test_only_a_terminal_is_told_what_to_do_next(path, command):
     os.close(ours)
     assert re.search(rf"tickdex report {path} --index (\w+) --out \1.html", shown.decode())
     assert "tickdex report" not in tickdex(command, path).stderr
+
+
+def test_a_cash_index_needs_no_prices(tmp_path):
+    rulebook = HALF.replace("divisor", "exposure") + 'calendar = "weekdays"\nexposure.rate = "ON"\n'
+    rates = "date,id,rate\n2024-06-03,ON,3.6\n2024-06-04,ON,3.6\n"
+    path = write(tmp_path, {"indices/cash.toml": rulebook, "data/rates.csv": rates})
+    assert Workspace.open(path).report("HALF").levels["level"].tolist() == [100, 100 * (1 + 0.036 / 360)]
+
+
+def test_a_rate_that_stops_after_the_last_day_is_no_warning(tmp_path):
+    path = on_indices(tmp_path)
+    add_closes(path, "2024-06-20", Z=103)
+    opened = Workspace.open(path)
+    assert opened.report("CASH", to="2024-06-04").warnings == []
+    assert opened.report("CASH").warnings == [
+        "The rate ON stops on 2024-06-04, and is carried until 2024-06-20."
+    ]
+
+
+def test_a_doubtful_fixing_is_a_warning(path):
+    fx = path / "data/fx.csv"
+    fx.write_text(fx.read_text().replace("06,EURGBP,0.8", "06,EURGBP,1.25"))
+    assert Workspace.open(path).report("HALF", against="B").warnings[1:] == [
+        "The rate of EURGBP jumps from 0.8 to 1.25 on 2024-06-06."
+    ]
+
+
+def test_what_the_calculation_warns_of_is_listed_once_for_each_kind(path):
+    write(path, {"indices/half.toml": HALF + 'schedule.day = "every day"\n'})
+    add_closes(path, "2024-06-07", A=63, B=33, C=720)
+    assert Workspace.open(path).report("LESS").warnings[1:] == [
+        "HALF: no composition is supplied for its rebalance day, 2024-06-06. Earlier warnings like this: 1."
+    ]
+
+
+def test_a_part_of_a_year_is_named(path):
+    add_closes(path, "2025-01-03", A=63, B=33, C=720)
+    assert "* 2024 from 3 Jun; 2025 to 3 Jan." in words(Workspace.open(path).report("HALF").html)
