@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from tickdex.engine.errors import InputError, suggest
-from tickdex.engine.formulas.registry import rebalancer_of
 from tickdex.service.cli.common import AnyIndex, OneIndex, OutFile, WorkspacePath, date_option, output
 
 if TYPE_CHECKING:
@@ -91,6 +90,7 @@ def schedule_command(
 def _reviews(
     rulebook: "Rulebook", market: "Market", members: "MembershipHistory", first: date, last: date
 ) -> Iterator[dict[str, Any]]:
+    from tickdex.engine.formulas.registry import rebalancer_of
     from tickdex.engine.selection.proposal import Review
 
     rebalancer = rebalancer_of(rulebook, market)
