@@ -13,6 +13,7 @@ import psutil
 
 from benchmarks.workload import OPEN, TICKS_SPAN
 from tests.support.common import free_port
+from tests.support.nats import Servers
 from tests.support.service import Process, mosquitto, wait_for
 from tickdex.engine.times import iso
 
@@ -29,8 +30,17 @@ def broker() -> Iterator[int]:
 
 
 @contextmanager
-def service(path: Path, port: int, clock: int = OPEN + TICKS_SPAN) -> Iterator[Process]:
-    with Process(path, "--broker", f"mqtt://127.0.0.1:{port}", "--clock", iso(clock), wait=False) as running:
+def nats_broker() -> Iterator[int]:
+    with TemporaryDirectory() as folder, Servers(Path(folder)) as servers:
+        yield servers.mqtt_ports[0]
+
+
+@contextmanager
+def service(
+    path: Path, port: int, clock: int = OPEN + TICKS_SPAN, variables: dict[str, str] | None = None
+) -> Iterator[Process]:
+    arguments = ("--broker", f"mqtt://127.0.0.1:{port}", "--clock", iso(clock))
+    with Process(path, *arguments, env=variables, wait=False) as running:
         wait_for(running.is_ready, LONG)
         yield running
 

@@ -4,19 +4,22 @@ The day's own trades are the best evidence. Without them there is only the previ
 real move can be of any size, so only the marks of a clerical error make a close suspect.
 """
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations, islice
-from math import log, log10
+from itertools import combinations, compress, islice
+from math import expm1, log, log10
 from statistics import median
 from typing import Any, Literal, NamedTuple
+
+import numpy as np
 
 from tickdex.engine.calendars import Calendar
 from tickdex.engine.day_figures import DayFigures, Figure
 from tickdex.engine.errors import some
 from tickdex.engine.formulas.base import Close, Formula, Opening
+from tickdex.engine.numbers import Floats
 
 _SLIP_MARGIN = log10(1.15)  # how near to a power of ten a slipped decimal point comes, after the day's move
 _ABSURD_RISE, _ABSURD_FALL = 5, 30  # overnight, by these factors, with no trade to confirm it
@@ -33,6 +36,7 @@ _GAP, _WIDE_GAP, _NOTICEABLE = log(1.22), log(1.8), 0.001
 _NOTICEABLE_SUM = 0.01
 # As shares of the level: what no action's terms add to it, and what no entrants' spreads take from it.
 _ABSURD_GAIN, _ABSURD_SPREAD = 0.5, 0.1
+_SURELY_BELOW = 0.98  # of a limit, whichever way round a ratio is taken
 
 
 class Suspect(NamedTuple):
@@ -63,14 +67,9 @@ class CloseCheck:
         """Those with the greatest effect come first."""
         formula, opening, close = self.formula, self.opening, self.close
         ids, prices = formula.member_prices(opening.position) if opening else ((), None)
-        adjusted = {} if prices is None else dict(zip(ids, prices.tolist(), strict=True))
-        closes = [
-            row
-            if (previous := adjusted.get(row.id, row.previous)) == row.previous
-            else row._replace(previous=previous)
-            for row in self.figures.closes(self.required)
-        ]
         fixings = self.figures.fixings(formula.pairs(opening or Opening.of_start(close)))
+        is_plain = prices is not None and ids == self.required and self._are_plain(prices, fixings)
+        closes = [] if is_plain else self._closes(ids, prices)
         found = [*self._repeats(closes), *filter(None, map(self._wrong_close, closes))]
         found += filter(None, map(self._wrong_fixing, fixings))
         named = {name for suspect in found for name in suspect.ids}
@@ -78,6 +77,40 @@ class CloseCheck:
         found += [*self._gaps([row for row in closes if row.previous]), *self._near_misses(closes, fixings)]
         found += self._terms(opening, ids) if opening else ()
         return sorted(found, key=lambda suspect: -abs(suspect.points))
+
+    def _closes(self, ids: Sequence[str], opening_prices: Floats | None) -> list[Figure]:
+        adjusted = {} if opening_prices is None else dict(zip(ids, opening_prices.tolist(), strict=True))
+        return [
+            row
+            if (previous := adjusted.get(row.id, row.previous)) == row.previous
+            else row._replace(previous=previous)
+            for row in self.figures.closes(self.required)
+        ]
+
+    def _are_plain(self, previous: Floats, fixings: Sequence[Figure]) -> bool:
+        """Whether no check can find anything in the closes, as on most days. This tells it in arrays."""
+        prices, unadjusted, last_trades, contradicted = self.figures.columns(self.required)
+        if contradicted.any() or previous.min(initial=1) <= 0:
+            return False
+        if _largest(np.log(prices / previous)) > _SURELY_BELOW * _GAP:
+            return False
+        if _largest(np.log(unadjusted / previous)) > _SURELY_BELOW * 2 * self.figures.tolerance:
+            return False
+        if (repeated := prices == unadjusted).any():
+            exchanges = self.formula.market.exchanges_of(self.required)
+            priced = Counter(compress(exchanges, (prices > 0).tolist()))
+            stale = Counter(compress(exchanges, repeated.tolist()))
+            if any(count >= _REPEATED_SHARE * priced[exchange] for exchange, count in stale.items()):
+                return False
+        misses = 1 - last_trades / prices
+        fx_misses = [abs(log(row.price / row.trades.last)) for row in fixings if row.trades]
+        if max([_largest(misses), *fx_misses]) < _SURELY_BELOW * _NOTICEABLE_SUM / 2:
+            return True
+        ids, weights, _ = self.formula.member_weights(self.close.position)
+        if ids != self.required:
+            return False
+        most = abs(np.nansum(weights * misses)) + np.abs(weights).sum() * sum(map(expm1, fx_misses))
+        return bool(most < _SURELY_BELOW * _NOTICEABLE_SUM)
 
     def _wrong_close(self, row: Figure) -> Suspect | None:
         if row.admitted:
@@ -268,8 +301,14 @@ class CloseCheck:
     @cached_property
     def _values(self) -> dict[str, tuple[float, str]]:
         """Each member's part of the level, and its currency."""
-        level, weights = float(self.close.level), self.formula.member_weights(self.close.position)
-        return {name: (weight * level, currency) for name, weight, currency in weights}
+        ids, weights, currencies = self.formula.member_weights(self.close.position)
+        parts = zip((weights * float(self.close.level)).tolist(), currencies, strict=True)
+        return dict(zip(ids, parts, strict=True))
+
+
+def _largest(values: Floats) -> float:
+    """In size, ignoring NaN."""
+    return float(np.fmax.reduce(np.abs(values), initial=0))
 
 
 def _slip(row: Figure) -> str | None:

@@ -2,9 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from datetime import date
+from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+
 from tickdex.engine.market import Market
+from tickdex.engine.numbers import Flags, Floats
 from tickdex.engine.series import Series
 
 
@@ -40,6 +44,15 @@ class Figure(NamedTuple):
         return self.price == self.unadjusted
 
 
+class CloseColumns(NamedTuple):
+    """What `Figure` has, for many ids at once. Where there is none, a price is NaN."""
+
+    prices: Floats
+    unadjusted: Floats
+    last_trades: Floats
+    contradicted: Flags  # it has trades, and is not admitted
+
+
 class DayFigures:
     """Each is worked out once, however many indices hold it."""
 
@@ -52,6 +65,26 @@ class DayFigures:
     def closes(self, ids: Sequence[str]) -> list[Figure]:
         """Of those that have one on the day."""
         return self._of(self._market.prices, ids, self._closes)
+
+    def columns(self, ids: Sequence[str]) -> CloseColumns:
+        codes = self._market.prices.codes(ids)
+        return CloseColumns._make([column.take(codes) for column in self._columns])
+
+    @cached_property
+    def _columns(self) -> CloseColumns:
+        """By the price table's codes."""
+        table, day = self._market.prices, self._day.toordinal()
+        rows, earlier = table.latest_rows_of_all(day), table.latest_rows_of_all(day - 1)
+        prices = np.where(table.days[rows] == day, table.close[rows], np.nan)
+        last_trades, contradicted = np.full(len(rows), np.nan), np.zeros(len(rows), np.bool_)
+        traded = {name: trades for name, trades in self._trades.items() if trades.last and name in table}
+        codes = table.codes(list(traded))
+        last_trades[codes] = [trades.last for trades in traded.values()]
+        contradicted[codes] = [
+            price > 0 and not trades.admits(price, self.tolerance)
+            for trades, price in zip(traded.values(), prices[codes].tolist(), strict=True)
+        ]
+        return CloseColumns(prices, table.close[earlier], last_trades, contradicted)
 
     def fixings(self, pairs: Sequence[str]) -> list[Figure]:
         return self._of(self._market.fx.series, pairs, self._fixings)

@@ -9,11 +9,13 @@ from functools import cached_property
 from sys import intern
 from typing import Literal, TypeAlias
 
+import numpy as np
+
 from tickdex.engine.actions import Actions
 from tickdex.engine.calendars import Calendar, Calendars
 from tickdex.engine.errors import InputError, Origin
 from tickdex.engine.fx import Fixings
-from tickdex.engine.numbers import exactly
+from tickdex.engine.numbers import Ints, exactly
 from tickdex.engine.series import Series
 from tickdex.engine.table_faults import TableFault
 from tickdex.engine.times import NEVER
@@ -140,6 +142,12 @@ class Market:
     def exchanges_of(self, names: Iterable[str]) -> list[Calendar | None]:
         codes = list(map(self._exchanges.get, names))
         return list(map({code: self.calendars.get(code) for code in set(codes)}.__getitem__, codes))
+
+    def numbered_exchanges(self, names: Iterable[str]) -> tuple[list[Calendar | None], Ints]:
+        """The different ones among `exchanges_of`, and each name's place in them."""
+        exchanges = self.exchanges_of(names)
+        places = {exchange: place for place, exchange in enumerate(dict.fromkeys(exchanges))}
+        return list(places), np.fromiter(map(places.__getitem__, exchanges), np.int64, len(exchanges))
 
     @cached_property
     def _exchanges(self) -> dict[str, str]:

@@ -70,6 +70,8 @@ class Series:
         self.last_day = date.fromordinal(self._last_ordinal) if len(days) else None
         # Caches `latest` for one day, since thousands of indices look up the same ids.
         self._latest_cache: tuple[date, dict[str, tuple[date, Decimal] | None]] = (date.min, {})
+        # A close asks for the same members several times in a row.
+        self._last_codes: tuple[tuple[str, ...], Ints] = (), np.empty(0, np.int64)
 
     @classmethod
     def of(cls, rows: Iterable[tuple[date, str, float]] = ()) -> "Series":
@@ -84,8 +86,7 @@ class Series:
 
     @cached_property
     def _last_rows(self) -> Ints:
-        handles = np.arange(len(self.ids) + 1) << _DAY_BITS
-        return self.latest_rows(handles, np.full(len(handles), self._last_ordinal))
+        return self.latest_rows_of_all(self._last_ordinal)
 
     def __contains__(self, name: str) -> bool:
         return name in self._codes
@@ -115,9 +116,23 @@ class Series:
         origins = self._origins.take(rows[1:]) if self._origins else None
         return Series(self.ids, (self._keys[rows] >> _DAY_BITS) - 1, self.days[rows], columns, origins)
 
+    def codes(self, ids: Iterable[str]) -> Ints:
+        """Each id's number from 1 on, or 0 if it is unknown. Do not change the array."""
+        asked, codes = self._last_codes
+        if ids is not asked:
+            codes = np.fromiter(map(self._codes.get, ids, repeat(0)), np.int64)
+            if isinstance(ids, tuple):
+                self._last_codes = ids, codes
+        return codes
+
     def handles(self, ids: Iterable[str]) -> Ints:
         """Resolve ids once, for many calls of `latest_rows`."""
-        return np.fromiter(map(self._codes.get, ids, repeat(0)), np.int64) << _DAY_BITS
+        return self.codes(ids) << _DAY_BITS
+
+    def latest_rows_of_all(self, ordinal: int) -> Ints:
+        """`latest_rows` by code."""
+        handles = np.arange(len(self.ids) + 1) << _DAY_BITS
+        return self.latest_rows(handles, np.full(len(handles), ordinal))
 
     def latest_rows(self, handles: Ints, ordinals: int | Ints) -> Ints:
         """Each id's last row on or before a day, or row 0."""
@@ -139,7 +154,7 @@ class Series:
     def lacking(self, ids: Sequence[str], day: date) -> list[str]:
         """The ids that have no row on exactly this day."""
         days = self.days[self.latest_rows(self.handles(ids), day.toordinal())]
-        return [ids[place] for place in np.flatnonzero(days != day.toordinal()).tolist()]
+        return [ids[place] for place in (days != day.toordinal()).nonzero()[0].tolist()]
 
     def latest_row(self, name: str, day: date) -> int:
         handle = self._codes.get(name, 0) << _DAY_BITS

@@ -71,6 +71,7 @@ def _iso_second(seconds: int) -> str:
     return moment(seconds * SECOND).isoformat().removesuffix("+00:00")
 
 
+@lru_cache(maxsize=256)
 def duration(text: str) -> int | None:
     """The length of a period such as "15s", "30m" or "2h", or `None` if it is not one."""
     found = re.fullmatch(r"(\d{1,6}) ?(ms|s|m|h|d)", text)
@@ -85,6 +86,7 @@ def is_zone(name: str) -> bool:
     return True
 
 
+@lru_cache(maxsize=1024, typed=True)
 def time_of_day(value: str | time) -> time | None:
     try:
         parsed = value if isinstance(value, time) else time.fromisoformat(value.zfill(5))

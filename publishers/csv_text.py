@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from datetime import date
 from decimal import ROUND_HALF_UP, Context, Decimal
 from functools import lru_cache
+from itertools import repeat
 from types import NoneType
 from typing import Any
 
@@ -48,9 +49,9 @@ def _fields(column: Sequence[Any]) -> Iterable[str]:
         return map(_field, column)
     if kinds == {Decimal}:
         texts = list(map(str, column))
-        return (
-            texts if max(map(len, texts)) <= _DIGITS.prec and "E" not in "".join(texts) else map(cell, column)
-        )
+        if min(lengths := list(map(len, texts))) > _DIGITS.prec:
+            return map(format, map(_DIGITS.normalize, column), repeat("f"))
+        return texts if max(lengths) <= _DIGITS.prec and "E" not in "".join(texts) else map(cell, column)
     if kinds <= {date, NoneType}:
         return map({value: cell(value) for value in set(column)}.__getitem__, column)
     return [_field(value) if isinstance(value, str) else cell(value) for value in column]

@@ -29,19 +29,15 @@ def _figures(formula: Formula[Any], position: Any, priced: date) -> dict[str, Ce
 
 def _member_lines(formula: Formula[Any], position: Any, priced: date) -> list[str]:
     """The headings, then a line for each member."""
-    members, instruments = formula.constituents(position, priced), formula.market.instruments
-    ids = [str(member["id"]) for member in members]
-    columns: dict[str, Sequence[Cell]] = {
-        "id": ids,
-        "name": [instruments[name].name if name in instruments else None for name in ids],
-    }
-    for key in members[0] if members else ():
-        columns[key] = [member.get(key) for member in members]
+    members, instruments = formula.constituent_columns(position, priced), formula.market.instruments
+    ids = members.get("id", ())
+    names = [instruments[name].name if name in instruments else None for name in map(str, ids)]
+    columns: dict[str, Sequence[Cell]] = {"id": ids, "name": names} | members
     return [csv_line(columns), *csv_lines(columns.values())]
 
 
 def _composition(index: str, day: date, lines: Sequence[str], figures: Mapping[str, Cell]) -> str:
     """Each member's row has the figures of the index as a whole too."""
     before, after = csv_line((day, index)), csv_line(figures.values())
-    rows = [f"{before},{line},{after}\n" for line in lines[1:]]
-    return "".join([f"date,index,{lines[0]},{csv_line(figures)}\n", *rows])
+    rows = f"{before}," + f",{after}\n{before},".join(lines[1:]) + f",{after}\n" if lines[1:] else ""
+    return f"date,index,{lines[0]},{csv_line(figures)}\n{rows}"

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from time import perf_counter
 from typing import Any
@@ -32,7 +32,8 @@ class LevelCache:
         self.first_seq = first_seq
         self.stale: Flags = np.zeros(0, np.bool_)
         self._fresh_status = np.zeros(0, np.int64)  # each index's status, ignoring `stale`
-        self._chart: Floats = np.zeros((0, MINUTES))  # by minute of the UTC day: a level plus 1, or 0
+        # By minute of the UTC day, then index, so that only minutes in use take memory: a level plus 1, or 0.
+        self._chart: Floats = np.zeros((MINUTES, 0))
         self._chart_day = np.zeros(0, np.int64)  # the day that each chart shows
         self._subscriptions: list[Subscription] = []
 
@@ -63,12 +64,15 @@ class LevelCache:
         old[rescaled] = -1
 
         def reordered(values: Any) -> Any:
-            result = np.zeros((len(old), *values.shape[1:]), values.dtype)
+            result = np.zeros(len(old), values.dtype)
             result[old >= 0] = values[old[old >= 0]]
             return result
 
         self.levels, self._fresh_status = reordered(self.levels), reordered(self._fresh_status)
-        self._chart, self._chart_day = reordered(self._chart), reordered(self._chart_day)
+        chart, self._chart = self._chart, np.zeros((MINUTES, len(old)))
+        for minute in np.flatnonzero(chart.any(axis=1)):
+            self._chart[minute] = reordered(chart[minute])
+        self._chart_day = reordered(self._chart_day)
         self.stale = reordered(self.stale)
         self.levels["index"] = np.arange(len(listings))
         self.listings, self.numbers = (
@@ -111,9 +115,12 @@ class LevelCache:
             np.array([n for n in np.flatnonzero(outdated) if not self.listings[n].periodic], np.int64), time
         )
 
-    def restore_chart(self, number: int, day: int, minutes: Floats) -> None:
-        """Set an index's chart from levels that were recalculated, without publishing them again."""
-        self._chart[number], self._chart_day[number] = minutes, day
+    def restore_charts(self, numbers: Ints, days: Ints, minutes: Mapping[int, Floats]) -> None:
+        """Set these indices' charts from levels that were recalculated, without publishing them again."""
+        self._chart[:, numbers[self._chart_day[numbers] != 0]] = 0
+        self._chart_day[numbers] = days
+        for minute, levels in minutes.items():
+            self._chart[minute, numbers] = levels
 
     def chart(self, index: str) -> list[tuple[int, float]]:
         """The start and last level of each minute, for the day of the index's newest level."""
@@ -122,7 +129,7 @@ class LevelCache:
             return []
         newest, scale = int(self.levels["time"][number]) // MINUTE, 10 ** self.listings[number].places
         minutes = np.arange(newest - MINUTES + 1, newest + 1)
-        values = self._chart[number, minutes % MINUTES]
+        values = self._chart[minutes % MINUTES, number]
         return [
             (m * MINUTE, (v - 1) / scale) for m, v in zip(minutes.tolist(), values.tolist(), strict=True) if v
         ]
@@ -251,8 +258,9 @@ def _post(
         number, last = level.index, newest[level.index]
         if level.status < Status.DISRUPTED.value:
             for minute in range(MINUTES if 0 != chart_day[number] != level.day else 0):
-                chart[number, minute] = 0.0
-            chart[number, level.time // MINUTE % MINUTES], chart_day[number] = level.level + 1.0, level.day
+                if chart[minute, number]:
+                    chart[minute, number] = 0.0
+            chart[level.time // MINUTE % MINUTES, number], chart_day[number] = level.level + 1.0, level.day
         fresh_status[number] = level.status
         if stale[number] and level.status <= Status.PARTIAL.value:
             level.status = Status.STALE.value

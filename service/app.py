@@ -91,6 +91,7 @@ class Service:
         self.metrics.registry.register(leadership)
         self.scheduler.may_close = lambda: leadership.leading
         self.scheduler.listeners.append(self._announce)
+        self.scheduler.on_stored = self.mqtt.wake
 
     @property
     def url(self) -> str:

@@ -69,7 +69,7 @@ class StoredClose(msgspec.Struct, frozen=True):
         return rulebook_of(self.rules)
 
     def unpack(self) -> tuple[Opening[Any] | None, Close[Any]]:
-        rulebook, detail = self.rulebook, msgspec.json.decode(zlib.decompress(self.detail), type=_Detail)
+        rulebook, detail = self.rulebook, msgspec.json.decode(self.text, type=_Detail)
         return _opening(rulebook, detail.opening) if detail.opening else None, self._close(detail)
 
     def close(self) -> Close[Any]:
@@ -77,7 +77,7 @@ class StoredClose(msgspec.Struct, frozen=True):
         return self._close(msgspec.json.decode(zlib.decompress(self.detail), type=_ClosingHalf))
 
     def _close(self, stored: "_Detail | _ClosingHalf") -> Close[Any]:
-        position = formula_class(self.rulebook).load(stored.position)
+        position = formula_class(self.rulebook).decode(stored.position)
         return Close(self.official.day, self.official.level or Decimal(0), position, stored.last_trades)
 
 
@@ -109,18 +109,18 @@ class _StoredOpening(msgspec.Struct):
     day: date
     previous_day: date
     previous_level: Decimal
-    position: dict[str, Any]
+    position: msgspec.Raw
     steps: tuple[Attribution, ...]
 
 
 class _ClosingHalf(msgspec.Struct):
-    position: dict[str, Any]
+    position: msgspec.Raw
     last_trades: dict[str, float]
 
 
 class _Detail(msgspec.Struct):
     opening: _StoredOpening | None
-    position: dict[str, Any]
+    position: msgspec.Raw
     last_trades: dict[str, float]
 
 
@@ -134,7 +134,7 @@ def pack(rulebook: Rulebook, opening: Opening[Any] | None, close: Close[Any], co
     if len(close.level.as_tuple().digits) > _MOST_DIGITS:
         cause = f"the level {close.level:f} has more than the {_MOST_DIGITS} digits that a message can carry"
         raise InputError(cause, "Check the day's prices, or round the level to fewer places.")
-    position = formula_class(rulebook).dump(close.position)
+    position = msgspec.Raw(formula_class(rulebook).encode(close.position))
     detail = _Detail(_stored(rulebook, opening) if opening else None, position, dict(close.last_trades))
     text = msgspec.json.encode(detail)
     return zlib.compress(text, 1) if compress else uncompressed(text)
@@ -153,10 +153,10 @@ def same_position(rulebook: Rulebook, one: Any, other: Any) -> bool:
 
 
 def _stored(rulebook: Rulebook, opening: Opening[Any]) -> _StoredOpening:
-    position = formula_class(rulebook).dump(opening.position)
+    position = msgspec.Raw(formula_class(rulebook).encode(opening.position))
     return _StoredOpening(opening.day, opening.previous_day, opening.previous_level, position, opening.steps)
 
 
 def _opening(rulebook: Rulebook, stored: _StoredOpening) -> Opening[Any]:
-    position = formula_class(rulebook).load(stored.position)
+    position = formula_class(rulebook).decode(stored.position)
     return Opening(stored.day, stored.previous_day, stored.previous_level, position, stored.steps)

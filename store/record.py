@@ -4,7 +4,7 @@ Whatever is read is verified first, and damage raises an `InputError`. docs/reco
 """
 
 import sqlite3
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager
 from datetime import date
 from decimal import Decimal
@@ -89,12 +89,20 @@ class Record:
         entries: Sequence[StoredClose],
         openings: Iterable[tuple[Rulebook, Opening[Any]]] = (),
         announce: Iterable[OfficialClose] = (),
+        pause: Callable[[], None] = lambda: None,
     ) -> None:
-        """Closes, the rolls that follow them and their messages in the outbox: all or nothing."""
-        batch = RecordBatch(self._tally, self._read(lambda reader: Totals.read(reader.database)))
+        """Closes, the rolls that follow them and their messages in the outbox: all or nothing.
+
+        `pause` is called between the steps that come before the transaction.
+        """
+        rolls = list(openings)
+        names = {entry.official.index for entry in entries} | {rulebook.id for rulebook, _ in rolls}
+        batch = self._read(lambda reader: RecordBatch(reader.database, names))
         for entry in entries:
+            pause()
             batch.add_close(entry)
-        for rulebook, opening in openings:
+        for rulebook, opening in rolls:
+            pause()
             text = encode_opening(rulebook, opening)
             batch.add_opening(rulebook.id, str(opening.day), rulebook.version, rulebook.text, text)
         queued = [(official.index, str(official.day), official.revision) for official in announce]
@@ -120,6 +128,11 @@ class Record:
         return self._read(lambda reader: list(map(official_of, reader.newest_first(index, first, last))))[
             ::-1
         ]
+
+    def last_days(self, indices: Collection[str]) -> dict[str, date]:
+        """The newest day of which each index has any revision, even one that withdraws it."""
+        tallies = self._read(lambda reader: Tally.read_all(reader.database, indices))
+        return {index: tally.last_day for index, tally in tallies.items()}
 
     def level(self, index: str, day: date) -> Decimal | None:
         return next((official.level for official in self.closes(index, day, day)), None)
@@ -226,10 +239,6 @@ class Record:
             return None if row is None else reader.entry(row)
 
         return self._read(read)
-
-    def _tally(self, index: str) -> Tally:
-        with self._connections.errors:
-            return Tally.read(self._connections.reader(), index)
 
     def _rows(self, query: str, *values: object) -> list[Any]:
         with self._connections.errors:

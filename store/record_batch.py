@@ -1,7 +1,7 @@
 """Turn closes, openings and decisions into rows, and keep the tallies and totals in step with them."""
 
 import sqlite3
-from collections.abc import Callable, Sequence
+from collections.abc import Collection, Sequence
 from hashlib import sha256
 from typing import Any, NamedTuple
 
@@ -27,9 +27,9 @@ class RecordBatch:
     A new list has no number until then: −n stands for the nth new one.
     """
 
-    def __init__(self, read_tally: Callable[[str], Tally], totals: Totals) -> None:
-        """`totals` are from before any tally is read."""
-        self._read_tally, self._totals = read_tally, totals
+    def __init__(self, database: sqlite3.Connection, indices: Collection[str]) -> None:
+        """`indices` are all those whose closes or openings will be added."""
+        self._totals, self._stored_tallies = Totals.read(database), Tally.read_all(database, indices)
         self._tallies: dict[str, Tally] = {}
         self._rules: dict[str, str] = {}
         self._new_lists: list[bytes] = []
@@ -38,9 +38,7 @@ class RecordBatch:
 
     def add_close(self, entry: StoredClose) -> None:
         official, text = entry.official, entry.text
-        if official.index not in self._tallies:
-            self._tallies[official.index] = self._read_tally(official.index)
-        tally = self._tallies[official.index]
+        tally = self._tallies[official.index] = self._stored_tallies[official.index]
         earlier, tally.lists = tally.lists, {}
 
         def number_of(items: bytes) -> int:
@@ -57,7 +55,7 @@ class RecordBatch:
 
     def add_opening(self, index: str, day: str, version: str, rules: str, text: bytes) -> None:
         """It shares the lists of the last close, and keeps any others within itself."""
-        known = (self._tallies.get(index) or self._read_tally(index)).lists
+        known = self._stored_tallies[index].lists
         outline, lists = split(text, lambda items: known.get(_digest(items)))
         packed = uncompressed(outline) if len(outline) < _SHORT_OPENING else deflate(outline)
         self._rules[version] = rules

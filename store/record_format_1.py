@@ -17,13 +17,11 @@ from tickdex.store.record_format import (
     CLOSE_FIELDS,
     NUMBER,
     Row,
-    Totals,
     close_name,
     create_tables,
     official_of,
 )
 from tickdex.store.record_reader import RULES, Check, RecordReader
-from tickdex.store.record_tally import Tally
 
 _REWRITTEN = ("closes", "openings", "decisions", "rulebooks")
 _ROWS_PER_BATCH = 200
@@ -102,7 +100,7 @@ def _batched(database: sqlite3.Connection, query: str) -> Iterator[tuple[RecordB
     """Each row, with a batch to add it to. Only one batch is in memory at a time."""
     cursor = database.execute(query)
     while rows := cursor.fetchmany(_ROWS_PER_BATCH):
-        batch = RecordBatch(partial(Tally.read, database), Totals.read(database))
+        batch = RecordBatch(database, {row[0] for row in rows})
         yield from ((batch, row) for row in rows)
         batch.write(database)
 

@@ -1,7 +1,7 @@
 """Which closes an index has. Reads compare what they find with this, and so notice a row that has gone."""
 
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from datetime import date
 from typing import Any
@@ -24,13 +24,23 @@ class Tally:
 
     @classmethod
     def read(cls, database: sqlite3.Connection, index: str) -> "Tally":
-        rows = database.execute("SELECT * FROM tallies WHERE index_id = ?", (index,)).fetchall()
-        if not rows:
-            return cls()
-        if not is_sealed(rows[0]) or rows[0][0] != index:
-            raise Mismatch(f"the tally of the closes of {index} does not match its checksum")
-        start, days, lists = _decode(rows[0][1])
-        return cls(start, {revision: int.from_bytes(bits) for revision, bits in days.items()}, lists)
+        return cls.read_all(database, [index])[index]
+
+    @classmethod
+    def read_all(cls, database: sqlite3.Connection, indices: Collection[str]) -> dict[str, "Tally"]:
+        query = "SELECT value, tallies.* FROM json_each(?) CROSS JOIN tallies ON index_id = value"
+        found = {}
+        for row in database.execute(query, (msgspec.json.encode(list(indices)).decode(),)).fetchall():
+            if not is_sealed(row[1:]) or row[0] != row[1]:
+                raise Mismatch(f"the tally of the closes of {row[0]} does not match its checksum")
+            start, days, lists = _decode(row[2])
+            found[row[0]] = cls(start, {number: int.from_bytes(bits) for number, bits in days.items()}, lists)
+        return {index: found.get(index) or cls() for index in indices}
+
+    @property
+    def last_day(self) -> date:
+        length = max(map(int.bit_length, self.days.values()), default=0)
+        return date.fromordinal(self.start + length - 1) if length else date.min
 
     def row(self, index: str) -> tuple[Any, ...]:
         days = {revision: bits.to_bytes((bits.bit_length() + 7) // 8) for revision, bits in self.days.items()}
@@ -46,8 +56,7 @@ class Tally:
     def newest_first(self, first: date = date.min, last: date = date.max) -> Iterator[tuple[str, int]]:
         """The day and revision of each close."""
         revisions = sorted(self.days.items(), reverse=True)
-        length = max(map(int.bit_length, self.days.values()), default=0)
-        newest = min(last.toordinal() - self.start, length - 1)
+        newest = min(last, self.last_day).toordinal() - self.start
         for offset in range(newest, max(first.toordinal() - self.start, 0) - 1, -1):
             for revision, bits in revisions:
                 if bits >> offset & 1:

@@ -5,7 +5,7 @@ it depends on, which days it is calculated on, and what its linear terms are wit
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from datetime import date
 from decimal import Decimal
 from typing import Any, ClassVar, Generic, Literal, NamedTuple, TypeAlias, TypeVar
@@ -237,10 +237,11 @@ class Formula(ABC, Generic[P]):
         rows: list[Any] = self.constituents(position, date.min)
         return [row["id"] for row in rows], np.array([row["price"] for row in rows], np.float64)
 
-    def member_weights(self, position: P) -> Iterable[tuple[str, float, str]]:
-        """Each member with its weight and its currency, likewise."""
+    def member_weights(self, position: P) -> tuple[Sequence[str], Floats, Sequence[str]]:
+        """The members, their weights and their currencies, likewise."""
         rows: list[Any] = self.constituents(position, date.min)
-        return [(row["id"], float(row["weight"]), row["currency"]) for row in rows]
+        weights = np.array([float(row["weight"]) for row in rows])
+        return [row["id"] for row in rows], weights, [row["currency"] for row in rows]
 
     @abstractmethod
     def value(self, position: P) -> Decimal:
@@ -253,6 +254,11 @@ class Formula(ABC, Generic[P]):
     @abstractmethod
     def constituents(self, position: P, day: date) -> list[dict[str, Cell]]:
         """One row for each member: at least id, currency, price, source, fx and weight."""
+
+    def constituent_columns(self, position: P, day: date) -> dict[str, Sequence[Cell]]:
+        """The same, by key."""
+        rows = self.constituents(position, day)
+        return {key: [row.get(key) for row in rows] for key in (rows[0] if rows else ())}
 
     @abstractmethod
     def figures(self, position: P, day: date) -> dict[str, Cell]:
@@ -280,3 +286,12 @@ class Formula(ABC, Generic[P]):
     @abstractmethod
     def load(stored: Mapping[str, Any]) -> P:
         """The inverse of `dump`."""
+
+    @classmethod
+    def encode(cls, position: P) -> bytes:
+        """The JSON of `dump`. A formula may have a quicker way to the same bytes."""
+        return msgspec.json.encode(cls.dump(position))
+
+    @classmethod
+    def decode(cls, text: msgspec.Raw) -> P:
+        return cls.load(msgspec.json.decode(text))

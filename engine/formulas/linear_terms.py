@@ -24,6 +24,7 @@ class LinearTerms:
     fx: Mapping[str, Conversion]  # by currency
     divisor: Decimal
     charge: Decimal = ZERO
+    float_shares: Floats | None = None  # if the formula has them at hand
     price_places: int | None = None  # to which a trade, or an input index's level, is rounded
     # The ids that mean an index of the workspace, if there is one. Its published level is their price.
     underlyings: Collection[str] = ()

@@ -16,6 +16,7 @@ from tickdex.engine.formulas.registry import formula_class
 from tickdex.engine.fx import Conversion, Forward
 from tickdex.engine.live.dtypes import Rows
 from tickdex.engine.market import Market
+from tickdex.engine.numbers import Ints
 from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.ticks import Symbols
 from tickdex.engine.times import NEVER, Zone, local_instant, member_zone
@@ -76,31 +77,31 @@ class SessionFactory:
         self._market = market
         self._symbols = symbols
         self._market_hours = cache(_market_hours)
+        self._leg_slots = cache(lambda route: tuple(symbols.slot(leg.pair) for leg in route.legs))
 
     def of(self, rulebook: Rulebook, opening: Opening[Any], indices: Mapping[str, Rulebook]) -> IndexSession:
         """`indices` are all the indices, among which this one's inputs are."""
         hours, terms = rulebook.hours, formula_class(rulebook).linear_terms(rulebook, opening.position)
         assert hours is not None
         calendar = self._market.calendars.get(rulebook.calendar) or self._market.calendars["weekdays"]
-        opens, closes = hours.start_of(opening.day), hours.end_of(opening.day, calendar)
+        opens, closes, dates = hours.start_of(opening.day), hours.end_of(opening.day, calendar), hours.dates
         first_day = opening.previous_day + timedelta(1)
-        since = local_instant(first_day, hours.dates)
+        since = local_instant(first_day, dates)
         rates = tuple(
             self._rate(conversion, terms.forwards.get(currency), rulebook.rounding.fx, since)
             for currency, conversion in terms.fx.items()
         )
         inputs = {name: terms.ids.index(name) for name in terms.underlyings if name in indices}
-        exchanges = self._market.exchanges_of(terms.ids)
-        members = self._members(terms, exchanges, inputs, first_day, hours.dates)
+        exchanges, markets = self._market.numbered_exchanges(terms.ids)
+        zones = [member_zone(dates, each.timezone if each else None) for each in exchanges]
+        members = self._members(terms, markets, zones, inputs, first_day)
         # These never move within the day, so they are no part of what has yet to trade.
         fixed = [row for name, row in inputs.items() if not indices[name].is_intraday]
-        fixed += [terms.currencies.index(currency) for currency in terms.forwards]
-        members["until"][fixed] = members["since"][fixed]
-        places = {exchange: place for place, exchange in enumerate(dict.fromkeys(exchanges))}
-        members["market"] = [places[exchange] for exchange in exchanges]
-        markets = tuple(self._market_hours(exchange, opening.day, hours.timezone) for exchange in places)
+        if fixed := fixed + [terms.currencies.index(currency) for currency in terms.forwards]:
+            members["until"][fixed] = members["since"][fixed]
+        open_hours = tuple(self._market_hours(each, opening.day, hours.timezone) for each in exchanges)
         return IndexSession(
-            rulebook, opening, opens, closes, hours.period, terms, members, rates, inputs, markets
+            rulebook, opening, opens, closes, hours.period, terms, members, rates, inputs, open_hours
         )
 
     def zone(self, name: str) -> str | None:
@@ -111,7 +112,7 @@ class SessionFactory:
     def _rate(
         self, conversion: Conversion, forward: Forward | None, places: int | None, since: int
     ) -> FxRate:
-        slots = tuple(self._symbols.slot(leg.pair) for leg in conversion.route.legs)
+        slots = self._leg_slots(conversion.route)
         if not slots:
             return FxRate(conversion, (), None, 0)
         return FxRate(conversion, slots, None if forward else places, since, forward)
@@ -119,30 +120,35 @@ class SessionFactory:
     def _members(
         self,
         terms: LinearTerms,
-        exchanges: Sequence[Calendar | None],
+        markets: Ints,
+        zones: Sequence[Zone],
         inputs: Container[str],
         first_day: date,
-        own_zone: Zone,
     ) -> Rows:
-        zones = [member_zone(own_zone, each.timezone if each else None) for each in exchanges]
-        starts = {zone: local_instant(first_day, zone) for zone in set(zones)}
+        """`markets` has each term's place in `zones`."""
         rates = {currency: number for number, currency in enumerate(terms.fx)}
-        members = np.empty(len(zones), MEMBER)
+        members = np.empty(len(markets), MEMBER)
         if inputs:
             members["slot"] = [NO_SLOT if name in inputs else self._symbols.slot(name) for name in terms.ids]
         else:
-            members["slot"] = self._symbols.slots_of(terms.ids)
-        members["rate"] = [rates[currency] for currency in terms.currencies]
-        members["shares"] = list(map(float, terms.shares))
-        members["price"] = terms.prices
-        members["since"] = [starts[zone] for zone in zones]
-        members["until"] = NEVER
+            members["slot"] = np.fromiter(self._symbols.slots_of(terms.ids), np.int32)
+        members["rate"] = np.fromiter(map(rates.__getitem__, terms.currencies), np.int16)
+        members["market"], members["price"], members["until"] = markets, terms.prices, NEVER
+        members["shares"] = (
+            list(map(float, terms.shares)) if terms.float_shares is None else terms.float_shares
+        )
+        members["since"] = np.array([local_instant(first_day, zone) for zone in zones], np.int64).take(
+            markets
+        )
         if terms.first_days is not None:
-            for row in np.flatnonzero(terms.first_days > first_day.toordinal()).tolist():
-                members["since"][row] = local_instant(date.fromordinal(terms.first_days[row]), zones[row])
+            for row in (terms.first_days > first_day.toordinal()).nonzero()[0].tolist():
+                first = date.fromordinal(terms.first_days[row])
+                members["since"][row] = local_instant(first, zones[markets[row]])
         for name, last_day in terms.last_days.items():
             row = terms.ids.index(name)
-            members["until"][row] = local_instant(max(last_day + timedelta(1), first_day), zones[row])
+            members["until"][row] = local_instant(
+                max(last_day + timedelta(1), first_day), zones[markets[row]]
+            )
         return members
 
 

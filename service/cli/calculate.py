@@ -21,6 +21,7 @@ from tickdex.service.cli.common import (
 
 log = logging.getLogger(__name__)
 
+_CLOSES_PER_UPDATE = 20  # of the progress bar
 _WARNINGS = 50
 
 
@@ -97,16 +98,21 @@ def history_command(
     rulebooks = opened.with_dependencies(index)
     rows, holdings = [], Holdings()
     started: set[str] = set()
-    with progress("Calculating") as advance:
-        for day in closes(rulebooks, opened.market, to):
-            if day.opening is None:
-                advance(len(started), len(rulebooks))
-                started.add(day.index)
-            holdings.note(day.index, day.close.day, day.formula.members(day.close.position))
-            if index in (None, day.index):
-                rows.append((day.close.day, day.index, day.close.level))
-    write_levels(rows, out)
     last = min(to or date.max, opened.market.last_day or date.min)
+    spans = {name: max((last - rulebook.start_date).days, 0) for name, rulebook in rulebooks.items()}
+    begun, total = 0, sum(spans.values())  # in days
+    with progress("Calculating") as advance:
+        for count, day in enumerate(closes(rulebooks, opened.market, to)):
+            name, close = day.index, day.close
+            if day.opening is None:
+                started.add(name)
+                begun += spans[name]
+            if count % _CLOSES_PER_UPDATE == 0:
+                advance(begun - (last - close.day).days, total)
+            holdings.note(name, close.day, day.formula.members(close.position))
+            if index in (None, name):
+                rows.append((close.day, name, close.level))
+    write_levels(rows, out)
     for name in rulebooks.keys() - started:
         log.warning(
             "%s has no close yet: it starts on %s, after the last day", name, rulebooks[name].start_date

@@ -20,7 +20,7 @@ from tickdex.engine.rulebook import Rulebook
 from tickdex.feeds.rulebooks import RulebookSet
 from tickdex.service.closing.faults import as_input_error, fault_of_roll
 from tickdex.service.closing.future_rows import latest_date, without_future_rows
-from tickdex.service.pacing import paced
+from tickdex.service.pacing import paced, yield_to_loop
 from tickdex.service.workspace.loader import WorkspaceData
 from tickdex.service.workspace.reloader import Fingerprints, Reloader
 from tickdex.service.workspace.rulebook_choice import RulebookChoice, choose_rulebooks, recorded_rulebooks
@@ -164,7 +164,7 @@ class IndexStore:
         if entries or announced:
             self.before_commit(entries, announced)
         if entries or openings or announced:
-            self.record.store(entries, paced(openings), announced)
+            self.record.store(entries, openings, announced, yield_to_loop)
         self.states = {**self.states, **states}
         self.stored += announced
 

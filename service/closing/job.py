@@ -38,6 +38,8 @@ class ClosingJob:
     disrupted: Mapping[str, int] = field(default_factory=dict)  # since when
     request: CloseRequest | None = None
     progress: Callable[[int, int], None] = lambda done, total: None
+    # Called after each transaction of a job that needs several, so that its closes need not wait for its end.
+    on_stored: Callable[[], object] = lambda: None
     pending: dict[str, PendingClose] = field(default_factory=dict)
     closed: list[OfficialClose] = field(default_factory=list)
 
@@ -56,15 +58,17 @@ class ClosingJob:
         self._without_range: list[Rolled] = []
         self._backfilled = Holdings()
         self._last_backfilled = date.min
+        self._last_days: dict[str, date] = {}  # of the indices that come next
 
     def run(self) -> "ClosingJob":
         index_store, request = self.index_store, self.request
         names = index_store.workspace.with_dependencies(request.index if request else None)
         if isinstance(request, Approval):
             names = index_store.workspace.with_dependents(self._approved_index(request))
+        self._names = list(names)
         try:
-            for done, name in enumerate(names):
-                self.progress(done, len(names))
+            for self._done, name in enumerate(names):
+                self.progress(self._done, len(names))
                 self._catch_up(index_store.states[name])
             self._commit()
         finally:
@@ -160,11 +164,11 @@ class ClosingJob:
 
     def _record(self, formula: Formula[Any], state: IndexState, ready: ReadyClose) -> IndexState:
         rulebook, opening, close, request = state.rulebook, state.opening, ready.close, self.request
-        withdrawn = self.index_store.record.revisions(rulebook.id, close.day, close.day)
+        withdrawn = self._withdrawn(rulebook.id, close.day)
         official = OfficialClose(
             rulebook.id,
             close.day,
-            len(withdrawn) + 1,
+            withdrawn + 1,
             close.level,
             opening.previous_level if opening else None,
             *(None, None, None),
@@ -186,6 +190,13 @@ class ClosingJob:
         self.index_store.unstored[rulebook.id, close.day] = close
         return self.index_store.rolled(IndexState(rulebook, official, close), formula)
 
+    def _withdrawn(self, name: str, day: date) -> int:
+        """How many revisions the day has had, if a restatement has withdrawn it."""
+        record = self.index_store.record
+        if name not in self._last_days:
+            self._last_days = record.last_days(self._names[self._done : self._done + _CLOSES_PER_TRANSACTION])
+        return len(record.revisions(name, day, day)) if day <= self._last_days[name] else 0
+
     def _commit(self, hold_back: bool = False) -> None:
         """`hold_back` keeps the last announcement, which a later day may yet replace."""
         self._add_ranges()
@@ -193,6 +204,8 @@ class ClosingJob:
         self.index_store.commit(self._entries, self._states, self._announce[:sent])
         self.closed += [entry.official for entry in self._entries]
         self._entries, self._states, self._announce = [], {}, self._announce[sent:]
+        if len(self.closed) >= _CLOSES_PER_TRANSACTION:
+            self.on_stored()
 
     def _add_ranges(self) -> None:
         """For many closes at once, since each day's journal has to be read."""

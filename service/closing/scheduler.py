@@ -53,6 +53,7 @@ class CloseScheduler:
         self.listeners: list[Callable[[Sequence[OfficialClose]], None]] = []
         # Whether this node records closes. A standby gets them from its leader instead.
         self.may_close: Callable[[], bool] = lambda: True
+        self.on_stored: Callable[[], None] = lambda: None  # as in `ClosingJob`, but on the event loop
         self._clock = clock
         self._lock = asyncio.Lock()
         self._due = 0
@@ -184,6 +185,7 @@ class CloseScheduler:
             processor.advance(self._clock.now())
             trades, disrupted = self._trades(), still_disrupted(processor.disruptions)
             job = ClosingJob(index_store, now, trades, self._live_ranges(), disrupted, request, progress)
+            job.on_stored = partial(asyncio.get_running_loop().call_soon_threadsafe, self.on_stored)
             if not self.may_close():
                 await self._work(self._opening_on_time(lambda: None, trades))
                 self._due_by(processor.now + MINUTE)

@@ -1,6 +1,6 @@
 """Calculate a day so far from the journal: after a restart, or when an index changes in mid-session."""
 
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Sequence
 from datetime import date, timedelta
 from pathlib import Path
@@ -13,6 +13,7 @@ from tickdex.engine.live.session import IndexSession
 from tickdex.engine.live.staleness import Staleness
 from tickdex.engine.live.tick_filter import TickFilter
 from tickdex.engine.live.trading_hours import Disruption
+from tickdex.engine.numbers import Floats
 from tickdex.engine.ticks import Symbols
 from tickdex.engine.times import MINUTE, local_date
 from tickdex.publishers.level_cache import MINUTES
@@ -56,7 +57,7 @@ class RebuiltCalculator:
         self.calculator = Calculator(sessions, disruptions, notices=True)
         self.changed = np.array([session in new for session in sessions], np.bool_)
         self.staleness = Staleness((), 1)  # for whoever puts this calculator live
-        self.chart = np.zeros((len(sessions), MINUTES))
+        self.chart: dict[int, Floats] = defaultdict(lambda: np.zeros(len(sessions)))  # as in `LevelCache`
 
     def read(self, files: Sequence[Extent], symbols: Symbols, tick_filter: TickFilter | None = None) -> None:
         for screened in read_journal(files, symbols):
@@ -85,4 +86,7 @@ class RebuiltCalculator:
 
     def _plot(self, levels: Rows) -> None:
         levels = levels[levels["status"] < Status.DISRUPTED]
-        self.chart[levels["index"], levels["time"] // MINUTE % MINUTES] = levels["level"] + 1.0
+        minutes = levels["time"] // MINUTE % MINUTES
+        for minute in np.unique(minutes).tolist():
+            own = levels[minutes == minute]
+            self.chart[minute][own["index"]] = own["level"] + 1.0

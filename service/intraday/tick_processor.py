@@ -215,9 +215,9 @@ class TickProcessor:
         self._check_staleness()
         current = calculator.current()
         levels: Rows = current[rebuilt.changed[current["index"]]]
-        for number, day in levels[["index", "day"]].tolist():
-            self.level_cache.restore_chart(numbers[number], day, rebuilt.chart[number])
+        charts = {minute: values[levels["index"]] for minute, values in rebuilt.chart.items()}
         levels["index"] = numbers[levels["index"]]
+        self.level_cache.restore_charts(levels["index"], levels["day"], charts)
         # A level that is calculated again must not seem older than the one that it replaces.
         shown = self.level_cache.levels[levels["index"]]
         replaces = (

@@ -40,7 +40,7 @@ class TrackRecord:
         formula, opening, before = day.formula, day.opening, self.last
         if opening and formula.has_composition and any(step.kind == "rebalance" for step in opening.steps):
             old, new = (
-                {name: weight for name, weight, _ in formula.member_weights(position)}
+                dict(zip(*formula.member_weights(position)[:2], strict=True))
                 for position in (before.close.position, opening.position)
             )
             counts = len(new.keys() - old.keys()), len(old.keys() - new.keys()), len(new)

@@ -1,12 +1,13 @@
 """The divisor formula, I = Σ x·p·f / D, and the units formula, I = Σ x·p·f."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from datetime import date, timedelta
 from decimal import Decimal
 from functools import lru_cache
 from typing import Any
 
+import msgspec
 from msgspec.structs import replace
 
 from tickdex.engine.errors import InputError
@@ -25,7 +26,7 @@ from tickdex.engine.formulas.equity.corporate_actions import LOCAL_ACTIONS, halt
 from tickdex.engine.formulas.equity.marking import PositionMarker
 from tickdex.engine.formulas.equity.partial_portfolio import PartialPortfolio
 from tickdex.engine.formulas.equity.portfolio import Portfolio
-from tickdex.engine.formulas.equity.position import ORDINARY, EquityPosition, dump, load
+from tickdex.engine.formulas.equity.position import ORDINARY, EquityPosition, StoredPosition
 from tickdex.engine.formulas.equity.rebalance import rebalance
 from tickdex.engine.formulas.equity.roll import apply_action, roll
 from tickdex.engine.formulas.equity.shares import Shares
@@ -131,6 +132,7 @@ class EquityFormula(Formula[EquityPosition]):
             ids=position.ids,
             currencies=position.currencies,
             shares=position.shares,
+            float_shares=position.shares.floats,
             prices=position.prices,
             exact_prices=position.exact_prices,
             fx=position.fx,
@@ -166,10 +168,9 @@ class EquityFormula(Formula[EquityPosition]):
     def member_prices(self, position: EquityPosition) -> tuple[Sequence[str], Floats]:
         return position.ids, position.prices
 
-    def member_weights(self, position: EquityPosition) -> Iterable[tuple[str, float, str]]:
-        rates = {currency: float(conversion.rate) for currency, conversion in position.fx.items()}
-        values = position.prices * position.shares.floats * [rates[c] for c in position.currencies]
-        return zip(position.ids, (values / (values.sum() or 1)).tolist(), position.currencies, strict=True)
+    def member_weights(self, position: EquityPosition) -> tuple[Sequence[str], Floats, Sequence[str]]:
+        values = self._marker.converted_prices(position) * position.shares.floats
+        return position.ids, values / (values.sum() or 1), position.currencies
 
     def value(self, position: EquityPosition) -> Decimal:
         return position.level()
@@ -190,34 +191,28 @@ class EquityFormula(Formula[EquityPosition]):
                 steps.append(Attribution("fx", points, name, note, {"fx": old_rate}, {"fx": new_rate}))
         return steps
 
-    @exactly
     def constituents(self, position: EquityPosition, day: date) -> list[dict[str, Cell]]:
+        columns = self.constituent_columns(position, day)
+        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+    @exactly
+    def constituent_columns(self, position: EquityPosition, day: date) -> dict[str, Sequence[Cell]]:
         prices = position.exact_prices()
         values = position.values(prices)
         total = sum(values, ZERO)
-        dates = map(date.fromordinal, position.dated.tolist())
-        columns = (
-            position.ids,
-            position.currencies,
-            self._held(position),
-            prices,
-            position.sources(day),
-            dates,
-        )
-        return [
-            {
-                "id": name,
-                "currency": currency,
-                "shares": shares,
-                "price": price,
-                "source": source,
-                "price_date": dated,
-                "fx": position.fx[currency].rate,
-                "weight": value / total if total else ZERO,
-                "standing": position.standings[name].label if name in position.standings else None,
-            }
-            for name, currency, shares, price, source, dated, value in zip(*columns, values, strict=True)
-        ]
+        rates = {currency: conversion.rate for currency, conversion in position.fx.items()}
+        labels = {name: status.label for name, status in position.standings.items()}
+        return {
+            "id": position.ids,
+            "currency": position.currencies,
+            "shares": self._held(position),
+            "price": prices,
+            "source": position.sources(day),
+            "price_date": list(map(date.fromordinal, position.dated.tolist())),
+            "fx": list(map(rates.__getitem__, position.currencies)),
+            "weight": [value / total for value in values] if total else [ZERO] * len(values),
+            "standing": list(map(labels.get, position.ids)),
+        }
 
     def figures(self, position: EquityPosition, day: date) -> dict[str, Cell]:
         return {"divisor": position.divisor} if self.rulebook.formula == "divisor" else {}
@@ -242,11 +237,19 @@ class EquityFormula(Formula[EquityPosition]):
 
     @staticmethod
     def dump(position: EquityPosition) -> dict[str, Any]:
-        return dump(position)
+        return msgspec.json.decode(EquityFormula.encode(position), type=dict[str, Any])
 
     @staticmethod
     def load(stored: Mapping[str, Any]) -> EquityPosition:
-        return load(stored)
+        return EquityFormula.decode(msgspec.Raw(msgspec.json.encode(stored)))
+
+    @classmethod
+    def encode(cls, position: EquityPosition) -> bytes:
+        return msgspec.json.encode(StoredPosition.of(position))
+
+    @classmethod
+    def decode(cls, text: msgspec.Raw) -> EquityPosition:
+        return msgspec.json.decode(text, type=StoredPosition).position()
 
     def _held(self, position: EquityPosition) -> Sequence[Decimal]:
         if self.rulebook.formula == "divisor" or position.divisor == 1:
@@ -278,7 +281,7 @@ class EquityFormula(Formula[EquityPosition]):
             shares, divisor = Shares([count / divisor for count in shares]), ONE
         if shares is not earlier and rounding.units is not None:
             shares = Shares([rounded(count, rounding.units) for count in shares])
-        if not divisor or not any(shares):
+        if not divisor or (shares is not earlier and not any(shares)):
             raise InputError("the divisor or every share rounds to 0", "Give more places in [rounding].")
         return replace(position, shares=shares, divisor=divisor)
 

@@ -80,10 +80,14 @@ class PositionMarker:
             (conversion,) = position.fx.values()
             total = float(position.shares.floats.dot(position.prices)) * float(conversion.rate)
         else:
-            members = self.members(position)
-            rates = np.array([float(position.fx[currency].rate) for currency in members.currencies])
-            total = float(position.shares.floats.dot(position.prices * rates.take(members.currency)))
+            total = float(position.shares.floats.dot(self.converted_prices(position)))
         return total / float(position.divisor)
+
+    def converted_prices(self, position: EquityPosition) -> Floats:
+        """In the index's currency."""
+        members = self.members(position)
+        rates: Floats = np.array([float(position.fx[currency].rate) for currency in members.currencies])
+        return position.prices * rates.take(members.currency)
 
     def level(self, position: EquityPosition) -> Decimal:
         places = self._rulebook.rounding.level

@@ -4,7 +4,6 @@ import sys
 from collections.abc import Mapping
 from datetime import date
 from decimal import Decimal
-from typing import Any
 
 import msgspec
 import numpy as np
@@ -122,10 +121,10 @@ _PLAIN_FIELDS = [
 _OF_MEMBERS = [name for name in EquityPosition.__struct_fields__ if name != "divisor"]
 
 
-class _Stored(msgspec.Struct, omit_defaults=True):
+class StoredPosition(msgspec.Struct, omit_defaults=True):
     ids: tuple[str, ...]
     currencies: tuple[str, ...]
-    shares: tuple[Decimal, ...]
+    shares: msgspec.Raw
     prices: list[float]
     dated: list[int]
     divisor: Decimal
@@ -136,39 +135,36 @@ class _Stored(msgspec.Struct, omit_defaults=True):
     indices: list[str] = []
     plan: ReviewPlan | None = None
 
+    @classmethod
+    def of(cls, position: EquityPosition) -> "StoredPosition":
+        return cls(
+            position.ids,
+            position.currencies,
+            position.shares.json,
+            position.prices.tolist(),
+            position.dated.tolist(),
+            position.divisor,
+            dict(position.fx),
+            dict(position.theoretical),
+            dict(position.standings),
+            sorted(position.last_traded),
+            list(position.indices),
+            None if position.plan == NO_PLAN else position.plan,
+        )
 
-def dump(position: EquityPosition) -> dict[str, Any]:
-    stored = _Stored(
-        position.ids,
-        position.currencies,
-        tuple(position.shares),
-        position.prices.tolist(),
-        position.dated.tolist(),
-        position.divisor,
-        dict(position.fx),
-        dict(position.theoretical),
-        dict(position.standings),
-        sorted(position.last_traded),
-        list(position.indices),
-        None if position.plan == NO_PLAN else position.plan,
-    )
-    return dict(msgspec.to_builtins(stored))
-
-
-def load(values: Mapping[str, Any]) -> EquityPosition:
-    stored = msgspec.convert(values, _Stored)
-    return EquityPosition(
-        # Interned to save memory: thousands of indices hold the same ids.
-        tuple(map(sys.intern, stored.ids)),
-        tuple(map(sys.intern, stored.currencies)),
-        Shares(stored.shares),
-        np.array(stored.prices, np.float64),
-        np.array(stored.dated, np.int64),
-        stored.divisor,
-        stored.fx,
-        stored.theoretical,
-        stored.standings,
-        frozenset(stored.last_traded),
-        tuple(stored.indices),
-        stored.plan or NO_PLAN,
-    )
+    def position(self) -> EquityPosition:
+        return EquityPosition(
+            # Interned to save memory: thousands of indices hold the same ids.
+            tuple(map(sys.intern, self.ids)),
+            tuple(map(sys.intern, self.currencies)),
+            Shares(self.shares),
+            np.array(self.prices, np.float64),
+            np.array(self.dated, np.int64),
+            self.divisor,
+            self.fx,
+            self.theoretical,
+            self.standings,
+            frozenset(self.last_traded),
+            tuple(self.indices),
+            self.plan or NO_PLAN,
+        )

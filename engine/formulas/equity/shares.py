@@ -1,10 +1,12 @@
 """A position's share counts, which seldom change, with the forms in which they are summed quickly."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from decimal import Decimal
 from functools import cached_property
 from operator import lshift
+from typing import Any
 
+import msgspec
 import numpy as np
 
 from tickdex.engine.numbers import WORKING_DIGITS, ZERO, Floats, Ints
@@ -15,15 +17,53 @@ _LIMB_BITS = 16
 _LARGEST_PRICE_SUM = 2.0 ** (62 - _LIMB_BITS)  # scaled; beyond it, a sum of limbs could overflow
 
 
-class Shares(tuple[Decimal, ...]):
+_decode_counts = msgspec.json.Decoder(tuple[Decimal, ...]).decode
+_decode_floats = msgspec.json.Decoder(list[float], strict=False).decode
+
+
+class Shares(Sequence[Decimal]):
+    """Each form is made when it is first needed. A day without events needs no decimals at all.
+
+    They are cached by hand, since `cached_property` takes a lock.
+    """
+
+    def __init__(self, counts: Iterable[Decimal] | msgspec.Raw) -> None:
+        self._json = counts.copy() if isinstance(counts, msgspec.Raw) else None
+        self._counts = None if isinstance(counts, msgspec.Raw) else tuple(counts)
+        self._floats: Floats | None = None
+
+    @property
+    def counts(self) -> tuple[Decimal, ...]:
+        if self._counts is None:
+            self._counts = _decode_counts(self.json)
+        return self._counts
+
+    @property
+    def json(self) -> msgspec.Raw:
+        if self._json is None:
+            self._json = msgspec.Raw(msgspec.json.encode(self._counts))
+        return self._json
+
     @property
     def floats(self) -> Floats:
-        # By hand, since `cached_property` takes a lock at first use.
-        try:
-            return self._floats
-        except AttributeError:
-            self._floats: Floats = np.fromiter(map(float, self), np.float64, len(self))
-            return self._floats
+        if self._floats is None:
+            self._floats = np.array(_decode_floats(self.json))
+        return self._floats
+
+    def __len__(self) -> int:
+        return len(self.floats if self._counts is None else self._counts)
+
+    def __iter__(self) -> Iterator[Decimal]:
+        return iter(self.counts)
+
+    def __getitem__(self, place: Any) -> Any:
+        return self.counts[place]
+
+    def __eq__(self, other: object) -> bool:
+        return self.counts == (other.counts if isinstance(other, Shares) else other)
+
+    def __repr__(self) -> str:
+        return f"Shares({self.counts})"
 
     def changed(self, counts: Mapping[int, Decimal]) -> "Shares":
         """With other counts at some places."""

@@ -3,6 +3,7 @@
 import json
 from decimal import Decimal
 from itertools import pairwise
+from unittest.mock import patch
 
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -89,3 +90,13 @@ def test_a_stored_close_goes_on_to_the_same_position(index):
         close = Close(before.close.day, before.close.level, formula.load(stored))
         again = formula.close(formula.roll(close, after.close.day), {})
         assert formula.dump(again.position) == formula.dump(after.close.position)
+
+
+@given(indices())
+def test_a_roll_of_only_the_members_concerned_is_that_of_them_all(index):
+    partly = history(*index)
+    with patch("tickdex.engine.formulas.equity.formula.LOCAL_ACTIONS", frozenset()):
+        wholly = history(*index)
+    for one, other in zip(partly, wholly, strict=True):
+        assert one.close.level == other.close.level
+        assert EquityFormula.is_same(index[1], one.close.position, other.close.position)
