@@ -1,17 +1,38 @@
 """Numba decorators and intrinsics for the hot loops."""
 
+import logging
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
 from llvmlite import ir
+from numba.core import event
 from numba.extending import intrinsic
+
+log = logging.getLogger(__name__)
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 
 # The loops allocate nothing, so they can do without the reference counting that would otherwise
 # surround each use of an array. No fastmath: the error bounds rely on IEEE arithmetic.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
+
+
+class _CompileNotice(event.Listener):  # type: ignore[misc]
+    """Says once why nothing seems to happen. Code that comes from the cache raises no such event."""
+
+    said = False
+
+    def on_start(self, started: event.Event) -> None:
+        if not self.said and started.data["dispatcher"].py_func.__module__.startswith("tickdex."):
+            self.said = True
+            log.info("compiling for this machine, which takes up to half a minute the first time")
+
+    def on_end(self, ended: event.Event) -> None:
+        pass
+
+
+event.register("numba:compile", _CompileNotice())
 
 
 def compiled(function: _F) -> _F:

@@ -63,8 +63,7 @@ def serve(
     async def main() -> None:
         service = build_service(index_store, clock)
         with ExitStack() as bar:
-            label = "Closing past days (a first start also compiles)"
-            async with service.running(bar.enter_context(progress(label))):
+            async with service.running(bar.enter_context(progress("Closing past days"))):
                 bar.close()
                 tune_interpreter()
                 await foreground(service)

@@ -27,11 +27,12 @@ class Calculator:
         self.in_hours = 0
         self._notices = notices
         self._phases = np.full(len(sessions), SHUT)
+        self._trading_hours = TradingHours(sessions)
         self.disrupt(disruptions)
 
     def disrupt(self, disruptions: Sequence[Disruption]) -> None:
         """Replace the disruptions. Only what lies after `now` takes effect."""
-        self._trading_hours = TradingHours(self.state.sessions, disruptions)
+        self._trading_hours.disrupt(disruptions)
         self.next_event = self._trading_hours.next_after(self.now)
 
     def advance(self, time: int) -> Rows:

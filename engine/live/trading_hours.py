@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 
@@ -20,17 +21,19 @@ class Disruption:
 
 
 class TradingHours:
-    def __init__(self, sessions: Sequence[IndexSession], disruptions: Sequence[Disruption]) -> None:
+    def __init__(self, sessions: Sequence[IndexSession]) -> None:
         hours = [(session.opens, session.closes, session.period) for session in sessions]
         self.opens, self.closes, self.periods = np.array(hours, np.int64).reshape(-1, 3).T
         self._periodic = {times for times in hours if times[2]}
-        self._disruptions = [
-            (_with_dependents(each.index, sessions), each.start, each.end) for each in disruptions
-        ]
         # Hours include the close itself, so they end one nanosecond later.
-        edges = {edge for opens, closes, _ in hours for edge in (opens, closes + 1)}
-        edges |= {edge for each in disruptions for edge in (each.start, each.end)}
-        self._edges = np.array(sorted(edges | {NEVER}), np.int64)
+        self._own_edges = {NEVER, *self.opens.tolist(), *(self.closes + 1).tolist()}
+        self._disrupted = cache(partial(_with_dependents, sessions=sessions))
+        self.disrupt(())
+
+    def disrupt(self, disruptions: Sequence[Disruption]) -> None:
+        self._disruptions = [(self._disrupted(each.index), each.start, each.end) for each in disruptions]
+        edges = {edge for each in disruptions for edge in (each.start, each.end)}
+        self._edges = np.array(sorted(edges | self._own_edges), np.int64)
 
     def next_after(self, time: int) -> int:
         """The next instant at which a phase changes or a period ends."""

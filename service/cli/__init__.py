@@ -93,6 +93,7 @@ def main() -> None:
     logging.addLevelName(logging.WARNING, "warning")
     logging.addLevelName(logging.ERROR, "error")
     logging.addLevelName(logging.INFO, "info")
+    logging.getLogger("tickdex.engine.jit").setLevel(logging.INFO)  # it says when it compiles
     logging.getLogger("mqtt").disabled = True  # aiomqtt's; whoever uses it reports in one line
     try:
         build()()
