@@ -1,5 +1,5 @@
 import csv
-from datetime import date
+from datetime import date, timedelta
 
 import pytest
 
@@ -53,3 +53,14 @@ def test_a_rates_calendar_has_the_days_for_which_it_was_published(rate, unforese
     }
     days = Calendars().of_rate(rate).days(min(published), max(published))
     assert list(map(str, published ^ set(days))) == unforeseen  # a national day of mourning
+
+
+def test_past_its_end_a_calendar_goes_by_weekdays_and_gives_notice():
+    calendars = Calendars()
+    singapore = calendars["XSES"]
+    last = singapore.last_day
+    week = [last + timedelta(count) for count in range(1, 8)]
+    assert list(filter(singapore.is_open, week)) == [day for day in week if day.weekday() < 5]
+    assert [len(list(calendars.endings(last - timedelta(left)))) for left in (61, 60, -1)] == [0, 1, 1]
+    with_holidays = Calendars({"XSES": {date(last.year + 1, 1, 1): "closed"}})
+    assert with_holidays["XSES"].last_day == date(last.year + 1, 12, 31)
