@@ -12,6 +12,7 @@ from tickdex.feeds.importers.contents import Choices, Rates, columns_note, count
 from tickdex.feeds.importers.symbols import pair_in
 from tickdex.feeds.tables.bank_series import (
     code_in,
+    date_position,
     has_series,
     named_series,
     pair_of_series,
@@ -59,18 +60,21 @@ def _name(columns: Mapping[str, str], heading: str) -> str | None:
     code = code_in(heading)
     given = renamed(heading, columns) or renamed(code, columns)
     if given == "rate":
-        return rate_of_series(heading) or (code if code.isupper() else heading)
+        return rate_of_series(heading) or (code if code.isupper() and code in heading else heading)
     if given is not None:
         return pair_of(given)
     return pair_of_series(heading) or pair_in(heading) or rate_of_series(heading)
 
 
 def is_bank_download(row: Sequence[str], columns: Mapping[str, str]) -> bool:
-    return _is_ecb(row) or bool(_long_columns(row, columns)) or has_series(row, partial(_name, columns))
+    prices = SCHEMAS["prices"]  # which may have an FX rate beside them
+    is_wide = has_series(row, partial(_name, columns)) and prices.lacks(prices.positions(row, columns))
+    return bool(_is_ecb(row) or _long_columns(row, columns) or is_wide)
 
 
 def read_bank_download(sheet: Sheet, form: Format, choices: Choices, problems: Problems) -> Iterator[Rates]:
     file, notes = sheet.origin.file, list[str]()
+    _check_units(sheet, form)
     if _is_ecb(sheet.headings):
         table = shaped(sheet, SCHEMAS["fx"], structs.replace(form, fx_base="EUR"), problems)
         rows = rows_of(read_fixings([table], problems))
@@ -94,15 +98,31 @@ def read_bank_download(sheet: Sheet, form: Format, choices: Choices, problems: P
     if gaps.any():
         notes.append(f"Left out {counted(int(gaps.sum()), 'row')} with no rate, as on a holiday.")
     frame = _with_id(frame.filter(~gaps), sheet, choices)
-    stated = {*map(pair_of, form.columns.values()), *map(pair_of_series, _texts(sheet, columns))}
+    texts = _texts(sheet, columns)
+    stated = {*map(pair_of, form.columns.values()), *map(pair_of_series, texts)}
     is_pair = pl.col("id").is_in([name for name in frame["id"].unique() if name in stated or pair_in(name)])
     if len(pairs := frame.filter(is_pair).rename({"id": "pair"})):
         rows = rows_of(read_fixings([Table(sheet, pairs, form, problems)], problems))
-        yield Rates(file, source, rows, notes=notes)
+        yield Rates(file, source, rows, notes=notes, headings=texts)
         notes = []
     if len(rates := frame.filter(~is_pair)):
         rows = rows_of(read_rates([Table(sheet, rates, form, problems)], problems))
-        yield Rates(file, source, rows, "rates", notes=notes)
+        yield Rates(file, source, rows, "rates", notes=notes, headings=texts)
+
+
+def _check_units(sheet: Sheet, form: Format) -> None:
+    """A pair that the user has named must not be upside down, or quoted for 100 units."""
+    pairs = {heading: pair for heading, name in form.columns.items() if (pair := pair_of(name))}
+    for heading, pair in pairs.items():
+        if (known := pair_of_series(heading)) and known != pair:
+            cause = f"{heading} is {known}, and not {pair}"
+            raise InputError(cause, "Leave its name out: a pair serves in both directions.", sheet.origin)
+    keys = list(map(key_of, sheet.headings))
+    if pairs and "unit_mult" in keys:
+        powers = sheet.cells[str(keys.index("unit_mult"))].cast(pl.Float64, strict=False)
+        if (powers != 0).any():
+            cause = "its UNIT_MULT is not 0, so these rates are not for one unit"
+            raise InputError(cause, "Choose other rows with --where, or convert them.", sheet.origin)
 
 
 def _texts(sheet: Sheet, columns: Mapping[str, int] | None) -> Sequence[str]:
@@ -150,8 +170,9 @@ def _from_rows(
 def _from_columns(sheet: Sheet, form: Format, problems: Problems, notes: list[str]) -> pl.DataFrame:
     name_of = partial(_name, form.columns)
     headings = [re.sub(r"\s+", " ", each) for each in sheet.headings]
-    read = {name: at for at, heading in enumerate(sheet.headings) if at and (name := name_of(heading))}
-    notes.append(columns_note([headings[0] or "the first column", *headings[1:]], {"date": 0} | read))
+    read = {name: at for at, heading in enumerate(sheet.headings) if (name := name_of(heading))}
+    read["date"] = date_position(sheet.headings, name_of) or 0
+    notes.append(columns_note([headings[0] or "the first column", *headings[1:]], read))
     sheet = named_series(sheet, name_of)
     cells = within_headings(without_notes(sheet, 0, None, 2), sheet, problems)
     parts = (

@@ -49,6 +49,7 @@ class Download:
     # Notes of something that may make a level wrong. An unattended import raises them as alerts.
     warnings: list[str] = field(default_factory=list, kw_only=True)
     is_daily: bool = field(default=True, kw_only=True)
+    headings: Sequence[str] = field(default=(), kw_only=True)  # and the codes of series that are in rows
 
 
 class Dividend(NamedTuple):
@@ -127,7 +128,7 @@ def columns_note(headings: Sequence[str], columns: Mapping[str, int]) -> str:
     """Which column became which, and which were not read."""
     read = {at: name for name, at in columns.items()}
     listed = (
-        name if headings[at].casefold() == name else f"{headings[at]} as {name.replace('_', ' ')}"
+        name if headings[at].casefold() == name.casefold() else f"{headings[at]} as {name.replace('_', ' ')}"
         for at, name in sorted(read.items())
     )
     unread = dict.fromkeys(heading for at, heading in enumerate(headings) if heading and at not in read)

@@ -21,7 +21,7 @@ EVENT_HEADINGS = {
     "gain": "capital_gains",
     "split": "splits stock_splits stock_split split_coefficient split_factor split_ratio",
 }
-_EVENTS = TableSchema(
+EVENTS = TableSchema(
     "events",
     ("ex_date",),
     ("id", "dividend", "split", "new", "old", "currency", "type", "name"),
@@ -44,7 +44,7 @@ _SPECIAL = re.compile(r"sc|.*(special|extra|sonder).*")
 
 def event_columns(headings: Sequence[str], renamed: dict[str, str]) -> dict[str, int] | None:
     """The columns of a download of dividends or splits, if these are its headings."""
-    found = _EVENTS.positions(
+    found = EVENTS.positions(
         headings, {own: "ex_date" if name == "date" else name for own, name in renamed.items()}
     )
     if "ex_date" not in found or not ({"dividend", "split"} & found.keys() or {"new", "old"} <= found.keys()):

@@ -33,7 +33,7 @@ from tickdex.feeds.tables.shaping import within_headings
 from tickdex.feeds.tables.sheet import LINE, Sheet
 from tickdex.feeds.tables.table import Table
 
-_HOLDINGS = TableSchema(
+HOLDINGS = TableSchema(
     "holdings",
     ("ticker",),
     (
@@ -55,8 +55,8 @@ _HOLDINGS = TableSchema(
         "ticker": "issuer_ticker emittententicker holding_ticker stock_ticker ticker_symbol symbol code id",
         "market_value": "marktwert market_value_usd mkt_value",
         "weight": "of_funds of_fund of_net_assets of_market_value tna"
-        " percent_of_fund weightings portfolio_weight",
-        "asset_class": "anlageklasse asset_type security_type class_of_shares",
+        " percent_of_fund percent_of_assets of_assets weightings portfolio_weight",
+        "asset_class": "anlageklasse asset_type security_type type_of_security class_of_shares",
         "fund": "fund_ticker etf_ticker index",
         "name": "holding_name holdings holding company description",
         "sector": "sektor",
@@ -74,16 +74,20 @@ _CASH_NAME = re.compile(
     r"(?i)^cash\b( *&| and| collateral|$)|money market|\be-?mini\b"
     r"|\bfut(ures?)?\b.*\d|^(u\.?s\.? dollars?|euro)$"
 )
-_AS_OF = re.compile(r"(?i)(?:\bas (?:of|at)|fondsposition per|fondsbest[aä]nde am)[:\s]+(.+)")
+_AS_OF = re.compile(r"(?i)(?:\bas (?:of|at)|holdings \(%\)|fondsposition per|fondsbest[aä]nde am)[:\s]+(.+)")
 _FUND_IN_TITLE = re.compile(r"(?i:ticker symbol):? (\w+)$|.*(?:ETF|Fund).* \(([A-Z]{2,5})\)$")
+_TOTAL = r"(?i)^((grand )?total|summe|gesamt):?$"
 _MOSTLY = 0.9
 _SUNDAY_MARKETS = ("XSAU", "DSMD", "XKUW", "XCAI")
 
 
 def holding_columns(headings: Sequence[str], renamed: Mapping[str, str]) -> dict[str, int] | None:
-    found = _HOLDINGS.positions(
+    found = HOLDINGS.positions(
         headings, {own: "ticker" if name == "id" else name for own, name in renamed.items()}
     )
+    # European funds often give no ticker. With dates, the table is more likely one of prices.
+    if "isin" in found and not found.keys() & {"ticker", "date"}:
+        found["ticker"] = found.pop("isin")
     if "ticker" not in found or not found.keys() & {"market_value", "weight"}:
         return None
     has_closes = "date" in found and any("close" in key_of(heading) for heading in headings)
@@ -143,7 +147,8 @@ def _index(sheet: Sheet, notes: list[str]) -> str:
 
 
 def _as_of(sheet: Sheet, form: Format) -> date:
-    for found in filter(None, map(_AS_OF.search, _titles(sheet))):
+    footers = sheet.cells["0"].cast(pl.String).drop_nulls().tail(3).to_list()
+    for found in filter(None, map(_AS_OF.search, [*_titles(sheet), *footers])):
         days = readings(found[1].strip())
         possible = {days.get(order) for order in ([form.date_order] if form.date_order else ("dmy", "mdy"))}
         if len(possible := possible - {None}) == 1 and (day := possible.pop()):
@@ -167,6 +172,8 @@ def _positions(
             pl.col(str(found[name])).is_not_null() for name in found.keys() & {"ticker", "asset_class", size}
         )
     )
+    totals = pl.any_horizontal(pl.col(*{"0", str(found["ticker"])}).cast(pl.String).str.contains(_TOTAL))
+    cells = cells.filter(~(totals & (pl.col(LINE) == pl.col(LINE).max())).fill_null(False))
     frame = within_headings(cells, sheet, problems).select(
         LINE, **{name: str(at) for name, at in found.items()}
     )

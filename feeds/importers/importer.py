@@ -18,9 +18,9 @@ from tickdex.feeds.importers.imported import ImportedFiles
 from tickdex.feeds.importers.listing import Lister
 from tickdex.feeds.importers.merging import Merger
 from tickdex.feeds.importers.provenance import Provenance
-from tickdex.feeds.importers.recognition import read_downloads
+from tickdex.feeds.importers.recognition import check_headings, check_names, read_downloads
 from tickdex.feeds.importers.symbols import pair_in
-from tickdex.feeds.tables.formats import Formats
+from tickdex.feeds.tables.formats import Format, Formats
 from tickdex.feeds.tables.market import folder_tables, market_of
 from tickdex.feeds.tables.problems import Problems
 from tickdex.feeds.tables.table import Table
@@ -38,13 +38,18 @@ class Imported:
     startable: dict[str, IndexStart] = field(default_factory=dict)
 
 
-def import_files(folder: Path, paths: Sequence[Path], formats: Formats, choices: Choices) -> Imported:
-    problems = Problems()
+def import_files(
+    folder: Path, paths: Sequence[Path], formats: Formats, choices: Choices, form: Format | None = None
+) -> Imported:
+    """`form` has the options that are for these files alone."""
+    problems, form = Problems(), form or Format()
+    check_names(form)
     downloads: list[AnyDownload] = []
     for path in paths:
         with problems.caught():
-            downloads += read_downloads(path, formats.of(path), choices, problems)
+            downloads += read_downloads(path, formats.overridden(form).of(path), choices, problems)
     problems.refuse()
+    check_headings(form, downloads)
     return import_downloads(folder, downloads, formats, choices)
 
 
@@ -94,6 +99,7 @@ class _Importer:
         funds = [(fund, self.lister.members(fund)) for fund in downloads if isinstance(fund, Fund)]
         for download in sorted(downloads, key=_order):
             pause()
+            self._check_dates(download)
             with problems.caught():
                 if isinstance(download, Quotes):
                     done[download.file].append((download, self._add_quotes(download)))
@@ -112,6 +118,23 @@ class _Importer:
         imported.report = [line for results in done.values() for line in _report(results)]
         imported.warnings = [f"{each.file}: {warning}" for each in downloads for warning in each.warnings]
         return imported
+
+    @property
+    def _today(self) -> date:
+        return self.choices.today or datetime.now(UTC).astimezone().date()
+
+    def _check_dates(self, download: AnyDownload) -> None:
+        if isinstance(download, Fund) or download.rows.is_empty():
+            return
+        days = download.rows["date"].unique().sort()
+        if days[-1] > self._today + timedelta(1):  # it may be tomorrow at the exchange
+            download.warnings.append(f"It has a row of {days[-1]}, which is in the future. Check its dates.")
+        if isinstance(download, Rates) and download.is_daily and len(days) > 2 and (days.dt.day() == 1).all():
+            download.is_daily = False
+            download.warnings.append(
+                "These are monthly rows, which may bear the month's first day and its average. "
+                "Download daily rates before an index uses them."
+            )
 
     def _add_rates(self, rates: Rates) -> str:
         added, gone = 0, []
@@ -137,9 +160,11 @@ class _Importer:
             return self._add_rates(
                 Rates(quotes.file, quotes.source, rows, notes=quotes.notes, is_daily=quotes.is_daily)
             )
-        name, today = self.lister.quoted(quotes), self.choices.today or datetime.now(UTC).astimezone().date()
+        name = self.lister.quoted(quotes)
         currency = self.lister.currencies[name]
-        return HistoryImport(name, currency, quotes, self.merger, self.provenance, self.choices, today).run()
+        return HistoryImport(
+            name, currency, quotes, self.merger, self.provenance, self.choices, self._today
+        ).run()
 
 
 def _order(download: AnyDownload) -> tuple[bool, timedelta]:
@@ -153,9 +178,12 @@ def _order(download: AnyDownload) -> tuple[bool, timedelta]:
 def _report(results: Sequence[tuple[AnyDownload, str]]) -> Iterator[str]:
     first = results[0][0]
     if len(results) <= _MOST_LISTED:
-        for download, what in results:
+        said = [(*download.notes, *download.warnings) for download, _ in results]
+        common = [note for note in said[0] if len(said) > 1 and all(note in notes for notes in said)]
+        for (download, what), own in zip(results, said, strict=True):
             yield f"{download.file}: {download.source}: {what}"
-            yield from (f"  {note}" for note in (*download.notes, *download.warnings))
+            yield from (f"  {note}" for note in own if note not in common)
+        yield from (f"  For each of them: {note}" for note in common)
     else:
         yield f"{first.file}: {first.source}: {results[0][1]}, and {len(results) - 1:,} more like it"
         notes = dict.fromkeys(note for each, _ in results for note in (*each.notes, *each.warnings))

@@ -29,12 +29,17 @@ class Lister:
         listed = self.currencies.get(name)
         if name != symbol.name:
             quotes.notes.append(f"{symbol.name} is taken to be {name}; --id sets another.")
+        if listed and self._is_corrected(name, quotes):
+            quotes.notes.append(f"The currency of {name} changed from {listed} to {symbol.currency}.")
+            listed = self.currencies[name] = symbol.currency
         theirs, ours = major(symbol.currency or listed or ""), major(listed or "")
         # The table outranks a guess from a suffix, unless the guess is pence for its pounds.
         if listed and theirs != ours and (symbol.stated or theirs[0] == ours[0]) and len(quotes.rows):
             probably = "" if symbol.stated else "probably "
             cause = f"these closes are {probably}in {symbol.currency}, but {name} is listed in {listed}"
             remedy = f"Correct the instrument, give another --id, or confirm with --currency {listed}."
+            if symbol.stated:
+                remedy += " If an import guessed wrong, repeat it with --currency and --replace."
             raise InputError(cause, remedy, Origin(quotes.file))
         if not listed and not symbol.currency:
             quotes.notes.append("No currency is given, so it has no row in instruments; --currency adds one.")
@@ -46,6 +51,15 @@ class Lister:
         self._compare_names(quotes, {name: quotes.attributes.get("name", "")})
         self._list(name, symbol, quotes.attributes)
         return name
+
+    def _is_corrected(self, name: str, quotes: Quotes) -> bool:
+        """Change a currency that an import gave, if the stored closes are in the unit of the file's."""
+        currency = self._choices.currency
+        if not (currency and self._choices.replace) or currency == self.currencies[name]:
+            return False
+        stored, new = self._merger.closes(name), dict(quotes.rows.select("date", "close").iter_rows())
+        is_same = stored.keys() <= new.keys() or any(stored.get(day) == close for day, close in new.items())
+        return is_same and self._merger.correct(name, "currency", currency)
 
     def members(self, fund: Fund) -> list[str]:
         names = self._resolver.resolve(holding.symbol for holding in fund.holdings)
@@ -68,7 +82,7 @@ class Lister:
             if not (title and known) or _is_same_company(title, known):
                 continue
             heirs = [other for other, each in titles.items() if each == known]
-            if self._choices.replace and not heirs and self._merger.rename(name, title):
+            if self._choices.replace and not heirs and self._merger.correct(name, "name", title):
                 download.notes.append(f"The name of {name} changed from {known} to {title}.")
                 continue
             moved = f", which is now {heirs[0]}" if heirs else ""

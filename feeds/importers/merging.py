@@ -80,13 +80,13 @@ class Merger:
             self._files.add("instruments", [{"id": name, "currency": cells["currency"], **fresh}])
             filled.update(fresh)
 
-    def rename(self, name: str, title: str) -> bool:
-        """Change the `name` of an instrument, if an import gave it."""
+    def correct(self, name: str, key: str, value: str) -> bool:
+        """Change a cell of an instrument, if an import gave it."""
         rows = self._files.rows("instruments")
-        if "name" not in rows or not rows.filter(id=name)["name"].count():
+        if key not in rows or not rows.filter(id=name)[key].count():
             return False
-        self._files.add("instruments", [{"id": name, "name": title}])
-        self._attributes[name]["name"] = title
+        self._files.add("instruments", [{"id": name, key: value}])
+        self._attributes[name][key] = value
         return True
 
     def add_closes(

@@ -15,6 +15,7 @@ from tickdex.feeds.importers.repeats import DAY, one_row_a_day
 from tickdex.feeds.importers.symbols import BLOOMBERG, name_in, symbol_of
 from tickdex.feeds.importers.vendors import YAHOO, YFINANCE, PriceVendor, investing_columns, vendor_of
 from tickdex.feeds.importers.venues import CURRENCIES, venue_named
+from tickdex.feeds.tables.categorical import categorical_text
 from tickdex.feeds.tables.codes import currency_of
 from tickdex.feeds.tables.formats import Format, setting
 from tickdex.feeds.tables.names import Names
@@ -149,11 +150,12 @@ def _better_columns(
         is_twin = at != close and key_of(_without_currency(heading)[0]) == key_of(
             _without_currency(headings[close])[0]
         )
-        if (
-            is_twin
-            and "close" not in form.columns.values()
-            and not sheet.cells[str(at)].equals(sheet.cells[str(close)])
-        ):
+        if not is_twin or sheet.cells[str(at)].equals(sheet.cells[str(close)]):
+            continue
+        if heading.casefold() == headings[close].casefold():
+            cause = f"the columns {min(at, close) + 1} and {max(at, close) + 1} are both {heading!r}"
+            raise InputError(cause, "Rename the one that is not the close.", sheet.origin)
+        if "close" not in form.columns.values():
             cause = f"both {headings[close]!r} and {heading!r} could be the close"
             raise InputError(cause, f'Rename one, or choose with --column "{heading}=close".', sheet.origin)
     if "id" in columns and key_of(headings[columns["id"]]) == "id" and "id" not in form.columns.values():
@@ -211,7 +213,7 @@ class _Reader:
     def _with_ids(self, frame: pl.DataFrame, own: str) -> pl.DataFrame:
         choices, file = self.choices, self.sheet.origin.file
         if "id" in frame and frame["id"].count():
-            frame = frame.with_columns(pl.col("id").cast(pl.String))
+            frame = frame.with_columns(id=pl.Series(categorical_text(frame["id"]).tolist(), dtype=pl.String))
             if frame["id"].n_unique() > 1 and (choices.id or frame["id"].has_nulls()):
                 cause = "the file holds several instruments"
                 raise InputError(cause, "Leave --id out, and have the file name each.", self.sheet.origin)

@@ -8,15 +8,20 @@ from pathlib import Path
 
 from msgspec import structs
 
-from tickdex.engine.errors import InputError, Origin
+from tickdex.engine.errors import InputError, Origin, suggest
 from tickdex.feeds.importers.bank_downloads import NAMING_A_SERIES, is_bank_download, read_bank_download
 from tickdex.feeds.importers.contents import AnyDownload, Choices, Quotes
-from tickdex.feeds.importers.events import event_columns
-from tickdex.feeds.importers.holdings import holding_columns, read_funds
+from tickdex.feeds.importers.events import EVENTS, event_columns
+from tickdex.feeds.importers.holdings import HOLDINGS, holding_columns, read_funds
 from tickdex.feeds.importers.quotes import QUOTES, is_stacked, quote_columns, read_quotes
+from tickdex.feeds.tables.bank_series import code_in
+from tickdex.feeds.tables.codes import pair_of
+from tickdex.feeds.tables.dates import epoch_time, lacks_headings, readings
 from tickdex.feeds.tables.files import read_sheets
 from tickdex.feeds.tables.formats import Format
-from tickdex.feeds.tables.problems import Problems, shown
+from tickdex.feeds.tables.numbers import is_unquoted_number
+from tickdex.feeds.tables.problems import Problems, shown, shown_headings
+from tickdex.feeds.tables.schemas import key_of
 from tickdex.feeds.tables.sheet import Rows, Sheet
 
 _log = logging.getLogger(__name__)
@@ -38,6 +43,8 @@ def read_downloads(path: Path, form: Format, choices: Choices, problems: Problem
         if not sheet.headings and any(map(any, sheet.above)):
             _log.warning("%s is not read: it is no download that `tickdex import` knows.", sheet.origin)
     found = [one for sheet in sheets if sheet.headings for one in _downloads(sheet, form, choices, problems)]
+    if found:
+        found[0].headings = [each for part in (*sheets, *found) for each in part.headings]
     saved = datetime.fromtimestamp(path.stat().st_mtime, UTC).astimezone().date()
     for download in found:
         if isinstance(download, Quotes):
@@ -45,23 +52,81 @@ def read_downloads(path: Path, form: Format, choices: Choices, problems: Problem
     return found
 
 
+def check_names(form: Format) -> None:
+    """What `--column` calls a heading must be something that is read."""
+    known = {"rate", *(name for each in (QUOTES, HOLDINGS, EVENTS) for name in each.required + each.optional)}
+    for heading, name in form.columns.items():
+        if name not in known and not pair_of(name):
+            raise InputError(f"--column {heading}={name}: no column is called {name!r}", suggest(name, known))
+
+
+def check_headings(form: Format, downloads: Iterable[AnyDownload]) -> None:
+    """An option that no file has the heading for would do nothing."""
+    headings = {each for download in downloads for each in download.headings}
+    names = {name.casefold() for each in headings for name in (each, code_in(each))}
+    keys = set(map(key_of, headings))
+    unknown = [("--column", each) for each in form.columns if each.casefold() not in names]
+    unknown += [("--where", each) for each in form.where if key_of(each) not in keys]
+    if headings and unknown:
+        option, heading = unknown[0]
+        cause = f"{option} names the heading {heading!r}, which no file has"
+        raise InputError(cause, suggest(heading, headings - {""}))
+
+
 def _unknown(path: Path, rows: Rows, form: Format) -> InputError:
-    """Name the missing column, if a row has some of the headings of prices."""
-    cause, remedy = "this is no download that `tickdex import` knows", _KNOWN
-    row = max(rows, key=lambda each: len(quote_columns(each, form.columns)) * (len(each) > 1), default=())
-    found = quote_columns(row, form.columns)
+    """Say what the file is, or else name the column that it lacks."""
+    cause, origin = "this is no download that `tickdex import` knows", Origin(str(path))
     text = " ".join(" ".join(each) for each in rows[:5]).strip()
+    if not any(map(any, rows)):
+        return InputError("the file is empty", "Download it again.", origin)
     if text.startswith(("<", "{", "[")):
         cause += f": it is a web page or a message, which begins {shown(text)}"
-        remedy = "Download it again, as CSV or a workbook."
-    elif len(row) > 1 and len(lacking := QUOTES.lacks(found)) == 1:
-        cause += f": it has no column {lacking[0]!r} among {shown(', '.join(row))}"
-        heading = next((each for at, each in enumerate(row) if at and at not in found.values()), row[-1])
-        if lacking == ["date"]:
-            remedy = 'Name it, as with --column "Your heading=date", or give the day with --date.'
-        else:
-            remedy = f'Name it, as with --column "{heading}=close"; {NAMING_A_SERIES.format(heading)}.'
-    return InputError(cause, remedy, Origin(str(path)))
+        return InputError(cause, "Download it again, as CSV or a workbook.", origin)
+    # The headings are above the first row that has both a date and a number.
+    data = next((at for at, row in enumerate(rows) if _is_dated(row) and _numbers(row)), None)
+    if data == 0 and lacks_headings(rows):
+        remedy = "Name its columns in their order, as with --headings id,date,open,high,low,close,volume."
+        return InputError(f"the file has no headings: it begins {shown(text)}", remedy, origin)
+    at = max(
+        range(len(rows)), key=lambda at: len(quote_columns(rows[at], form.columns)) * (len(rows[at]) > 1)
+    )
+    found = quote_columns(rows[at], form.columns)
+    if len(rows[at]) < 2 or len(QUOTES.lacks(found)) != 1:
+        if not data or len(rows[data - 1]) < 2:
+            return InputError(f"{cause}: it begins {shown(text)}", _KNOWN, origin)
+        at, found = data - 1, {"date": 0}
+    row, below, (lacking,) = rows[at], rows[at + 1] if rows[at + 1 :] else (), QUOTES.lacks(found)
+    cause += f": it has no column {lacking!r} among {shown_headings(row)}"
+    unread = {
+        heading: cell
+        for at, (heading, cell) in enumerate(zip(row, below, strict=False))
+        if at not in found.values()
+    }
+    if lacking == "date":
+        heading = next((each for each, cell in unread.items() if _is_dated([cell])), "Your heading")
+        return InputError(
+            cause, f'Name it, as with --column "{heading}=date", or give the day with --date.', origin
+        )
+    numbers = [each for each, cell in unread.items() if _numbers([cell])]
+    usual = row[1] if len(row) == 2 else "Your heading"
+    heading = next((each for each in numbers if not unread[each].isdigit()), usual)
+    remedy = f'Name it, as with --column "{heading}=close"; '
+    remedy += (
+        f'--column "{heading}=weight" for holdings.'
+        if "id" in found
+        else f"{NAMING_A_SERIES.format(heading)}."
+    )
+    if "id" not in found and len(numbers) == len(row) - 1 > 1:
+        remedy += " A table with a column for each instrument goes straight into data/prices/."
+    return InputError(cause, remedy, origin)
+
+
+def _is_dated(row: Sequence[str]) -> bool:
+    return any(readings(cell) or epoch_time(cell) for cell in row)
+
+
+def _numbers(row: Sequence[str]) -> list[str]:
+    return list(filter(is_unquoted_number, row))
 
 
 def _has_closes(row: Sequence[str], renamed: Mapping[str, str]) -> bool:

@@ -14,7 +14,8 @@ from tickdex.feeds.tables.codes import pair_of
 _NOISE = re.compile(
     r"(?i)yahoo|yfinance|finance|stooq|nasdaq|ariva|investing(\.com)?|alpha|(alpha)?vantage|bloomberg|bdh|ishares"
     r"|historical(data|quotes)?|histori(c|e|sche)|history|daten|data|daily|weekly|monthly|adjusted|stock|share"
-    r"|datos|hist[oó]ric[oa]s|donn[ée]es|historiques|dati|storici|dados|dividends?|splits?|details|-"
+    r"|datos|hist[oó]ric[oa]s|donn[ée]es|historiques|dati|storici|dados|div(idends?|s)?|splits?|details|-"
+    r"|wsj|barchart|eod(hd)?|tiingo|marketwatch|過去データ|历史数据"
     r"|prices?|kurse|quotes?|download|export|table|wkn|holdings|fund|\d{8,}|\d{4}-\d\d-\d\d|\(\d+\)|"
 )
 _ENDINGS = re.compile(r"(?i)(\.(csv|tsv|txt|xlsx?|parquet|gz|zip))+$")
@@ -23,6 +24,7 @@ _STOOQ = re.compile(r"(?:^|_)(\^?[a-z0-9.-]+?)(?:_([a-z]{2}))?_[dwm](?: ?\(\d+\)
 _INTERVAL = re.compile(r"([A-Z0-9-]+?)(?:[-.]([A-Z]{1,2}))?-1(?:d|wk|mo)\b")
 # Spreadsheets and funds drop the leading zeros of these exchanges' numbers.
 _DIGITS = {"XHKG": 4, "XKRX": 6, "XKOS": 6, "XSHE": 6}
+_ISIN = re.compile(r"[A-Z]{2}[A-Z0-9]{9}\d")
 BLOOMBERG = re.compile(r"(?i)(\S.*?)(?: ([A-Z]{2}))? (Equity|Index|Curncy|Comdty|Govt|Corp)")
 
 
@@ -49,6 +51,8 @@ def name_in(file: str) -> str | None:
 
 def on_venue(ticker: str, venue: Venue) -> str:
     """NOVO B in Copenhagen is NOVO-B.CO, and BP. in London is BP.L."""
+    if _ISIN.fullmatch(ticker):
+        return ticker
     root = "-".join(re.findall(r"[\w&]+", ticker))
     root = root.removesuffix("-E") if venue.mic == "XIST" else root  # Istanbul's mark for equities
     root = root.zfill(_DIGITS.get(venue.mic, 0)) if root.isdigit() else root

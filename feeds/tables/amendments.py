@@ -2,10 +2,11 @@
 
 import logging
 from dataclasses import replace
+from difflib import get_close_matches
 
 import polars as pl
 
-from tickdex.engine.errors import InputError
+from tickdex.engine.errors import InputError, suggest
 from tickdex.feeds.tables.formats import Format
 from tickdex.feeds.tables.non_data_rows import without_blanks
 from tickdex.feeds.tables.schemas import key_of
@@ -49,12 +50,17 @@ def _without_unheaded_column(sheet: Sheet) -> Sheet:
 def _filtered(sheet: Sheet, heading: str, wanted: list[str]) -> Sheet:
     keys = list(map(key_of, sheet.headings))
     if key_of(heading) not in keys:
-        return sheet  # the setting may be for other files
+        # The setting may be for other files.
+        if near := get_close_matches(key_of(heading), keys, 1, 0.8):
+            meant = sheet.headings[keys.index(near[0])]
+            _log.warning("%s: `where` names no column here. Is %r meant by %r?", sheet.origin, meant, heading)
+        return sheet
     column = pl.col(str(keys.index(key_of(heading)))).cast(pl.String).str.to_lowercase()
     cells = sheet.cells.filter(column.is_in([value.lower() for value in wanted]))
     if cells.is_empty() and len(without_blanks(sheet)):
         cause = f"no row has {' or '.join(map(repr, wanted))} under {heading!r}"
-        raise InputError(cause, "Correct the `where` setting.", sheet.origin)
+        values = sheet.cells[str(keys.index(key_of(heading)))].cast(pl.String).drop_nulls().unique()
+        raise InputError(cause, f"Correct `where`. {suggest(wanted[0], values)}", sheet.origin)
     return replace(sheet, cells=cells)
 
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import polars as pl
 
+from tickdex.engine.errors import InputError
 from tickdex.feeds.tables.dates import readings
 from tickdex.feeds.tables.sheet import BEYOND, LINE, TOP_ROWS, Sheet
 
@@ -16,6 +17,7 @@ _EUROPEAN = re.compile(
 _CANADIAN = re.compile(r"FX([A-Z]{3}CAD|CAD[A-Z]{3})")
 # FRED's DEXUSEU is dollars for one euro.
 _FRED = re.compile(r"DEX([A-Z]{2})([A-Z]{2})")
+_DATES = re.compile(r"(?i)(?<![a-z])dat(e|um|a$)|time|period|zeit|series id")
 _FRED_CURRENCIES = {
     "US": "USD", "EU": "EUR", "UK": "GBP", "JP": "JPY", "CA": "CAD", "SZ": "CHF", "AL": "AUD", "NZ": "NZD",
     "CH": "CNY", "HK": "HKD", "IN": "INR", "KO": "KRW", "MX": "MXN", "BZ": "BRL", "SF": "ZAR", "SD": "SEK",
@@ -42,7 +44,7 @@ _INTEREST = re.compile(
 def code_in(heading: str) -> str:
     """A series' code: all of a heading, or the end of a title."""
     words = heading.replace("(", " ").replace(")", " ").split()
-    return words[-1] if words else ""
+    return words[0].upper() if len(words) == 1 else words[-1] if words else ""
 
 
 def pair_of_series(heading: str) -> str | None:
@@ -59,7 +61,7 @@ def pair_of_series(heading: str) -> str | None:
 def rate_of_series(heading: str) -> str | None:
     code = code_in(heading)
     # A code follows a long title. "30-Day Average SOFR" is a title with none.
-    if code != heading and not (code in _USUAL_IDS or code.startswith(("IUD", "FM."))):
+    if code != heading.upper() and not (code in _USUAL_IDS or code.startswith(("IUD", "FM."))):
         return None
     return _USUAL_IDS.get(code) or (code if _INTEREST.fullmatch(code) else None)
 
@@ -69,17 +71,28 @@ def renamed(heading: str, columns: Mapping[str, str]) -> str | None:
     return next((name for own, name in columns.items() if own.strip().casefold() == heading.casefold()), None)
 
 
+def date_position(row: Sequence[str], name_of: Callable[[str], str | None]) -> int | None:
+    """`None` for a row that describes the series, and does not head them."""
+    dated = (at for at, heading in enumerate(row) if _DATES.search(heading) and not name_of(heading))
+    return 0 if row and not row[0] else next(dated, None)
+
+
 def has_series(row: Sequence[str], name_of: Callable[[str], str | None]) -> bool:
-    """Whether a row heads a column of dates and then series, rather than describing one of them."""
-    first = row[0].casefold() if row else "-"
-    return (not first or bool(re.search("dat|time|period|zeit", first))) and any(map(name_of, row[1:]))
+    return date_position(row, name_of) is not None and any(map(name_of, row))
 
 
 def named_series(sheet: Sheet, name_of: Callable[[str], str | None]) -> Sheet:
     """The dates and the series that have a name, without the rows of descriptions around them."""
-    names = {at: name for at, heading in enumerate(sheet.headings) if at and (name := name_of(heading))}
-    top = sheet.cells["0"].cast(pl.String).head(TOP_ROWS)
+    dates = date_position(sheet.headings, name_of) or 0
+    names: dict[str, int] = {}
+    for at, heading in enumerate(sheet.headings):
+        if at != dates and (name := name_of(heading)):
+            other = names.setdefault(name, at)
+            if not sheet.cells[str(at)].equals(sheet.cells[str(other)]):
+                cause = f"both column {other + 1} and column {at + 1} would be {name}"
+                raise InputError(cause, "Rename one.", sheet.origin)
+    top = sheet.cells[str(dates)].cast(pl.String).head(TOP_ROWS)
     first = next((at for at, cell in enumerate(top) if cell and (readings(cell) or cell[0].isdigit())), 0)
-    kept = [pl.col(str(at)).alias(str(place)) for place, at in enumerate([0, *names])]
+    kept = [pl.col(str(at)).alias(str(place)) for place, at in enumerate([dates, *names.values()])]
     cells = sheet.cells[first:].select(LINE, *kept, pl.col(f"^{BEYOND}$"))
-    return replace(sheet, above=(), headings=["date", *names.values()], cells=cells)
+    return replace(sheet, above=(), headings=["date", *names], cells=cells)

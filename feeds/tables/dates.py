@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import UTC, date, datetime, time, timedelta
 from functools import lru_cache
 from zoneinfo import ZoneInfo
@@ -60,6 +60,12 @@ def readings(text: str) -> Mapping[str, date]:
     else:
         days = dict.fromkeys(_ORDERS, _spelt_out(text))
     return {order: day for order, day in days.items() if day}
+
+
+def lacks_headings(rows: Iterable[Sequence[str]]) -> bool:
+    """Whether a file begins with a row of data, which has a date."""
+    first = next(filter(any, rows), ())
+    return len(first) > 1 and any(readings(cell) or epoch_time(cell) for cell in first)
 
 
 def _by_order(first: str, mark: str, second: str, third: str) -> dict[str, date | None]:

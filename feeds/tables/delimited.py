@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
 
@@ -16,8 +16,13 @@ _DECLARED = re.compile(r'"?sep=(.)"?[,;\t ]*(?=\n)', re.IGNORECASE)
 _BATCH = 50_000
 
 
-def delimited_sheet(file: str, text: str, find: HeadingFinder, line_by_line: bool = False) -> Sheet:
-    """Parse delimited text. With `line_by_line`, a stray quote affects only its own line."""
+def delimited_sheet(
+    file: str, text: str, find: HeadingFinder, line_by_line: bool = False, given: Sequence[str] = ()
+) -> Sheet:
+    """Parse delimited text. With `line_by_line`, a stray quote affects only its own line.
+
+    `given` are the headings of a file that has none.
+    """
     declared = _DECLARED.match(text)
     top = text.split("\n", TOP_ROWS)
     rest = top.pop() if len(top) > TOP_ROWS else ""
@@ -26,25 +31,42 @@ def delimited_sheet(file: str, text: str, find: HeadingFinder, line_by_line: boo
     splits = {
         mark: [_cells(line, mark) for line in top] for mark in (declared[1] if declared else _SEPARATORS)
     }
+    if given:
+        splits = _under(given, splits, file)
+        top.insert(0, "")
     found = [(-len(rows[at]), at, mark) for mark, rows in splits.items() if (at := find(rows)) is not None]
     if not found:
         return Sheet.unrecognised(file, max(splits.values(), key=lambda rows: sum(map(len, rows))))
     _, at, separator = min(found)
-    headings = splits[separator][at]
+    headings, first_line = splits[separator][at], at + 2 - bool(given)
     while not headings[-1]:
         headings.pop()
     body = "\n".join([*top[at + 1 :], rest])
     if quoted := '"' in body:
         lines = body.split("\n")
         records = (
-            _single_records(lines, separator) if line_by_line else _records(lines, separator, file, at + 2)
+            _single_records(lines, separator)
+            if line_by_line
+            else _records(lines, separator, file, first_line)
         )
-        cells = _framed(records, len(headings), at + 2)
+        cells = _framed(records, len(headings), first_line)
     else:
-        cells = _split(body, separator, len(headings), at + 2)
+        cells = _split(body, separator, len(headings), first_line)
     # If commas separate the cells and no number is quoted, the decimal mark cannot be a comma.
     decimal = "." if separator == "," and not (quoted and _has_comma(cells)) else None
     return Sheet(Origin(file, at + 1), splits[separator][:at], headings, cells, decimal, separator)
+
+
+def _under(
+    headings: Sequence[str], splits: dict[str, list[list[str]]], file: str
+) -> dict[str, list[list[str]]]:
+    """The rows by their likeliest separator, below the headings."""
+    mark, rows = max(splits.items(), key=lambda each: sum(len(row) > 1 for row in each[1]))
+    first = next(filter(any, rows), headings)
+    if len(first) < len(headings) or any(first[len(headings) :]):
+        cause = f"{len(headings)} headings are given, but the first row has {len(first)} cells"
+        raise InputError(cause, "Give one for each column.", Origin(file))
+    return {mark: [list(headings), *rows]}
 
 
 def _cells(line: str, separator: str) -> list[str]:

@@ -32,7 +32,8 @@ def read_sheets(path: Path, find: HeadingFinder, form: Format, lenient: bool = F
         elif data.startswith(b"PAR1"):
             sheets.append(frame_sheet(file, _parquet(file, data), find))
         else:
-            sheets.append(delimited_sheet(file, decoded(data, file, form.encoding, lenient), find, lenient))
+            text = decoded(data, file, form.encoding, lenient)
+            sheets.append(delimited_sheet(file, text, find, lenient, form.headings))
     return [amended(sheet, form) for sheet in sheets]
 
 

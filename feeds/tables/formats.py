@@ -22,6 +22,8 @@ class Format(Section, frozen=True):
     timezone: str | None = None
     sheet: str | None = None
     fx_base: str | None = None
+    # For a text file that has no row of headings.
+    headings: tuple[str, ...] = ()
     # A file's heading, and our name for that column.
     columns: dict[str, str] = msgspec.field(default_factory=dict)
     # A column that the file lacks, and its value in every row.
@@ -31,7 +33,7 @@ class Format(Section, frozen=True):
 
     @property
     def reshapes(self) -> bool:
-        return bool(self.columns or self.constants or self.where)
+        return bool(self.headings or self.columns or self.constants or self.where)
 
     def __post_init__(self) -> None:
         for name, value in self.constants.items():
@@ -56,9 +58,10 @@ class Formats(Format, frozen=True):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.constants:
-            remedy = 'Put it under the files that lack the column, such as [tables.files."AAPL.csv"].'
-            raise BadKey(("tables", "constants"), "constants cannot be set for all tables", remedy)
+        for key in ("constants", "headings"):
+            if getattr(self, key):
+                remedy = 'Put it under the files that need it, such as [tables.files."AAPL.csv"].'
+                raise BadKey(("tables", key), f"{key} cannot be set for all tables", remedy)
 
     def overridden(self, form: Format) -> "Formats":
         """With settings that apply to every file, and outrank these."""

@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 from polars.exceptions import PanicException
@@ -77,10 +77,14 @@ class Problems:
         refuse(sorted(errors, key=place))
 
 
-def shown(value: object) -> str:
+def shown(value: object, most: int = 60) -> str:
     """A cell, quoted and truncated for a message."""
     text = str(value)
-    return repr(text if len(text) <= 60 else f"{text[:57]}...")
+    return repr(text if len(text) <= most else f"{text[: most - 3]}...")
+
+
+def shown_headings(row: Iterable[str]) -> str:
+    return shown(", ".join(row), 300)
 
 
 def conflict(what: str, value: object, earlier: object, origin: Origin, first: Origin) -> InputError:

@@ -14,13 +14,13 @@ from tickdex.engine.errors import InputError, Origin
 from tickdex.feeds.tables.bank_series import has_series, named_series, pair_of_series
 from tickdex.feeds.tables.bank_series import renamed as name_given
 from tickdex.feeds.tables.cell_errors import clear_faults, refuse_faults
-from tickdex.feeds.tables.dates import readings
+from tickdex.feeds.tables.dates import lacks_headings, readings
 from tickdex.feeds.tables.files import frame_sheet, read_sheets
 from tickdex.feeds.tables.formats import Format, setting
 from tickdex.feeds.tables.non_data_rows import without_notes
 from tickdex.feeds.tables.numbers import is_missing
 from tickdex.feeds.tables.overlong_rows import overlong_error, overlong_keys, with_overlong
-from tickdex.feeds.tables.problems import Problems, shown
+from tickdex.feeds.tables.problems import Problems, shown_headings
 from tickdex.feeds.tables.schemas import TableSchema, key_of
 from tickdex.feeds.tables.sheet import BEYOND, LINE, Rows, Sheet
 from tickdex.feeds.tables.table import TEXT_COLUMNS, Table
@@ -117,6 +117,9 @@ def _no_headings(sheet: Sheet, schema: TableSchema, form: Format) -> InputError:
     file = sheet.origin.file
     remedy = f"Give it the columns {', '.join(schema.required)}, or "
     remedy += setting(f'columns = {{ "Your heading" = "{lacking[0]}" }}', file)
+    if lacks_headings(sheet.above):
+        listed = ", ".join(f'"{name}"' for name in schema.required)
+        remedy += f" If it has no row of headings, set headings = [{listed}, ...] for it, in its order."
     if lacking[0] in ("id", "index", "type", "currency", "pair", "date") and len(lacking) < len(
         schema.required
     ):
@@ -127,7 +130,7 @@ def _no_headings(sheet: Sheet, schema: TableSchema, form: Format) -> InputError:
     elif schema.name == "ticks" and lacking == ["id"]:
         remedy += " `tickdex replay` takes it as --id."
     cause = f"the {schema.name} table has no column {' or '.join(map(repr, lacking))}"
-    return InputError(f"{cause} among {shown(', '.join(sheet.above[at]))}", remedy, Origin(file, at + 1))
+    return InputError(f"{cause} among {shown_headings(sheet.above[at])}", remedy, Origin(file, at + 1))
 
 
 def shaped(sheet: Sheet, schema: TableSchema, form: Format, problems: Problems) -> Table:

@@ -70,6 +70,9 @@ def import_command(
     where: Annotated[
         list[str] | None, _text("--where", "HEADING=VALUE", "Read only these rows, such as SERIES=EQ.")
     ] = None,
+    headings: Annotated[
+        str | None, _text("--headings", "A,B,...", "For a file that has none, such as id,date,close.")
+    ] = None,
 ) -> None:
     """Add downloads of prices, dividends, splits, FX and interest rates, and fund holdings to the tables.
 
@@ -109,11 +112,10 @@ def import_command(
         downloaded,
     )
     renamed = {heading: names[-1] for heading, names in _by_heading("--column", columns).items()}
-    form = Format(columns=renamed, where={**_by_heading("--where", where)})
+    given = tuple(each.strip() for each in headings.split(",")) if headings else ()
+    form = Format(headings=given, columns=renamed, where={**_by_heading("--where", where)})
     try:
-        imported = import_files(
-            workspace / "data", files, read_settings(workspace).tables.overridden(form), choices
-        )
+        imported = import_files(workspace / "data", files, read_settings(workspace).tables, choices, form)
     except InputError as error:
         # `tickdex check` would not list these: nothing has reached the tables.
         *earlier, last = error.problems

@@ -253,6 +253,7 @@ class DownloadRound:
         text = _FORMAT_OPTION.sub(r'format.\1 = { "\2" = "\3" }', text).replace(
             "format.column ", "format.columns "
         )
+        text = re.sub(r"--headings ([\w,]+)", lambda found: f"format.headings = {found[1].split(',')}", text)
         return self._secrets.hide(_OPTION.sub(lambda found: f"`{found[1].replace('-', '_')}`", text))
 
 

@@ -70,7 +70,7 @@ def tickdex(*arguments, expect=0):
     line = list(map(str, arguments))
     with TemporaryDirectory() as folder:
         streams = [Path(folder, name) for name in ("stdout", "stderr")]
-        process = _FORKS.Process(target=_command, args=(line, streams, dict(os.environ)))
+        process = _FORKS.Process(target=_command, args=(line, streams, dict(os.environ), Path.cwd()))
         process.start()
         try:
             process.join(200)
@@ -84,12 +84,13 @@ def tickdex(*arguments, expect=0):
     return done
 
 
-def _command(line, streams, environment):
+def _command(line, streams, environment, folder):
     from tickdex.service.cli import main
 
     for number, path in enumerate(streams, 1):
         os.dup2(os.open(path, os.O_WRONLY | os.O_CREAT), number)
     os.environ.clear()
     os.environ.update(environment)
+    os.chdir(folder)
     sys.argv[1:] = line
     main()

@@ -221,7 +221,7 @@ def test_members_without_prices(tmp_path):
         ({"AAA.csv": TWO_DAYS + "2024-01-04,1,1,1,x,1,1"}, "AAA.csv:4: the close 'x' is not a number"),
         ({"AAA.csv": YAHOO}, "no closes"),
         ({"AAA.csv": "<html>Too many requests</html>"}, "no download that"),
-        ({"AAA.csv": ""}, "no download that"),
+        ({"AAA.csv": ""}, "the file is empty"),
         ({"AAA.L.csv": TWO_DAYS}, "in GBp, but AAA.L is listed in GBP"),
         ({"holdings.csv": HOLDINGS}, "--index"),
         ({"F.csv": HOLDINGS.replace("Jan 02, 2024", "-")}, "--date"),

@@ -11,6 +11,7 @@ from tests.feeds.tables.fixtures import closes
 from tests.support.common import write
 from tickdex.engine.errors import InputError
 from tickdex.feeds.tables import Formats, fingerprint, read_market, read_sound_rows
+from tickdex.feeds.tables.folder import TABLES
 
 pytestmark = pytest.mark.slow
 
@@ -214,13 +215,14 @@ def test_reused_tables_keep_their_faults(tmp_path):
     earlier = first, fingerprint(tmp_path)
     write(tmp_path, {"fx.csv": CLEAN["fx"]})
     second = read_sound_rows(tmp_path, Formats(), earlier)
-    assert second.compositions is first.compositions and second.fundamentals is first.fundamentals
+    assert second.fundamentals is first.fundamentals
+    assert second.compositions == first.compositions  # read again, since Z may have become an index
     assert scopes(second) == [("compositions", "I", 4, 4), ("fundamentals", "B", 4, 4)]
     with pytest.raises(InputError, match="unknown instrument 'Z'"):
         read_market(tmp_path, Formats(), earlier)
 
 
-@pytest.mark.parametrize(("place", "count"), [("compositions", 1), ("", 8)])
+@pytest.mark.parametrize(("place", "count"), [("compositions", 1), ("", len(TABLES))])
 def test_a_folder_that_cannot_be_listed_is_tried_again(tmp_path, monkeypatch, clean, place, count):
     earlier = sound(tmp_path, **{"compositions/more": "date,index,id,weight\n"}), fingerprint(tmp_path)
 
