@@ -108,7 +108,7 @@ def _unknown(path: Path, rows: Rows, form: Format) -> InputError:
             cause, f'Name it, as with --column "{heading}=date", or give the day with --date.', origin
         )
     numbers = [each for each, cell in unread.items() if _numbers([cell])]
-    usual = row[1] if len(row) == 2 else "Your heading"
+    usual = numbers[0] if numbers else row[1] if len(row) == 2 else "Your heading"
     heading = next((each for each in numbers if not unread[each].isdigit()), usual)
     remedy = f'Name it, as with --column "{heading}=close"; '
     remedy += (

@@ -36,7 +36,7 @@ _FORMAT_OPTION = re.compile(r'--(column|where) "([^"=]*)=([^"]*)"')
 
 
 @dataclass
-class _File:
+class _Fetched:
     key: str
     path: Path
     instrument: str | None = None
@@ -63,7 +63,7 @@ class DownloadRound:
         self.written: list[Path] = []
         self._workspace, self._formats, self._rulebooks = workspace, formats, rulebooks
         self._timetable, self._secrets = timetable, Secrets(download.name, repr(download), "download")
-        self._files: list[_File] = []
+        self._files: list[_Fetched] = []
         self._labels: dict[str, str] = {}  # for the temporary files, by path
         is_again = earlier.day == timetable.day
         self._failed_before = set(earlier.failed) if is_again and only_failed else set()
@@ -129,7 +129,7 @@ class DownloadRound:
                 self._labels[str(path)] = key or path.name
                 try:
                     await client.save(url, path)
-                    self._files.append(_File(key, path, instrument, day))
+                    self._files.append(_Fetched(key, path, instrument, day))
                 except NotDownloaded as error:
                     self._fail(key, error)
 
@@ -155,7 +155,7 @@ class DownloadRound:
             if stamps[name][0] > self.download.max_mb * (1 << 20):
                 self._fail(name, f"the file is larger than max_mb = {self.download.max_mb:g}")
             else:
-                self._files.append(_File(name, folder / name, stamp=stamps[name]))
+                self._files.append(_Fetched(name, folder / name, stamp=stamps[name]))
                 self._labels[str(folder / name)] = name
 
     def _read(self) -> None:
@@ -167,7 +167,7 @@ class DownloadRound:
         else:
             self._files = []
 
-    def _parse(self, file: _File) -> bool:
+    def _parse(self, file: _Fetched) -> bool:
         problems, form = Problems(), self._formats.overridden(self.download.format).of(file.path)
         try:
             file.contents = read_downloads(file.path, form, self._choices(file), problems)
@@ -198,7 +198,7 @@ class DownloadRound:
                 if isinstance(each, Quotes) and (name := ours.get(each.symbol.alias or each.symbol.name)):
                     each.symbol = each.symbol._replace(name=name, alias=None)
 
-    def _is_fresh(self, key: str, files: Sequence[_File]) -> bool:
+    def _is_fresh(self, key: str, files: Sequence[_Fetched]) -> bool:
         """One instrument that is up to date shows that a file is."""
         if not files and not self.progress.failed:
             self._fail(key, f"there is no new file in {self.download.folder}")
@@ -217,7 +217,7 @@ class DownloadRound:
         )
         return False
 
-    def _choices(self, file: _File | None = None) -> Choices:
+    def _choices(self, file: _Fetched | None = None) -> Choices:
         download = self.download
         return Choices(
             id=(file and file.instrument) or download.id,
@@ -231,7 +231,7 @@ class DownloadRound:
             today=self._timetable.today,
         )
 
-    def _without_refused(self, files: Sequence[_File], error: InputError | OSError) -> list[_File]:
+    def _without_refused(self, files: Sequence[_Fetched], error: InputError | OSError) -> list[_Fetched]:
         problems = error.problems if isinstance(error, InputError) else ()
         blamed = {problem.origin.file: problem for problem in reversed(problems) if problem.origin}
         refused = {

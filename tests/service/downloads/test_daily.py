@@ -1,5 +1,7 @@
 """The service runs its downloads with no one touching it."""
 
+from datetime import timedelta
+
 import pytest
 
 from tests.service.downloads.fixtures import YAHOO, settings, vendor
@@ -72,6 +74,15 @@ async def test_a_week_with_a_split_and_a_vendor_s_faults(tmp_path):
             )
         assert len(server.asked) == asked
     assert "2024-06-05,A,62\n" in (path / "data/prices/imported.csv").read_text()
+
+
+async def test_a_calendar_that_is_about_to_end_raises_an_alert(tmp_path):
+    instruments = {"data/instruments.csv": "id,currency,exchange\nA,EUR,XSES\nB,EUR,"}
+    async with serving(example(tmp_path, FILES | instruments), berlin(4, "08:00")) as service:
+        last = service.index_store.workspace.market.calendars["XSES"].last_day
+        assert "calendar" not in dict(alerts(service))
+        service.clock.set(f"{last - timedelta(59)}T12:00Z")
+        assert f"XSES ends on {last}" in await until(lambda: dict(alerts(service)).get("calendar"))
 
 
 async def test_a_close_waits_for_a_download_that_is_due_after_its_wait(tmp_path):

@@ -64,7 +64,7 @@ async def test_a_member_that_has_left_is_not_asked_for_but_its_spin_off_is(tmp_p
     [
         ("<html><body>Please sign in</body></html>", "it is a web page", 1),
         ('{"Note": "the daily limit is reached"}', "the daily limit is reached", 1),
-        ("", "no download that", 1),
+        ("", "the file is empty", 1),
         (
             "date,id,close\n2024-05-31,A,59\n2024-06-03,A,60",
             "stale: it ends on 2024-06-03, and 2024-06-04 is due",
