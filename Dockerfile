@@ -17,6 +17,11 @@ RUN tickdex demo --http 127.0.0.1:8080 --mqtt 127.0.0.1:1883 & \
 assert b'firm' in u.build_opener(u.ProxyHandler({})).open('http://127.0.0.1:8080/api/snapshot').read()" 2>/dev/null; \
     do kill -0 $! || exit 1; sleep 1; done; \
     kill $! && wait $!
+# The demo has no feed with a mapping.
+RUN python -c "from tickdex.engine.ticks import Symbols; \
+from tickdex.feeds.decoding.mapped_decoder import MappedDecoder; \
+from tickdex.feeds.decoding.mapping import TickMapping; \
+MappedDecoder(Symbols(), TickMapping()).compile()"
 
 ENV TICKDEX_HTTP=0.0.0.0:8080
 EXPOSE 8080

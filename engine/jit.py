@@ -43,6 +43,14 @@ def compiled(function: _F) -> _F:
         return cast(_F, numba.njit(**_OPTIONS)(function))
 
 
+def specialised(function: _F, *examples: object) -> _F:
+    """A `compiled` function's machine code for arguments like these. It must be given no other types.
+
+    This saves the microseconds that numba takes, at each call, to find the types of named tuples of arrays.
+    """
+    return cast(_F, cast(Any, function).compile(tuple(map(numba.typeof, examples))))
+
+
 def inlined(function: _F) -> _F:
     """Compile a helper that is inlined into a `compiled` function and never called from Python.
 

@@ -16,7 +16,8 @@ import numpy as np
 from tickdex.engine.errors import InputError, Origin
 from tickdex.engine.ticks import Symbols, Ticks, Unreadable
 from tickdex.feeds.decoding.files import BLOCK, Text, json_ticks, mapped_csv_ticks, mapped_json_ticks
-from tickdex.feeds.decoding.mapping import MappedDecoder, TickMapping
+from tickdex.feeds.decoding.mapped_decoder import MappedDecoder
+from tickdex.feeds.decoding.mapping import TickMapping
 from tickdex.feeds.decoding.presets import recognised_json, recognised_quotes
 from tickdex.feeds.decoding.values import EARLIEST, LATEST, mids
 from tickdex.feeds.size_limits import Allowance

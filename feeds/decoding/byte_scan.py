@@ -106,6 +106,19 @@ def skip_string(data: bytes, position: int) -> int:
 
 
 @inlined
+def line_end(data: bytes, position: int) -> int:
+    """The position after the next line break, as `bytes.splitlines` finds them, or the end of the data."""
+    while position < len(data):
+        run = _bytes_before(~_at_least(word_at(data, position), SPACE * _EACH))
+        position += run
+        if run < 8:
+            byte, position = byte_at(data, position), position + 1
+            if byte == _NEWLINE or (byte == _RETURN and byte_at(data, position) != _NEWLINE):
+                return position
+    return len(data)
+
+
+@inlined
 def append_digits(data: bytes, position: int, value: int) -> tuple[int, int]:
     """The position after a run of digits, and `value` with them appended. Callers refuse a long run."""
     run = 8

@@ -10,6 +10,8 @@ from tickdex.feeds.decoding.json_split import LARGEST_MESSAGE, MOST_DAMAGE, next
 from tickdex.feeds.decoding.records import Reason, excerpt, judge_record
 
 _INITIAL_CAPACITY = 4096  # initial size of the buffers, in ticks
+# Below this many bytes, decoding in Python is faster than loading a compiled scanner.
+WORTH_COMPILING = 2**18
 
 
 class Fault(NamedTuple):
@@ -28,7 +30,7 @@ class Decoder:
         self._version = -1
         self._scan: Callable[..., tuple[int, int, int]] | None = None
         self._compiled = compiled
-        self._table = np.empty((0, 4), np.int64)
+        self._table = np.empty((0, 2), np.int64)
         self._unknown_spans = np.empty((1024, 2), np.int64)
         self._slots = np.empty(_INITIAL_CAPACITY, np.int32)
         self._times = np.empty(_INITIAL_CAPACITY, np.int64)
@@ -84,9 +86,9 @@ class Decoder:
     def _rebuild_id_table(self) -> None:
         self._version = self._symbols.version
         if self._compiled:
-            from tickdex.feeds.decoding import scanner  # numba takes a while to import
+            from tickdex.feeds.decoding import scanner, text_table  # numba takes a while to import
 
-            self._table = scanner.id_table(self._symbols.slots, self._symbols.pairs)
+            self._table = text_table.id_table(self._symbols.slots, self._symbols.pairs)
             self._scan = scanner.scan
 
     def _grow_buffers(self, count: int) -> None:

@@ -11,16 +11,14 @@ import numpy as np
 
 from tickdex.engine.errors import InputError, Origin
 from tickdex.engine.ticks import Symbols, Ticks, Unreadable
-from tickdex.feeds.decoding.decoder import Decoder
+from tickdex.feeds.decoding.decoder import WORTH_COMPILING, Decoder
 from tickdex.feeds.decoding.json_split import BOM, LARGEST_TICK, parsed, text_of
-from tickdex.feeds.decoding.mapping import MappedDecoder
+from tickdex.feeds.decoding.mapped_decoder import MappedDecoder
 from tickdex.feeds.decoding.records import BatchBuilder, excerpt
 from tickdex.feeds.size_limits import LONGEST_LINE
 
 BLOCK = 2**20
 _MAPPED_BATCH = 4096
-# Below this size, decoding a file in Python is faster than loading the compiled scanner.
-_WORTH_COMPILING = BLOCK // 4
 
 _JSON = re.compile(rb'\A\s*(?:\{|\[\s*[{\[\]])|^(?:\[\s*)?\{\s*"', re.MULTILINE)
 
@@ -38,13 +36,20 @@ class Text:
     def blocks(self) -> Iterator[bytes]:
         return chain((self.head,), self._blocks)
 
-    def lines(self) -> Iterator[bytes]:
+    def blocks_of_lines(self) -> Iterator[bytes]:
+        """Blocks that end where a line does."""
         rest = b""
         for block in self.blocks():
-            *lines, rest = (rest + block).splitlines(keepends=True) or [b""]
+            data = rest + block
+            end = max(data.rfind(b"\n"), data.rfind(b"\r", 0, -1)) + 1  # a last \r may be half of \r\n
+            rest = data[end:]
             self._check_length(len(rest))
-            yield from lines
+            yield data[:end]
         yield rest
+
+    def lines(self) -> Iterator[bytes]:
+        for block in self.blocks_of_lines():
+            yield from block.splitlines(keepends=True)
 
     def whole(self) -> bytes:
         text = bytearray()
@@ -70,7 +75,7 @@ def _utf8_blocks(stream: Iterator[bytes]) -> Iterator[bytes]:
 
 def json_ticks(text: Text, file: str, symbols: Symbols) -> Iterator[Ticks]:
     """JSON Lines, or one JSON array however it is laid out."""
-    decoder = Decoder(symbols, compiled=len(text.head) >= _WORTH_COMPILING)
+    decoder = Decoder(symbols, compiled=len(text.head) >= WORTH_COMPILING)
     data, line = b"", 1
     for block in chain(text.blocks(), (None,)):
         data += block or b""
@@ -92,11 +97,14 @@ def mapped_json_ticks(text: Text, file: str, decoder: MappedDecoder) -> Iterator
     batch = BatchBuilder()
     first_lines = text.head.lstrip().splitlines()[:2]
     by_line = any(isinstance(parsed(line), dict | list) and line[:1] in b"{[" for line in first_lines)
-    for number, line in enumerate(text.lines() if by_line else [text.whole()], 1):
-        if line.strip():
-            decoder.gather(batch, line, f"{file}:{number}: ")
-        if len(batch) >= _MAPPED_BATCH:
-            yield batch.take()
+    if by_line:
+        if len(text.head) >= WORTH_COMPILING:
+            decoder.compile()
+        line = 1
+        for block in text.blocks_of_lines():
+            line = yield from decoder.gather_lines(batch, block, file, line, _MAPPED_BATCH)
+    else:
+        decoder.gather(batch, text.whole(), f"{file}:1: ")
     if len(batch):
         yield batch.take()
 

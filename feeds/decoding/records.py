@@ -1,6 +1,6 @@
 """Ticks from records that are already Python values."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Literal, TypeAlias
 from unicodedata import normalize
@@ -100,11 +100,12 @@ class BatchBuilder:
         self._clear()
 
     def __len__(self) -> int:
-        return len(self._ticks) + len(self._unreadable) + len(self._cancellations)
+        return self._size
 
     def add(
         self, verdict: Tick | Cancellation | Reason, source: object, place: str = "", trade: object = None
     ) -> None:
+        self._size += 1
         if isinstance(verdict, str):
             self._unreadable.append(Unreadable(verdict, place + excerpt(source)))
         elif isinstance(verdict, Cancellation):
@@ -114,18 +115,40 @@ class BatchBuilder:
                 self._trades[len(self._ticks)] = trade_number(trade)
             self._ticks.append(verdict)
 
+    def extend(self, ticks: Ticks) -> None:
+        """Add what a scanner has decoded."""
+        self._size += ticks.size
+        self._unreadable += ticks.unreadable
+        if len(ticks):
+            if self._ticks:
+                self._parts.append(self._take_added())
+            self._parts.append(ticks.take(slice(None)))
+
     def take(self) -> Ticks:
         """Return the batch so far, and start a new one."""
-        slots, times, prices = zip(*self._ticks, strict=True) if self._ticks else ((), (), ())
-        batch = Ticks.of(slots, times, prices, self._unreadable)
-        if self._trades or self._cancellations:
-            trades = np.zeros(len(batch), np.int64)
-            trades[list(self._trades)] = list(self._trades.values())
-            batch = replace(batch, cancellations=self._cancellations, trades=trades if self._trades else None)
+        batch = self._take_added(self._unreadable)
+        if self._parts:
+            batch = replace(Ticks.join([*self._parts, batch]), messages=None)
+        if self._cancellations:
+            batch = replace(batch, cancellations=self._cancellations)
         self._clear()
         return batch
 
+    def _take_added(self, unreadable: Sequence[Unreadable] = ()) -> Ticks:
+        """The ticks that were added one by one, as columns."""
+        slots, times, prices = zip(*self._ticks, strict=True) if self._ticks else ((), (), ())
+        batch = Ticks.of(slots, times, prices, unreadable)
+        if self._trades:
+            trades = np.zeros(len(batch), np.int64)
+            trades[list(self._trades)] = list(self._trades.values())
+            batch = replace(batch, trades=trades)
+        self._ticks.clear()
+        self._trades.clear()
+        return batch
+
     def _clear(self) -> None:
+        self._size = 0
+        self._parts: list[Ticks] = []  # they come before `_ticks`
         self._ticks: list[Tick] = []
         self._trades: dict[int, int] = {}  # by row
         self._cancellations: list[Cancellation] = []

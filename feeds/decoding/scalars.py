@@ -27,7 +27,7 @@ _NULL, _TRUE, _FALSE = (int.from_bytes(word, "little") for word in (b"null", b"t
 
 
 @inlined
-def _decimal(data: bytes, start: int) -> tuple[int, int, int]:
+def _decimal(data: bytes, start: int, most_digits: int = _MOST_DIGITS) -> tuple[int, int, int]:
     """The position after an unsigned number, its digits as a whole number, and its decimal places."""
     point, digits = append_digits(data, start, 0)
     leading_zero = byte_at(data, start) == ZERO
@@ -37,7 +37,7 @@ def _decimal(data: bytes, start: int) -> tuple[int, int, int]:
     if byte_at(data, point) == _POINT:
         end, digits = append_digits(data, point + 1, digits)
         places = end - point - 1
-    if end == point + 1 or point - start - leading_zero + places > _MOST_DIGITS:
+    if end == point + 1 or point - start - leading_zero + places > most_digits:
         return NO, 0, 0
     return end, digits, places
 
@@ -72,13 +72,19 @@ def scan_price(data: bytes, position: int) -> tuple[int, float]:
 
 
 @inlined
+def skip_literal(data: bytes, position: int) -> int:
+    if word_between(data, position, position + 4) in (_NULL, _TRUE):
+        return position + 4
+    return position + 5 if word_between(data, position, position + 5) == _FALSE else NO
+
+
+@inlined
 def skip_scalar(data: bytes, position: int) -> int:
     if byte_at(data, position) == QUOTE:
         return skip_string(data, position)
-    if word_between(data, position, position + 4) in (_NULL, _TRUE):
-        return position + 4
-    if word_between(data, position, position + 5) == _FALSE:
-        return position + 5
+    end = skip_literal(data, position)
+    if end != NO:
+        return end
     return _decimal(data, position + (byte_at(data, position) == _MINUS))[0]
 
 
@@ -113,7 +119,7 @@ def _minutes(data: bytes, at: int) -> int:
 
 
 @inlined
-def _iso_time(data: bytes, at: int) -> tuple[int, int]:
+def scan_iso_time(data: bytes, at: int) -> tuple[int, int]:
     """2024-01-31T09:30:00, any decimals, Z or an offset, and the closing quote."""
     day, minutes, seconds = _epoch_day(data, at), _minutes(data, at + 11), _two_digits(data, at + 17)
     divider = byte_at(data, at + 10)
@@ -141,8 +147,24 @@ def _iso_time(data: bytes, at: int) -> tuple[int, int]:
 @inlined
 def scan_time(data: bytes, position: int) -> tuple[int, int]:
     if byte_at(data, position) == QUOTE:
-        return _iso_time(data, position + 1)
+        return scan_iso_time(data, position + 1)
     end, digits, places = _decimal(data, position)
     if places or digits >= LATEST // MILLISECOND:
         return NO, 0
     return end, digits * MILLISECOND
+
+
+@inlined
+def scan_count(data: bytes, position: int, unit: int) -> tuple[int, int]:
+    """A count of units, bare or in quotes, as nanoseconds."""
+    quoted = byte_at(data, position) == QUOTE
+    end, digits, places = _decimal(data, position + quoted, _MOST_DIGITS + 1)  # too large turns negative
+    if end == NO or digits < 0 or places > 9 or (quoted and byte_at(data, end) != QUOTE):
+        return NO, 0
+    # Python reads a bare fraction as a float, which keeps every digit only below 2^52.
+    if places and not quoted and digits >= 2**52:
+        return NO, 0
+    step = unit // int(POWERS_OF_TEN[places]) if places else unit
+    if not step or digits > LATEST // step:
+        return NO, 0
+    return end + quoted, digits * step

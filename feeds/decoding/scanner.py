@@ -3,12 +3,10 @@
 It handles flat objects with unescaped ASCII strings and numbers without exponents. It stops in front of
 anything else and leaves that to the Python decoder, so it never has to report an error.
 
-Numba's cache watches only this file: touch it after changing byte_scan.py, scalars.py or values.py.
+Numba's cache watches only this file: touch it after changing a helper in another.
 """
 
-from collections.abc import Mapping
 from math import isnan, nan
-from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,7 +15,6 @@ from tickdex.engine.jit import compiled, inlined
 from tickdex.engine.numbers import Floats, Ints
 from tickdex.feeds.decoding.byte_scan import (
     NO,
-    SPACE,
     byte_at,
     is_space,
     skip_space,
@@ -27,12 +24,8 @@ from tickdex.feeds.decoding.byte_scan import (
 )
 from tickdex.feeds.decoding.json_split import LARGEST_TICK
 from tickdex.feeds.decoding.scalars import scan_price, scan_time, skip_scalar
+from tickdex.feeds.decoding.text_table import ABSENT, TextTable, is_plain_id, look_up
 from tickdex.feeds.decoding.values import EARLIEST, LATEST, mid
-
-# A hash table with a row per id: its bytes in three words, then 2 × slot + (1 for a pair), or -1 if free.
-IdTable: TypeAlias = Ints
-_LONGEST_ID = 24
-_FREE = -1
 
 _OPEN, _CLOSE, _OPEN_LIST, _CLOSE_LIST, _COMMA, _COLON = b"{}[],:"
 _ID, _TIME, _PRICE, _BID, _ASK, _ID_COLON, _TIME_COLON, _PRICE_COLON = (
@@ -44,29 +37,12 @@ _mid = inlined(mid)
 
 
 @inlined
-def _row(table: IdTable, first: int, second: int, third: int) -> int:
-    """The row that holds an id, or the free one where it belongs."""
-    mixed = np.uint64(first) + np.uint64(second) * np.uint64(31) + np.uint64(third) * np.uint64(961)
-    mixed = (mixed ^ mixed >> np.uint64(29)) * np.uint64(0x9E3779B97F4A7C15)
-    mask = len(table) - 1
-    row = np.int64(mixed >> np.uint64(36)) & mask
-    while table[row, 3] != _FREE and (
-        table[row, 0] != first or table[row, 1] != second or table[row, 2] != third
-    ):
-        row = (row + 1) & mask
-    return int(row)
-
-
-@inlined
-def _id(data: bytes, position: int, table: IdTable) -> tuple[int, int]:
+def _id(data: bytes, position: int, table: TextTable) -> tuple[int, int]:
     """The position after an id, and its entry in the table."""
     after = skip_string(data, position)
-    start, end = position + 1, after - 1
-    padded = byte_at(data, start) == SPACE or byte_at(data, end - 1) == SPACE
-    if after == NO or end - start > _LONGEST_ID or padded:
+    if after == NO or not is_plain_id(data, position + 1, after - 1):
         return NO, 0
-    second, third = word_between(data, start + 8, end), word_between(data, start + 16, end)
-    return after, table[_row(table, word_between(data, start, end), second, third), 3]
+    return after, look_up(table, data, position + 1, after - 1)
 
 
 @inlined
@@ -101,9 +77,9 @@ def _skip_value(data: bytes, position: int) -> int:
 
 
 @inlined
-def _tick(data: bytes, position: int, table: IdTable) -> tuple[int, int, int, float]:
+def _tick(data: bytes, position: int, table: TextTable) -> tuple[int, int, int, float]:
     """From an opening brace: the position after the object, its id's entry, its time and its value."""
-    named, entry, time = False, _FREE, 0
+    named, entry, time = False, ABSENT, 0
     price = bid = ask = nan
     while True:
         position, key = _key(data, skip_space(data, position + 1))
@@ -135,7 +111,7 @@ def scan(
     data: bytes,
     position: int,
     stop: int,
-    table: IdTable,
+    table: TextTable,
     slots: NDArray[np.int32],
     times: Ints,
     prices: Floats,
@@ -154,7 +130,7 @@ def scan(
             end, entry, time, price = _tick(data, position, table)
             if end == NO or end - position > LARGEST_TICK:
                 break
-            if entry == _FREE:
+            if entry == ABSENT:
                 unknown_spans[unknown, 0], unknown_spans[unknown, 1] = position, end
                 unknown += 1
             else:
@@ -166,22 +142,3 @@ def scan(
         else:
             break
     return position, count, unknown
-
-
-@compiled
-def _insert(table: IdTable, rows: Ints) -> None:
-    for source in range(len(rows)):
-        row = _row(table, rows[source, 0], rows[source, 1], rows[source, 2])
-        for column in range(4):
-            table[row, column] = rows[source, column]
-
-
-def id_table(slots: Mapping[str, int], pairs: frozenset[int]) -> IdTable:
-    """The table of every id that the scanner can read, at most half full."""
-    names = [name for name in slots if len(name) <= _LONGEST_ID and name.isascii() and name.isprintable()]
-    rows = np.empty((len(names), 4), np.int64)
-    rows[:, :3] = np.array(names, f"S{_LONGEST_ID}").view("<i8").reshape(-1, 3)
-    rows[:, 3] = [2 * slots[name] + (slots[name] in pairs) for name in names]
-    table = np.full((2 << len(names).bit_length(), 4), _FREE, np.int64)
-    _insert(table, rows)
-    return table

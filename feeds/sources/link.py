@@ -16,7 +16,8 @@ from tickdex.engine.schema import BadKey, Section
 from tickdex.engine.ticks import Ticks, Unreadable
 from tickdex.engine.times import SECOND, duration
 from tickdex.feeds.decoding import Decoder
-from tickdex.feeds.decoding.mapping import MappedDecoder, TickMapping
+from tickdex.feeds.decoding.mapped_decoder import MappedDecoder
+from tickdex.feeds.decoding.mapping import TickMapping
 from tickdex.feeds.decoding.records import excerpt
 from tickdex.feeds.sources.context import FeedContext, FeedHealth
 from tickdex.feeds.sources.faults import FeedFaults, is_vendor_error
@@ -159,9 +160,14 @@ class Link:
             return lambda payload, topic="": plain.decode(payload)
         mapped = MappedDecoder(symbols, mapping or TickMapping(), self.context.clock.now, self.ids)
         self.learn_names()
+        names = self._names
 
         def decode(payload: bytes, topic: str = "") -> Ticks:
+            nonlocal names
             self.learn_names()
+            if names is not self._names:
+                names = self._names
+                mapped.forget_ids()
             return mapped.decode(payload, topic)
 
         return decode

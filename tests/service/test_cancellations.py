@@ -12,7 +12,8 @@ from tests.support.common import tickdex
 from tests.support.example import alerts, berlin, example, recorded, shown, trade
 from tests.support.service import Client, at, serving, until
 from tickdex.engine.times import SECOND, iso
-from tickdex.feeds.decoding.mapping import MappedDecoder, TickMapping
+from tickdex.feeds.decoding.mapped_decoder import MappedDecoder
+from tickdex.feeds.decoding.mapping import TickMapping
 from tickdex.service.closing.requests import CloseRequest
 
 pytestmark = pytest.mark.slow

@@ -17,7 +17,8 @@ from tickdex.engine.ticks import Symbols
 from tickdex.feeds.decoding import Decoder, ticks_of
 from tickdex.feeds.decoding import decoder as decoder_module
 from tickdex.feeds.decoding.byte_scan import byte_at, word_at
-from tickdex.feeds.decoding.mapping import MappedDecoder, TickMapping
+from tickdex.feeds.decoding.mapped_decoder import MappedDecoder
+from tickdex.feeds.decoding.mapping import TickMapping
 from tickdex.feeds.decoding.values import mids
 
 pytestmark = pytest.mark.slow
@@ -99,7 +100,7 @@ def test_every_day_from_1971_to_2099(scanned):
 def test_ids_that_differ_in_any_one_place(scanned):
     symbols = Symbols()
     names = sorted(
-        {"A" * at + letter + "A" * rest for at in range(24) for rest in range(24 - at) for letter in "AB~"}
+        {"A" * at + letter + "A" * rest for at in range(32) for rest in range(32 - at) for letter in "AB~"}
     )
     symbols.slots = {name: symbols.slot(name) for name in names}
     assert scanned(map(tick, names), symbols).slots.tolist() == list(range(len(names)))

@@ -6,7 +6,8 @@ import pytest
 
 from tests.feeds.fixtures import MS, NS, SYMBOLS, reasons, rows
 from tickdex.engine.schema import convert
-from tickdex.feeds.decoding.mapping import MappedDecoder, TickMapping
+from tickdex.feeds.decoding.mapped_decoder import MappedDecoder
+from tickdex.feeds.decoding.mapping import TickMapping
 from tickdex.feeds.decoding.presets import PRESETS
 
 
