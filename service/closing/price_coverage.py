@@ -68,11 +68,21 @@ class PriceCoverage:
     @property
     def is_blank(self) -> bool:
         """A trading day with neither a close nor a trade."""
-        if not self.late or self.last_trades or len(self.lacking) < len(self.required):
+        if not self.late or self._has_a_price:
             return False
         # With no exchange calendar to go by, a day that the prices table skips is taken for a holiday.
         known = self.formula.calendar.timezone or any(self.formula.market.exchanges_of(self.late))
         return bool(known) or not self.is_past
+
+    @property
+    def _has_a_price(self) -> bool:
+        return bool(self.last_trades or len(self.lacking) < len(self.required) or self._closed_inputs)
+
+    @property
+    def _closed_inputs(self) -> list[str]:
+        """The member indices that have a level on the day."""
+        inputs = self.formula.inputs
+        return [name for name in inputs.formulas if inputs.levels(name, self.day) is not None]
 
     def trading_ends(self) -> int:
         """When the last of the late members' exchanges shut, or 0."""
@@ -86,9 +96,9 @@ class PriceCoverage:
     def covered_share(self, opening: Opening[Any]) -> float:
         """The share of the opening's value, of members whose market was open, with a close or a trade."""
         unpriced = set(self.late) - self.last_trades.keys()
-        if not unpriced or (len(self.lacking) == len(self.required) and not self.last_trades):
+        if not unpriced or not self._has_a_price:
             return 1.0  # with no price at all and yet not blank, the day was a holiday
-        was_open = set(self.required) - (set(self.lacking) - set(self.late))
+        was_open = {*self.required, *self._closed_inputs} - (set(self.lacking) - set(self.late))
         members: list[Any] = self.formula.constituents(opening.position, opening.previous_day)
         weights = {member["id"]: member["weight"] for member in members if member["id"] in was_open}
         total = sum(weights.values())

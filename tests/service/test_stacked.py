@@ -169,6 +169,20 @@ async def test_a_rate_counts_when_it_comes_and_a_missing_one_is_a_fallback(tmp_p
         ] == [True]
 
 
+@pytest.mark.parametrize(("share", "closes"), [(0.1, ["100.00", "101.71"]), (0.5, ["100.00"])])
+async def test_a_blend_carries_a_light_share_that_has_no_close(tmp_path, share, closes):
+    members = f'members = [{{ id = "PAIR", weight = {1 - share} }}, {{ id = "C", weight = {share} }}]'
+    blend = PAIR.split("[identifiers]")[0].replace("PAIR", "BLEND") + members
+    path = example(tmp_path, {"indices/blend.toml": blend + HOURS})
+    add_closes(path, "2024-06-03", C=10)
+    add_closes(path, "2024-06-04", A=62, B=40)  # PAIR closes at 101.90
+    async with serving(path, berlin(4, "17:00")) as service:
+        service.clock.set(berlin(4, "19:00"))
+        kind = "fallback" if share < 0.25 else "close_held"
+        await until(lambda: any("BLEND" in each for each in alerts(service, kind)))
+        assert recorded(service, "BLEND") == closes  # 0.9 × 101.90 + 10
+
+
 async def test_a_basket_ticks_through_its_close_on_a_weekend(tmp_path):
     rules = (
         PAIR.replace("weekdays", "24/7")
