@@ -197,7 +197,8 @@ class Weighting(Section, frozen=True, omit_defaults=True):
             and min([self.cap, *(each.cap for each in self.caps if each.group == rule.group)]) > rule.total
         ):
             cause = "a concentration rule needs a cap of at most its `total`"
-            raise BadKey(("weighting", "concentration"), cause, "For 5/10/40, add cap = 0.10.")
+            cap = f'caps = [{{ group = "{rule.group}", cap = 0.10 }}]' if rule.group else "cap = 0.10"
+            raise BadKey(("weighting", "concentration"), cause, f"For 5/10/40, add {cap}.")
 
     @property
     def is_bounded(self) -> bool:
@@ -216,7 +217,8 @@ def check_review(
         and schedule.phase > 1
         and (formula == "bond" or (weighting and weighting.fixing == "selection"))
     ):
-        raise BadKey(("schedule", "phase"), "only an equity index's weights can be phased", "Remove phase.")
+        fixed = "a bond index holds amounts" if formula == "bond" else 'fixing = "selection" gives shares'
+        raise BadKey(("schedule", "phase"), f"only weights can be phased, and {fixed}", "Remove phase.")
     if weighting and weighting.by == "supplied":
         if (
             selection

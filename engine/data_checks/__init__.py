@@ -5,7 +5,11 @@ The tables cannot prove any of them, so each is only reported as a suspicion and
 
 from collections.abc import Collection, Mapping
 
-from tickdex.engine.data_checks.action_terms import contradicted_spin_offs, unused_cells
+from tickdex.engine.data_checks.action_terms import (
+    contradicted_spin_offs,
+    mergers_into_outsiders,
+    unused_cells,
+)
 from tickdex.engine.data_checks.closed_days import traded_closed_days
 from tickdex.engine.data_checks.dividends import doubled_dividends
 from tickdex.engine.data_checks.fixings import odd_fixings
@@ -38,6 +42,7 @@ def suspicions(
         *unused_cells(market),
     ]
     if isinstance(members, Holdings):
+        found += mergers_into_outsiders(market, members)
         found = [one for one in found if one.kind in _LASTING or members.held(one.id, one.date, one.until)]
         found += stopped_prices(market, members)
         if rulebooks:

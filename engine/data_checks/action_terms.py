@@ -6,15 +6,20 @@ from datetime import timedelta
 from math import log, prod
 
 from tickdex.engine.actions import Action
+from tickdex.engine.data_checks.holdings import Holdings
 from tickdex.engine.data_checks.suspicion import Suspicion
 from tickdex.engine.errors import InputError
 from tickdex.engine.fx import major
 from tickdex.engine.market import Market
 
 _CONTRADICTED = log(1.07)
+_LONGEST_BREAK = timedelta(7)  # between two closes
 _UNUSED = {
     "dividend": ("new", "old", "price", "other"),
     "special_dividend": ("new", "old", "price", "other"),
+    "return_of_capital": ("new", "old", "price", "other"),
+    "conversion": ("amount", "price"),
+    "share_change": ("amount", "price", "other"),
     "split": ("amount", "price", "other"),
     "stock_dividend": ("amount", "price", "other"),
     "spin_off": ("amount",),
@@ -36,6 +41,17 @@ def unused_cells(market: Market) -> Iterator[Suspicion]:
         cause += f" (as have {len(others)} more rows)" if others else ""
         remedy = "Empty the cell, or correct the type."
         yield Suspicion("ignored", first.id, first.date, first.date, cause, remedy, first.origin)
+
+
+def mergers_into_outsiders(market: Market, holdings: Holdings) -> Iterator[Suspicion]:
+    """A row that asks for shares of a company that no index holds, and so gets cash."""
+    for action in market.actions.all:
+        if action.type == "merger" and action.treatment == "shares" and action.other:
+            day, eve = action.date, action.date - _LONGEST_BREAK
+            if holdings.held(action.id, eve, day) and not holdings.held(action.other, eve, day):
+                cause = f"{action.id} is sold in its merger of {day}, since {action.other} is no member"
+                remedy = f"For {action.other} to take its place, make it a `conversion`."
+                yield Suspicion("ignored", action.id, eve, day, cause, remedy, action.origin)
 
 
 def contradicted_spin_offs(market: Market) -> Iterator[Suspicion]:

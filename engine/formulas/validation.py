@@ -20,7 +20,7 @@ def validate(index: str, graph: DependencyGraph) -> Iterator[InputError]:
         return
     yield from _underlying_problems(rulebook, graph)
     if formula_class(rulebook).has_composition:
-        yield from _composition_problems(rulebook, market)
+        yield from _composition_problems(rulebook, graph)
 
 
 def _underlying_problems(rulebook: Rulebook, graph: DependencyGraph) -> Iterator[InputError]:
@@ -68,7 +68,8 @@ def _terms_problems(rulebook: Rulebook, graph: DependencyGraph) -> Iterator[Inpu
             )
 
 
-def _composition_problems(rulebook: Rulebook, market: Market) -> Iterator[InputError]:
+def _composition_problems(rulebook: Rulebook, graph: DependencyGraph) -> Iterator[InputError]:
+    market = graph.market
     calendar = market.calendars[rulebook.calendar]
     try:
         if rulebook.schedule and rulebook.schedule.calendar:
@@ -81,7 +82,10 @@ def _composition_problems(rulebook: Rulebook, market: Market) -> Iterator[InputE
     supplied = rulebook.supplied(market)
     if rulebook.compositions and not (supplied or rulebook.members or rulebook.selection):
         cause = f"there are no compositions of {rulebook.compositions!r}"
-        yield BadKey(("compositions",), cause, suggest(rulebook.compositions, market.compositions))
+        owners = [name for name, each in graph.rulebooks.items() if each.members or each.selection]
+        yield BadKey(
+            ("compositions",), cause, suggest(rulebook.compositions, {*market.compositions, *owners})
+        )
         return
     if not (rulebook.start_date in supplied or rulebook.members or rulebook.selection):
         cause = f"{rulebook.id} has no composition for its start_date, {rulebook.start_date}"

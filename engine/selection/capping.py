@@ -89,7 +89,7 @@ def _kept_above(
 def _solved(sizes: Mapping[str, Decimal], kinds: Sequence[_Bounds]) -> Capped:
     for each in kinds:
         if sum(each.caps.values()) < 1:
-            what = f"{len(each.caps)} {f'of {each.field}' if each.field else 'names'}"
+            what = f"{len(each.caps)} {f'groups by {each.field}' if each.field else 'names'}"
             raise InputError(
                 f"a cap of {_percent(min(each.caps.values()))} cannot be met with {what}", _REMEDY
             )

@@ -145,7 +145,10 @@ class Rebalancer:
         if self._resets:
             return Reset(self._latest_supplied(day))
         if not self._prunes:
-            log.warning("%s: no composition is supplied for its rebalance day, %s", self._rulebook.id, day)
+            remedy = 'Add one; or, to return to the last weights, [weighting] by = "supplied".'
+            log.warning(
+                "%s: no composition is supplied for its rebalance day, %s. %s", self._rulebook.id, day, remedy
+            )
         return "prune" if self._prunes else None
 
     def _select(self, scheduled: date, day: date, members: Collection[str]) -> Outcome:

@@ -5,6 +5,7 @@ from decimal import Decimal
 from tickdex.engine.errors import InputError
 from tickdex.engine.numbers import ONE
 from tickdex.engine.review_rules import Weighting
+from tickdex.engine.selection.fields import shown
 from tickdex.engine.selection.steps import Pool, Removal
 
 
@@ -17,7 +18,7 @@ def sizes(pool: Pool, weighting: Weighting, are_amounts: bool) -> dict[str, Deci
     found = {name: fields.exact(field, name) for name in sorted(pool.names)}
     for name, size in found.items():
         if size < 0 or (size == 0 and weighting.inverse):
-            cause = f"{name} cannot be weighted by its {field} of {size}"
+            cause = f"{name} cannot be weighted by its {field} of {shown(size)}"
             raise InputError(cause, f"Correct it, or filter on `above = 0` for {field}.")
         if size == 0:
             pool.removed[name] = Removal("the weighting", field, size, "above 0")

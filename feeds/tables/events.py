@@ -21,7 +21,7 @@ from tickdex.feeds.exchange_cache import CACHED_EXCHANGES
 from tickdex.feeds.tables.attributes import exchange_code
 from tickdex.feeds.tables.categorical import Categorical
 from tickdex.feeds.tables.fault_log import Scope
-from tickdex.feeds.tables.names import Names, warn_of_units
+from tickdex.feeds.tables.names import Names
 from tickdex.feeds.tables.problems import MOST_PER_FILE, Problems, conflict
 from tickdex.feeds.tables.refused_rows import report_refused
 from tickdex.feeds.tables.schemas import key_of
@@ -133,8 +133,8 @@ def _check_amounts(table: Table, columns: dict[str, Any], names: Names) -> None:
         columns["amount"][row] /= 100
     in_cash = percent & (types != "exchange") & (types != "coupon_change")
     table.refuse(in_cash, "amount", "{} is a percentage", "Give the cash for each share.")
-    pairs = zip(columns["currency"], columns["id"], strict=True)
-    warn_of_units(table, numbers["unit"], [given or names.currency(name) for given, name in pairs], "amount")
+    ids = Categorical(columns["id"], np.arange(len(types)))
+    names.note_units(table, numbers["unit"], ids, "amount", columns["currency"])
 
 
 @dataclass

@@ -184,7 +184,7 @@ def _market(tables: _TableSource, names: Names, problems: Problems) -> Market:
         return tables(name, problems.of(name))
 
     prices = read_prices(files("prices"), names, problems.of("prices"))
-    return Market(
+    market = Market(
         instruments=names.instruments,
         prices=prices,
         fx=Fixings(read_fixings(files("fx"), problems.of("fx"))),
@@ -195,3 +195,5 @@ def _market(tables: _TableSource, names: Names, problems: Problems) -> Market:
         rates=read_rates(files("rates"), problems.of("rates")),
         forwards=read_fixings(files("forwards"), problems.of("forwards")),
     )
+    names.warn_of_units(market.actions)
+    return market

@@ -4,17 +4,29 @@ from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cached_property
 from sys import intern
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
+from tickdex.engine.actions import Actions
 from tickdex.engine.errors import InputError
 from tickdex.engine.market import Instrument
+from tickdex.engine.numbers import Flags
 from tickdex.feeds.tables.categorical import Categorical
 from tickdex.feeds.tables.codes import contradicts
 from tickdex.feeds.tables.fault_log import Scope
 from tickdex.feeds.tables.schemas import key_of
 from tickdex.feeds.tables.table import Table
+
+
+class _OddUnit(NamedTuple):
+    table: Table
+    rows: Flags
+    ids: Categorical[str]
+    what: str
+    unit: str
+    currency: str
 
 
 class Names:
@@ -35,6 +47,7 @@ class Names:
         self._contested = contested or {}
         self.instruments = instruments
         self.complete = complete
+        self._odd_units: list[_OddUnit] = []
         self._ids = {alias: name for name, instrument in instruments.items() for alias in instrument.aliases}
 
     def ids(self, table: Table, column: str, required: bool = False) -> Categorical[str]:
@@ -94,21 +107,37 @@ class Names:
     def currency(self, name: str | None) -> str | None:
         return (self.instruments[name].currency or None) if name and name in self.instruments else None
 
+    def note_units(
+        self,
+        table: Table,
+        units: pl.Series,
+        ids: Categorical[str],
+        what: str,
+        given: Sequence[str | None] = (),
+    ) -> None:
+        """Note where a currency sign contradicts the row's `given` currency, or else its instrument's."""
+        if not units.count():
+            return
+        expected = Categorical(list(map(self.currency, ids.values)), ids.codes).tolist()
+        expected = [own or usual for own, usual in zip(given, expected, strict=True)] if given else expected
+        pairs = pl.DataFrame([units.alias("unit"), pl.Series("currency", expected, pl.String)])
+        for unit, currency in pairs.drop_nulls().unique(maintain_order=True).iter_rows():
+            if contradicts(unit, currency):
+                rows = ((pairs["unit"] == unit) & (pairs["currency"] == currency)).fill_null(False)
+                self._odd_units.append(_OddUnit(table, np.asarray(rows), ids, what, unit, currency))
+
+    def warn_of_units(self, actions: Actions) -> None:
+        """Of those that were noted, and that no change of currency explains. Nothing is converted."""
+        for table, rows, ids, what, unit, currency in self._odd_units:
+            converted = {
+                name
+                for name, changes in actions.new_currencies.items()
+                if not all(contradicts(unit, new) for _, new in changes)
+            }
+            remedy = "Correct the one that is wrong, or add a `conversion` if its currency has changed."
+            message = f"the {what} is marked {unit}, but counts as {currency}. {remedy}"
+            table.warn(rows & ~ids.where(converted.__contains__), message)
+
 
 def _loose_key(name: str) -> str:
     return key_of(name).replace("_", "").lstrip("0")
-
-
-def warn_of_units(
-    table: Table, units: pl.Series, currencies: Categorical[str] | Sequence[str | None], what: str
-) -> None:
-    """Warn where a currency sign beside a number contradicts the expected currency. Nothing is converted."""
-    if not units.count():
-        return
-    expected = currencies.tolist() if isinstance(currencies, Categorical) else currencies
-    pairs = pl.DataFrame([units.alias("unit"), pl.Series("currency", expected, pl.String)])
-    for unit, currency in pairs.drop_nulls().unique(maintain_order=True).iter_rows():
-        if contradicts(unit, currency):
-            rows = ((pairs["unit"] == unit) & (pairs["currency"] == currency)).fill_null(False)
-            message = f"the {what} is marked {unit}, but counts as {currency}. Correct the one that is wrong."
-            table.warn(np.asarray(rows), message)

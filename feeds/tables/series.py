@@ -17,7 +17,7 @@ from tickdex.feeds.tables.codes import currency_of, pair_of
 from tickdex.feeds.tables.dates import readings
 from tickdex.feeds.tables.files import read_clean
 from tickdex.feeds.tables.formats import Format, setting
-from tickdex.feeds.tables.names import Names, warn_of_units
+from tickdex.feeds.tables.names import Names
 from tickdex.feeds.tables.problems import MOST_PER_FILE, Problems, conflict
 from tickdex.feeds.tables.refused_rows import RefusedRows, ordinals, report_refused, scopes
 from tickdex.feeds.tables.schemas import TableSchema
@@ -77,11 +77,10 @@ def read_prices(tables: Iterable[Table], names: Names, problems: Problems) -> Se
             )
             extras = {name: _extra(table, name) for name in _EXTRAS if name in table}
             parts.append(_part(table, ids, "close", extras, names))
-            currencies = Categorical(list(map(names.currency, ids.values)), ids.codes)
             if table.column("close").dtype == pl.String:
-                warn_of_units(table, table.numbers("close")["unit"], currencies, "close")
+                names.note_units(table, table.numbers("close")["unit"], ids, "close")
             if "currency" in table:
-                warn_of_units(table, table.column("currency").cast(pl.String), currencies, "close")
+                names.note_units(table, table.column("currency").cast(pl.String), ids, "close")
     return _joined(parts, "close", problems)
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from tickdex.engine.data_checks import Holdings, suspicions
+from tickdex.engine.data_checks.idle_rules import doubts_about_rules
 from tickdex.engine.data_checks.rates import doubts_about_rates
 from tickdex.engine.errors import InputError, Origin, suggest
 from tickdex.engine.formulas.bonds import check_bonds
@@ -39,6 +40,7 @@ def check(path: Path, progress: Callable[[int, int], None]) -> ValidationResult:
     endings = [message for _, message in workspace.market.calendars.endings(datetime.now(UTC).date())]
     warnings = [
         *(_unmatched_names(workspace) if readable else ()),
+        *(doubts_about_rules(workspace.rulebooks, workspace.market) if readable else ()),
         *map(str, doubts_about_rates(workspace.rulebooks.values(), workspace.market)),
         *map(str, suspicions(workspace.market, holdings, workspace.rulebooks)),
     ]
