@@ -103,6 +103,9 @@ def _explained(message: str, path: KeyPath) -> BadKey:
     for key, position in re.findall(r"\.(\w+)|\[(\d+)\]", location):
         path = (*path, key or int(position))
     if expected := re.match(r"Expected `([^`]+)`(.*?)(?:, got `[^`]+`)?$", cause):
+        if expected[1] == "array" and cause.endswith("`object`"):
+            remedy = f"Write a list; for a list of tables, head each with [[{dotted(path)}]]."
+            return BadKey(path, f"{dotted(path)} has a wrong value", remedy)
         kinds = [_TYPE_WORDS.get(name, name) for name in expected[1].split(" | ") if name != "null"]
         return BadKey(path, f"{dotted(path)} has a wrong value", f"Write {' or '.join(kinds)}{expected[2]}.")
     return BadKey(path, f"{dotted(path)} has a wrong value ({cause})", "Correct it.")

@@ -16,7 +16,7 @@ from tickdex.feeds.importers.holdings import HOLDINGS, holding_columns, read_fun
 from tickdex.feeds.importers.quotes import QUOTES, is_stacked, quote_columns, read_quotes
 from tickdex.feeds.tables.bank_series import code_in
 from tickdex.feeds.tables.codes import pair_of
-from tickdex.feeds.tables.dates import epoch_time, lacks_headings, readings
+from tickdex.feeds.tables.dates import epoch_time, readings
 from tickdex.feeds.tables.files import read_sheets
 from tickdex.feeds.tables.formats import Format
 from tickdex.feeds.tables.numbers import is_unquoted_number
@@ -57,7 +57,9 @@ def check_names(form: Format) -> None:
     known = {"rate", *(name for each in (QUOTES, HOLDINGS, EVENTS) for name in each.required + each.optional)}
     for heading, name in form.columns.items():
         if name not in known and not pair_of(name):
-            raise InputError(f"--column {heading}={name}: no column is called {name!r}", suggest(name, known))
+            raise InputError(
+                f'--column "{heading}={name}": no column is called {name!r}', suggest(name, known)
+            )
 
 
 def check_headings(form: Format, downloads: Iterable[AnyDownload]) -> None:
@@ -81,11 +83,16 @@ def _unknown(path: Path, rows: Rows, form: Format) -> InputError:
         return InputError("the file is empty", "Download it again.", origin)
     if text.startswith(("<", "{", "[")):
         cause += f": it is a web page or a message, which begins {shown(text)}"
-        return InputError(cause, "Download it again, as CSV or a workbook.", origin)
+        return InputError(
+            cause, "Download it again, as CSV or a workbook. Ticks go to `tickdex replay`.", origin
+        )
     # The headings are above the first row that has both a date and a number.
     data = next((at for at, row in enumerate(rows) if _is_dated(row) and _numbers(row)), None)
-    if data == 0 and lacks_headings(rows):
+    if all(len(_numbers(row)) == len(row) > 1 for row in rows[:3]):
+        data = 0
+    if data == 0:
         remedy = "Name its columns in their order, as with --headings id,date,open,high,low,close,volume."
+        remedy += " Ticks go to `tickdex replay`."
         return InputError(f"the file has no headings: it begins {shown(text)}", remedy, origin)
     at = max(
         range(len(rows)), key=lambda at: len(quote_columns(rows[at], form.columns)) * (len(rows[at]) > 1)

@@ -18,7 +18,7 @@ from tickdex.engine.rulebook import Rulebook
 from tickdex.feeds.downloads.client import DownloadClient, NotDownloaded
 from tickdex.feeds.importers.contents import AnyDownload, Choices, Quotes
 from tickdex.feeds.importers.importer import import_downloads
-from tickdex.feeds.importers.recognition import read_downloads
+from tickdex.feeds.importers.recognition import check_headings, check_names, read_downloads
 from tickdex.feeds.sources.secrets import VARIABLE, Secrets
 from tickdex.feeds.tables.codes import currency_of
 from tickdex.feeds.tables.folder import files_in, is_being_written
@@ -172,6 +172,9 @@ class DownloadRound:
         try:
             file.contents = read_downloads(file.path, form, self._choices(file), problems)
             problems.refuse()
+            check_names(self.download.format)
+            if self.download.url:  # a folder's settings may be for its other files
+                check_headings(self.download.format, file.contents)
         except InputError as error:
             self._fail(file.key, error)
             return False
@@ -253,6 +256,7 @@ class DownloadRound:
         text = _FORMAT_OPTION.sub(r'format.\1 = { "\2" = "\3" }', text).replace(
             "format.column ", "format.columns "
         )
+        text = text.replace("--column names", "format.columns names").replace("--where", "format.where")
         text = re.sub(r"--headings ([\w,]+)", lambda found: f"format.headings = {found[1].split(',')}", text)
         return self._secrets.hide(_OPTION.sub(lambda found: f"`{found[1].replace('-', '_')}`", text))
 

@@ -114,6 +114,7 @@ def test_downloads_of_dividends_and_splits(tmp_path):
 @pytest.mark.parametrize(
     ("text", "form", "message"),
     [
+        ("1,1.25,1.5\n2,1.25,1.5", {}, "has no headings.*tickdex replay"),
         ("AAA,20240305,10.5", {}, "has no headings.*--headings"),
         ("AAA,20240305,10.5", {"headings": ("date", "close")}, "2 headings are given.* 3 cells"),
         ("AAA,20240305,x", {"headings": ("id", "date", "close")}, "AAA.csv:1: the close 'x'"),

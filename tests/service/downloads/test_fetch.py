@@ -90,6 +90,20 @@ async def test_a_bad_answer_changes_nothing(tmp_path, answer, cause, requests):
     assert (fingerprint(path / "data"), len(server.asked)) == (before, requests)
 
 
+@pytest.mark.parametrize(
+    ("setting", "cause"),
+    [
+        ('columns = { close = "clsoe" }', "Did you mean 'close'"),
+        ('columns = { Settle = "close" }', "format.columns names the heading 'Settle'"),
+        ('where = { Series = "EQ" }', "format.where names the heading 'Series'"),
+    ],
+)
+async def test_a_format_that_does_not_fit_the_file_changes_nothing(tmp_path, setting, cause):
+    with vendor(lambda _: TUESDAY) as server:
+        (failure,), found = await run(example(tmp_path), f'url = "{server.url}/all.csv"\nformat.{setting}')
+    assert cause in failure and not found
+
+
 async def test_a_redirect_is_followed_only_within_the_server(tmp_path):
     with vendor(lambda _: TUESDAY) as other:
         answers = {"/in": (302, "", {"Location": "/file"}), "/out": (302, "", {"Location": other.url})}
@@ -227,3 +241,8 @@ def test_the_command(tmp_path):
         write(path, {"tickdex.toml": settings(f'name = "closes"\nurl = "{server.url}"')})
         assert "is stale" in tickdex("fetch", path, "--clock", berlin(5, "19:00"), expect=1).stderr
         assert "The download closes wrote" in tickdex("fetch", path, "--clock", berlin(4, "19:00")).stdout
+
+
+def test_single_brackets_are_explained(tmp_path):
+    with pytest.raises(InputError, match=re.escape("head each with [[downloads]]")):
+        WorkspaceData.open(example(tmp_path, {"tickdex.toml": '[downloads]\nfolder = "in"'}))
