@@ -13,7 +13,7 @@ from datetime import UTC, date, datetime
 from hashlib import blake2b
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from time import perf_counter
+from time import process_time
 from typing import Any, NamedTuple
 
 import msgspec
@@ -204,11 +204,11 @@ def _measure(folder: Path, name: str) -> None:
     symbols.learn(Market({name: Instrument(name, "EUR") for name in NAMES}, fx=fixings))
     for case in map(Case._make, pickle.loads((folder / "cases").read_bytes())):
         run, best = _contender(case, symbols, folder / "trades.jsonl", name == SCRIPT), float("inf")
-        until = perf_counter() + SECONDS_A_CASE
-        while perf_counter() < until:
-            started = perf_counter()
+        until = process_time() + SECONDS_A_CASE
+        while process_time() < until:
+            started = process_time()
             batches = run()
-            best = min(best, perf_counter() - started)
+            best = min(best, process_time() - started)
         got = Ticks.join([Ticks(*batch[:3]) for batch in batches] if name == SCRIPT else batches)
         ids, times, prices = zip(*case.expected, strict=True)
         if (

@@ -91,17 +91,23 @@ def _bytes_before(marks: int) -> int:
 
 
 @inlined
+def _unusual(word: int) -> int:
+    """Set the top bit of each byte that is a quote, a backslash or not printable ASCII, and no other bit."""
+    printable = _at_least(word, SPACE * _EACH) & ~_at_least(word, _DELETE * _EACH)
+    ordinary = _at_least(word ^ QUOTE * _EACH, _EACH) & _at_least(word ^ _BACKSLASH * _EACH, _EACH)
+    return ~(printable & ordinary) & _TOP_BITS
+
+
+@inlined
 def skip_string(data: bytes, position: int) -> int:
     """The position after a string of printable ASCII without escapes."""
     if byte_at(data, position) != QUOTE:
         return NO
-    position, run = position + 1, 8
-    while run == 8:
-        word = word_at(data, position)
-        printable = _at_least(word, SPACE * _EACH) & ~_at_least(word, _DELETE * _EACH)
-        ordinary = _at_least(word ^ QUOTE * _EACH, _EACH) & _at_least(word ^ _BACKSLASH * _EACH, _EACH)
-        run = _bytes_before(~(printable & ordinary))
-        position += run
+    position += 1
+    # A fixed step lets the processor read ahead, where one that depends on the word would make it wait.
+    while not _unusual(word_at(data, position)):
+        position += 8
+    position += _bytes_before(_unusual(word_at(data, position)))
     return position + 1 if byte_at(data, position) == QUOTE else NO
 
 
@@ -109,12 +115,14 @@ def skip_string(data: bytes, position: int) -> int:
 def line_end(data: bytes, position: int) -> int:
     """The position after the next line break, as `bytes.splitlines` finds them, or the end of the data."""
     while position < len(data):
-        run = _bytes_before(~_at_least(word_at(data, position), SPACE * _EACH))
-        position += run
-        if run < 8:
-            byte, position = byte_at(data, position), position + 1
-            if byte == _NEWLINE or (byte == _RETURN and byte_at(data, position) != _NEWLINE):
-                return position
+        controls = ~_at_least(word_at(data, position), SPACE * _EACH) & _TOP_BITS
+        if not controls:
+            position += 8
+            continue
+        position += _bytes_before(controls) + 1
+        byte = byte_at(data, position - 1)
+        if byte == _NEWLINE or (byte == _RETURN and byte_at(data, position) != _NEWLINE):
+            return position
     return len(data)
 
 
