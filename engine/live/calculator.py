@@ -90,7 +90,7 @@ class Calculator:
         levels = []
         if changed.any():
             self._enter(phases)
-            at_open = time == hours.opens
+            at_open = time == hours.starts
             # After a disruption, an index with a period waits for a boundary, and a dependent for its inputs.
             resumes = ~at_open & (hours.periods == 0) & ~indices["follows"]
             # One that follows an underlying has no opening level, unless it has a period and inputs.

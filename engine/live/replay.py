@@ -87,7 +87,7 @@ class ReplayPlan:
     def roll(self, roller: DayRoller, time: int) -> None:
         queues = self._queues.values()
         while self.next_roll <= time:
-            roller.pass_time(self.next_roll)
+            roller.pass_time(self.next_roll - 1)
             for queue in queues:
                 if len(queue) > 1 and queue[0].closes < self.next_roll:
                     queue.popleft()

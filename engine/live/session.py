@@ -19,7 +19,7 @@ from tickdex.engine.market import Market
 from tickdex.engine.numbers import Ints
 from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.ticks import Symbols
-from tickdex.engine.times import NEVER, Zone, local_instant, member_zone
+from tickdex.engine.times import NEVER, DayEnd, Zone, local_instant, member_zone
 
 # One row for each term. A trade counts for it from `since` until before `until`.
 MEMBER = np.dtype(
@@ -61,6 +61,7 @@ class IndexSession:
     rulebook: Rulebook
     opening: Opening[Any]
     opens: int
+    starts: int  # just after `opens`, where that instant is still the previous session's close
     closes: int
     period: int
     terms: LinearTerms
@@ -86,7 +87,9 @@ class SessionFactory:
         calendar = self._market.calendars.get(rulebook.calendar) or self._market.calendars["weekdays"]
         opens, closes, dates = hours.start_of(opening.day), hours.end_of(opening.day, calendar), hours.dates
         first_day = opening.previous_day + timedelta(1)
-        since = local_instant(first_day, dates)
+        usual = since = local_instant(first_day, dates)
+        if isinstance(dates, DayEnd):  # its day begins with the previous close, even an early one
+            since = min(since, hours.early_end_of(opening.previous_day, calendar) + 1)
         rates = tuple(
             self._rate(conversion, terms.forwards.get(currency), rulebook.rounding.fx, since)
             for currency, conversion in terms.fx.items()
@@ -95,13 +98,25 @@ class SessionFactory:
         exchanges, markets = self._market.numbered_exchanges(terms.ids)
         zones = [member_zone(dates, each.timezone if each else None) for each in exchanges]
         members = self._members(terms, markets, zones, inputs, first_day)
+        if since < usual:
+            members["since"][(members["since"] == usual) & (members["until"] > usual)] = since
         # These never move within the day, so they are no part of what has yet to trade.
         fixed = [row for name, row in inputs.items() if not indices[name].is_intraday]
         if fixed := fixed + [terms.currencies.index(currency) for currency in terms.forwards]:
             members["until"][fixed] = members["since"][fixed]
         open_hours = tuple(self._market_hours(each, opening.day, hours.timezone) for each in exchanges)
         return IndexSession(
-            rulebook, opening, opens, closes, hours.period, terms, members, rates, inputs, open_hours
+            rulebook,
+            opening,
+            opens,
+            max(opens, since),
+            closes,
+            hours.period,
+            terms,
+            members,
+            rates,
+            inputs,
+            open_hours,
         )
 
     def zone(self, name: str) -> str | None:

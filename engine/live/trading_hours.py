@@ -24,9 +24,10 @@ class TradingHours:
     def __init__(self, sessions: Sequence[IndexSession]) -> None:
         hours = [(session.opens, session.closes, session.period) for session in sessions]
         self.opens, self.closes, self.periods = np.array(hours, np.int64).reshape(-1, 3).T
+        self.starts = np.array([session.starts for session in sessions], np.int64)
         self._periodic = {times for times in hours if times[2]}
         # Hours include the close itself, so they end one nanosecond later.
-        self._own_edges = {NEVER, *self.opens.tolist(), *(self.closes + 1).tolist()}
+        self._own_edges = {NEVER, *self.starts.tolist(), *(self.closes + 1).tolist()}
         self._disrupted = cache(partial(_with_dependents, sessions=sessions))
         self.disrupt(())
 
@@ -45,7 +46,7 @@ class TradingHours:
         return soonest
 
     def phases(self, time: int) -> Ints:
-        phases = ((self.opens <= time) & (time <= self.closes)).astype(np.int64)
+        phases = ((self.starts <= time) & (time <= self.closes)).astype(np.int64)
         for numbers, start, end in self._disruptions:
             if start <= time < end:
                 phases[numbers] = np.where(phases[numbers] == SHUT, SHUT, DISRUPTED)

@@ -220,8 +220,24 @@ async def test_a_basket_ticks_through_its_close_on_a_weekend(tmp_path):
         "100.00",
         "106.00",
         "102.00",
+        "102.00",  # the next day's opening level
         "104.00",
     ]
+
+
+@pytest.mark.parametrize("every", ["tick", "12h"])
+def test_round_the_clock_a_trade_after_an_early_close_opens_the_next_day(tmp_path, every):
+    rules = PAIR.replace("09:00", "18:00").replace("[fee]\nrate = 0.365", "")
+    files = {
+        "indices/pair.toml": rules + f'early_close = "14:00"\nevery = "{every}"',
+        "data/calendars.csv": "calendar,date,status\nweekdays,2024-06-04,half",
+    }
+    add_closes(path := example(tmp_path, files), "2024-06-04", A=61, B=40)
+    ticks = f"time,id,price\n{berlin(4, '15:00')},A,63\n{berlin(5, '10:00')},B,41\n{berlin(5, '19:00')},B,42"
+    (file := tmp_path / "ticks.csv").write_text(ticks)
+    replayed = tickdex("replay", path, file, "--index", "PAIR").stdout
+    assert "2024-06-04T16:00:00.000Z,PAIR,103.00" in replayed  # 63 + 40
+    assert replayed.count("2024-06-05T16:00:00.000Z") == 1 + (every == "12h")  # an open, and a period's end
 
 
 def test_an_early_close_shortens_a_half_day(tmp_path):
