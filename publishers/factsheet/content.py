@@ -21,7 +21,7 @@ class Benchmark(NamedTuple):
     warnings: Sequence[str] = ()
 
 
-class Underlying(NamedTuple):
+class UnderlyingFacts(NamedTuple):
     """What an index follows, or an index among its members."""
 
     id: str
@@ -63,7 +63,7 @@ class Makeup(NamedTuple):
 class FactsheetContent:
     rulebook: Rulebook
     kind: Kind
-    underlyings: Sequence[Underlying]
+    underlyings: Sequence[UnderlyingFacts]
     closes: CloseSeries
     live_days: Collection[date]
     recorded_until: date | None

@@ -6,11 +6,11 @@ from decimal import Decimal
 from tickdex.engine.follower_rules import Decrement, Exposure, Hedge, VolatilityTarget
 from tickdex.engine.numbers import ONE
 from tickdex.engine.rulebook import Rulebook
-from tickdex.publishers.factsheet.content import Underlying
+from tickdex.publishers.factsheet.content import UnderlyingFacts
 from tickdex.publishers.factsheet.markup import counted, plain_number, plain_percent, series_text
 
 
-def follower_sentences(rulebook: Rulebook, underlying: Underlying | None) -> Iterator[str]:
+def follower_sentences(rulebook: Rulebook, underlying: UnderlyingFacts | None) -> Iterator[str]:
     terms = rulebook.decrement or rulebook.hedge or rulebook.exposure
     name = str(underlying or (terms and terms.underlying))
     if rulebook.decrement:

@@ -6,7 +6,7 @@ from decimal import Decimal
 from tickdex.engine.field_rules import Indicator, Product, Ranked, Ratio, Return, WeightedSum, ZScore
 from tickdex.engine.review_rules import Filter, OnePer, Schedule, Selection, Top, Weighting
 from tickdex.engine.rulebook import Rulebook
-from tickdex.publishers.factsheet.content import Underlying
+from tickdex.publishers.factsheet.content import UnderlyingFacts
 from tickdex.publishers.factsheet.markup import MONTHS, counted, plain_number, plain_percent, series_text
 
 _MOST_SCREENS, _MOST_NAMED = 8, 5
@@ -52,7 +52,7 @@ class _Fields:
         return ""
 
 
-def review_sentences(rulebook: Rulebook, underlyings: Sequence[Underlying]) -> Iterator[str]:
+def review_sentences(rulebook: Rulebook, underlyings: Sequence[UnderlyingFacts]) -> Iterator[str]:
     if rulebook.compositions not in (None, rulebook.id):
         yield f"It shares the compositions of {rulebook.compositions}."
     if selection := rulebook.selection:
@@ -73,7 +73,7 @@ def review_sentences(rulebook: Rulebook, underlyings: Sequence[Underlying]) -> I
         yield from _schedule(schedule, verb)
 
 
-def _first_members(rulebook: Rulebook, known: Mapping[str, Underlying]) -> str:
+def _first_members(rulebook: Rulebook, known: Mapping[str, UnderlyingFacts]) -> str:
     if len(members := rulebook.members) > _MOST_NAMED:
         return f"It began with {counted(len(members), 'member')}, at weights that its rulebook sets."
     parts = [f"{plain_percent(each.weight)} in {known.get(each.id, each.id)}" for each in members]

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from tickdex.engine.kinds import Kind
 from tickdex.engine.rulebook import Rulebook
-from tickdex.publishers.factsheet.content import Underlying
+from tickdex.publishers.factsheet.content import UnderlyingFacts
 from tickdex.publishers.factsheet.follower_text import follower_sentences
 from tickdex.publishers.factsheet.markup import day_text, plain_number, plain_percent
 from tickdex.publishers.factsheet.review_text import review_sentences
@@ -30,7 +30,7 @@ def kind_text(rulebook: Rulebook, kind: Kind) -> str:
     return f"{title}, excess return" if excess else title
 
 
-def rule_sentences(rulebook: Rulebook, underlyings: Sequence[Underlying] = ()) -> Iterator[str]:
+def rule_sentences(rulebook: Rulebook, underlyings: Sequence[UnderlyingFacts] = ()) -> Iterator[str]:
     start = f"{plain_number(rulebook.start_level)} on {day_text(rulebook.start_date)}"
     yield f"{rulebook.id} is calculated in {rulebook.currency}, and started at {start}."
     if rulebook.end_date:

@@ -11,7 +11,7 @@ from tickdex.engine.data_checks.rates import doubts_about_rates
 from tickdex.engine.errors import some
 from tickdex.engine.kinds import kind_of
 from tickdex.engine.performance import CloseSeries, statistics
-from tickdex.publishers.factsheet.content import Benchmark, FactsheetContent, Makeup, Underlying
+from tickdex.publishers.factsheet.content import Benchmark, FactsheetContent, Makeup, UnderlyingFacts
 from tickdex.publishers.factsheet.markup import counted, day_text
 from tickdex.service.reports.benchmarks import compared
 from tickdex.service.reports.makeup import attribute, makeup_of
@@ -56,11 +56,11 @@ def factsheet(
     )
 
 
-def _underlying(name: str, workspace: WorkspaceData) -> Underlying:
+def _underlying(name: str, workspace: WorkspaceData) -> UnderlyingFacts:
     known = workspace.rulebooks.get(name) or workspace.market.instruments.get(name)
     if known is None:
-        return Underlying(name, None, None, is_index=False)
-    return Underlying(name, known.name, known.currency, name in workspace.rulebooks)
+        return UnderlyingFacts(name, None, None, is_index=False)
+    return UnderlyingFacts(name, known.name, known.currency, name in workspace.rulebooks)
 
 
 def _makeup(track: TrackRecord, tracks: TrackRecords) -> Makeup | None:

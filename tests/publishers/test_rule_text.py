@@ -9,7 +9,7 @@ import pytest
 from tests.support.common import ROOT
 from tickdex.engine.rulebook import Rulebook
 from tickdex.feeds.rulebooks import read_rulebooks
-from tickdex.publishers.factsheet.content import Underlying
+from tickdex.publishers.factsheet.content import UnderlyingFacts
 from tickdex.publishers.factsheet.rule_text import rule_sentences
 
 HEAD = 'id = "X"\ncurrency = "EUR"\nstart_date = 2024-06-03\nstart_level = 100\n'
@@ -106,10 +106,10 @@ def test_members_weights_and_schedules(rules, said):
 )
 def test_exposure_and_interest(keys, said):
     rules = f'exposure = {{ underlying = "U", {keys} }}'
-    assert said in text_of("exposure", rules, Underlying("U", "Uno", "USD", is_index=True))
+    assert said in text_of("exposure", rules, UnderlyingFacts("U", "Uno", "USD", is_index=True))
 
 
 @pytest.mark.parametrize("is_index", [True, False])
 def test_only_an_instrument_s_dividends_are_the_follower_s_concern(is_index):
     rules = 'return_type = "gross"\nexposure.underlying = "U"'
-    assert ("Dividends" in text_of("exposure", rules, Underlying("U", None, None, is_index))) != is_index
+    assert ("Dividends" in text_of("exposure", rules, UnderlyingFacts("U", None, None, is_index))) != is_index
