@@ -50,14 +50,14 @@ retention_days = 14
 """
 
 
-class Plan(msgspec.Struct, frozen=True):
+class DemoPlan(msgspec.Struct, frozen=True):
     """Kept in demo.json, which also marks a folder as the demo's own to write in."""
 
     seed: int
     first_day: date
 
 
-def prepare(path: Path, today: date, seed: int | None) -> Plan:
+def prepare(path: Path, today: date, seed: int | None) -> DemoPlan:
     """Write the workspace into a new or empty folder, or take up the one that is there."""
     marker = path / "demo.json"
     if marker.exists():
@@ -65,7 +65,7 @@ def prepare(path: Path, today: date, seed: int | None) -> Plan:
     elif path.exists() and (path.is_file() or any(_contents(path))):
         raise InputError("is not empty, and is no demo's", "Give --keep a new folder.", Origin(str(path)))
     else:
-        plan = Plan(1 if seed is None else seed, _open_everywhere(today))
+        plan = DemoPlan(1 if seed is None else seed, _open_everywhere(today))
         replace_file(marker, msgspec.json.encode(plan))
     if not (path / "tickdex.toml").exists():  # written last
         month = month_after(plan.first_day, -_MONTHS_OF_PRICES)
@@ -88,9 +88,9 @@ def _contents(path: Path) -> Iterator[Path]:
     return (entry for entry in path.iterdir() if entry.name != "lost+found")
 
 
-def _read_plan(marker: Path, seed: int | None) -> Plan:
+def _read_plan(marker: Path, seed: int | None) -> DemoPlan:
     try:
-        plan = msgspec.json.decode(marker.read_bytes(), type=Plan)
+        plan = msgspec.json.decode(marker.read_bytes(), type=DemoPlan)
     except msgspec.DecodeError as error:
         raise InputError(f"is damaged ({error})", "Give --keep a new folder.", Origin(str(marker))) from None
     if seed not in (None, plan.seed):
@@ -110,7 +110,7 @@ def _open_everywhere(day: date) -> date:
 class DemoClock(Clock):
     """Stands still at `limit`, so that no speed can outrun the day's closes."""
 
-    def __init__(self, path: Path, plan: Plan, speed: float) -> None:
+    def __init__(self, path: Path, plan: DemoPlan, speed: float) -> None:
         _, last_tick = Journal(StatePaths(path).journal, Symbols()).repair()
         super().__init__(max(local_instant(plan.first_day, _ZONE, _AFTERNOON), last_tick or 0), speed)
         self.limit = super().now()
@@ -129,7 +129,7 @@ class DemoClock(Clock):
             await asyncio.sleep(min(max(left / self.speed / SECOND, 0.001), _POLL) if running else _POLL)
 
 
-async def run_demo(service: Service, clock: DemoClock, plan: Plan) -> None:
+async def run_demo(service: Service, clock: DemoClock, plan: DemoPlan) -> None:
     """Play the data vendor, and when every index has closed, go on to the next morning."""
     index_store = service.index_store
     vendor = Vendor(index_store.workspace.path / "data", plan.seed)
