@@ -8,6 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from tickdex.engine.data_checks.suspicion import Suspicion
+from tickdex.engine.formulas.dependencies import DependencyGraph
 from tickdex.engine.market import Market
 from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.series import Series
@@ -20,12 +21,17 @@ _WIDEST_PREMIUM = 0.15  # in a month, which takes interest of 180% a year
 
 
 def doubts_about_rates(rulebooks: Collection[Rulebook], market: Market) -> Iterator[Suspicion]:
-    starts = dict[str, date]()
+    starts, carried = dict[str, date](), set[str]()
+    graph = DependencyGraph({each.id: each for each in rulebooks}, market)
     for rulebook in rulebooks:
-        if name := rulebook.exposure and rulebook.exposure.rate:
+        if (terms := rulebook.exposure) and (name := terms.rate):
             starts[name] = min(rulebook.start_date, starts.get(name, date.max))
+            # A cash index on its rate's days ends with the rate. Only an index that holds it goes on.
+            if terms.underlying or terms.days == "calendar" or _is_held(rulebook.id, graph):
+                carried.add(name)
     for name, start in sorted(starts.items()):
-        yield from _gaps(market.rates, name, "rate", start, market.last_day or start, _LONGEST_GAP)
+        last = (market.last_day or start) if name in carried else start
+        yield from _gaps(market.rates, name, "rate", start, last, _LONGEST_GAP)
         yield from _fractions(market.rates, name)
         yield from _misspellings(market.rates, name)
     start = min((each.start_date for each in rulebooks if each.hedge), default=date.max)
@@ -33,6 +39,10 @@ def doubts_about_rates(rulebooks: Collection[Rulebook], market: Market) -> Itera
         last = market.last_day or start
         yield from _gaps(market.forwards, pair, "forward", start, last, _LONGEST_GAP_OF_FORWARDS)
         yield from _far_from_spot(market, pair)
+
+
+def _is_held(index: str, graph: DependencyGraph) -> bool:
+    return any(index in graph.inputs(other) for other in graph.rulebooks)
 
 
 def _days(series: Series, name: str) -> list[date]:

@@ -113,3 +113,10 @@ def test_a_column_of_the_actions_that_is_not_read(tmp_path, caplog):
     warnings(tmp_path, {"data/actions.csv": "date,id,type,amount,tax,note\n2024-01-09,A,dividend,0.1,0.3,x"})
     assert "tax" in caplog.text
     assert "note" not in caplog.text.replace(str(tmp_path), "")
+
+
+@pytest.mark.parametrize(("more", "is_carried"), [("", False), ('calendar = "weekdays"\n', True)])
+def test_a_cash_index_on_its_rate_s_days_ends_with_the_rate(tmp_path, more, is_carried):
+    cash = f'id = "L"\nformula = "exposure"\n{more}{START}[exposure]\nrate = "ON"'
+    found = warnings(tmp_path, {"indices/l.toml": cash} | rates(4, days=DAYS[:5]))
+    assert ["is carried until 2024-03-01" in each for each in found] == [True] * is_carried
