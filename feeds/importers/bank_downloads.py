@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
 import polars as pl
@@ -40,6 +41,7 @@ _LONG = TableSchema(
         "rate": "obs_value",
     },
 )
+_MULTIPLE = re.compile(r"\b10+ ?([A-Z]{3})\b|\b([A-Z]{3}) ?\(?10+\b")
 _NEW_YORK_FED = "the New York Fed's rates"
 _ECB_NOTE = "The ECB sets its rates in the early afternoon; they differ from the 4pm London fixing."
 
@@ -70,6 +72,19 @@ def is_bank_download(row: Sequence[str], columns: Mapping[str, str]) -> bool:
     prices = SCHEMAS["prices"]  # which may have an FX rate beside them
     is_wide = has_series(row, partial(_name, columns)) and prices.lacks(prices.positions(row, columns))
     return bool(_is_ecb(row) or _long_columns(row, columns) or is_wide)
+
+
+def under_symbols(sheet: Sheet, columns: Mapping[str, str]) -> Sheet:
+    """SIX heads each series Close, and names it in a row of symbols above."""
+    symbols = next((row for row in sheet.above if row and key_of(row[0]) == "symbol"), ())
+    named = {
+        at: symbol
+        for at, (heading, symbol) in enumerate(zip(sheet.headings, symbols, strict=False))
+        if symbol and key_of(heading) == "close"
+    }
+    if not any(rate_of_series(each) or renamed(each, columns) == "rate" for each in named.values()):
+        return sheet
+    return replace(sheet, headings=[named.get(at, each) for at, each in enumerate(sheet.headings)])
 
 
 def read_bank_download(sheet: Sheet, form: Format, choices: Choices, problems: Problems) -> Iterator[Rates]:
@@ -117,6 +132,9 @@ def _check_units(sheet: Sheet, form: Format) -> None:
         if (known := pair_of_series(heading)) and known != pair:
             cause = f"{heading} is {known}, and not {pair}"
             raise InputError(cause, "Leave its name out: a pair serves in both directions.", sheet.origin)
+        if (found := _MULTIPLE.search(heading)) and (found[1] or found[2]) in (pair[:3], pair[3:]):
+            cause = f"the rates under {heading!r} are not for one unit"
+            raise InputError(cause, "Convert them, and rename the column.", sheet.origin)
     keys = list(map(key_of, sheet.headings))
     if pairs and "unit_mult" in keys:
         powers = sheet.cells[str(keys.index("unit_mult"))].cast(pl.Float64, strict=False)

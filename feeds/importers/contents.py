@@ -57,6 +57,7 @@ class Dividend(NamedTuple):
     amount: Decimal
     currency: str | None = None
     type: str = "dividend"
+    sign: str = ""  # one that several currencies share, such as $
 
 
 @dataclass
@@ -76,6 +77,7 @@ class Quotes(Download):
     dividends: list[Dividend] | None = None
     splits: dict[date, tuple[Decimal, Decimal]] | None = None
     attributes: dict[str, str] = field(default_factory=dict)
+    called: str = ""  # the file's own name for the instrument, where an id was given
     saved: date | None = None  # when the file was last written
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from tickdex.feeds.importers.contents import Dividend
-from tickdex.feeds.tables.codes import currency_of
+from tickdex.feeds.importers.units import currency_of_sign
 from tickdex.feeds.tables.schemas import TableSchema, key_of
 from tickdex.feeds.tables.table import Table
 
@@ -58,8 +58,13 @@ def event_columns(headings: Sequence[str], renamed: dict[str, str]) -> dict[str,
     return {"date": found.pop("ex_date"), **found}
 
 
-def dividends_in(table: Table, days: Sequence[date | None], has_closes: bool) -> dict[str, list[Dividend]]:
-    """By id. Beside closes, a column of currencies is theirs, and not the dividends'."""
+def dividends_in(
+    table: Table, days: Sequence[date | None], has_closes: bool, usual: str | None
+) -> dict[str, list[Dividend]]:
+    """By id. Beside closes, a column of currencies is theirs, and not the dividends'.
+
+    `usual` is the currency of the amounts that state none.
+    """
     found: dict[str, list[Dividend]] = defaultdict(list)
     remedy = (
         "Only cash dividends and splits are imported. Leave it out with --where, and put it in data/actions."
@@ -82,9 +87,11 @@ def dividends_in(table: Table, days: Sequence[date | None], has_closes: bool) ->
         for row, (day, amount) in enumerate(zip(days, amounts, strict=True)):
             if day and amount and not table.invalid[row]:
                 unit = numbers["unit"][row] or ""
-                currency = "GBp" if unit == "p" else currency_of(unit) or currencies[row]
+                currency = currency_of_sign(unit) or currencies[row] or usual
                 dividend, own = (
-                    Dividend(day, amount.normalize(), currency, types[row] or "dividend"),
+                    Dividend(
+                        day, amount.normalize(), currency, types[row] or "dividend", "" if currency else unit
+                    ),
                     found[table.frame["id"][row]],
                 )
                 # Yahoo's dividends include a fund's capital gains, which it lists again.

@@ -56,9 +56,11 @@ class FundImport:
             options = "--priced-only" if choices.with_prices else "--with-prices and --priced-only"
             fund.notes.append(f"It has {lacking}. Import their prices, or see {options}.")
         elif len(unpriced) == len(values):
-            raise InputError(
-                f"it has only {lacking}", "Import their prices too, or give --date.", Origin(fund.file)
+            cause = (
+                f"no member has a close in the {_MAX_CLOSE_AGE.days} days up to {fund.day}: {some(unpriced)}"
             )
+            option = "--date" if choices.with_prices else "--with-prices or --date"
+            raise InputError(cause, f"Import their prices too, or give {option}.", Origin(fund.file))
         elif unpriced:
             fund.notes.append(f"Left out {lacking}.")
             values = {name: value for name, value in values.items() if name not in unpriced}

@@ -17,8 +17,10 @@ from tickdex.engine.fx import major
 from tickdex.feeds.importers.adjustment import Segment, VendorAdjustment, places_of, scaled_amount
 from tickdex.feeds.importers.contents import Choices, Dividend, Quotes, counted, span_of
 from tickdex.feeds.importers.evidence import Evidence
+from tickdex.feeds.importers.joints import rescaled_part, steps_at_joints
 from tickdex.feeds.importers.merging import PAYMENTS, SHARE_CHANGES, Merger, size_of
 from tickdex.feeds.importers.provenance import RAW, Basis, Provenance
+from tickdex.feeds.tables.codes import contradicts
 
 # Vendors adjust closes for these too, and list the factor as a split.
 _LISTED_AS_SPLITS = ("spin_off", "other_stock", "rights")
@@ -240,7 +242,10 @@ class HistoryImport:
     def _add_actions(self, dividends: Sequence[Dividend]) -> list[str]:
         quotes, origin = self.quotes, Origin(self.quotes.file)
         by_day: dict[date, list[Action]] = defaultdict(list)
-        for day, amount, currency, kind in dividends:
+        for day, amount, currency, kind, sign in dividends:
+            if sign and self.currency and contradicts(sign, self.currency):
+                cause = f"the dividend of {day} is in {sign}, but {self.name} is listed in {self.currency}"
+                raise InputError(cause, "Import the dividends by themselves, with --currency.", origin)
             other = None if currency == self.currency else currency
             by_day[day].append(Action(day, self.name, kind, amount, other, origin=origin))
         others = {action.date: action.type for action in self._actions(_LISTED_AS_SPLITS)}
@@ -275,7 +280,15 @@ class HistoryImport:
             bases[day].adjusted == "all" for day in new.closes if day in bases
         )
         error += max(map(new.raw, (new.first, new.last))) * (1e-5 if is_noisy else 1e-6 if error else 0)
-        fresh = self.merger.add_closes("prices", self.name, new.restored(quotes.rows), quotes.file, error)
+        rows, known = new.restored(quotes.rows), dict(self.merger.closes(self.name))
+        fresh = self.merger.add_closes("prices", self.name, rows, quotes.file, error)
+        may_hide_splits = new.basis.adjusted in ("splits", "all") and quotes.splits is None
+        closes_now = dict(rows.select("date", "close").iter_rows())
+        actions = [action.date for action in self.merger.actions[self.name]]
+        if self.choices.replace:
+            quotes.warnings += rescaled_part(self.name, known, closes_now, error)
+        if may_hide_splits:
+            quotes.warnings += steps_at_joints(self.name, known, closes_now, actions)
         # What the user states also holds for the same closes from an earlier import.
         restated = self.choices.adjusted or self.choices.downloaded
         same = [day for day in new.closes if restated and bases.get(day, RAW) != RAW]
@@ -316,7 +329,7 @@ class HistoryImport:
         elif adjusted == "splits" and quotes.splits is None:
             quotes.notes.append(
                 "The closes are adjusted for splits. "
-                "Those that the actions lack stay in, which changes no return."
+                "Those that the actions lack stay in, which changes no return within this file."
             )
         self._point_out_steps()
 

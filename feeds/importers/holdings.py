@@ -78,6 +78,7 @@ _AS_OF = re.compile(r"(?i)(?:\bas (?:of|at)|holdings \(%\)|fondsposition per|fon
 _FUND_IN_TITLE = re.compile(r"(?i:ticker symbol):? (\w+)$|.*(?:ETF|Fund).* \(([A-Z]{2,5})\)$")
 _TOTAL = r"(?i)^((grand )?total|summe|gesamt):?$"
 _MOSTLY = 0.9
+_NEARLY = Decimal("0.03")  # more than the cash of an index fund
 _SUNDAY_MARKETS = ("XSAU", "DSMD", "XKUW", "XCAI")
 
 
@@ -220,6 +221,7 @@ def _fill(
         fund.notes.append(
             f"Left out {lines} of cash, derivatives or shares with no ticker or value: {some(others)}."
         )
+    _point_out_missing_weight(fund, positions, shares, columns)
     # A fund of American shares lists a few companies under the countries in which they are registered.
     countries = [country_code(cells.get("location", "")) for _, cells in shares]
     is_american = countries.count("US") >= _MOSTLY * len(countries)
@@ -249,6 +251,26 @@ def _fill(
     if not choices.day and fund.day.weekday() > 4 and not (trades_on_sunday and fund.day.weekday() == 6):
         fund.notes.append(f"{fund.day} falls on a weekend, so the composition is dated the Friday before.")
         fund.day -= timedelta(fund.day.weekday() - 4)
+
+
+def _point_out_missing_weight(
+    fund: Fund,
+    positions: Sequence[tuple[Origin, dict[str, Any]]],
+    shares: Sequence[tuple[Origin, dict[str, Any]]],
+    columns: Mapping[str, int],
+) -> None:
+    """The members are scaled up to a whole, so an index can be far from its fund."""
+    total, kept = (sum(cells.get("size", 0) for _, cells in each) for each in (positions, shares))
+    if "market_value" not in columns and all(abs(total - whole) > whole * _NEARLY for whole in (1, 100)):
+        fund.warnings.append(
+            f"Its weights add up to {float(total):g}, so it may be only part of the fund. "
+            "They are scaled to a whole."
+        )
+    elif total > 0 and abs(kept - total) > total * _NEARLY:
+        fund.warnings.append(
+            f"Without the lines that are left out, the members are {kept / total:.1%} of the fund. "
+            "They are scaled to a whole."
+        )
 
 
 def _stated_venue(cells: Mapping[str, Any]) -> tuple[str, Venue | None]:

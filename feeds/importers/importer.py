@@ -178,7 +178,8 @@ def _order(download: AnyDownload) -> tuple[bool, timedelta]:
 def _report(results: Sequence[tuple[AnyDownload, str]]) -> Iterator[str]:
     first = results[0][0]
     if len(results) <= _MOST_LISTED:
-        said = [(*download.notes, *download.warnings) for download, _ in results]
+        # A download says it all again when an import is repeated without a file that was refused.
+        said = [dict.fromkeys((*download.notes, *download.warnings)) for download, _ in results]
         common = [note for note in said[0] if len(said) > 1 and all(note in notes for notes in said)]
         for (download, what), own in zip(results, said, strict=True):
             yield f"{download.file}: {download.source}: {what}"

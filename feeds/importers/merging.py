@@ -220,5 +220,5 @@ def _clash(table: str, clashes: pl.DataFrame) -> str:
     ratios = (clashes["close"] / clashes["known"]).to_numpy()
     if table == "prices" and len(ratios) > 1 and ratios.max() < ratios.min() * 1.001:
         cause += f", always by the factor {ratios[0]:.4g}"
-        cause += ", as if adjusted for a split or dividend that the actions lack"
+        cause += ", as if adjusted for a split or dividend that the actions lack. If so, import that first"
     return cause

@@ -9,14 +9,15 @@ import polars as pl
 from msgspec import structs
 
 from tickdex.engine.errors import InputError, Origin, some
+from tickdex.engine.fx import major
 from tickdex.feeds.importers.contents import Choices, Quotes, Symbol, columns_note, counted, rows_of
 from tickdex.feeds.importers.events import EVENT_HEADINGS, dividends_in, event_columns, splits_in
 from tickdex.feeds.importers.repeats import DAY, one_row_a_day
 from tickdex.feeds.importers.symbols import BLOOMBERG, name_in, symbol_of
+from tickdex.feeds.importers.units import check_unit, currency_of_sign, without_currency
 from tickdex.feeds.importers.vendors import YAHOO, YFINANCE, PriceVendor, investing_columns, vendor_of
-from tickdex.feeds.importers.venues import CURRENCIES, venue_named
+from tickdex.feeds.importers.venues import venue_named
 from tickdex.feeds.tables.categorical import categorical_text
-from tickdex.feeds.tables.codes import currency_of
 from tickdex.feeds.tables.formats import Format, setting
 from tickdex.feeds.tables.names import Names
 from tickdex.feeds.tables.non_data_rows import without_notes
@@ -59,7 +60,6 @@ QUOTES = TableSchema(
         **EVENT_HEADINGS,
     },
 )
-_IN_CURRENCY = re.compile(r"(.+?)[ _]*(?:[ _(\[](?:in )?)([A-Za-z]{3}|€|£)[)\]]?")
 
 
 def is_stacked(headings: Sequence[str], below: Sequence[str]) -> bool:
@@ -71,15 +71,8 @@ def quote_columns(headings: Sequence[str], renamed: Mapping[str, str]) -> dict[s
     if (names := investing_columns(headings)) and renamed.keys().isdisjoint(headings):
         return {name: at for at, name in enumerate(names)}
     return QUOTES.positions(
-        [each if each in renamed else _without_currency(each)[0] for each in headings], renamed
+        [each if each in renamed else without_currency(each)[0] for each in headings], renamed
     )
-
-
-def _without_currency(heading: str) -> tuple[str, str | None]:
-    """Close (USD) and close_usd are the close, in dollars."""
-    found = _IN_CURRENCY.fullmatch(heading)
-    currency = currency_of(found[2]) if found else None
-    return (found[1], currency) if found and currency in {*CURRENCIES, "GBX"} else (heading, None)
 
 
 def read_quotes(sheet: Sheet, form: Format, choices: Choices, problems: Problems) -> list[Quotes]:
@@ -147,8 +140,8 @@ def _better_columns(
     """Where two headings could serve."""
     close = columns["close"]
     for at, heading in enumerate(headings):
-        is_twin = at != close and key_of(_without_currency(heading)[0]) == key_of(
-            _without_currency(headings[close])[0]
+        is_twin = at != close and key_of(without_currency(heading)[0]) == key_of(
+            without_currency(headings[close])[0]
         )
         if not is_twin or sheet.cells[str(at)].equals(sheet.cells[str(close)]):
             continue
@@ -180,7 +173,14 @@ class _Reader:
 
     def block(self, own: str, columns: Mapping[str, int], cells: pl.DataFrame) -> Iterator[Quotes]:
         frame = cells.select(LINE, **{column: str(at) for column, at in columns.items()})
-        frame = self._with_ids(frame.filter(pl.any_horizontal(pl.exclude(LINE).is_not_null())), own)
+        frame = frame.filter(pl.any_horizontal(pl.exclude(LINE).is_not_null()))
+        called = next(iter(_values(frame, "id")), own) if self.choices.id else ""
+        frame = self._with_ids(frame, own)
+        titles = {
+            name: self.sheet.headings[columns[name]] for name in ("close", "dividend") if name in columns
+        }
+        for title in titles.values():
+            check_unit(title, self.choices.currency, self.sheet.origin)
         if self.vendor.name == "investing.com":  # its last column shows the decimal mark
             frame = frame.join(
                 cells.select(LINE, change=str(len(self.sheet.headings) - 1)), LINE, maintain_order="left"
@@ -194,18 +194,20 @@ class _Reader:
         if "close" in frame:
             frame = one_row_a_day(frame, self.sheet, self.notes)
         table = Table(self.sheet, frame.drop(DAY), form, self.problems)
-        dividends = dividends_in(table, frame[DAY].to_list(), "close" in frame)
+        paid_in = without_currency(titles.get("dividend", ""))[1]
+        paid_in = paid_in or (None if "close" in frame else self.choices.currency)
+        dividends = dividends_in(table, frame[DAY].to_list(), "close" in frame, paid_in)
         splits = splits_in(table, frame[DAY].to_list())
         rows = self._closes(table) if "close" in frame else {}
         frame = frame.with_columns(
             unit=table.numbers("close")["unit"], adjusted_close=table.numbers("adjusted_close")["value"]
         )
-        heading = self.sheet.headings[columns["close"]] if "close" in columns else ""
         for (name,), part in frame.partition_by("id", as_dict=True).items():
             if "close" in frame and name not in rows:
                 self.empty.append(str(name))
                 continue
-            quotes = self._quotes(str(name), part, rows.get(name), heading)
+            quotes = self._quotes(str(name), part, rows.get(name), titles.get("close", ""))
+            quotes.called = called
             quotes.dividends = dividends[name] if "dividend" in frame else None
             quotes.splits = splits[name] if "split" in frame or "new" in frame else None
             yield quotes
@@ -265,6 +267,11 @@ class _Reader:
             self.sheet.origin.file, source, self._symbol(name, part, heading), closes, vendor.adjusted
         )
         quotes.may_hide_dividends = vendor.may_hide_dividends
+        given, headed = self.choices.currency, without_currency(heading)[1]
+        if given and headed and major(given) != major(headed):
+            quotes.warnings.append(
+                f"The heading {heading!r} contradicts --currency {given}. Nothing is converted."
+            )
         if re.search("(?i)adj", heading) and not re.search("(?i)unadj", heading):
             quotes.adjusted = "all"
         adjusted = part.select(DAY, "adjusted_close").filter(pl.col("adjusted_close") > 0)
@@ -288,15 +295,15 @@ class _Reader:
         if self.choices.currency:
             return symbol._replace(currency=self.choices.currency, stated=True)
         marks = [*_values(part, "currency"), *_values(part, "unit")] if heading else []
-        found = {"GBp" if mark == "p" else currency_of(mark) for mark in marks} | {
-            _without_currency(heading)[1]
-        }
+        found = {*map(currency_of_sign, marks), without_currency(heading)[1]}
         if len(stated := sorted(filter(None, found))) > 1:
             cause = f"the closes of {name} are in {' and '.join(stated)}"
             raise InputError(cause, "Choose the rows of one with --where.", self.sheet.origin)
         if stated or ("$" in marks and symbol.currency == "USD"):
             return symbol._replace(currency=stated[0] if stated else "USD", stated=True)
-        return symbol
+        return symbol._replace(
+            stated=self.vendor.has_one_currency and symbol.currency == self.vendor.currency
+        )
 
 
 def _values(frame: pl.DataFrame, column: str) -> list[str]:

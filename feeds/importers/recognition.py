@@ -9,7 +9,12 @@ from pathlib import Path
 from msgspec import structs
 
 from tickdex.engine.errors import InputError, Origin, suggest
-from tickdex.feeds.importers.bank_downloads import NAMING_A_SERIES, is_bank_download, read_bank_download
+from tickdex.feeds.importers.bank_downloads import (
+    NAMING_A_SERIES,
+    is_bank_download,
+    read_bank_download,
+    under_symbols,
+)
 from tickdex.feeds.importers.contents import AnyDownload, Choices, Quotes
 from tickdex.feeds.importers.events import EVENTS, event_columns
 from tickdex.feeds.importers.holdings import HOLDINGS, holding_columns, read_funds
@@ -114,6 +119,11 @@ def _unknown(path: Path, rows: Rows, form: Format) -> InputError:
         return InputError(
             cause, f'Name it, as with --column "{heading}=date", or give the day with --date.', origin
         )
+    if any(EVENTS.positions([each], {}).keys() & {"dividend", "split"} for each in unread):
+        cause = f"it looks like a list of actions, but has no ex-date among {shown_headings(row)}"
+        return InputError(
+            cause, 'Name it, as with --column "Your heading=date". A day of payment will not do.', origin
+        )
     numbers = [each for each, cell in unread.items() if _numbers([cell])]
     usual = numbers[0] if numbers else row[1] if len(row) == 2 else "Your heading"
     heading = next((each for each in numbers if not unread[each].isdigit()), usual)
@@ -157,6 +167,7 @@ def _find_headings(renamed: dict[str, str], rows: Rows) -> int | None:
 def _downloads(sheet: Sheet, form: Format, choices: Choices, problems: Problems) -> Iterable[AnyDownload]:
     if holding_columns(sheet.headings, form.columns):
         return read_funds(sheet, form, choices, problems)
+    sheet = under_symbols(sheet, form.columns)
     if is_bank_download(sheet.headings, form.columns):
         return read_bank_download(sheet, form, choices, problems)
     return read_quotes(sheet, form, choices, problems)

@@ -18,11 +18,13 @@ class PriceVendor(NamedTuple):
     currency: str | None = None
     order: str | None = None
     may_hide_dividends: bool = False
+    has_one_currency: bool = False
 
 
 YAHOO = PriceVendor("Yahoo Finance", "splits", "USD")
 YFINANCE = YAHOO._replace(adjusted="all")  # without an Adj Close, it has adjusted the close itself
 _STOOQ = PriceVendor("Stooq", "all")
+_INDIAN_EXCHANGE = PriceVendor("an exchange's day file", "none", "INR", has_one_currency=True)
 _ALPHA_VANTAGE = PriceVendor("Alpha Vantage", "none", "USD")
 # The headings that only one vendor has together.
 _BY_HEADINGS = {
@@ -33,9 +35,11 @@ _BY_HEADINGS = {
     "px_last": PriceVendor("Bloomberg"),  # adjusted as the terminal is set
     "data otwarcie zamkniecie": _STOOQ,
     "ticker per date close openint": _STOOQ,
+    "symbol series tottrdqty": _INDIAN_EXCHANGE,
+    "symbol series ttl_trd_qnty": _INDIAN_EXCHANGE,
     "symbol series": PriceVendor("an exchange's day file", "none"),
-    "tckrsymb sctysrs": PriceVendor("an exchange's day file", "none"),
-    "sc_code sc_group": PriceVendor("an exchange's day file", "none"),
+    "tckrsymb sctysrs": _INDIAN_EXCHANGE,
+    "sc_code sc_group": _INDIAN_EXCHANGE,
 }
 _PLAIN = ["open", "high", "low", "close", "volume"]
 _YAHOO_HEADINGS = {

@@ -22,6 +22,7 @@ class FileRequest(NamedTuple):
     url: str
     instrument: str | None
     day: date | None
+    symbol: str  # the vendor's name for the instrument
 
 
 def requests_of(
@@ -49,7 +50,13 @@ def requests_of(
                 "to": timetable.today + timedelta(1),
             }
             dated = day if "date" in used else None
-            yield FileRequest(f"{name} {dated or ''}".strip(), download.filled(values), name or None, dated)
+            yield FileRequest(
+                f"{name} {dated or ''}".strip(),
+                download.filled(values),
+                name or None,
+                dated,
+                names.get(name, ""),
+            )
 
 
 def vendor_names(

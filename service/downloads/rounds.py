@@ -41,6 +41,7 @@ class _Fetched:
     path: Path
     instrument: str | None = None
     day: date | None = None
+    symbol: str = ""
     stamp: tuple[int, int] | None = None  # in a folder
     contents: list[AnyDownload] = field(default_factory=list)
     is_dated: bool = False  # a list of dividends or splits is not, and so is never stale
@@ -117,7 +118,7 @@ class DownloadRound:
         )
         requests = [request for request in requests if request.key in self._failed_before] or requests
         async with DownloadClient.opened(self.download, self._secrets, self._workspace) as client:
-            for number, (key, url, instrument, day) in enumerate(requests):
+            for number, (key, url, instrument, day, symbol) in enumerate(requests):
                 # The name may tell the vendor or the instrument, and [tables.files] goes by it.
                 name = unquote(urlsplit(VARIABLE.sub("_", url)).path).rpartition("/")[2]
                 path = (
@@ -129,7 +130,7 @@ class DownloadRound:
                 self._labels[str(path)] = key or path.name
                 try:
                     await client.save(url, path)
-                    self._files.append(_Fetched(key, path, instrument, day))
+                    self._files.append(_Fetched(key, path, instrument, day, symbol))
                 except NotDownloaded as error:
                     self._fail(key, error)
 
@@ -172,6 +173,7 @@ class DownloadRound:
         try:
             file.contents = read_downloads(file.path, form, self._choices(file), problems)
             problems.refuse()
+            self._check_instrument(file)
             check_names(self.download.format)
             if self.download.url:  # a folder's settings may be for its other files
                 check_headings(self.download.format, file.contents)
@@ -190,6 +192,15 @@ class DownloadRound:
                 content.saved = None
         file.contents = [each for each in file.contents if isinstance(each, Quotes) or newest_day(each)]
         return True
+
+    def _check_instrument(self, file: _Fetched) -> None:
+        """A file for {id} must not name another of our instruments. It may leave the suffix out."""
+        asked = (file.instrument, file.symbol) if file.instrument else ()
+        own = {spelling for name in asked for spelling in (name, name.rpartition(".")[0])}
+        called = {each.called for each in file.contents if own and isinstance(each, Quotes)}
+        for other in sorted((called - own) & self._timetable.market.instruments.keys()):
+            remedy = "Check the url. If that is the vendor's name for it, say so in names."
+            raise InputError(f"the file is of {other}, and not of {file.instrument}", remedy)
 
     def _rename(self, contents: Sequence[AnyDownload]) -> None:
         """A file for {ids} has the vendor's names."""
@@ -257,6 +268,7 @@ class DownloadRound:
             "format.column ", "format.columns "
         )
         text = text.replace("--column names", "format.columns names").replace("--where", "format.where")
+        text = re.sub(r"--date\b", "{date} in a url", text)
         text = re.sub(r"--headings ([\w,]+)", lambda found: f"format.headings = {found[1].split(',')}", text)
         return self._secrets.hide(_OPTION.sub(lambda found: f"`{found[1].replace('-', '_')}`", text))
 

@@ -53,6 +53,12 @@ def on_the_day(series):
         (f"observation_date,DGS3MO,DEXJPUS\n2024-03-04,.,\n{DAY},0,150", {"DGS3MO": 0}, {"USDJPY": 150}),
         (f"dff,observation_date\n5.25,{DAY}", {"DFF": 5.25}, {}),
         (f"SERIES\nid,label\nFXUSDCAD,USD/CAD\n\ndate,FXUSDCAD\n{DAY},1.25", {}, {"USDCAD": 1.25}),
+        (
+            "SYMBOL;SARON;;SCRON;SAION\nNAME;A rate;;Another;An index\nDate;Close;Fixing 12:00;Close;Close\n"
+            "05.03.2024; -0.250000; -0.125000; -0.500000; 11000.500000",
+            {"SARON": -0.25},
+            {},
+        ),
         (f"Ticker,Date,Close,EURUSD\nAAA,{DAY},10,1.25", {}, {}),
     ],
 )
@@ -126,6 +132,11 @@ def test_downloads_of_dividends_and_splits(tmp_path):
         (f"Date,Close,Close\n{DAY},1,2", {"columns": {"Close": "close"}}, "2 and 3 are both 'Close'"),
         (f"Date,Close,Close\n{DAY},1,2", {"columns": {"Close": "rate"}}, "column 2 and column 3"),
         (f"date,DEXUSEU\n{DAY},1.25", {"columns": {"DEXUSEU": "USDEUR"}}, "is EURUSD, and not USDEUR"),
+        (f"Date,100 JPY\n{DAY},14.5", {"columns": {"100 JPY": "JPYCZK"}}, "not for one unit"),
+        (f"Date,JPY100\n{DAY},0.6", {"columns": {"JPY100": "JPYCHF"}}, "not for one unit"),
+        (f"Ex-Date,Dividend (cents)\n{DAY},48.5", {}, "is in cents"),
+        (f"Ex-Date,Dividend (%)\n{DAY},2.5", {}, "is a percentage"),
+        (f"Payment Date,Dividend\n{DAY},0.5", {}, "has no ex-date"),
         (f"UNIT_MULT,TIME_PERIOD,OBS_VALUE\n2,{DAY},101", {"columns": {"OBS_VALUE": "SEKNOK"}}, "one unit"),
     ],
 )
@@ -138,6 +149,9 @@ def test_refusals(tmp_path, text, form, message):
     ("text", "words"),
     [
         ("DATE,FEDFUNDS\n2024-01-01,5\n2024-02-01,5\n2024-03-01,5", "monthly rows"),
+        (f"Date,Ticker,Weight\n{DAY},A,7.5\n{DAY},B,6", "weights add up to 13.5"),
+        (f"Date,Ticker,Name,Market Value\n{DAY},A,A,90\n{DAY},,B,10", "90.0% of the fund"),
+        (f"Date,Ticker,Market Value\n{DAY},A,130\n{DAY},B,-30", "130.0% of the fund"),
         ("date,close\n2042-03-05,10", "2042-03-05, which is in the future"),
         (f"id,date,close\nA,{DAY},1\nB,{DAY},2", "No currency is given"),
     ],
@@ -164,3 +178,55 @@ def test_an_unknown_suffix_has_no_currency(tmp_path):
 def test_every_exchange_that_is_written_has_a_calendar_with_hours():
     calendars = Calendars()
     assert [venue.mic for venue in VENUES if not calendars[venue.mic].timezone] == []
+
+
+@pytest.mark.parametrize(
+    ("heading", "amount", "choices", "currency"),
+    [
+        ("Dividend (EUR)", "0.5", {}, "EUR"),
+        ("Dividend (£)", "0.5", {}, "GBP"),
+        ("Dividend (p)", "0.5", {}, None),
+        ("Dividend", "$0.5", {"currency": "USD"}, "USD"),
+    ],
+)
+def test_a_dividend_keeps_its_currency(tmp_path, heading, amount, choices, currency):
+    run(tmp_path, YAHOO, id="A.L")
+    (paid,) = run(tmp_path, f"Ex-Date,{heading}\n{DAY},{amount}", id="A.L", **choices)[0].actions.all
+    assert (paid.amount, paid.currency) == (Decimal("0.5"), currency)
+
+
+@pytest.mark.parametrize(
+    ("currency", "text", "message"),
+    [
+        ("GBp", f"Ex-Date,Dividend\n{DAY},$0.5", r"is in \$, but AAA is listed in GBp"),
+        ("GBP", "Date,Close (p)\n2024-03-06,1000", "in GBp, but AAA is listed in GBP"),
+        ("USD", "SYMBOL,SERIES,CLOSE,TOTTRDQTY,TIMESTAMP\nAAA,EQ,830,1,06-MAR-2024", "in INR, but AAA is"),
+    ],
+)
+def test_money_in_another_unit_is_refused(tmp_path, currency, text, message):
+    run(tmp_path, YAHOO, currency=currency)
+    with pytest.raises(InputError, match=message):
+        run(tmp_path, text)
+
+
+@pytest.mark.parametrize(
+    ("days", "close", "words"),
+    [
+        ((7, 8), 80, "goes from 100 on 2024-03-06 to 80 on 2024-03-07"),
+        ((5, 6, 7), 80, "from 2024-03-05 on changed by the factor 0.8"),
+        ((7, 8), 99, None),
+        ((4, 5, 6, 7), 80, None),
+    ],
+)
+def test_a_top_up_across_a_split_that_nothing_lists(tmp_path, days, close, words):
+    def history(days, close):
+        return "Date,Close,Adj Close\n" + "".join(f"2024-03-0{day},{close},{close}\n" for day in days)
+
+    run(tmp_path, history((4, 5, 6), 100))
+    report = run(tmp_path, history(days, close), replace=True)[1]
+    assert words in report if words else "false" not in report
+
+
+def test_a_fund_with_no_priced_member(tmp_path):
+    with pytest.raises(InputError, match=f"no member has a close in the 10 days up to {DAY}: A"):
+        run(tmp_path, f"Date,Ticker,Weight\n{DAY},A,100", priced_only=True)

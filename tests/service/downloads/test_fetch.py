@@ -246,3 +246,16 @@ def test_the_command(tmp_path):
 def test_single_brackets_are_explained(tmp_path):
     with pytest.raises(InputError, match=re.escape("head each with [[downloads]]")):
         WorkspaceData.open(example(tmp_path, {"tickdex.toml": '[downloads]\nfolder = "in"'}))
+
+
+async def test_a_file_of_another_instrument_is_refused(tmp_path):
+    with vendor(lambda path: "Symbol,Date,Close\nB,2024-06-04,41") as server:
+        (failure,), found = await run(example(tmp_path), f'url = "{server.url}/{{id}}"')
+    assert failure.startswith("A: the file is of B, and not of A")
+    assert found == {("B", 4): 41}
+
+
+async def test_a_file_with_no_dates_is_not_told_of_an_option(tmp_path):
+    with vendor(lambda path: "Symbol,Close\nB,41") as server:
+        (failure,), _ = await run(example(tmp_path), f'url = "{server.url}/day.csv"')
+    assert failure.endswith("give the day with {date} in a url.")
