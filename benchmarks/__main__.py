@@ -1,14 +1,27 @@
-"""`make bench`: every benchmark, each in a process of its own. Name benchmarks or sizes to run only those."""
+"""`make bench`: every benchmark, each in a process of its own. Name benchmarks to run only those.
+
+A number is how many indices the first four get.
+"""
 
 import subprocess
 import sys
 
-from benchmarks.workload import SIZES
-
+DEFAULT_SIZE = 1000  # so that all of them end within ten minutes
 SIZED = ("tick_loop", "replay", "throughput", "scaling")
-OTHERS = ("stacked", "latency", "history", "decoding", "tables", "selection", "bonds", "cluster")
+OTHERS = (
+    "stacked",
+    "latency",
+    "backtest",
+    "history",
+    "decoding",
+    "vendor_json",
+    "tables",
+    "selection",
+    "bonds",
+    "cluster",
+)
 
-sizes = [word for word in sys.argv[1:] if word.isdigit()] or list(map(str, SIZES))
+sizes = [word for word in sys.argv[1:] if word.isdigit()] or [str(DEFAULT_SIZE)]
 failed = []
 for name in [word for word in sys.argv[1:] if not word.isdigit()] or (*SIZED, *OTHERS):
     print(f"\n=== {name}", flush=True)

@@ -1,16 +1,20 @@
-"""Start-up, close and roll, memory and idling as the workspace grows; and how a close holds up ticks."""
+"""Start-up, close and roll, memory, idling and the record, beside the first release.
 
-import sys
+Also how a close holds up the ticks of an index that is still open.
+"""
+
+import sqlite3
 import threading
 import time
 from collections.abc import Sequence
+from contextlib import closing
 from pathlib import Path
 from time import perf_counter
 
 import numpy as np
 import orjson
 
-from benchmarks import rig, workload
+from benchmarks import released, rig, workload
 from benchmarks.workload import DAY, OPEN, Workload, check
 from tests.support.service import Process, wait_for
 from tickdex.engine.times import HOUR, MILLISECOND, SECOND
@@ -26,40 +30,61 @@ close = "22:00"
 
 
 def main(sizes: Sequence[int]) -> None:
-    figures = {}
     for size in sizes:
-        figures[size] = _measure(Workload(size))
-        print(f"{size:,} indices: {figures[size]}", file=sys.stderr)  # the largest takes long
-    print(f"\n{'indices':<48}" + "".join(f"{size:>12,}" for size in sizes) + "    last over the one before")
-    for name in figures[sizes[0]]:
-        values = [figures[size][name] for size in sizes]
-        ratio = f"{values[-1] / values[-2]:>10.1f}×" if len(values) > 1 and values[-2] else ""
-        print(f"  {name:<46}" + "".join(f"{value:>12,.2f}" for value in values) + ratio)
+        load = Workload(size)
+        figures = {name: _measure(load, variables) for name, variables in released.versions().items()}
+        print(f"\n{f'{size:,} indices':<48}" + "".join(f"{name:>12}" for name in figures) + "       ratio")
+        for name in figures["tickdex"]:
+            ours, first = (each[name] for each in figures.values())
+            print(f"  {name:<46}{ours:>12,.2f}{first:>12,.2f}{first / (ours or np.nan):>11.1f}×", flush=True)
 
 
-def _measure(load: Workload) -> dict[str, float]:
+def _measure(load: Workload, variables: dict[str, str]) -> dict[str, float]:
     figures = {}
+    with rig.broker() as port, Workload(1).workspace() as path:
+        empty = min(_start(path, port, variables) for _ in range(3))
     with load.workspace() as path, rig.broker() as port:
         (path / "indices" / "LATE.toml").write_text(_LATE)
-        started = perf_counter()
-        with rig.service(path, port) as service:
-            figures["first start, recording a day (s)"] = perf_counter() - started
-            rig.settle(service)
-        started, lead = perf_counter(), 20 + load.indices // 600  # seconds, to settle and idle in
-        with rig.service(path, port, CLOSE - lead * SECOND) as service:
+        figures["first start, recording a day (s)"] = _start(path, port, variables)
+        started, lead = perf_counter(), 10 + load.indices // 1000  # seconds, to settle and idle in
+        with rig.service(path, port, CLOSE - lead * SECOND, variables) as service:
             figures["restart (s)"], hours_end = perf_counter() - started, perf_counter() + lead
+            figures["the same, net of a start with one index (s)"] = figures["restart (s)"] - empty
             _trade(load, port)
             process = rig.settle(service)
             figures["memory (MB)"] = process.memory_info().rss / 1e6
             process.cpu_percent()
-            time.sleep(10)
+            time.sleep(5)
             figures["idle (% of a core)"] = process.cpu_percent()
+            before = _record_bytes(path)
             figures |= _close(load, path, port, service, hours_end)
+            figures["the record's growth (kB an index)"] = (
+                (_record_bytes(path) - before) / load.indices / 1000
+            )
             status = Path(f"/proc/{process.pid}/status").read_text()
             figures["peak memory, after the close (MB)"] = (
                 int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e6
             )
     return figures
+
+
+def _start(path: Path, port: int, variables: dict[str, str]) -> float:
+    started = perf_counter()
+    with rig.service(path, port, variables=variables) as service:
+        seconds = perf_counter() - started
+        rig.settle(service)
+    return seconds
+
+
+def _record_bytes(path: Path) -> int:
+    with closing(
+        sqlite3.connect(f"{(path / 'state' / 'record.sqlite').as_uri()}?mode=ro", uri=True)
+    ) as record:
+        pages, free, size = (
+            record.execute(f"PRAGMA {name}").fetchone()[0]
+            for name in ("page_count", "freelist_count", "page_size")
+        )
+    return (pages - free) * size
 
 
 def _trade(load: Workload, port: int) -> None:

@@ -39,14 +39,6 @@ async def echo(client: aiomqtt.Client) -> None:
         await client.publish("tickdex/index/ECHO/level", message.payload)
 
 
-async def ceiling(client: aiomqtt.Client) -> None:
-    """Levels as fast as they will go, with nothing else to do."""
-    levels = [(f"I{number:05}", 100.25) for number in range(5000)]
-    print("ready", flush=True)
-    for _ in range(100):
-        await send(client, levels)
-
-
 async def summing(client: aiomqtt.Client, size: str) -> None:
     """One sum for each message, and every index's level once a second."""
     load = Workload(int(size))
@@ -75,7 +67,7 @@ async def main(name: str, port: str, *more: str) -> None:
     options = [(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)]
     async with aiomqtt.Client("127.0.0.1", int(port), socket_options=options) as client:
         await client.subscribe("tickdex/ticks")
-        await {"echo": echo, "ceiling": ceiling, "summing": summing}[name](client, *more)
+        await {"echo": echo, "summing": summing}[name](client, *more)
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ from tickdex.engine.ticks import Symbols
 from tickdex.service.intraday.bus import LARGEST_BATCH
 from tickdex.service.workspace.loader import WorkspaceData
 
-STACKED, BATCHES = 1000, 200
+STACKED, BATCHES = 1000, 100
 FACTORS = (2, -1, 3, 0.5)
 CASES = {"leveraged and short": 0, "of which a tenth are blends": 10, "all blends": 1}
 
@@ -48,7 +48,7 @@ def main() -> None:
         check("the inputs", [levels[name] for name in load.ids], moves)
         check("the stacked indices", *_stacked_levels(load, levels, every))
         rates = {name: len(numbers) / spent for name, spent in seconds.items()}
-        show(f"tick loop: {STACKED:,} indices on {USUAL:,}, {label}", rates, "ticks/s")
+        show(f"tick loop: {STACKED:,} indices on {USUAL:,}, {label}", rates, "ticks/s", ours="with them")
 
 
 def _is_blend(number: int, every: int) -> bool:

@@ -4,19 +4,24 @@ import socket
 import threading
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from time import perf_counter
 from typing import Any, NamedTuple
 
 import numpy as np
 import orjson
 
-from benchmarks import rig
+from benchmarks import released, rig
+from benchmarks.scripts import LEVEL
 from benchmarks.workload import OPEN, STREAMS, TICKS_SPAN, USUAL, Workload, check, show, sizes
+from tickdex.common.mqtt_internals import retained_packet
 from tickdex.engine.times import HOUR
 
-TICKS = 6_400_000
+TICKS = 6_000_000
 AHEAD = 600_000  # the sender keeps this far ahead, so the engine never idles and nothing overflows
+
+
+Broker = Callable[[], AbstractContextManager[int]]
 
 
 class Listener(threading.Thread):
@@ -56,21 +61,36 @@ class Outcome(NamedTuple):
 def main() -> None:
     for size in sizes():
         load, count = Workload(size), TICKS // 2 if size > USUAL else TICKS
-        ours, ceiling = _ours(load, count), _ceiling()
+        ours = _ours(load, count, rig.broker, STREAMS)
         for label, fx_share in STREAMS.items():
             peer = _script(load, load.ticks(count // 4, fx_share))
             rates = {"tickdex": ours[label].ticks, "the script behind aiomqtt": peer.ticks}
             show(f"MQTT in (arrays of 1,000) to MQTT out: {size:,} indices, {label}", rates, "ticks/s")
-            rates = {"tickdex": ours[label].levels, "aiomqtt, with nothing else to do": ceiling}
-            show("levels published under that load", rates, "levels/s")
             gaps = {"tickdex": ours[label].gap, "the script behind aiomqtt": peer.gap}
             show("longest that any index went without a level", gaps, "s", lower_is_better=True)
+        for name, broker in {"Mosquitto": rig.broker, "nats-server": rig.nats_broker}.items():
+            rates = {
+                version: _ours(load, count // 3, broker, {"": 0}, variables)[""].levels
+                for version, variables in released.versions().items()
+            }
+            rates["a raw socket, with nothing else to do"] = _raw_socket(broker)
+            show(f"levels published through {name}, under a full load of shares", rates, "levels/s")
 
 
-def _ours(load: Workload, count: int) -> dict[str, Outcome]:
+def _ours(
+    load: Workload,
+    count: int,
+    broker: Broker,
+    streams: dict[str, float],
+    variables: dict[str, str] | None = None,
+) -> dict[str, Outcome]:
     """One service takes the streams one after the other."""
     outcomes, sent = {}, []
-    with load.workspace() as path, rig.broker() as port, rig.service(path, port, OPEN + HOUR) as service:
+    with (
+        load.workspace() as path,
+        broker() as port,
+        rig.service(path, port, OPEN + HOUR, variables) as service,
+    ):
         rig.settle(service)
 
         def done() -> float:
@@ -81,7 +101,7 @@ def _ours(load: Workload, count: int) -> dict[str, Outcome]:
                 - count * len(outcomes)
             )
 
-        for label, fx_share in STREAMS.items():
+        for label, fx_share in streams.items():
             numbers, times, prices = load.ticks(count, fx_share)
             sent.append((numbers, prices))
             expected = load.after(*map(np.concatenate, zip(*sent, strict=True)))
@@ -96,11 +116,18 @@ def _script(load: Workload, ticks: Any) -> Outcome:
         return _drive(load, port, ticks, load.after(ticks[0], ticks[2]), lambda: int(peer.stdout.readline()))
 
 
-def _ceiling() -> float:
-    with rig.broker() as port, rig.script("ceiling", port):
-        listener, started = Listener(port), perf_counter()
-        time.sleep(5)
-        return len(listener.between(started + 1, started + 5)) / 4
+def _raw_socket(broker: Broker) -> float:
+    """Ready-made retained packets, as fast as the broker takes them."""
+    levels = ({"index": f"I{number:05}", "level": 100.25} | LEVEL for number in range(USUAL))
+    packets = b"".join(
+        retained_packet(f"tickdex/index/{each['index']}/level", orjson.dumps(each)) for each in levels
+    )
+    with broker() as port:
+        listener, sender, started = Listener(port), rig.Wire(port), perf_counter()
+        while perf_counter() < started + 4:
+            sender.socket.sendall(packets)
+        listener.stop()
+        return len(listener.between(started + 1, started + 4)) / 3
 
 
 def _drive(load: Workload, port: int, ticks: Any, expected: Any, done: Callable[[], float]) -> Outcome:

@@ -19,7 +19,6 @@ import polars as pl
 from tickdex.engine.times import MILLISECOND, MINUTE, local_instant
 
 USUAL = 5000
-SIZES = (USUAL // 10, USUAL, USUAL * 10)
 STREAMS = {"shares only": 0, "2% FX quotes": 0.02}
 MEMBERS = 100
 CURRENCIES = ("USD", "EUR", "GBP", "CHF", "AUD")

@@ -15,7 +15,8 @@ import paho.mqtt.client as paho
 
 _T = TypeVar("_T")
 MAX_IN_FLIGHT = 250  # messages that await the broker's acknowledgement at once
-_PING_EVERY = 512 << 10  # bytes
+_BATCHES_AHEAD = 4  # of what the broker has read
+_PINGREQ = b"\xc0\x00"
 _READ_SIZE = 16 << 10  # bytes; the packets of one read are handled without a pause
 
 
@@ -46,7 +47,9 @@ class BatchingClient(aiomqtt.Client):
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
+        self.batch_bytes = 384 << 10  # about how much should be sent at once
         self._since_ping = 0  # bytes
+        self._pings = 0  # unanswered
         self._unacknowledged: set[int] = set()
         self._received = io.BytesIO()
         self._has_read = asyncio.Event()
@@ -54,24 +57,19 @@ class BatchingClient(aiomqtt.Client):
         self._paho_recv, inner._sock_recv = inner._sock_recv, self._buffered_recv
         self._paho_read, inner.loop_read = inner.loop_read, self._read_all
         self._paho_acknowledge, inner._handle_pubackcomp = inner._handle_pubackcomp, self._acknowledge
+        self._paho_pong, inner._handle_pingresp = inner._handle_pingresp, self._pong
 
     async def send(self, packets: bytes) -> None:
         """Write whole packets. It does not wait for them, but `keep_pace` does."""
-        if self._client.socket() is None:
-            raise aiomqtt.MqttError("Could not publish message: the connection is lost")
-        entry: Any = {"command": 0, "pos": 0, "to_process": len(packets), "packet": packets}
-        self._client._out_packet.append(entry)
+        self._write_packets(packets)
         self._since_ping += len(packets)
-        # If aiomqtt is already waiting for the socket to be writable, it must do the write and end that wait.
-        if not self._client._registered_write:
-            self._client.loop_write()
 
     async def keep_pace(self) -> None:
         """Wait if the broker is far behind. The sockets would hold megabytes of levels that grow old."""
-        if self._since_ping > _PING_EVERY:
-            await self._read_until(lambda: not is_ping_unanswered(self))
-            self._since_ping = 0
-            send_ping(self)
+        if self._since_ping >= self.batch_bytes // 2:
+            self._since_ping, self._pings = 0, self._pings + 1
+            self._write_packets(_PINGREQ)  # it is answered only when all before it has been read
+            await self._read_until(lambda: self._pings < _BATCHES_AHEAD)
 
     async def publish_all(self, messages: Collection[tuple[str, bytes]]) -> None:
         """Publish retained messages at QoS 1, and return once the broker has acknowledged them all."""
@@ -80,6 +78,15 @@ class BatchingClient(aiomqtt.Client):
             self._unacknowledged.update(numbered)
             await self.send(b"".join([retained_packet(*each, number) for number, each in numbered.items()]))
             await self._read_until(lambda: not self._unacknowledged)
+
+    def _write_packets(self, packets: bytes) -> None:
+        if self._client.socket() is None:
+            raise aiomqtt.MqttError("Could not publish message: the connection is lost")
+        entry: Any = {"command": 0, "pos": 0, "to_process": len(packets), "packet": packets}
+        self._client._out_packet.append(entry)
+        # If aiomqtt is already waiting for the socket to be writable, it must do the write and end that wait.
+        if not self._client._registered_write:
+            self._client.loop_write()
 
     async def _read_until(self, condition: Callable[[], bool]) -> None:
         while not condition():
@@ -104,6 +111,10 @@ class BatchingClient(aiomqtt.Client):
             return self._paho_acknowledge(kind)
         self._unacknowledged.remove(number)
         return paho.MQTT_ERR_SUCCESS
+
+    def _pong(self) -> Any:
+        self._pings = max(self._pings - 1, 0)  # paho sends pings too
+        return self._paho_pong()
 
     async def _wait_for(self, fut: Awaitable[_T], timeout: float | None) -> _T:
         """aiomqtt uses `wait_for`, which in Python 3.11 loses a cancellation that comes with the result."""

@@ -19,8 +19,9 @@ from tickdex.publishers.mqtt_echo import Echo, MayWrite, Unheard
 
 log = logging.getLogger(__name__)
 
-# Under full load, the event loop alternates between a batch of ticks and this many levels.
-_LEVELS_PER_BATCH = 1536
+_LEVEL_BYTES = (
+    256  # about. Under full load, the event loop alternates between a batch of ticks and one of levels
+)
 _RECONNECT_DELAYS = (0.1, 0.25, 0.5, 1.0, 2.0)
 _REFUSED_DELAYS = (0.5, 2.0, 10.0, 60.0)  # before it connects again, to see if the broker's ACL has changed
 _SUSPECT_AFTER = 2  # connections that fail in a row
@@ -180,7 +181,7 @@ class MqttPublisher:
         packets = LevelPackets(level_cache.listings, self._topics, level_cache.simulated)
         while True:
             await client.keep_pace()
-            levels = await subscription.take(_LEVELS_PER_BATCH)
+            levels = await subscription.take(client.batch_bytes // _LEVEL_BYTES)
             if packets.listings is not level_cache.listings:
                 packets = LevelPackets(level_cache.listings, self._topics, level_cache.simulated)
             await client.send(packets.of(levels))

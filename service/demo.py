@@ -162,7 +162,7 @@ async def run_demo(service: Service, clock: DemoClock, plan: DemoPlan) -> None:
 
 def _is_closing(service: Service, day: date) -> bool:
     """An index that an edit has broken raises its alert, and is not waited for."""
-    stuck = {name for name, wait in service.scheduler.pending.items() if wait.overdue or wait.held}
+    stuck = service.scheduler.stuck.keys()
     return any(
         state.opening and state.opening.day <= day and not state.problem and name not in stuck
         for name, state in service.index_store.states.items()

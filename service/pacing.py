@@ -20,6 +20,7 @@ _LOOP_ITERATIONS = 8  # per pause: enough to read a tick from its socket and pub
 # Small young generations keep the collector's pauses short. The oldest holds every index's state and is slow
 # to scan, so it is left to `collect_garbage`.
 _GC_THRESHOLDS = (2000, 2, 1000)
+_YOUNG_GC_EVERY = 0.5  # seconds of a background job
 _FULL_GC_AFTER = 20  # collections of the middle generation
 
 
@@ -31,12 +32,19 @@ class _Pacer:
     each time.
     """
 
+    _collected = 0.0  # shared, since long work may come as many short jobs
+
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
         self._until = perf_counter() + _WORK_SLICE
 
     def yield_to_loop(self) -> None:
         if perf_counter() > self._until:
+            # The collector counts objects made less those freed, so a job that replaces every index's state
+            # would leave it all to one long collection.
+            if perf_counter() > self._collected + _YOUNG_GC_EVERY:
+                gc.collect(1)
+                _Pacer._collected = perf_counter()
             done = threading.Event()
             self._loop.call_soon_threadsafe(self._count_down, _LOOP_ITERATIONS, done)
             done.wait(_MAX_PAUSE)

@@ -38,6 +38,10 @@ class OfficialClose(msgspec.Struct, frozen=True):
     doubts: str | None = None  # what looked wrong about its prices, if it was recorded all the same
 
     @property
+    def is_irregular(self) -> bool:
+        return bool(self.fallbacks or self.doubts)
+
+    @property
     def span(self) -> tuple[Decimal | None, Decimal | None, Decimal | None]:
         """Open, high and low as published: the close is one of the day's levels too."""
         if self.high is None or self.low is None or self.level is None:

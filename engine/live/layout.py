@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from tickdex.engine.formulas.registry import formula_class
 from tickdex.engine.live.dtypes import LEVEL, NO_LEVEL, Rows, to_scaled_int
-from tickdex.engine.live.session import MEMBER, FxRate, IndexSession
+from tickdex.engine.live.session import FxRate, IndexSession, all_members
 from tickdex.engine.numbers import Flags, Floats, Ints
 
 
@@ -160,12 +160,11 @@ def lay_out(sessions: Sequence[IndexSession]) -> Layout:
     buckets["rate"] = rates["value"][bucket_rates[by_rate]]
 
     counts = [len(session.members) for session in sessions]
-    members = np.frombuffer(bytearray().join(session.members.data for session in sessions), MEMBER)
+    members, owner = all_members(sessions)
     edges = _edges(sessions, _starts(counts))
     members["slot"][[edge.member for edge in edges]] = FIRST_INDEX_SLOT + np.arange(len(edges))
-    owner = np.repeat(np.arange(len(sessions)), counts)
     scales = np.array([_scale(session.terms.price_places) for session in sessions])[owner]
-    by_line, lines = _lines(members, scales)
+    by_line, line_numbers, lines = _lines(members, scales)
     bucket = np.argsort(by_rate)[_starts(rate_counts)[owner] + members["rate"]]
     entries = _aligned(len(members), ENTRY)
     entries["shares"], entries["bucket"], entries["index"] = (
@@ -175,7 +174,7 @@ def lay_out(sessions: Sequence[IndexSession]) -> Layout:
     )
     places = np.empty((len(members), 2), np.uint32)
     places[by_line, 0] = np.arange(len(members))
-    places[by_line, 1] = np.repeat(np.arange(len(lines)), lines["end"] - lines["first"])
+    places[by_line, 1] = line_numbers
 
     # A member that cannot trade today is left out of the share that has.
     can_trade = members["until"] > members["since"]
@@ -221,8 +220,8 @@ def _starts(counts: Sequence[int]) -> Ints:
     return np.cumsum([0, *counts], dtype=np.int64)
 
 
-def _lines(members: Rows, scales: Floats) -> tuple[Ints, Rows]:
-    """The order of the members by line, and the lines."""
+def _lines(members: Rows, scales: Floats) -> tuple[Ints, Ints, Rows]:
+    """The order of the members by line, their lines' numbers in that order, and the lines."""
     keys = {name: members[name] for name in ("slot", "price", "since", "until")} | {"scale": scales}
     # One sort on slot and a hash of the rest. A collision can only split a line in two.
     mixed = np.zeros(len(members), np.uint64)
@@ -243,7 +242,7 @@ def _lines(members: Rows, scales: Floats) -> tuple[Ints, Rows]:
         lines[name] = key[order[firsts]]
     lines["first"], lines["end"] = firsts, np.append(firsts[1:], len(members))[: len(firsts)]
     lines["time"] = UNTRADED
-    return order, lines
+    return order, begins.cumsum() - 1, lines
 
 
 def _rates(rates: Sequence[FxRate], bucket_rates: Ints) -> Rows:

@@ -34,6 +34,7 @@ MEMBER = np.dtype(
     ]
 )
 NO_SLOT = -1  # the slot of a term that is an input index, which no tick names
+_COPIED_AT_ONCE = 200  # sessions
 
 
 class FxRate(NamedTuple):
@@ -165,6 +166,19 @@ class SessionFactory:
                 max(last_day + timedelta(1), first_day), zones[markets[row]]
             )
         return members
+
+
+def all_members(sessions: Sequence[IndexSession]) -> tuple[Rows, Ints]:
+    """Their members in one array, and each one's session. Few are copied at once, as that holds the GIL."""
+    members = np.empty(sum(len(session.members) for session in sessions), MEMBER)
+    owners, end = np.empty(len(members), np.int64), 0
+    for first in range(0, len(sessions), _COPIED_AT_ONCE):
+        parts = [session.members for session in sessions[first : first + _COPIED_AT_ONCE]]
+        numbers = np.repeat(np.arange(first, first + len(parts)), list(map(len, parts)))
+        rows = slice(end, end := end + len(numbers))
+        members[rows].view(np.uint8)[:] = np.frombuffer(b"".join(map(np.ndarray.tobytes, parts)), np.uint8)
+        owners[rows] = numbers
+    return members, owners
 
 
 def _market_hours(exchange: Calendar | None, day: date, zone: str) -> MarketHours:

@@ -7,7 +7,7 @@ import numpy as np
 
 from tickdex.engine.jit import compiled
 from tickdex.engine.live.dtypes import Rows
-from tickdex.engine.live.session import MEMBER, NO_SLOT, IndexSession
+from tickdex.engine.live.session import NO_SLOT, IndexSession, all_members
 from tickdex.engine.numbers import Flags, Ints
 from tickdex.engine.times import NEVER, SECOND
 
@@ -54,7 +54,8 @@ class Staleness:
 
     @classmethod
     def warm_up(cls) -> None:
-        cls((), 1).check(np.zeros(1, np.int64), 0, 0)
+        (empty := cls((), 1)).check(np.zeros(1, np.int64), 0, 0)
+        _mark_slots(empty.stale, empty._firsts, empty._members, empty._awaited)
 
     def awaits(self, slots: Any) -> bool:
         """Whether a tick of one of these slots may end some index's staleness."""
@@ -81,7 +82,7 @@ class Staleness:
         for number, inputs in self._inputs:
             self.stale[number] |= self.stale[inputs].any()
         self._awaited[:] = False
-        self._awaited[self._members["slot"][np.repeat(silent, np.diff(self._firsts))]] = True
+        _mark_slots(silent, self._firsts, self._members, self._awaited)
         self._awaited[-1] = False  # stands for every slot in no index
         return True
 
@@ -99,13 +100,13 @@ class Staleness:
     def _flatten(self, sessions: Sequence[IndexSession]) -> tuple[Rows, Ints]:
         """All members, with their markets numbered alike, and where each index's begin."""
         numbers = {market: number for number, market in enumerate(self._markets)}
-        members = np.frombuffer(bytearray().join(session.members.tobytes() for session in sessions), MEMBER)
+        members, owners = all_members(sessions)
         sizes = np.array([len(session.members) for session in sessions], np.int64)
         renumbered = np.array(
             [numbers[market] for session in sessions for market in session.markets], np.int64
         )
         offsets = np.cumsum([0, *(len(session.markets) for session in sessions)])[:-1]
-        members["market"] = renumbered[np.repeat(offsets, sizes) + members["market"]]
+        members["market"] = renumbered[offsets[owners] + members["market"]]
         return members, np.concatenate([[0], np.cumsum(sizes)])
 
 
@@ -119,9 +120,17 @@ def _renew_deadlines(
         if deadlines[number] > now:
             continue
         opened, latest = NEVER, max(start, hours[number, 0])
-        for row in range(firsts[number], firsts[number + 1]):
+        in_hours = hours[number, 0] <= now <= hours[number, 1]
+        for row in range(firsts[number], firsts[number + 1] if in_hours else 0):
             member = members[row]
             if member.slot != NO_SLOT and open_since[member.market] != NEVER and now < member.until:
                 opened, latest = min(opened, open_since[member.market]), max(latest, heard[member.slot])
-        in_hours = hours[number, 0] <= now <= hours[number, 1]
-        deadlines[number] = max(opened, latest) + after if in_hours and opened != NEVER else NEVER
+        deadlines[number] = max(opened, latest) + after if opened != NEVER else NEVER
+
+
+@compiled
+def _mark_slots(chosen: Flags, firsts: Ints, members: Rows, slots: Flags) -> None:
+    """Those of the chosen indices' members."""
+    for number in range(len(chosen)):
+        for row in range(firsts[number], firsts[number + 1] if chosen[number] else 0):
+            slots[members[row].slot] = True

@@ -12,7 +12,7 @@ from tickdex.engine.live.session import IndexSession
 from tickdex.engine.numbers import Flags, Ints, decimal_of
 from tickdex.engine.times import NEVER
 
-_NO_TICKS = Screened.of((), (), (), (), 0)
+NO_TICKS = Screened.of((), (), (), (), 0)
 _DAY_SO_FAR = ["time", "level", "open", "high", "low", "status"]
 
 
@@ -22,6 +22,7 @@ class LiveState:
     def __init__(self, sessions: Sequence[IndexSession]) -> None:
         self.sessions = sessions
         self.numbers = {session.rulebook.id: number for number, session in enumerate(sessions)}
+        self._identities = np.fromiter(map(id, sessions), np.uint64)
         self._arrays, self._rates, self._rates_of = lay_out(sessions)
         self._cursor = self._arrays.cursor[0]
         self._row, self._written = self._arrays.cursor["row"], self._arrays.cursor["written"]
@@ -51,7 +52,7 @@ class LiveState:
         self.indices["queued"][numbers] = True
         self._arrays.totals["moved"][numbers] = time
         self._cursor["tail"], self._cursor["clock"], self._cursor["writing"] = len(numbers), time, True
-        return self.apply(_NO_TICKS)
+        return self.apply(NO_TICKS)
 
     def set_ticking(self, ticking: Flags) -> None:
         """Choose the indices that have a level for every tick."""
@@ -89,12 +90,7 @@ class LiveState:
 
     def take_over(self, old: "LiveState") -> None:
         """Go on with the day so far of the sessions that the old state has too."""
-        kept = [
-            (number, old.numbers[name])
-            for name, number in self.numbers.items()
-            if name in old.numbers and old.sessions[old.numbers[name]] is self.sessions[number]
-        ]
-        own, others = np.array(kept, np.int64).reshape(-1, 2).T
+        _, own, others = np.intersect1d(self._identities, old._identities, True, return_indices=True)
         for name in _DAY_SO_FAR:
             self.indices[name][own] = old.indices[name][others]
         self._take_over_inputs(old, own, others)

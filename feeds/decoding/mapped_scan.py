@@ -52,7 +52,7 @@ from tickdex.feeds.decoding.scan_plan import (
     TIME,
     TRADE_ID,
     UNIT,
-    Plan,
+    ScanPlan,
 )
 from tickdex.feeds.decoding.text_table import ABSENT, TextTable, is_plain_id, look_up
 from tickdex.feeds.decoding.trade_hash import LONGEST_TRADE_ID, trade_hash
@@ -113,7 +113,9 @@ def _is_listed(data: bytes, outline: Outline, codes: TextTable, field: int, row:
 
 
 @inlined
-def _find_fields(data: bytes, plan: Plan, outline: Outline, found: Ints, message: int, record: int) -> int:
+def _find_fields(
+    data: bytes, plan: ScanPlan, outline: Outline, found: Ints, message: int, record: int
+) -> int:
     """Fill `found`. Gives the set of conditions that the record meets."""
     routes, met = plan.routes, 0
     for route in range(len(routes)):
@@ -232,7 +234,7 @@ def _first_record(outline: Outline, ticks: int, by_position: bool) -> int:
 @inlined
 def _read_outline(
     data: bytes,
-    plan: Plan,
+    plan: ScanPlan,
     instruments: Instruments,
     memory: Memory,
     entry: int,
@@ -279,7 +281,7 @@ def scan(
     wanted: int,
     entry: int,
     time: int,
-    plan: Plan,
+    plan: ScanPlan,
     instruments: Instruments,
     memory: Memory,
 ) -> tuple[int, int, int, int]:

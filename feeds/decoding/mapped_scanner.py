@@ -13,7 +13,7 @@ from tickdex.feeds.decoding.json_outline import COLUMNS
 from tickdex.feeds.decoding.mapped_scan import FILTERED, IN_MESSAGE, UNKNOWN_ID, Instruments, Memory, scan
 from tickdex.feeds.decoding.mapping import TickMapping
 from tickdex.feeds.decoding.records import Reason, excerpt, slot_of
-from tickdex.feeds.decoding.scan_plan import MOST_FIELDS, Plan, is_given
+from tickdex.feeds.decoding.scan_plan import MOST_FIELDS, ScanPlan, is_given
 from tickdex.feeds.decoding.text_table import ABSENT, id_entry, id_table
 from tickdex.feeds.decoding.trade_hash import BLOCK_WORDS
 
@@ -29,7 +29,7 @@ class MappedScanner:
         self,
         symbols: Symbols,
         mapping: TickMapping,
-        plan: Plan,
+        plan: ScanPlan,
         now: Callable[[], int] | None,
         ids: Mapping[str, str],
     ) -> None:

@@ -18,11 +18,11 @@ MOST_FIELDS = 63  # a set of them is the bits of a number
 # The columns of a route. Three follow for each step: the key, the rest of the path as a key, and the index.
 FIELD, FROM_TOP, LENGTH, FIRST_STEP = range(4)
 
-# The places in `Plan.options`. The first five are sets of conditions.
+# The places in `ScanPlan.options`. The first five are sets of conditions.
 IGNORE, ERROR, AMEND, SKIP, ONLY, UNIT, ORIGIN, MIDS, BY_POSITION, IN_PARTS = range(10)
 
 
-class Plan(NamedTuple):
+class ScanPlan(NamedTuple):
     routes: Ints  # a row for each place where a field may be, in order of preference
     keys: TextTable  # a number for each key on a route
     codes: TextTable  # for each listed value as JSON spells it, the set of conditions that list it
@@ -38,7 +38,7 @@ def is_given(mapping: TickMapping) -> bool:
     return mapping.id == "$topic" or mapping.id.startswith("=")
 
 
-def plan_of(mapping: TickMapping) -> Plan | None:
+def plan_of(mapping: TickMapping) -> ScanPlan | None:
     """`None` if only Python can follow this mapping."""
     try:
         return _plan(mapping)
@@ -46,7 +46,7 @@ def plan_of(mapping: TickMapping) -> Plan | None:
         return None
 
 
-def _plan(mapping: TickMapping) -> Plan:
+def _plan(mapping: TickMapping) -> ScanPlan:
     paths = {
         ID: None if is_given(mapping) else mapping.id,
         TIME: None if mapping.time == "$now" else mapping.time,
@@ -83,7 +83,7 @@ def _plan(mapping: TickMapping) -> Plan:
             routes += [_route(field, from_top, path, keys) for from_top, path in _alternatives(given)]
     width = max(map(len, routes))
     padded = np.array([route + [NO] * (width - len(route)) for route in routes], np.int64)
-    return Plan(padded, text_table(keys), text_table(codes), options)
+    return ScanPlan(padded, text_table(keys), text_table(codes), options)
 
 
 def _spellings(code: str) -> Iterator[str]:

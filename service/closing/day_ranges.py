@@ -54,5 +54,5 @@ def ranges_from_journal(
         first = min(session.opening.previous_day for session in sessions)
         rebuilt.read(extents(journal, first, day + timedelta(1)), symbols)
         rebuilt.advance(now)
-        ranges |= ranges_of(rebuilt.calculator)
+        ranges |= ranges_of(sessions, rebuilt.calculator.state.indices)
     return ranges

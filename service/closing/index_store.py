@@ -43,6 +43,10 @@ class IndexState:
     def has_ended(self) -> bool:
         return self.close is not None and self.opening is None and self.problem is None
 
+    @property
+    def is_irregular(self) -> bool:
+        return bool(self.problem or self.has_ended or (self.official and self.official.is_irregular))
+
 
 class IndexStore:
     def __init__(self, workspace: WorkspaceData, record: Record, seen: Fingerprints | None = None) -> None:
@@ -56,6 +60,7 @@ class IndexStore:
         self.conflicts: list[str] = []  # rulebooks that cannot follow on from their recorded closes
         self.future_rows: list[str] = []  # what the tables have that is dated after the clock
         self.misspelt: list[str] = []  # rows whose index or instrument is nearly a known one
+        self.irregular: Mapping[str, IndexState] = {}  # those of `states` that may need an alert
         self.reloader = Reloader(workspace, seen)
         # Closes of the running job that are not in the record yet, but that dependents may already use.
         self.unstored: dict[tuple[str, date], Close[Any]] = {}
@@ -118,6 +123,7 @@ class IndexStore:
                 rolled[name] = replace(rolled[name], problem=str(blocked[name]))
         self.commit([], rolled)
         self.states, self.formulas, self.conflicts = rolled, formulas, conflicts
+        self.irregular = {name: state for name, state in self.irregular.items() if name in rolled}
         self.workspace = replace(workspace, rulebooks=rulebooks)
 
     def level(self, index: str, day: date) -> Decimal | None:
@@ -166,6 +172,8 @@ class IndexStore:
         if entries or openings or announced:
             self.record.store(entries, openings, announced, yield_to_loop)
         self.states = {**self.states, **states}
+        candidates = {**self.irregular, **states}
+        self.irregular = {name: state for name, state in candidates.items() if state.is_irregular}
         self.stored += announced
 
     def _apply(self, files: RulebookSet, as_read: Market, reread: bool = False) -> None:

@@ -62,13 +62,16 @@ class ClosingJob:
 
     def run(self) -> "ClosingJob":
         index_store, request = self.index_store, self.request
-        names = index_store.workspace.with_dependencies(request.index if request else None)
+        names = list(index_store.workspace.with_dependencies(request.index if request else None))
         if isinstance(request, Approval):
-            names = index_store.workspace.with_dependents(self._approved_index(request))
-        self._names = list(names)
+            names = list(index_store.workspace.with_dependents(self._approved_index(request)))
         try:
-            for self._done, name in enumerate(names):
-                self.progress(self._done, len(names))
+            for done, name in enumerate(names):
+                self.progress(done, len(names))
+                if done % _CLOSES_PER_TRANSACTION == 0:
+                    self._last_days = index_store.record.last_days(
+                        names[done : done + _CLOSES_PER_TRANSACTION]
+                    )
                 self._catch_up(index_store.states[name])
             self._commit()
         finally:
@@ -79,6 +82,10 @@ class ClosingJob:
     @property
     def next_due(self) -> int:
         return min((pending.until for pending in self.pending.values()), default=NEVER)
+
+    @property
+    def stuck(self) -> dict[str, PendingClose]:
+        return {name: pending for name, pending in self.pending.items() if pending.held or pending.overdue}
 
     def _approved_index(self, approval: Approval) -> str:
         name, day = approval.index or "", approval.date or date.min
@@ -193,8 +200,6 @@ class ClosingJob:
     def _withdrawn(self, name: str, day: date) -> int:
         """How many revisions the day has had, if a restatement has withdrawn it."""
         record = self.index_store.record
-        if name not in self._last_days:
-            self._last_days = record.last_days(self._names[self._done : self._done + _CLOSES_PER_TRANSACTION])
         return len(record.revisions(name, day, day)) if day <= self._last_days[name] else 0
 
     def _commit(self, hold_back: bool = False) -> None:

@@ -45,6 +45,7 @@ class CloseScheduler:
         self.index_store = index_store
         self.processor = processor
         self.pending: dict[str, PendingClose] = {}
+        self.stuck: dict[str, PendingClose] = {}  # those of them that are held or overdue
         self.error: str | None = None
         self.closes_recorded = self.closes_on_fallbacks = 0
         self.last_recorded: int | None = None
@@ -184,7 +185,9 @@ class CloseScheduler:
                 raise
             processor.advance(self._clock.now())
             trades, disrupted = self._trades(), still_disrupted(processor.disruptions)
-            job = ClosingJob(index_store, now, trades, self._live_ranges(), disrupted, request, progress)
+            job = ClosingJob(
+                index_store, now, trades, await self._live_ranges(), disrupted, request, progress
+            )
             job.on_stored = partial(asyncio.get_running_loop().call_soon_threadsafe, self.on_stored)
             if not self.may_close():
                 await self._work(self._opening_on_time(lambda: None, trades))
@@ -192,8 +195,9 @@ class CloseScheduler:
                 return job
             await self._work(self._opening_on_time(job.run, trades))
             if request is None:
-                self.pending = job.pending
-                self._due_by(min(job.next_due, self._next_midnight(now)))
+                stuck, due = await self._in_thread(lambda: (job.stuck, self._next_due(job)))
+                self.pending, self.stuck = job.pending, stuck
+                self._due_by(due)
             if (days := index_store.workspace.settings.journal.retention_days) and job.closed:
                 await asyncio.to_thread(self._prune, days)
             return job
@@ -213,25 +217,22 @@ class CloseScheduler:
 
         return both
 
-    def _next_midnight(self, now: int) -> int:
-        """When an unclosed index must move on, or rows that are dated ahead begin to count."""
+    def _next_due(self, job: ClosingJob) -> int:
+        """At midnight too, when an unclosed index must move on, or rows dated ahead begin to count."""
         index_store, settings = self.index_store, self.index_store.workspace.settings.closing
-        names = [name for name, pending in self.pending.items() if not pending.early]
+        names = [name for name, pending in job.pending.items() if not pending.early]
         zones = {zone_of(index_store.states[name].rulebook, settings) for name in names}
         zones |= zones_of(index_store.whole) if index_store.future_rows else set()
-        return min(
-            (local_instant(local_date(now, zone) + timedelta(1), zone) for zone in zones), default=NEVER
-        )
+        midnights = [local_instant(local_date(job.now, zone) + timedelta(1), zone) for zone in zones]
+        return min([job.next_due, *midnights])
 
-    def _live_ranges(self) -> DayRanges:
+    async def _live_ranges(self) -> DayRanges:
         """Not those of provisional sessions, which the real opening may change."""
-        guessed = self.provisional.openings
-        ranges = ranges_of(self.processor.calculator).items()
-        return {
-            (name, day): found
-            for (name, day), found in ranges
-            if name not in guessed or guessed[name].day != day
-        }
+        state = self.processor.calculator.state
+        ranges = await self._in_thread(partial(ranges_of, state.sessions, state.indices.copy()))
+        for name, opening in self.provisional.openings.items():
+            ranges.pop((name, opening.day), None)
+        return ranges
 
     def _trades(self) -> DayTrades:
         processor, workspace, latest = self.processor, self.index_store.workspace, None
@@ -251,13 +252,16 @@ class CloseScheduler:
         await self.session_switcher.run()
         stored, self.index_store.stored = self.index_store.stored, []
         self.closes_recorded += len(stored)
-        self.closes_on_fallbacks += sum(bool(official.fallbacks) for official in stored)
+        irregular = [official for official in stored if official.is_irregular]
+        self.closes_on_fallbacks += sum(bool(official.fallbacks) for official in irregular)
         self.last_recorded = self.processor.now if stored else self.last_recorded
-        recent = self.recent_irregular | {(official.index, official.day): official for official in stored}
+        recent = self.recent_irregular
+        if recent or irregular:
+            recent = recent | {(official.index, official.day): official for official in stored}
         self.recent_irregular = {
             key: official
             for key, official in recent.items()
-            if (official.fallbacks or official.doubts) and official.recorded > self.processor.now - DAY
+            if official.is_irregular and official.recorded > self.processor.now - DAY
         }
         self.record_watch.note()
         for listener in self.listeners:

@@ -48,8 +48,9 @@ class SessionSwitcher:
         live = closed[:0]
         if sessions != self._sessions or self._listings is not level_cache.listings:
             rebuilt = await processor.prepare(sessions)
-            self._retire_removed()
-            level_cache.list_indices(self._listings)
+            if self._listings is not level_cache.listings:
+                self._retire_removed()
+                level_cache.list_indices(self._listings)
             self._replaced += self._sessions or ()
             live, self._sessions = processor.switch(rebuilt), sessions
         self._corrected = set()

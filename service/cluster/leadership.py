@@ -145,7 +145,7 @@ class ShardLeadership(Leadership):
             if node.publishing:
                 log.info("%s no longer publishes shard %s", node.name, node.shard)
             node.publishing = node.leading = False
-            scheduler.pending = {}
+            scheduler.pending, scheduler.stuck = {}, {}
 
     def _repeat_levels(self) -> None:
         level_cache = self._core.level_cache

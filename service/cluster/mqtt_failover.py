@@ -25,6 +25,7 @@ from tickdex.service.mqtt.connection import MqttConnector
 from tickdex.service.workspace.settings import Settings
 
 _MAX_PING_WAIT = 0.05  # seconds for which publishing may continue while a ping is unanswered
+_BATCH_BYTES = 48 << 10  # a replicated broker is slow, and closes and the status queue behind levels
 _WARM_UP_INTERVAL = 30.0  # seconds
 # Seconds. nats-server waits five seconds for an internal reply that was lost in an election, so it is quicker
 # to time out early and connect again.
@@ -56,7 +57,7 @@ class FailoverConnector(MqttConnector):
         self._connectors.rotate(-self._unconfirmed)
         self._failures, self._unconfirmed = self._failures + 1 if self._unconfirmed else 0, True
         self.address, client = self._connectors[0].address, self.client(will)
-        self._last_client = client
+        self._last_client, client.batch_bytes = client, _BATCH_BYTES
         ignore_disconnect_error(client)
         usual_timeout, publish, publish_all = client.timeout, client.publish, client.publish_all
         client.timeout = _SHORT_TIMEOUT if self._failures < _SHORT_TIMEOUT_ATTEMPTS else usual_timeout

@@ -8,15 +8,17 @@ from pathlib import Path
 import numpy as np
 
 from tickdex.engine.live.calculator import Calculator
-from tickdex.engine.live.dtypes import NO_LEVEL, DayRanges, Rows, Screened, Status
+from tickdex.engine.live.dtypes import NO_LEVEL, Rows, Screened, Status
 from tickdex.engine.live.session import IndexSession
 from tickdex.engine.live.staleness import Staleness
+from tickdex.engine.live.state import NO_TICKS
 from tickdex.engine.live.tick_filter import TickFilter
 from tickdex.engine.live.trading_hours import Disruption
 from tickdex.engine.numbers import Floats
 from tickdex.engine.ticks import Symbols
 from tickdex.engine.times import MINUTE, local_date
 from tickdex.publishers.level_cache import MINUTES
+from tickdex.service.pacing import paced
 from tickdex.store.journal import Extent, extents
 from tickdex.store.journal_reader import read_journal
 
@@ -29,19 +31,16 @@ def files_for(folder: Path, sessions: Sequence[IndexSession], now: int) -> list[
     return sorted({extent for first, last in spans for extent in extents(folder, first, last)})
 
 
-def ranges_of(calculator: Calculator) -> DayRanges:
-    """Open, high and low of each session. One in which nothing has traded has an empty range."""
-    state = calculator.state
-    ranges: dict[tuple[str, date], tuple[int, ...]] = {
-        (s.rulebook.id, s.opening.day): () for s in state.sessions
+def ranges_of(sessions: Sequence[IndexSession], indices: Rows) -> dict[tuple[str, date], tuple[int, ...]]:
+    """Open, high and low of each session, from its live state. If nothing has traded, the range is empty."""
+    traded = ((indices["open"] != NO_LEVEL) & (indices["traded"] > 0)).tolist()
+    levels = zip(*(indices[name].tolist() for name in ("open", "high", "low")), strict=True)
+    return {
+        (session.rulebook.id, session.opening.day): (session.rulebook.rounding.level, *span)
+        if any_trade
+        else ()
+        for session, any_trade, span in paced(zip(sessions, traded, levels, strict=True))
     }
-    numbers = np.flatnonzero((state.indices["open"] != NO_LEVEL) & (state.indices["traded"] > 0))
-    for number, levels in zip(
-        numbers.tolist(), state.indices[["open", "high", "low"]][numbers].tolist(), strict=True
-    ):
-        rulebook, day = state.sessions[number].rulebook, state.sessions[number].opening.day
-        ranges[rulebook.id, day] = (rulebook.rounding.level, *levels)
-    return ranges
 
 
 class RebuiltCalculator:
@@ -55,6 +54,7 @@ class RebuiltCalculator:
     ) -> None:
         new = set(changed)
         self.calculator = Calculator(sessions, disruptions, notices=True)
+        self.calculator.state.apply(NO_TICKS)  # makes the sums, which would otherwise hold up the switch
         self.changed = np.array([session in new for session in sessions], np.bool_)
         self.staleness = Staleness((), 1)  # for whoever puts this calculator live
         self.chart: dict[int, Floats] = defaultdict(lambda: np.zeros(len(sessions)))  # as in `LevelCache`

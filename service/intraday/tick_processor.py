@@ -183,9 +183,7 @@ class TickProcessor:
 
         If one of them has already opened, its day so far is calculated again from the journal.
         """
-        running = set(self.calculator.state.sessions)
-        changed = [session for session in sessions if session not in running]
-        opens = min((session.opens for session in changed), default=NEVER)
+        changed, opens = await asyncio.to_thread(_new_sessions, sessions, self.calculator.state.sessions)
         replays = not self._restored or opens <= self.now
         files = files_for(self.journal.folder, changed, self.now) if replays else None
         self._missed = deque()
@@ -209,7 +207,7 @@ class TickProcessor:
         self._make_room()
         calculator.disrupt(self.disruptions)
         self._roller.switch(calculator)
-        numbers = np.array([self.level_cache.numbers[name] for name in calculator.state.numbers], np.int64)
+        numbers = np.fromiter(map(self.level_cache.numbers.__getitem__, calculator.state.numbers), np.int64)
         self._numbers = None if np.array_equal(numbers, np.arange(len(numbers))) else numbers
         self._staleness = rebuilt.staleness
         self._check_staleness()
@@ -273,3 +271,12 @@ class TickProcessor:
         for slot, verdict, at, price in ticks[ticks["verdict"] >= Verdict.REPLACED][-_RECENT:].tolist():
             text = f"{self.symbols.names[slot]} at {price} on {iso(at)}"
             self.recently_rejected.append(RejectedTick(time, Verdict(verdict).label, text))
+
+
+def _new_sessions(
+    sessions: Sequence[IndexSession], running: Sequence[IndexSession]
+) -> tuple[list[IndexSession], int]:
+    """Those that are not running, and when the first of them opens."""
+    known = set(running)
+    new = [session for session in sessions if session not in known]
+    return new, min((session.opens for session in new), default=NEVER)

@@ -47,7 +47,7 @@ def of_workspace(index_store: IndexStore, now: int) -> Iterator[Alert]:
 
 
 def of_indices(scheduler: CloseScheduler, eod_writer: EndOfDayWriter) -> Iterator[Alert]:
-    for name, state in scheduler.index_store.states.items():
+    for name, state in scheduler.index_store.irregular.items():
         if state.problem:
             yield Alert("index", name, f"{name} waits: {state.problem}")
         elif state.close and state.has_ended:
@@ -95,13 +95,13 @@ def of_feeds(feeds: Feeds) -> Iterator[Alert]:
 
 
 def of_closes(scheduler: CloseScheduler) -> Iterator[Alert]:
-    for name, pending in scheduler.pending.items():
+    for name, pending in scheduler.stuck.items():
         if pending.held:
             yield Alert("close_held", name, f"{name} does not close {pending.day}: {pending.reason}")
         elif pending.overdue:
             yield Alert("close_overdue", name, f"{name} cannot close {pending.day}: {pending.reason}")
-    last_closes = (state.official for state in scheduler.index_store.states.values() if state.official)
-    irregular = {(each.index, each.day): each for each in last_closes if each.fallbacks or each.doubts}
+    last_closes = (state.official for state in scheduler.index_store.irregular.values() if state.official)
+    irregular = {(each.index, each.day): each for each in last_closes if each.is_irregular}
     for official in (scheduler.recent_irregular | irregular).values():
         yield from _of_close(official)
         yield from _of_cancelled_fallbacks(official, scheduler.processor)

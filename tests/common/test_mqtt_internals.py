@@ -33,6 +33,7 @@ RELIED_ON = [
     "_client",
     "_disconnected",
     "_wait_for",
+    "_client._handle_pingresp",
     "_client._handle_pubackcomp",
     "_client._in_packet",
     "_client._mid_generate",
@@ -183,12 +184,15 @@ async def test_a_broker_that_reads_nothing_holds_up_levels_and_acknowledges_no_c
             patch.setattr(client, "timeout", 0.05)
             with pytest.raises(aiomqtt.MqttError, match="timed out"):
                 await client.publish_all([("a", b"1")])
-            await client.send(packet := retained_packet("a", bytes(600_000)))
-            await client.keep_pace()
+            for _ in range(3):
+                await client.send(packet := retained_packet("a", bytes(client.batch_bytes)))
+                await client.keep_pace()
             await client.send(packet)
             with pytest.raises(aiomqtt.MqttError, match="timed out"):
                 await client.keep_pace()
-        await client.keep_pace()
+        for _ in range(8):
+            await client.send(packet)
+            await client.keep_pace()
 
 
 def refuse_to_send(data):

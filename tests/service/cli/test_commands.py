@@ -1,3 +1,4 @@
+import os
 import re
 import subprocess
 import sys
@@ -177,3 +178,31 @@ def test_a_dash_is_standard_output(tmp_path):
     assert tickdex("report", example(tmp_path), "--index", "PAIR", "--out", "-").stdout.startswith(
         "<!doctype"
     )
+
+
+def test_commands_without_a_tick_loop_do_not_import_numba(tmp_path):
+    path = example(tmp_path)
+    lines = [["check"], ["history"], ["close"], ["schedule"], ["restate", "--dry-run"]]
+    code = f"""if True:
+        import sys
+        from tickdex.service.cli import build
+        for name, *options in {lines}:
+            build()([name, {str(path)!r}, *options], standalone_mode=False)
+        assert "numba" not in sys.modules
+    """
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+def test_compiling_is_announced_and_loading_from_the_cache_is_not(tmp_path):
+    code = """if True:
+        from tickdex.service.cli import main
+        try:
+            main()
+        finally:
+            from tickdex.publishers.level_cache import LevelCache
+            LevelCache.warm_up()
+    """
+    options = {"env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, "capture_output": True, "text": True}
+    runs = [subprocess.run([sys.executable, "-c", code, "--help"], check=True, **options) for _ in range(2)]
+    assert [run.stderr.count("compiling for this machine") for run in runs] == [1, 0]
