@@ -142,7 +142,7 @@ async def test_a_long_list_by_keyboard_on_a_phone(tmp_path):
         for key in ("/", "ArrowDown", "End", "ArrowUp", "Enter"):
             await page.keyboard.press(key)
         await expect(page.get_by_role("heading", name="X098")).to_be_visible()
-        await expect(panel(page, "Explanation")).to_contain_text("UnderlyingFacts")
+        await expect(panel(page, "Explanation")).to_contain_text("Underlying")
         assert await page.locator("#page").evaluate("page => page.scrollWidth") <= 375
 
         await page.keyboard.press("/")

@@ -20,6 +20,7 @@ from tickdex.service.workspace.loader import WorkspaceData
 from tickdex.service.workspace.validation import check
 
 SHIPPED = {"HAPPYNY", "SOEBCAR", "DAEDI", "SOLHDLV", "SOLHDLVT", "SOLEUHYC", "SOLEUHYCPR"}
+EVERY = SHIPPED | {"TOY_LEVERAGED", "TOY_TARGET", "TOY_BLEND"}
 CHRISTMAS = date(2024, 12, 25)
 
 
@@ -33,12 +34,12 @@ def test_it_starts_on_the_last_full_day_and_checks_clean(prepared, caplog):
     path, plan = prepared
     assert plan.first_day == date(2024, 12, 23)
     workspace, *findings = check(path, lambda done, total: None)
-    assert (len(workspace.rulebooks), findings) == (7, [[], [], []])
+    assert (workspace.rulebooks.keys(), findings) == (EVERY, [[], [], []])
     assert not caplog.records
 
 
 def test_the_indices_select_from_raw_data(prepared):
-    workspace, held = WorkspaceData.open(prepared[0]), {name: set() for name in SHIPPED}
+    workspace, held = WorkspaceData.open(prepared[0]), {name: set() for name in EVERY}
     market = workspace.market
     for day in closes(workspace.rulebooks, market):
         held[day.index].add(frozenset(day.formula.members(day.close.position)))
@@ -67,8 +68,8 @@ async def run_until(path, day, speed):
                 not any(service.health.report().rejected.values())
                 and not service.scheduler.closes_on_fallbacks
             )
-        recorded = {(c.index, c.day): c.level for name in SHIPPED for c in index_store.record.closes(name)}
-    return began, {level["status"] for name in SHIPPED for level in client.on(name)}, recorded
+        recorded = {(c.index, c.day): c.level for name in EVERY for c in index_store.record.closes(name)}
+    return began, {level["status"] for name in EVERY for level in client.on(name)}, recorded
 
 
 async def test_it_crosses_the_holidays_and_a_restart_and_agrees_with_history(prepared, tmp_path, caplog):
@@ -101,14 +102,14 @@ def test_the_command_moves_at_once_says_simulated_and_cleans_up(tmp_path):
     (temporary := tmp_path / "temporary").mkdir()
     with Process(temporary, command="demo", env={"TMPDIR": str(temporary)}) as running:
         with Client(running.mqtt_port) as client:
-            for name in SHIPPED - {"SOLEUHYC", "SOLEUHYCPR"}:
+            for name in EVERY - {"SOLEUHYC", "SOLEUHYCPR"}:
                 wait_for(lambda name=name: len({level["level"] for level in client.on(name)}) > 2)
         assert all(
             json.loads(m.payload)["simulated"]
             for m in client.messages
             if m.topic.endswith(("level", "close"))
         )
-        assert running.snapshot().keys() == SHIPPED and any(temporary.iterdir())
+        assert running.snapshot().keys() == EVERY and any(temporary.iterdir())
         running.process.send_signal(signal.SIGTERM)
         assert running.process.wait(PATIENCE) == 0
     log = running.log.read_text()

@@ -182,7 +182,7 @@ def test_a_dash_is_standard_output(tmp_path):
 
 def test_commands_without_a_tick_loop_do_not_import_numba(tmp_path):
     path = example(tmp_path)
-    lines = [["check"], ["history"], ["close"], ["schedule"], ["restate", "--dry-run"]]
+    lines = [["check"], ["history"], ["close"], ["schedule"], ["restate", "--dry-run", "--reason", "x"]]
     code = f"""if True:
         import sys
         from tickdex.service.cli import build

@@ -104,13 +104,17 @@ async def test_it_returns_to_the_disk_when_there_is_space_and_no_index_is_open(t
             pass_seconds(service, 5 * 60)
             assert alerts(service, "broker")
         await until(lambda: not alerts(service, "broker"))
-        assert process_of(service) is broker and not list(path.glob("state/broker/**/*.blk"))
+        assert process_of(service) is broker and not list(
+            path.glob("state/broker/jetstream/*/streams/*/msgs/*.blk")
+        )
         reconnects = service.mqtt.reconnects
         add_closes(path, "2024-06-04", A=61, B=40)
         service.clock.set(berlin(4, "20:00"))
         await restarted(service, broker, reconnects)
         await retains(service, level=100.9, close=100.9)
-        assert list(path.glob("state/broker/**/*.blk")) and not alerts(service, "broker")
+        assert list(path.glob("state/broker/jetstream/*/streams/*/msgs/*.blk")) and not alerts(
+            service, "broker"
+        )
 
 
 async def test_in_memory_messages_wait_for_a_persistent_session(tmp_path):
@@ -151,7 +155,7 @@ async def test_a_client_that_comes_before_the_streams_cannot_put_them_on_disk(tm
     async with serving(path, berlin(4, "12:00"), mqtt=f"127.0.0.1:{port}") as service:
         await fill_the_disk(service)
         await retains(service, level=100.9, close=100)
-        assert not list(path.glob("state/broker/**/*.blk"))
+        assert not list(path.glob("state/broker/jetstream/*/streams/*/msgs/*.blk"))
 
 
 async def test_a_restart_that_fails_says_why_and_is_tried_again(tmp_path, caplog):

@@ -53,7 +53,7 @@ def test_every_query_of_the_dashboard_has_data(single):
     instance = single.url("tickdex", 8080).removeprefix("http://")
     for target in (target for panel in PANELS for target in panel["targets"]):
         assert answer(single, target["expr"].replace("$instance", instance).replace("$__rate_interval", "1m"))
-    assert len(answer(single, "tickdex_index_level")) == 7
+    assert len(answer(single, "tickdex_index_level")) == 10
     assert answer(single, "tickdex_simulated") == [1]
 
 
