@@ -14,6 +14,8 @@ _SIGNS = {
     "$": ("USD", "CAD", "AUD", "NZD", "HKD", "SGD", "MXN", "TWD", "CLP", "COP", "ARS"),
 }
 _SPELLINGS = {"GBp": "GBp", "ZAc": "ZAc", "ZAC": "ZAc", "€": "EUR", "Euro": "EUR", "US$": "USD", "£": "GBP"}
+# Not any three capitals: Close (EOD) names no currency.
+_IN_HEADING = re.compile(r"[(\[](?:in )?([€£$¥p]|USD|EUR|GB[PpX]|CHF|JPY|CAD|AUD|HKD|CNY|SEK|NOK|DKK)[)\]]$")
 _PAIR = re.compile(r"([A-Z]{3})[ /._:-]{0,3}([A-Z]{3})(?:=X?| CURNCY)?")
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff\0")) | {0xA0: " "}
 # The escapes ="..." and '... that exporters use to stop a spreadsheet from interpreting text.
@@ -48,3 +50,9 @@ def contradicts(unit: str, currency: str) -> bool:
     """Whether a sign or code beside a number cannot mean this currency."""
     meanings = _SIGNS.get(unit) or ((code,) if (code := currency_of(unit)) else ())
     return bool(meanings) and major(currency) not in map(major, meanings)
+
+
+def unit_in(heading: str) -> str | None:
+    """The sign or common code that ends a heading, as in Amount (EUR)."""
+    found = _IN_HEADING.search(heading)
+    return found[1] if found else None

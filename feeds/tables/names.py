@@ -14,7 +14,7 @@ from tickdex.engine.errors import InputError
 from tickdex.engine.market import Instrument
 from tickdex.engine.numbers import Flags
 from tickdex.feeds.tables.categorical import Categorical
-from tickdex.feeds.tables.codes import contradicts
+from tickdex.feeds.tables.codes import contradicts, unit_in
 from tickdex.feeds.tables.fault_log import Scope
 from tickdex.feeds.tables.schemas import key_of
 from tickdex.feeds.tables.table import Table
@@ -115,7 +115,13 @@ class Names:
         what: str,
         given: Sequence[str | None] = (),
     ) -> None:
-        """Note where a currency sign contradicts the row's `given` currency, or else its instrument's."""
+        """Note where a currency sign contradicts the row's `given` currency, or else its instrument's.
+
+        A row with no sign has that of its heading.
+        """
+        if headed := unit_in(table.headings.get(what, "")):
+            is_empty = table.numbers(what)["missing"]
+            units = units.cast(pl.String).zip_with(is_empty, units.cast(pl.String).fill_null(headed))
         if not units.count():
             return
         expected = Categorical(list(map(self.currency, ids.values)), ids.codes).tolist()

@@ -13,7 +13,7 @@ from tickdex.engine.errors import InputError, Origin
 from tickdex.engine.numbers import Floats, Ints
 from tickdex.engine.series import RowOrigins, Series
 from tickdex.feeds.tables.categorical import Categorical
-from tickdex.feeds.tables.codes import currency_of, pair_of
+from tickdex.feeds.tables.codes import currency_of, pair_of, unit_in
 from tickdex.feeds.tables.dates import readings
 from tickdex.feeds.tables.files import read_clean
 from tickdex.feeds.tables.formats import Format, setting
@@ -77,7 +77,7 @@ def read_prices(tables: Iterable[Table], names: Names, problems: Problems) -> Se
             )
             extras = {name: _extra(table, name) for name in _EXTRAS if name in table}
             parts.append(_part(table, ids, "close", extras, names))
-            if table.column("close").dtype == pl.String:
+            if table.column("close").dtype == pl.String or unit_in(table.headings.get("close", "")):
                 names.note_units(table, table.numbers("close")["unit"], ids, "close")
             if "currency" in table:
                 names.note_units(table, table.column("currency").cast(pl.String), ids, "close")

@@ -120,3 +120,12 @@ def test_a_cash_index_on_its_rate_s_days_ends_with_the_rate(tmp_path, more, is_c
     cash = f'id = "L"\nformula = "exposure"\n{more}{START}[exposure]\nrate = "ON"'
     found = warnings(tmp_path, {"indices/l.toml": cash} | rates(4, days=DAYS[:5]))
     assert ["is carried until 2024-03-01" in each for each in found] == [True] * is_carried
+
+
+@pytest.mark.parametrize(("unit", "count"), [("EUR", 2), ("USD", 0), ("EOD", 0)])
+def test_a_currency_in_a_heading_that_is_not_the_instrument_s(tmp_path, caplog, unit, count):
+    actions = f"date,id,type,Amount ({unit})\n2024-01-09,A,dividend,0.1"
+    closes = table(f"date,id,Close ({unit})", "A", 30)
+    found = warnings(tmp_path, {"data/actions.csv": actions, "data/prices/a.csv": closes})
+    said = {*found, *caplog.messages}
+    assert sum("is marked EUR, but counts as USD" in each for each in said) == len(said) == count
