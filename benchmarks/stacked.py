@@ -77,8 +77,7 @@ def _add_stacked(load: Workload, path: Path, every: int) -> None:
 
 
 def _stacked_levels(load: Workload, levels: dict[str, float], every: int) -> tuple[list[float], list[float]]:
-    starts, expected = load.after(np.empty(0, np.int32), np.empty(0)), []
-    returns = [levels[name] / start - 1 for name, start in zip(load.ids, starts, strict=True)]
+    returns, expected = [levels[name] / 100 - 1 for name in load.ids], []
     for number in range(STACKED):
         blended = (returns[number] + returns[_partner(load, number)]) / 2
         expected.append(

@@ -288,7 +288,9 @@ def _emit_level(arrays: LiveArrays, number: int, writing: bool) -> bool:
     index.level, index.high, index.low = level, max(index.high, level), min(index.low, level)
     index.time = cursor.clock if total.moved == UNTRADED else total.moved
     index.status = _status(arrays, index)
-    if index.ticking and index.bounded:
+    if index.ticking:
+        if not index.bounded:  # its dependents need each new level
+            index.recent_high = index.recent_low = level
         index.recent_high, index.recent_low = max(index.recent_high, level), min(index.recent_low, level)
         margin = (index.high + 1.0 + 2.0 * abs(index.charge)) * DRIFT
         total.ceiling = (index.recent_high + 0.5 + index.charge - margin) / index.scale
@@ -300,7 +302,7 @@ def _emit_level(arrays: LiveArrays, number: int, writing: bool) -> bool:
         out.previous = index.previous
         cursor.written += 1
         total.moved = UNTRADED
-    _update_dependents(arrays, index)
+    _update_dependents(arrays, index, writing)
     return True
 
 
@@ -319,8 +321,10 @@ def _level(arrays: LiveArrays, index: Any, value: float) -> int:
             value, gross = value + term, gross + abs(term)
         scaled = value * index.scale
         terms = np.int64(index.end) - np.int64(index.first) + EXTRA_TERMS
-        if _near_tie(scaled - index.charge, (gross * index.scale + abs(index.charge)) * TERM_ERROR * terms):
-            return NO_LEVEL
+        error = (gross * index.scale + abs(index.charge)) * TERM_ERROR * terms
+        if _near_tie(scaled - index.charge, error):
+            # Where it moves in steps that are wider than the error, it can only be the tie itself.
+            return max(0, int(np.floor(scaled - index.charge)) + 1) if 4 * error < index.step else NO_LEVEL
     return max(0, int(np.floor(scaled - index.charge + 0.5)))
 
 
@@ -335,12 +339,12 @@ def _status(arrays: LiveArrays, index: Any) -> int:
 
 
 @inlined
-def _update_dependents(arrays: LiveArrays, index: Any) -> None:
+def _update_dependents(arrays: LiveArrays, index: Any, emit_all: bool) -> None:
     """To the indices that stand on it, a level is a trade."""
     for number in range(index.first_line, index.end_line):
         line = arrays.lines[number]
         line.status = index.status
-        _trade(arrays, line, index.time, _rounded(index.level / index.unit, line.scale), index.time, True)
+        _trade(arrays, line, index.time, _rounded(index.level / index.unit, line.scale), index.time, emit_all)
 
 
 @inlined

@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 
 from tickdex.engine.formulas.registry import formula_class
 from tickdex.engine.live.dtypes import LEVEL, NO_LEVEL, Rows, to_scaled_int
+from tickdex.engine.live.level_steps import level_steps
 from tickdex.engine.live.session import FxRate, IndexSession, all_members
 from tickdex.engine.numbers import Flags, Floats, Ints
 
@@ -71,6 +72,7 @@ INDEX = _record(
     scale="f8",  # from value to whole units of the last published place
     charge="f8",
     unit="f8",  # how many of those make one point
+    step="f8",  # its unrounded level, in those units, is a multiple of this; 0 if that is not known
     traded="f8",  # the share of its value that has traded today
     day="i8",
     time="i8",
@@ -187,6 +189,7 @@ def lay_out(sessions: Sequence[IndexSession]) -> Layout:
     indices["traded"] = (tradable == 0) & ~indices["needs_trade"]
     weights = values / np.where(tradable > 0, tradable, 1)[owner]
     indices["bounded"] = _bounded(sessions, edges)
+    indices["step"] = level_steps(sessions)
     links = _link(indices, edges, len(lines) - len(edges))
     totals = _aligned(len(sessions), TOTAL)
     totals["floor"], totals["ceiling"], totals["moved"] = -np.inf, np.inf, UNTRADED

@@ -141,3 +141,36 @@ def test_a_conflated_high_is_kept_though_the_input_index_stays_within_its_range(
     ticks = [("A", 105), ("A", 95), ("A", 100), (other, price), ("A", 104), ("A", 100)]
     rig.send(*(("10:00:00", *tick) for tick in ticks), budget=0)
     assert (rig.levels[-1][0], rig.rows[-1]["high"] / 100) == ("TOP", high)  # 104 × 1.1, or (104 + 110)/2
+
+
+@pytest.mark.parametrize("budget", [0, 10**6], ids=["conflated", "every level"])
+@pytest.mark.parametrize("seed", range(5))
+def test_indices_on_indices_round_their_many_ties_up(seed, budget):
+    def cents(value):
+        return Fraction(floor(value * 100 + Fraction(1, 2)), 100)
+
+    rng, usual = random.Random(seed), {"hours": HOURS, "rounding": {"level": 2}}
+    rig = Rig(
+        market({"A": [100], "B": [100]}, {}),
+        *(rulebook(id=f"ON_{name}", members=[{"id": name, "weight": 1}], **usual) for name in "AB"),
+        rulebook(id="BLEND", members=[{"id": f"ON_{name}", "weight": 0.5} for name in "AB"], **usual),
+        rulebook(id="SHORT", formula="exposure", exposure={"underlying": "BLEND", "factor": -0.5}, **usual),
+        limits=UNGUARDED,
+    )
+    prices, seen = {"A": Fraction(100), "B": Fraction(100)}, {"BLEND": [100], "SHORT": []}
+    for second in range(10):
+        ticks = []
+        for step in range(20):
+            prices[name := rng.choice("AB")] += Fraction(rng.choice([-30, -4, -1, 1, 4, 30]), 1000)
+            ticks.append((at("10:00:00") + (20 * second + step) * SECOND, name, float(prices[name])))
+            seen["BLEND"].append(blend := cents(sum(map(cents, prices.values())) / 2))
+            seen["SHORT"].append(cents(100 - (blend - 100) / 2))
+        rig.send(*ticks, budget=budget)
+        for name, levels in seen.items():
+            row = [row for row in rig.rows if rig.sessions[row["index"]].rulebook.id == name][-1]
+            span = [*levels, 100]  # the open
+            assert row[["level", "high", "low"]].tolist() == (
+                levels[-1] * 100,
+                max(span) * 100,
+                min(span) * 100,
+            )
