@@ -10,6 +10,7 @@ import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from time import perf_counter
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -97,16 +98,28 @@ def main() -> None:
             write(path, formula)
             history = ["tickdex", "history", path, "--out", out]
             runs = {name: (history, variables) for name, variables in released.versions().items()}
+            # Run to the start date only, the command does little but start and read the tables.
+            loading = {
+                name: _timed([*history, "--to", "2014-01-01"], each) for name, (_, each) in runs.items()
+            }
             runs["numpy, in floats"] = (["benchmarks.backtest", path, formula, out], {})
             seconds, levels = {}, {}
             for name, (line, variables) in runs.items():
-                started = perf_counter()
-                subprocess.run([sys.executable, "-m", *line], env=os.environ | variables, check=True)
-                seconds[name], levels[name] = perf_counter() - started, pl.read_csv(out)["level"].to_numpy()
+                seconds[name], levels[name] = _timed(line, variables), pl.read_csv(out)["level"].to_numpy()
             check("history", levels["tickdex"], levels["numpy, in floats"])
             if not np.array_equal(levels["tickdex"], levels[released.COMMIT]):
                 raise SystemExit("history differs from the first release's")
             show(f"history of {INDICES} {formula} indices", seconds, "s", lower_is_better=True)
+            each_index = {name: (seconds[name] - spent) / INDICES for name, spent in loading.items()}
+            show(
+                "the same for each index, net of starting and reading", each_index, "s", lower_is_better=True
+            )
+
+
+def _timed(line: list[Any], variables: dict[str, str]) -> float:
+    started = perf_counter()
+    subprocess.run([sys.executable, "-m", *line], env=os.environ | variables, check=True)
+    return perf_counter() - started
 
 
 if __name__ == "__main__":

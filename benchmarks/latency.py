@@ -10,7 +10,7 @@ import orjson
 from benchmarks import rig
 from benchmarks.workload import Workload, show
 
-TICKS = 15_000
+TICKS = 8000
 ROUNDS = 4
 
 

@@ -6,6 +6,7 @@ from datetime import date
 from decimal import Decimal
 from functools import cached_property
 from itertools import repeat
+from sys import intern
 from typing import NamedTuple
 
 import numpy as np
@@ -59,8 +60,8 @@ class Series:
         """`codes` are positions in `ids`, `days` are ordinals; every row has a `close`."""
         keys = (codes.astype(np.int64) + 1) << _DAY_BITS | days
         order = slice(None) if np.all(keys[1:] > keys[:-1]) else np.argsort(keys, kind="stable")
-        self.ids = tuple(ids)
-        self._codes = {name: code + 1 for code, name in enumerate(ids)}
+        self.ids = tuple(map(intern, ids))  # as positions' are, so that a lookup compares no text
+        self._codes = {name: code + 1 for code, name in enumerate(self.ids)}
         self._keys: Ints = np.concatenate([[0], keys[order]])
         self.days: Ints = self._keys & (1 << _DAY_BITS) - 1
         self.columns = {name: np.concatenate([[np.nan], values[order]]) for name, values in columns.items()}

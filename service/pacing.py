@@ -5,6 +5,7 @@ import gc
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from time import perf_counter
 from typing import TypeVar
@@ -81,6 +82,17 @@ def paced(items: Iterable[_T]) -> Iterator[_T]:
     for item in items:
         yield_to_loop()
         yield item
+
+
+@contextmanager
+def loading() -> Iterator[None]:
+    """For work of which nearly all objects are kept. The collector would only go through them again."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def tune_interpreter() -> None:

@@ -2,6 +2,7 @@
 
 import sqlite3
 from collections.abc import Collection, Sequence
+from functools import lru_cache
 from hashlib import sha256
 from typing import Any, NamedTuple
 
@@ -13,6 +14,8 @@ from tickdex.store.record_tally import Tally
 
 # An opening is replaced every day, so compressing a short one would cost time and save little.
 _SHORT_OPENING = 2048
+
+_deflate_list = lru_cache(maxsize=8)(deflate)  # one index's price dates are mostly the next one's too
 
 
 class _Compacted(NamedTuple):
@@ -44,7 +47,7 @@ class RecordBatch:
         def number_of(items: bytes) -> int:
             digest = _digest(items)
             if not (number := earlier.get(digest) or tally.lists.get(digest)):
-                self._new_lists.append(deflate(items))
+                self._new_lists.append(_deflate_list(items))
                 number = -len(self._new_lists)
             tally.lists[digest] = number
             return number

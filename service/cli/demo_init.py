@@ -1,6 +1,5 @@
 """The first two commands that a newcomer needs."""
 
-import gc
 import shlex
 import signal
 import sys
@@ -48,9 +47,11 @@ def demo_command(
         raise InputError("--mqtt starts a broker, and --broker uses another", "Give one of them.")
     if not 0 < speed <= 1e6:
         raise InputError(f"{speed} is no speed", "Give a number above 0, up to a million.", Origin("--speed"))
+    from tickdex.service.pacing import loading
+
     with suppress(KeyboardInterrupt), _folder(keep) as path:
         print(f"Preparing a SIMULATED market in {path}", file=sys.stderr, flush=True)
-        with progress("Making up prices"), _no_collection():
+        with progress("Making up prices"), loading():
             from tickdex.common.tasks import first_of
             from tickdex.service import demo, launch
             from tickdex.service.cli import live_table
@@ -103,16 +104,6 @@ def init_command(
             "\nIts markets are shut now, so the levels will stand at their closes. To skip to the open:\n\n"
             f"  tickdex run {name} --clock {iso(opens).replace('.000', '')}"
         )
-
-
-@contextmanager
-def _no_collection() -> Iterator[None]:
-    """Imports and tables make many objects and little garbage, so looking for it only delays the start."""
-    gc.disable()
-    try:
-        yield
-    finally:
-        gc.enable()
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """The live service."""
 
 import logging
+from contextlib import ExitStack
 from datetime import datetime
 from typing import Annotated
 
@@ -51,13 +52,17 @@ def run_command(
     if not 0 < speed <= 1e6:
         raise InputError(f"{speed} is no speed", "Give a number above 0, up to a million.", Origin("--speed"))
     start = None if clock is None else clock_time(clock)
-    from tickdex.service.cli.live_table import show
-    from tickdex.service.clock import Clock
-    from tickdex.service.launch import open_index_store, serve
+    from tickdex.service.pacing import loading
 
     logging.getLogger("tickdex").setLevel(logging.INFO)
     flags = {"http": http, "mqtt": mqtt, "broker": broker, "cluster": cluster, "shard": shard}
-    with open_index_store(workspace, flags) as index_store:
+    with ExitStack() as stack:
+        with loading():
+            from tickdex.service.cli.live_table import show
+            from tickdex.service.clock import Clock
+            from tickdex.service.launch import open_index_store, serve
+
+            index_store = stack.enter_context(open_index_store(workspace, flags))
         serve(index_store, Clock(start, speed), progress, show)
 
 
