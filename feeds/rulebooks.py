@@ -8,6 +8,8 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
+import msgspec
+
 from tickdex.engine.errors import InputError, Origin, suggest
 from tickdex.engine.families import as_variant
 from tickdex.engine.rulebook import ALTERNATIVE_KEYS, TERMS_TABLES, Rulebook
@@ -84,7 +86,7 @@ def resolve(files: Iterable[TomlFile]) -> RulebookSet:
         try:
             chain = _chain(file, own)
             with located(*chain):
-                rulebook_set.rulebooks[name] = _within_limits(convert(_flattened(chain), Rulebook))
+                rulebook_set.rulebooks[name] = _within_limits(_converted(_flattened(chain)))
             rulebook_set.files[name] = chain
         except InputError as error:
             rulebook_set.problems.extend(error.problems)
@@ -101,6 +103,14 @@ def resolve(files: Iterable[TomlFile]) -> RulebookSet:
             rulebook_set.problems.extend(error.problems)
             rulebook_set.broken.add(name)
     return rulebook_set
+
+
+def _converted(data: Mapping[str, Any]) -> Rulebook:
+    """`convert` first looks for wrong keys, to explain them. Thousands of sound files can do without that."""
+    try:
+        return msgspec.convert(data, Rulebook)
+    except (msgspec.ValidationError, InputError):
+        return convert(data, Rulebook)
 
 
 def _within_limits(rulebook: Rulebook) -> Rulebook:

@@ -20,7 +20,7 @@ class Categorical(NamedTuple, Generic[_T]):
     codes: Ints
 
     def tolist(self) -> list[_T | None]:
-        return [self.values[code] for code in self.codes.tolist()]
+        return list(np.fromiter(self.values, object, len(self.values)).take(self.codes).tolist())
 
     def where(self, test: Callable[[_T | None], bool]) -> Flags:
         hits = np.array([test(value) for value in self.values])

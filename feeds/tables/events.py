@@ -7,7 +7,8 @@ from dataclasses import dataclass, field, replace
 from datetime import date
 from decimal import Decimal
 from difflib import get_close_matches
-from itertools import groupby, product
+from itertools import groupby, product, repeat
+from operator import is_not
 from typing import Any, Literal
 
 import numpy as np
@@ -252,7 +253,8 @@ def _draft_plain_runs(
             members = dict(zip(columns["id"][rows], sizes, strict=True))
             if (
                 len(members) == len(sizes)
-                and all(size is not None and size >= 0 for size in sizes)
+                and all(map(is_not, sizes, repeat(None)))
+                and min(sizes) >= 0
                 and all(size is None for by in others for size in columns[by][rows])
             ):
                 drafts[key] = _Draft(given[0], table.origin(rows.start), members, lines[rows])
