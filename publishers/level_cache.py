@@ -190,6 +190,10 @@ class Subscription:
         elif self._waiting_since is None:
             self._waiting_since = arrived
 
+    def skip_to_newest(self) -> None:
+        if self._queue:
+            self._fall_behind(self._queue[0][1])
+
     @property
     def idle(self) -> bool:
         return not (self._queue or self._behind)

@@ -5,6 +5,7 @@ import logging
 from collections.abc import Awaitable, Callable, Iterable
 from contextlib import suppress
 from itertools import islice
+from time import monotonic
 from typing import Any, Protocol
 
 import aiomqtt
@@ -22,6 +23,7 @@ log = logging.getLogger(__name__)
 _LEVEL_BYTES = (
     256  # about. Under full load, the event loop alternates between a batch of ticks and one of levels
 )
+_SLOW_BROKER = 0.5  # seconds of waiting for it, after which even a short queue of levels is too old
 _RECONNECT_DELAYS = (0.1, 0.25, 0.5, 1.0, 2.0)
 _REFUSED_DELAYS = (0.5, 2.0, 10.0, 60.0)  # before it connects again, to see if the broker's ACL has changed
 _SUSPECT_AFTER = 2  # connections that fail in a row
@@ -180,14 +182,17 @@ class MqttPublisher:
         level_cache = self._level_cache
         packets = LevelPackets(level_cache.listings, self._topics, level_cache.simulated)
         while True:
-            await client.keep_pace()
             levels = await subscription.take(client.batch_bytes // _LEVEL_BYTES)
             if packets.listings is not level_cache.listings:
                 packets = LevelPackets(level_cache.listings, self._topics, level_cache.simulated)
+            started = monotonic()
             await client.send(packets.of(levels))
             self.published += len(levels)
             if (delay := subscription.delay()) is not None:
                 self._observe_delay(delay)
+            await client.keep_pace()
+            if monotonic() - started > _SLOW_BROKER:
+                subscription.skip_to_newest()
             if not subscription.idle:
                 await asyncio.sleep(0)
 

@@ -49,3 +49,15 @@ async def test_busy_indices_do_not_keep_closed_ones_waiting():
             post(level_cache, range(MANY, 2 * MANY))
             seen += (await subscription.take(128))["index"].tolist()
     assert sorted(seen) == list(range(2 * MANY))
+
+
+async def test_a_publisher_with_a_slow_broker_can_skip_to_the_newest_levels():
+    level_cache = cache_of(2)
+    with level_cache.subscribe(every_level=True) as subscription:
+        post(level_cache, [0, 1])
+        await subscription.take(2)
+        for level in (101, 102, 103):
+            post(level_cache, [0], level=level)
+        assert (await subscription.take(1))["level"].tolist() == [101]
+        subscription.skip_to_newest()
+        assert (await subscription.take(9))["level"].tolist() == [103]
