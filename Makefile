@@ -9,7 +9,7 @@ demo: .venv/.run
 
 test: .venv/.test
 	@$(BIN)/python -m compileall -q api $(PARTS)
-	$(BIN)/pytest -q -n 3 --dist worksteal
+	$(BIN)/pytest -q -n 4 --dist worksteal
 
 quick: .venv/.test
 	$(BIN)/pytest -q -n 3 --dist worksteal -m "not slow"

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -13,3 +14,9 @@ settings.load_profile("seeded")
 def pytest_make_parametrize_id(val, argname):
     """An archive's bytes hold the time it was made, and all workers must name a test alike."""
     return argname if isinstance(val, bytes) and not val.isascii() else None
+
+
+def pytest_collection_finish():
+    """All of the imports would otherwise be searched for garbage again and again."""
+    gc.freeze()
+    gc.set_threshold(20_000)

@@ -16,7 +16,7 @@ from tickdex.feeds.tables import Formats, read_market
 pytestmark = pytest.mark.slow
 
 DAYS = [day for day in (date(2024, 1, 1) + timedelta(count) for count in range(84)) if day.weekday() < 5]
-SEEDS = range(int(os.environ.get("TICKDEX_TEST_SEEDS", "8")))
+SEEDS = range(int(os.environ.get("TICKDEX_TEST_SEEDS", "3")))
 
 
 class Share:

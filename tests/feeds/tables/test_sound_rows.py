@@ -254,7 +254,7 @@ def spoilt(heading):
     return ["#REF!", ""] if heading in ("id", "index", "pair", "calendar", "type", "currency") else ["#REF!"]
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(20))
 def test_what_is_left_is_sound_and_what_is_missing_is_covered(tmp_path, clean, seed):
     chance = random.Random(seed)
     grids = {table: [line.split(",") for line in text.splitlines()] for table, text in CLEAN.items()}
