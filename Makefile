@@ -2,14 +2,17 @@ PYTHON ?= python3
 BIN := .venv/bin
 PARTS := common config engine feeds publishers service store
 
-.PHONY: demo test quick lint typed bench clean
+.PHONY: demo test test-long quick lint typed bench clean
 
 demo: .venv/.run
 	$(BIN)/tickdex demo
 
 test: .venv/.test
 	@$(BIN)/python -m compileall -q api $(PARTS)
-	$(BIN)/pytest -q -n 4 --dist worksteal
+	$(BIN)/pytest -q -n 3 --dist worksteal -m "not long"
+
+test-long: .venv/.test
+	$(BIN)/pytest -q -n 3 --dist worksteal -m long
 
 quick: .venv/.test
 	$(BIN)/pytest -q -n 3 --dist worksteal -m "not slow"

@@ -106,7 +106,9 @@ def undisturbed(path):
 
         levels, last = [level()], level()
         for tick in csv.DictReader(tickdex("ticks", path, "--date", f"2024-06-{day:02}").stdout.splitlines()):
-            if tick["verdict"] == "accepted" and tick["arrived"] <= f"2024-06-{day:02}T16:00:00.000Z":
+            # The broker may keep ticks of the evening before for a service that was killed.
+            is_today = tick["time"].startswith(today := f"2024-06-{day:02}")
+            if is_today and tick["verdict"] == "accepted" and tick["arrived"] <= f"{today}T16:00:00.000Z":
                 prices[tick["id"]] = Decimal(tick["price"])
                 levels.append(last := level())
         days[day] = ((last, levels[0], max(levels), min(levels)), set(levels))
