@@ -38,6 +38,12 @@ class Listener(threading.Thread):
                 self.reads.append((perf_counter(), self._wire.receive()))
                 time.sleep(0.01)
 
+    def catch_up(self) -> None:
+        """Wait for a pause in the levels, since the broker may have a queue of them."""
+        deadline = perf_counter() + 20
+        while perf_counter() < min(self.reads[-1][0] + 0.3, deadline):
+            time.sleep(0.05)
+
     def stop(self) -> None:
         self._wire.socket.shutdown(socket.SHUT_RDWR)
         self.join()
@@ -143,6 +149,7 @@ def _drive(load: Workload, port: int, ticks: Any, expected: Any, done: Callable[
             raise SystemExit(f"only {taken:.0f} ticks were taken")
     ended = perf_counter()
     time.sleep(3 + load.indices / 2000)  # for two more rounds of levels
+    listener.catch_up()
     listener.stop()
     last = {level["index"]: level["level"] for _, level in listener.between(started, perf_counter())}
     check("the last levels", [last[name] for name in load.ids], expected)
