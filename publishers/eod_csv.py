@@ -39,5 +39,5 @@ def _member_lines(formula: Formula[Any], position: Any, priced: date) -> list[st
 def _composition(index: str, day: date, lines: Sequence[str], figures: Mapping[str, Cell]) -> str:
     """Each member's row has the figures of the index as a whole too."""
     before, after = csv_line((day, index)), csv_line(figures.values())
-    rows = f"{before}," + f",{after}\n{before},".join(lines[1:]) + f",{after}\n" if lines[1:] else ""
-    return f"date,index,{lines[0]},{csv_line(figures)}\n{rows}"
+    rows = [f"{before},{line},{after}\n" for line in lines[1:]]
+    return "".join([f"date,index,{lines[0]},{csv_line(figures)}\n", *rows])

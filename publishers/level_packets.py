@@ -1,7 +1,6 @@
 """Levels as MQTT packets, written by a compiled loop. The bytes are those of `level_messages` as JSON."""
 
 from collections.abc import Sequence
-from datetime import date
 from typing import TypeAlias
 
 import numpy as np
@@ -13,7 +12,7 @@ from tickdex.common.topics import Topics
 from tickdex.engine.jit import compiled, inlined
 from tickdex.engine.live.dtypes import LEVEL, NO_LEVEL, STATUS_LABELS, Rows
 from tickdex.engine.numbers import Ints
-from tickdex.engine.times import DAY, HOUR, MILLISECOND, MINUTE, SECOND
+from tickdex.engine.times import DAY, EPOCH_ORDINAL, HOUR, MILLISECOND, MINUTE, SECOND
 from tickdex.publishers.messages import Listing, level_messages
 
 _Bytes: TypeAlias = NDArray[np.uint8]
@@ -33,7 +32,6 @@ _PREVIOUS, _DATE, _LEVEL, _NULL, _PROVISIONAL = (len(STATUS_LABELS) + n for n in
 _END = len(_SHARED_TEXTS)  # each index's two texts follow it
 _LONGEST_REST = 400  # bytes of a packet, besides its index's texts
 _TWO_BYTE_LENGTHS = 1 << 14
-_EPOCH = date(1970, 1, 1).toordinal()
 _DASH, _POINT, _ZERO, _COLON, _T = b"-.0:T"
 
 
@@ -77,7 +75,7 @@ def _write(levels: Rows, texts: _Bytes, starts: Ints, places: Ints, provisional:
         level, first = levels[row], at
         own, decimals = _END + 1 + 2 * level.index, places[level.index]
         at = _put_time(out, _put_text(out, at + 3, texts, starts, own), level.time)
-        at = _put_date(out, _put_text(out, at, texts, starts, _DATE), level.day - _EPOCH)
+        at = _put_date(out, _put_text(out, at, texts, starts, _DATE), level.day - EPOCH_ORDINAL)
         at = _put_level(out, _put_text(out, at, texts, starts, _LEVEL), level.level, decimals)
         at = _put_text(out, _put_text(out, at, texts, starts, own + 1), texts, starts, level.status)
         at = _put_digits(out, at, level.seq, 1)

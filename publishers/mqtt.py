@@ -20,9 +20,8 @@ from tickdex.publishers.mqtt_echo import Echo, MayWrite, Unheard
 
 log = logging.getLogger(__name__)
 
-_LEVEL_BYTES = (
-    256  # about. Under full load, the event loop alternates between a batch of ticks and one of levels
-)
+# Under full load, the event loop alternates between a batch of ticks and one of levels.
+_LEVEL_BYTES = 256  # about
 _SLOW_BROKER = 0.5  # seconds of waiting for it, after which even a short queue of levels is too old
 _RECONNECT_DELAYS = (0.1, 0.25, 0.5, 1.0, 2.0)
 _REFUSED_DELAYS = (0.5, 2.0, 10.0, 60.0)  # before it connects again, to see if the broker's ACL has changed

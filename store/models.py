@@ -78,7 +78,7 @@ class StoredClose(msgspec.Struct, frozen=True):
 
     def close(self) -> Close[Any]:
         """The closing position alone, which is half the work of `unpack`."""
-        return self._close(msgspec.json.decode(zlib.decompress(self.detail), type=_ClosingHalf))
+        return self._close(msgspec.json.decode(self.text, type=_ClosingHalf))
 
     def _close(self, stored: "_Detail | _ClosingHalf") -> Close[Any]:
         position = formula_class(self.rulebook).decode(stored.position)

@@ -32,7 +32,7 @@ class DependencyGraph:
 
     def ancestors(self, index: str) -> list[str]:
         """Its inputs, theirs, and so on, each after its own inputs. Raises if they form a cycle."""
-        return self._ancestors[index] if index in self._ancestors else self._walk([index])
+        return self._walk([index])
 
     def ordered(self, indices: Iterable[str]) -> dict[str, Rulebook]:
         """These indices and all that they stand on, each after its inputs."""

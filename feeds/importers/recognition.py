@@ -21,7 +21,7 @@ from tickdex.feeds.importers.holdings import HOLDINGS, holding_columns, read_fun
 from tickdex.feeds.importers.quotes import QUOTES, is_stacked, quote_columns, read_quotes
 from tickdex.feeds.tables.bank_series import code_in
 from tickdex.feeds.tables.codes import pair_of
-from tickdex.feeds.tables.dates import epoch_time, readings
+from tickdex.feeds.tables.dates import has_date
 from tickdex.feeds.tables.files import read_sheets
 from tickdex.feeds.tables.formats import Format
 from tickdex.feeds.tables.numbers import is_unquoted_number
@@ -92,7 +92,7 @@ def _unknown(path: Path, rows: Rows, form: Format) -> InputError:
             cause, "Download it again, as CSV or a workbook. Ticks go to `tickdex replay`.", origin
         )
     # The headings are above the first row that has both a date and a number.
-    data = next((at for at, row in enumerate(rows) if _is_dated(row) and _numbers(row)), None)
+    data = next((at for at, row in enumerate(rows) if has_date(row) and _numbers(row)), None)
     if all(len(_numbers(row)) == len(row) > 1 for row in rows[:3]):
         data = 0
     if data == 0:
@@ -115,7 +115,7 @@ def _unknown(path: Path, rows: Rows, form: Format) -> InputError:
         if at not in found.values()
     }
     if lacking == "date":
-        heading = next((each for each, cell in unread.items() if _is_dated([cell])), "Your heading")
+        heading = next((each for each, cell in unread.items() if has_date([cell])), "Your heading")
         return InputError(
             cause, f'Name it, as with --column "{heading}=date", or give the day with --date.', origin
         )
@@ -136,10 +136,6 @@ def _unknown(path: Path, rows: Rows, form: Format) -> InputError:
     if "id" not in found and len(numbers) == len(row) - 1 > 1:
         remedy += " A table with a column for each instrument goes straight into data/prices/."
     return InputError(cause, remedy, origin)
-
-
-def _is_dated(row: Sequence[str]) -> bool:
-    return any(readings(cell) or epoch_time(cell) for cell in row)
 
 
 def _numbers(row: Sequence[str]) -> list[str]:

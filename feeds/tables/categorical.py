@@ -20,7 +20,8 @@ class Categorical(NamedTuple, Generic[_T]):
     codes: Ints
 
     def tolist(self) -> list[_T | None]:
-        return list(np.fromiter(self.values, object, len(self.values)).take(self.codes).tolist())
+        cells: list[_T | None] = np.fromiter(self.values, object, len(self.values)).take(self.codes).tolist()
+        return cells
 
     def where(self, test: Callable[[_T | None], bool]) -> Flags:
         hits = np.array([test(value) for value in self.values])

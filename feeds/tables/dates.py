@@ -62,10 +62,14 @@ def readings(text: str) -> Mapping[str, date]:
     return {order: day for order, day in days.items() if day}
 
 
+def has_date(row: Sequence[str]) -> bool:
+    return any(readings(cell) or epoch_time(cell) for cell in row)
+
+
 def lacks_headings(rows: Iterable[Sequence[str]]) -> bool:
     """Whether a file begins with a row of data, which has a date."""
     first = next(filter(any, rows), ())
-    return len(first) > 1 and any(readings(cell) or epoch_time(cell) for cell in first)
+    return len(first) > 1 and has_date(first)
 
 
 def _by_order(first: str, mark: str, second: str, third: str) -> dict[str, date | None]:

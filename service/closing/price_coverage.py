@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date, time
+from functools import cached_property
 from typing import Any, Literal
 
 from tickdex.engine.calendars import Calendars
@@ -78,7 +79,7 @@ class PriceCoverage:
     def _has_a_price(self) -> bool:
         return bool(self.last_trades or len(self.lacking) < len(self.required) or self._closed_inputs)
 
-    @property
+    @cached_property
     def _closed_inputs(self) -> list[str]:
         """The member indices that have a level on the day."""
         inputs = self.formula.inputs

@@ -308,9 +308,10 @@ def test_a_doubtful_fixing_is_a_warning(path):
 def test_what_the_calculation_warns_of_is_listed_once_for_each_kind(path):
     write(path, {"indices/half.toml": HALF + 'schedule.day = "every day"\n'})
     add_closes(path, "2024-06-07", A=63, B=33, C=720)
-    (warning,) = Workspace.open(path).report("LESS").warnings[1:]
-    assert warning.startswith("HALF: no composition is supplied for its rebalance day, 2024-06-06.")
-    assert warning.endswith("Earlier warnings like this: 1.")
+    assert Workspace.open(path).report("LESS").warnings[1:] == [
+        "HALF: no composition is supplied for its rebalance day, 2024-06-06. Add one; or, to return to the"
+        ' last weights, [weighting] by = "supplied". Earlier warnings like this: 1.'
+    ]
 
 
 def test_a_part_of_a_year_is_named(path):
