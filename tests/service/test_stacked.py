@@ -164,6 +164,7 @@ async def test_a_rate_counts_when_it_comes_and_a_missing_one_is_a_fallback(tmp_p
         await until(lambda: shown(service, "CASH", level=100.2))
         service.clock.set(berlin(5, "19:00"))
         await until(lambda: recorded(service, "CASH") == ["100.00", "100.20", "100.40"])
+        await until(lambda: any("CASH" in each for each in alerts(service, "fallback")))
         assert [
             "2024-06-05" in each and "ON" in each for each in alerts(service, "fallback") if "CASH" in each
         ] == [True]
