@@ -1,6 +1,6 @@
 """Conversion between currencies: direct, inverted or crossed, and pence."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import date
 from decimal import Decimal
 from typing import NamedTuple
@@ -9,6 +9,7 @@ from tickdex.engine.errors import InputError
 from tickdex.engine.numbers import ONE, exactly, rounded
 from tickdex.engine.series import Series
 
+_MOST_SETS = 8192
 _SUBUNITS = {
     "GBp": ("GBP", 100),
     "GBX": ("GBP", 100),
@@ -76,6 +77,7 @@ class Fixings:
     def __init__(self, series: Series) -> None:
         self.series = series
         self._conversions: dict[tuple[str, str, date, int | None], Conversion] = {}
+        self._sets: dict[tuple[tuple[str, ...], str, date, int | None], Mapping[str, Conversion]] = {}
 
     def route(self, source: str, target: str, day: date) -> Route:
         base, subunits = major(source)
@@ -113,6 +115,18 @@ class Fixings:
                 route.rate([value for _, value in fixings], places), route, fixings
             )
         return self._conversions[key]
+
+    def conversions(
+        self, sources: tuple[str, ...], target: str, day: date, places: int | None
+    ) -> Mapping[str, Conversion]:
+        """By source. Indices with the same currencies get the same object."""
+        key = (sources, target, day, places)
+        if (found := self._sets.get(key)) is None:
+            found = {source: self.conversion(source, target, day, places) for source in sources}
+            if len(self._sets) >= _MOST_SETS:
+                self._sets = {}
+            self._sets[key] = found
+        return found
 
     def _leg(self, source: str, target: str, day: date) -> Leg | None:
         for leg in (Leg(source + target, False), Leg(target + source, True)):

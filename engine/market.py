@@ -15,6 +15,7 @@ from tickdex.engine.actions import Actions
 from tickdex.engine.calendars import Calendar, Calendars
 from tickdex.engine.errors import InputError, Origin
 from tickdex.engine.fx import Fixings
+from tickdex.engine.id_column import IdLookup
 from tickdex.engine.numbers import Ints, exactly
 from tickdex.engine.series import Series
 from tickdex.engine.table_faults import TableFault
@@ -143,11 +144,27 @@ class Market:
         codes = list(map(self._exchanges.get, names))
         return list(map({code: self.calendars.get(code) for code in set(codes)}.__getitem__, codes))
 
-    def numbered_exchanges(self, names: Iterable[str]) -> tuple[list[Calendar | None], Ints]:
+    def numbered_exchanges(self, names: Iterable[str]) -> tuple[tuple[Calendar | None, ...], Ints]:
         """The different ones among `exchanges_of`, and each name's place in them."""
-        exchanges = self.exchanges_of(names)
-        places = {exchange: place for place, exchange in enumerate(dict.fromkeys(exchanges))}
-        return list(places), np.fromiter(map(places.__getitem__, exchanges), np.int64, len(exchanges))
+        codes, lookup, known = self._exchange_numbers
+        numbers = lookup.of(names)
+        used = tuple(np.bincount(numbers).nonzero()[0].tolist())
+        if used not in known:
+            exchanges = [self.calendars.get(codes[number]) for number in used]
+            distinct, places = tuple(dict.fromkeys(exchanges)), np.zeros(len(codes), np.int64)
+            places[list(used)] = list(map(distinct.index, exchanges))
+            known[used] = distinct, places
+        distinct, places = known[used]
+        return distinct, places.take(numbers)
+
+    @cached_property
+    def _exchange_numbers(
+        self,
+    ) -> tuple[list[str | None], IdLookup, dict[tuple[int, ...], tuple[tuple[Calendar | None, ...], Ints]]]:
+        """The exchanges' codes, each instrument's place in them, and a cache for `numbered_exchanges`."""
+        codes = [None, *sorted(set(self._exchanges.values()))]
+        numbers = {code: number for number, code in enumerate(codes)}
+        return codes, IdLookup({name: numbers[code] for name, code in self._exchanges.items()}), {}
 
     @cached_property
     def _exchanges(self) -> dict[str, str]:

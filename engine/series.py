@@ -5,14 +5,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from datetime import date
 from decimal import Decimal
 from functools import cached_property
-from itertools import repeat
-from sys import intern
 from typing import NamedTuple
 
 import numpy as np
 
 from tickdex.engine.errors import Origin
-from tickdex.engine.numbers import Flags, Floats, Ints, decimal_of
+from tickdex.engine.id_column import IdLookup
+from tickdex.engine.numbers import Flags, Floats, Ints, decimal_of, rounded_quotes
 
 _DAY_BITS = 22  # holds any date's ordinal
 
@@ -60,7 +59,7 @@ class Series:
         """`codes` are positions in `ids`, `days` are ordinals; every row has a `close`."""
         keys = (codes.astype(np.int64) + 1) << _DAY_BITS | days
         order = slice(None) if np.all(keys[1:] > keys[:-1]) else np.argsort(keys, kind="stable")
-        self.ids = tuple(map(intern, ids))  # as positions' are, so that a lookup compares no text
+        self.ids = tuple(ids)
         self._codes = {name: code + 1 for code, name in enumerate(self.ids)}
         self._keys: Ints = np.concatenate([[0], keys[order]])
         self.days: Ints = self._keys & (1 << _DAY_BITS) - 1
@@ -71,8 +70,8 @@ class Series:
         self.last_day = date.fromordinal(self._last_ordinal) if len(days) else None
         # Caches `latest` for one day, since thousands of indices look up the same ids.
         self._latest_cache: tuple[date, dict[str, tuple[date, Decimal] | None]] = (date.min, {})
-        # A close asks for the same members several times in a row.
-        self._last_codes: tuple[tuple[str, ...], Ints] = (), np.empty(0, np.int64)
+        self._lookup = IdLookup(self._codes)
+        self._last_closes: dict[int | None, Floats] = {}  # by the places that they are rounded to
 
     @classmethod
     def of(cls, rows: Iterable[tuple[date, str, float]] = ()) -> "Series":
@@ -88,6 +87,10 @@ class Series:
     @cached_property
     def _last_rows(self) -> Ints:
         return self.latest_rows_of_all(self._last_ordinal)
+
+    @cached_property
+    def _last_days(self) -> Ints:
+        return self.days[self._last_rows]
 
     def __contains__(self, name: str) -> bool:
         return name in self._codes
@@ -118,13 +121,8 @@ class Series:
         return Series(self.ids, (self._keys[rows] >> _DAY_BITS) - 1, self.days[rows], columns, origins)
 
     def codes(self, ids: Iterable[str]) -> Ints:
-        """Each id's number from 1 on, or 0 if it is unknown. Do not change the array."""
-        asked, codes = self._last_codes
-        if ids is not asked:
-            codes = np.fromiter(map(self._codes.get, ids, repeat(0)), np.int64)
-            if isinstance(ids, tuple):
-                self._last_codes = ids, codes
-        return codes
+        """Each id's number from 1 on, or 0 if it is unknown."""
+        return self._lookup.of(ids)
 
     def handles(self, ids: Iterable[str]) -> Ints:
         """Resolve ids once, for many calls of `latest_rows`."""
@@ -152,9 +150,20 @@ class Series:
         rows[self.days[later] - first, owners] = later
         return np.maximum.accumulate(rows)
 
+    def latest_closes(self, codes: Ints, ordinals: int | Ints, places: int | None) -> tuple[Ints, Floats]:
+        """The day and the rounded close of each of `latest_rows`."""
+        if not (isinstance(ordinals, int) and ordinals >= self._last_ordinal):
+            return self.closes_at(self.latest_rows(codes << _DAY_BITS, ordinals), places)
+        if places not in self._last_closes:
+            self._last_closes[places] = self.closes_at(self._last_rows, places)[1]
+        return self._last_days.take(codes), self._last_closes[places].take(codes)
+
+    def closes_at(self, rows: Ints, places: int | None) -> tuple[Ints, Floats]:
+        return self.days.take(rows), rounded_quotes(self.close.take(rows), places)
+
     def lacking(self, ids: Sequence[str], day: date) -> list[str]:
         """The ids that have no row on exactly this day."""
-        days = self.days[self.latest_rows(self.handles(ids), day.toordinal())]
+        days, _ = self.latest_closes(self.codes(ids), day.toordinal(), None)
         return [ids[place] for place in (days != day.toordinal()).nonzero()[0].tolist()]
 
     def latest_row(self, name: str, day: date) -> int:

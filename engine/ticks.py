@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from tickdex.engine.id_column import IdColumn
 from tickdex.engine.market import Market
 from tickdex.engine.numbers import Floats, Ints
 
@@ -127,6 +128,7 @@ class Symbols:
         self.currencies: dict[int, str] = {}  # of instruments, for feeds whose ticks name theirs
         self.version = 0  # incremented when `slots` changes, so that copies can be refreshed
         self._allocated: dict[str, int] = {}
+        self._by_number = np.full(1, -1, np.int32)  # a cache of the same. The last is for any higher number
 
     def __len__(self) -> int:
         return len(self.names)
@@ -138,11 +140,15 @@ class Symbols:
             self.names.append(name)
         return self._allocated[name]
 
-    def slots_of(self, names: Sequence[str]) -> list[int]:
-        try:
-            return list(map(self._allocated.__getitem__, names))
-        except KeyError:
-            return list(map(self.slot, names))
+    def slots_of(self, names: Sequence[str]) -> NDArray[np.int32]:
+        ids = IdColumn.of(names)
+        slots = self._by_number.take(ids.numbers, mode="clip")
+        if len(unseen := (slots < 0).nonzero()[0]):
+            numbers = ids.numbers[unseen]
+            if (short := int(numbers.max()) + 2 - len(self._by_number)) > 0:
+                self._by_number = np.pad(self._by_number, (0, short + len(self)), constant_values=-1)
+            slots[unseen] = self._by_number[numbers] = list(map(self.slot, IdColumn(numbers)))
+        return slots
 
     def learn(self, market: Market, underlyings: Sequence[str] = ()) -> None:
         """Register the tables' instruments, aliases and pairs as the ids that ticks may use."""

@@ -53,7 +53,7 @@ def read_rulebooks(folder: Path) -> RulebookSet:
     files, problems = [], []
     for entry in rulebook_entries(folder):
         try:
-            files.append(TomlFile.read(Path(entry)))
+            files.append(TomlFile.read(entry.path))
         except InputError as error:
             problems.append(error)
     rulebook_set = resolve(files)

@@ -1,20 +1,23 @@
 """A TOML file that can report the line number of a key."""
 
+import io
+import os
 import re
-import tomllib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
+import tomli  # the standard library's parser, compiled: three times as fast
+
 from tickdex.engine.errors import InputError, Origin, refuse
 from tickdex.engine.schema import BadKey, KeyPath
 
 _HEADER = re.compile(r"\s*(\[\[?)([^\[\]=,]+)\]\]?\s*(#.*)?$")
 _ASSIGNMENT = re.compile(r"""\s*([\w."' -]+?)\s*=""")
-_LARGEST, _DEEPEST = 4 << 20, 32
-_LONG_KEY = re.compile(r"^[ \t\[]*(?:[\w\"'-]++ *+\. *+){100}", re.MULTILINE)
+_LARGEST, _DEEPEST, _LONGEST_KEY = 4 << 20, 32, 100
+_LONG_KEY = re.compile(rf"^[ \t\[]*(?:[\w\"'-]++ *+\. *+){{{_LONGEST_KEY}}}", re.MULTILINE)
 
 
 class TomlFile:
@@ -23,11 +26,13 @@ class TomlFile:
     def __init__(self, name: str, text: str) -> None:
         self.name = name
         self._text = text
-        if _LONG_KEY.search(text):  # the parser would take minutes over it
+        if text.count(".") >= _LONGEST_KEY and _LONG_KEY.search(
+            text
+        ):  # the parser would take minutes over it
             raise _too_deep(name)
         try:
-            self.data: dict[str, Any] = tomllib.loads(text, parse_float=Decimal)
-        except tomllib.TOMLDecodeError as error:
+            self.data: dict[str, Any] = tomli.loads(text, parse_float=Decimal)
+        except tomli.TOMLDecodeError as error:
             cause, _, place = str(error).partition(" (at ")
             line = re.search(r"line (\d+)", place)
             origin = Origin(name, int(line[1]) if line else len(text.splitlines()))
@@ -37,17 +42,18 @@ class TomlFile:
             raise _too_deep(name) from None
         except ValueError as error:  # a number of thousands of digits
             raise InputError(f"this is not TOML: {error}", "Correct the number.", Origin(name)) from None
-        if _is_deeper(self.data, _DEEPEST):
+        # Each level of nesting takes one of these marks.
+        if sum(map(text.count, ".[{")) >= _DEEPEST and _is_deeper(self.data, _DEEPEST):
             raise _too_deep(name)
 
     @classmethod
-    def read(cls, path: Path) -> "TomlFile":
+    def read(cls, path: Path | str) -> "TomlFile":
         try:
-            if path.stat().st_size > _LARGEST:
-                raise InputError(
-                    f"it is over {_LARGEST >> 20} MiB", "Keep data in tables.", Origin(str(path))
-                )
-            raw = path.read_bytes()
+            with io.FileIO(path) as file:
+                if os.fstat(file.fileno()).st_size > _LARGEST:
+                    cause = f"it is over {_LARGEST >> 20} MiB"
+                    raise InputError(cause, "Keep data in tables.", Origin(str(path)))
+                raw = file.readall()
             text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
         except OSError as error:
             cause = f"cannot be read ({error.strerror})"

@@ -4,11 +4,12 @@ import struct
 import zlib
 
 _LONGEST_BLOCK = 0xFFFF
+_LEAST_MEMORY = 4  # zlib's memLevel. With less, a short text takes several blocks, each with its own tables
 
 
 def deflate(text: bytes) -> bytes:
     bits = min(max(len(text).bit_length(), 10), 15)
-    packer = zlib.compressobj(1, zlib.DEFLATED, bits, bits - 8)
+    packer = zlib.compressobj(1, zlib.DEFLATED, bits, max(bits - 8, _LEAST_MEMORY))
     return packer.compress(text) + packer.flush()
 
 
@@ -18,7 +19,3 @@ def uncompressed(text: bytes) -> bytes:
         return zlib.compress(text, 0)
     header = struct.pack("<3sHH", b"\x78\x01\x01", len(text), len(text) ^ _LONGEST_BLOCK)
     return b"".join((header, text, zlib.adler32(text).to_bytes(4)))
-
-
-def is_uncompressed(packed: bytes) -> bool:
-    return len(packed) > 2 and not packed[2] & 0b110  # the type of the first block

@@ -12,7 +12,6 @@ from tickdex.engine.errors import InputError
 from tickdex.engine.formulas.base import Attribution, Close, Opening
 from tickdex.engine.formulas.registry import formula_class
 from tickdex.engine.rulebook import Rulebook
-from tickdex.store.compression import is_uncompressed, uncompressed
 
 _MOST_DIGITS = 15  # what a JSON number keeps exactly
 
@@ -52,19 +51,16 @@ class OfficialClose(msgspec.Struct, frozen=True):
 class StoredClose(msgspec.Struct, frozen=True):
     official: OfficialClose
     rules: str
-    detail: bytes  # JSON in zlib's format, complete in itself; or nothing, if the day is withdrawn
-
-    @classmethod
-    def of_text(cls, official: OfficialClose, rules: str, text: bytes) -> "StoredClose":
-        """Its detail is not compressed, since it is mostly read at once."""
-        return cls(official, rules, text and uncompressed(text))
+    # JSON that is complete in itself, plain or in zlib's format; or nothing, if the day is withdrawn.
+    detail: bytes
 
     @property
     def text(self) -> bytes:
-        return self.detail and zlib.decompress(self.detail)
+        return self.detail if self.detail[:1] in b"{" else zlib.decompress(self.detail)
 
     def compressed(self) -> "StoredClose":
-        if not is_uncompressed(self.detail):
+        """The only form in which it may leave the process."""
+        if not self.detail.startswith(b"{"):
             return self
         return StoredClose(self.official, self.rules, zlib.compress(self.text, 1))
 
@@ -74,14 +70,14 @@ class StoredClose(msgspec.Struct, frozen=True):
 
     def unpack(self) -> tuple[Opening[Any] | None, Close[Any]]:
         rulebook, detail = self.rulebook, msgspec.json.decode(self.text, type=_Detail)
-        return _opening(rulebook, detail.opening) if detail.opening else None, self._close(detail)
+        return _opening(rulebook, detail.opening) if detail.opening else None, self._close(rulebook, detail)
 
-    def close(self) -> Close[Any]:
-        """The closing position alone, which is half the work of `unpack`."""
-        return self._close(msgspec.json.decode(self.text, type=_ClosingHalf))
+    def close(self, rulebook: Rulebook | None = None) -> Close[Any]:
+        """The closing position alone, which is half the work of `unpack`. Give its rulebook, if at hand."""
+        return self._close(rulebook or self.rulebook, msgspec.json.decode(self.text, type=_ClosingHalf))
 
-    def _close(self, stored: "_Detail | _ClosingHalf") -> Close[Any]:
-        position = formula_class(self.rulebook).decode(stored.position)
+    def _close(self, rulebook: Rulebook, stored: "_Detail | _ClosingHalf") -> Close[Any]:
+        position = formula_class(rulebook).decode(stored.position)
         return Close(self.official.day, self.official.level or Decimal(0), position, stored.last_trades)
 
 
@@ -141,7 +137,7 @@ def pack(rulebook: Rulebook, opening: Opening[Any] | None, close: Close[Any], co
     position = msgspec.Raw(formula_class(rulebook).encode(close.position))
     detail = _Detail(_stored(rulebook, opening) if opening else None, position, dict(close.last_trades))
     text = msgspec.json.encode(detail)
-    return zlib.compress(text, 1) if compress else uncompressed(text)
+    return zlib.compress(text, 1) if compress else text
 
 
 def encode_opening(rulebook: Rulebook, opening: Opening[Any]) -> bytes:

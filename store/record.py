@@ -10,6 +10,7 @@ from datetime import date
 from decimal import Decimal
 from functools import partial
 from itertools import islice
+from operator import methodcaller
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -42,6 +43,7 @@ __all__ = ["VERSION", "DamagedRecord", "Record", "RecordError"]
 
 _T = TypeVar("_T")
 _OUTBOX_CHECKED = 10_000
+_READ_AT_ONCE = 50  # indices, which holds the GIL for a few milliseconds
 
 
 class Record:
@@ -144,6 +146,13 @@ class Record:
 
     def last_entry(self, index: str, until: date = date.max) -> StoredClose | None:
         return self._entry(index, date.min, until, _latest)
+
+    def last_entries(self, indices: Sequence[str]) -> Iterator[StoredClose | None]:
+        """`last_entry` of each, several times as fast."""
+        for first in range(0, len(indices), _READ_AT_ONCE):
+            some = indices[first : first + _READ_AT_ONCE]
+            found = self._read(methodcaller("last_entries", some))
+            yield from (found.get(index) or self.last_entry(index) for index in some)
 
     def opening(self, index: str, day: date | None = None) -> tuple[Rulebook, Opening[Any]] | None:
         """How the index went into a recorded day; or into the day after the last close."""

@@ -5,7 +5,7 @@ It has no checksums of its own. Damage shows only where SQLite, zlib or a rulebo
 
 import sqlite3
 import zlib
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from datetime import date
 from functools import partial
 from hashlib import sha256
@@ -43,6 +43,9 @@ class Format1Reader(RecordReader):
         query = f"SELECT {RULES}, detail FROM closes WHERE rowid = ?"
         ((rules, detail),) = self.database.execute(query, (row[NUMBER],))
         return _entry(row, rules, detail)
+
+    def last_entries(self, indices: Collection[str]) -> dict[str, StoredClose]:
+        return {}
 
     def opening(self, index: str) -> tuple[str, str, bytes] | None:
         query = f"SELECT day, rulebook, {RULES}, detail FROM openings WHERE index_id = ?"
@@ -115,7 +118,7 @@ def _check_numbers(database: sqlite3.Connection, table: str) -> None:
 def _entry(row: Row, rules: str, detail: bytes) -> StoredClose:
     is_withdrawal = row[3] is None and detail == b""
     text = b"" if is_withdrawal else _text(close_name(row), row[10], rules, detail)
-    return StoredClose.of_text(official_of(row), rules, text)
+    return StoredClose(official_of(row), rules, text)
 
 
 def _text(name: str, version: str, rules: object, detail: bytes) -> bytes:

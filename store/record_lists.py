@@ -6,20 +6,19 @@ within a string can cost space, but never a digit.
 
 from collections.abc import Callable, Sequence
 
-_LIST_START = b'":['
 _SHORTEST = 100  # bytes; a shorter list would not pay for a row of its own
 _GAP = b"\0"  # which JSON never contains
 
 
 def split(text: bytes, number_of: Callable[[bytes], int | None]) -> tuple[bytes, list[int]]:
     """The outline, with a gap for each long list whose items `number_of` gives a number; and the numbers."""
-    pieces, numbers = text.split(_LIST_START), []
-    for place in range(1, len(pieces)):
+    pieces, numbers = text.split(b"["), []
+    for place in [place for place, piece in enumerate(pieces) if len(piece) > _SHORTEST and place]:
         piece = pieces[place]
         if (end := piece.find(b"]")) >= _SHORTEST and (number := number_of(piece[:end])):
             numbers.append(number)
             pieces[place] = _GAP + piece[end:]
-    return _LIST_START.join(pieces), numbers
+    return b"[".join(pieces), numbers
 
 
 def join(outline: bytes, lists: Sequence[bytes]) -> bytes:

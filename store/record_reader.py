@@ -2,10 +2,12 @@
 
 import sqlite3
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from datetime import date
-from functools import partial
+from functools import lru_cache, partial
 from itertools import zip_longest
+
+import msgspec
 
 from tickdex.store.models import Decision, StoredClose
 from tickdex.store.record_errors import Mismatch
@@ -27,6 +29,9 @@ from tickdex.store.record_tally import Tally
 
 _NEWEST_FIRST = "WHERE index_id = ? AND day BETWEEN ? AND ? ORDER BY day DESC, revision DESC"
 RULES = "(SELECT rules FROM rulebooks WHERE version = rulebook)"
+
+# A close names most of its lists twice, and its price dates are mostly the next index's too.
+_inflate = lru_cache(maxsize=32)(zlib.decompress)
 
 Check = Callable[[], object]  # raises if it finds damage
 
@@ -73,7 +78,25 @@ class RecordReader:
         found = self.database.execute(query, (row[NUMBER],)).fetchall()
         if not found or (text := self._joined(row[CONTENTS], *found[0])) is None:
             raise Mismatch(f"{close_name(row)} has positions or rules that do not match their checksum")
-        return StoredClose.of_text(official_of(row), found[0][0], text)
+        return StoredClose(official_of(row), found[0][0], text)
+
+    def last_entries(self, indices: Collection[str]) -> dict[str, StoredClose]:
+        """In three queries. It leaves out an index whose newest row is withdrawn or damaged."""
+        query = f"""SELECT {self.COLUMNS}, {RULES}, lists, outline FROM json_each(?) CROSS JOIN closes
+            ON number = (SELECT number FROM closes WHERE index_id = value ORDER BY day DESC, revision DESC)"""
+        rows = self.database.execute(query, (msgspec.json.encode(list(indices)).decode(),)).fetchall()
+        tallies, entries = Tally.read_all(self.database, indices), {}
+        stored = self._lists([row[-2] for row in rows])
+        for row in rows:
+            if (
+                is_sealed(row[:-3])
+                and row[3] is not None
+                and row[0] in tallies
+                and row[1:3] == next(tallies[row[0]].newest_first(), None)
+                and (text := self._joined(row[CONTENTS], row[-3], row[-2], row[-1], stored))
+            ):
+                entries[row[0]] = StoredClose(official_of(row), row[-3], text)
+        return entries
 
     def opening(self, index: str) -> tuple[str, str, bytes] | None:
         """Its day, rules and JSON."""
@@ -161,14 +184,19 @@ class RecordReader:
         ((number,),) = self.database.execute(f"SELECT coalesce(max(rowid), 0) FROM {table}")
         return int(number)
 
-    def _joined(self, contents: int, rules: str, lists: str, outline: bytes) -> bytes | None:
+    def _lists(self, references: Sequence[str]) -> dict[str, bytes]:
+        """The compressed lists that these `lists` columns name, by the text of their numbers."""
+        numbers = {number for each in references if isinstance(each, str) for number in each.split(",")}
+        query = "SELECT value, items FROM json_each(?) CROSS JOIN lists ON number = value"
+        return dict(self.database.execute(query, (msgspec.json.encode(numbers).decode(),)).fetchall())
+
+    def _joined(
+        self, contents: int, rules: str, lists: str, outline: bytes, stored: Mapping[str, bytes] | None = None
+    ) -> bytes | None:
         """The whole JSON, if it and the rules have this checksum."""
         try:
-            numbers = list(map(int, lists.split(","))) if lists else []
-            query = f"SELECT number, items FROM lists WHERE number IN ({','.join('?' * len(numbers))})"
-            rows = self.database.execute(query, numbers).fetchall()
-            found = {number: zlib.decompress(items) for number, items in rows}
-            text = join(zlib.decompress(outline), [found[number] for number in numbers])
+            stored = self._lists([lists]) if stored is None else stored
+            text = join(zlib.decompress(outline), [_inflate(stored[n]) for n in lists.split(",") if lists])
         except (zlib.error, ValueError, KeyError, TypeError, AttributeError, OverflowError):
             return None  # a damaged column may hold a value of any type
         return text if checksum((rules, text)) == contents else None

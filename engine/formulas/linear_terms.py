@@ -1,16 +1,16 @@
 """How a level depends on prices within one day: all that the live state knows of a formula."""
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
 from datetime import date
 from decimal import Decimal
+
+import msgspec
 
 from tickdex.engine.fx import Conversion, Forward
 from tickdex.engine.numbers import ZERO, Floats, Ints, exactly
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
-class LinearTerms:
+class LinearTerms(msgspec.Struct, frozen=True, kw_only=True):
     """level = max(0, Σ shares·price·FX rate / divisor − charge). Only prices and FX rates move.
 
     The columns have one row for each term, in the order of the formula's `constituents`.
@@ -31,11 +31,11 @@ class LinearTerms:
     # By term, the ordinal of the first day whose trades count, where that is a coming ex-date.
     first_days: Ints | None = None
     # By id, the last day whose trades count, for a member that is frozen.
-    last_days: Mapping[str, date] = field(default_factory=dict)
+    last_days: Mapping[str, date] = {}
     # The ids whose price is a rulebook's figure and no market price, so that no trade is compared with it.
     written_down: Collection[str] = ()
     # By currency, where a term's FX rate is a forward. Such a term is an amount of it, which never trades.
-    forwards: Mapping[str, Forward] = field(default_factory=dict)
+    forwards: Mapping[str, Forward] = {}
 
     @exactly
     def level(self, quotes: Iterable[tuple[Decimal, Decimal]]) -> Decimal:

@@ -153,7 +153,9 @@ class _Edge(NamedTuple):
 def lay_out(sessions: Sequence[IndexSession]) -> Layout:
     """`sessions` must have each index after its inputs."""
     numbers: dict[FxRate, int] = {}
-    rates_of = [[numbers.setdefault(rate, len(numbers)) for rate in session.rates] for session in sessions]
+    shared = {id(session.rates): session.rates for session in sessions}  # as by most; a rate is slow to hash
+    numbered = {key: [numbers.setdefault(rate, len(numbers)) for rate in own] for key, own in shared.items()}
+    rates_of = [numbered[id(session.rates)] for session in sessions]
     rate_counts = [len(session.rates) for session in sessions]
     bucket_rates = np.array([rate for rates in rates_of for rate in rates], np.int64)
     by_rate = np.argsort(bucket_rates, kind="stable")
@@ -225,16 +227,17 @@ def _starts(counts: Sequence[int]) -> Ints:
 
 def _lines(members: Rows, scales: Floats) -> tuple[Ints, Ints, Rows]:
     """The order of the members by line, their lines' numbers in that order, and the lines."""
-    keys = {name: members[name] for name in ("slot", "price", "since", "until")} | {"scale": scales}
+    keys = {name: members[name].copy() for name in ("slot", "price", "since", "until")} | {"scale": scales}
     # One sort on slot and a hash of the rest. A collision can only split a line in two.
     mixed = np.zeros(len(members), np.uint64)
     for name in ("price", "since", "until", "scale"):
-        mixed = (mixed ^ (mixed >> np.uint64(29)) ^ keys[name].view(np.uint64)) * np.uint64(
-            0x9E3779B97F4A7C15
-        )
-    order = np.argsort(
-        members["slot"].astype(np.uint64) << np.uint64(32) | mixed >> np.uint64(32), kind="stable"
-    )
+        mixed ^= mixed >> 29
+        mixed ^= keys[name].view(np.uint64)
+        mixed *= np.uint64(0x9E3779B97F4A7C15)
+    # The row is a part of the key, since sorting values is several times as fast as `argsort`.
+    row_bits, slot_bits = len(members).bit_length(), int(keys["slot"].max(initial=1)).bit_length()
+    packed = keys["slot"].astype(np.uint64) << 64 - slot_bits | mixed >> slot_bits + row_bits << row_bits
+    order = (np.sort(packed | np.arange(len(members), dtype=np.uint64)) & (1 << row_bits) - 1).view(np.int64)
     begins = np.arange(len(members)) == 0
     for key in keys.values():
         ordered = key[order]

@@ -1,19 +1,21 @@
 """One index's day: its hours, and its linear terms as the arrays that ticks work on."""
 
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date, timedelta
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from tickdex.engine.calendars import Calendar
+from tickdex.engine.calendars import Calendar, Calendars
 from tickdex.engine.errors import InputError
 from tickdex.engine.formulas.base import Opening
 from tickdex.engine.formulas.linear_terms import LinearTerms
 from tickdex.engine.formulas.registry import formula_class
 from tickdex.engine.fx import Conversion, Forward
+from tickdex.engine.hours import Hours
+from tickdex.engine.id_column import places_among
 from tickdex.engine.live.dtypes import Rows
 from tickdex.engine.market import Market
 from tickdex.engine.numbers import Ints
@@ -72,52 +74,57 @@ class IndexSession:
     markets: tuple[MarketHours, ...]
 
 
+class _Times(NamedTuple):
+    """What the sessions of one day and the same hours share."""
+
+    opens: int
+    closes: int
+    period: int
+    first_day: date  # after the previous close
+    usual_since: int
+    since: int  # from when trades count. It is earlier than usual after an early close
+
+
+class _Markets(NamedTuple):
+    """For each of a session's exchanges."""
+
+    zones: list[Zone]
+    since: Ints
+    hours: tuple[MarketHours, ...]
+
+
 class SessionFactory:
-    """Makes sessions from one reading of the tables."""
+    """Makes sessions from one reading of the tables. What many of them share is worked out once."""
 
     def __init__(self, market: Market, symbols: Symbols) -> None:
         self._market = market
         self._symbols = symbols
-        self._market_hours = cache(_market_hours)
-        self._leg_slots = cache(lambda route: tuple(symbols.slot(leg.pair) for leg in route.legs))
+        self._times = cache(partial(_times, market.calendars))
+        self._markets = cache(partial(_markets, cache(_market_hours)))
+        # By the `id` of the conversions, which are kept so that Python cannot give it to others.
+        self._spot_rates: dict[tuple[int, int | None, int], tuple[object, tuple[FxRate, ...]]] = {}
 
     def of(self, rulebook: Rulebook, opening: Opening[Any], indices: Mapping[str, Rulebook]) -> IndexSession:
         """`indices` are all the indices, among which this one's inputs are."""
         hours, terms = rulebook.hours, formula_class(rulebook).linear_terms(rulebook, opening.position)
         assert hours is not None
-        calendar = self._market.calendars.get(rulebook.calendar) or self._market.calendars["weekdays"]
-        opens, closes, dates = hours.start_of(opening.day), hours.end_of(opening.day, calendar), hours.dates
-        first_day = opening.previous_day + timedelta(1)
-        usual = since = local_instant(first_day, dates)
-        if isinstance(dates, DayEnd):  # its day begins with the previous close, even an early one
-            since = min(since, hours.early_end_of(opening.previous_day, calendar) + 1)
-        rates = tuple(
-            self._rate(conversion, terms.forwards.get(currency), rulebook.rounding.fx, since)
-            for currency, conversion in terms.fx.items()
+        opens, closes, period, first_day, usual, since = self._times(
+            hours, rulebook.calendar, opening.previous_day, opening.day
         )
+        rates = self._rates(terms, rulebook.rounding.fx, since)
         inputs = {name: terms.ids.index(name) for name in terms.underlyings if name in indices}
-        exchanges, markets = self._market.numbered_exchanges(terms.ids)
-        zones = [member_zone(dates, each.timezone if each else None) for each in exchanges]
-        members = self._members(terms, markets, zones, inputs, first_day)
+        exchanges, places = self._market.numbered_exchanges(terms.ids)
+        markets = self._markets(exchanges, hours, first_day, opening.day)
+        members = self._members(terms, places, markets, inputs, first_day)
         if since < usual:
             members["since"][(members["since"] == usual) & (members["until"] > usual)] = since
         # These never move within the day, so they are no part of what has yet to trade.
         fixed = [row for name, row in inputs.items() if not indices[name].is_intraday]
         if fixed := fixed + [terms.currencies.index(currency) for currency in terms.forwards]:
             members["until"][fixed] = members["since"][fixed]
-        open_hours = tuple(self._market_hours(each, opening.day, hours.timezone) for each in exchanges)
+        starts = max(opens, since)
         return IndexSession(
-            rulebook,
-            opening,
-            opens,
-            max(opens, since),
-            closes,
-            hours.period,
-            terms,
-            members,
-            rates,
-            inputs,
-            open_hours,
+            rulebook, opening, opens, starts, closes, period, terms, members, rates, inputs, markets.hours
         )
 
     def zone(self, name: str) -> str | None:
@@ -125,10 +132,22 @@ class SessionFactory:
         exchange = self._market.exchange_of(name)
         return exchange.timezone if exchange else None
 
+    def _rates(self, terms: LinearTerms, places: int | None, since: int) -> tuple[FxRate, ...]:
+        key = id(terms.fx), places, since
+        if not terms.forwards and key in self._spot_rates:
+            return self._spot_rates[key][1]
+        rates = tuple(
+            self._rate(conversion, terms.forwards.get(currency), places, since)
+            for currency, conversion in terms.fx.items()
+        )
+        if not terms.forwards:
+            self._spot_rates[key] = terms.fx, rates
+        return rates
+
     def _rate(
         self, conversion: Conversion, forward: Forward | None, places: int | None, since: int
     ) -> FxRate:
-        slots = self._leg_slots(conversion.route)
+        slots = tuple(self._symbols.slot(leg.pair) for leg in conversion.route.legs)
         if not slots:
             return FxRate(conversion, (), None, 0)
         return FxRate(conversion, slots, None if forward else places, since, forward)
@@ -136,35 +155,30 @@ class SessionFactory:
     def _members(
         self,
         terms: LinearTerms,
-        markets: Ints,
-        zones: Sequence[Zone],
+        places: Ints,
+        markets: _Markets,
         inputs: Container[str],
         first_day: date,
     ) -> Rows:
-        """`markets` has each term's place in `zones`."""
-        rates = {currency: number for number, currency in enumerate(terms.fx)}
-        members = np.empty(len(markets), MEMBER)
+        """`places` has each term's place in `markets`."""
+        members, zones = np.empty(len(places), MEMBER), markets.zones
         if inputs:
             members["slot"] = [NO_SLOT if name in inputs else self._symbols.slot(name) for name in terms.ids]
         else:
-            members["slot"] = np.fromiter(self._symbols.slots_of(terms.ids), np.int32)
-        members["rate"] = np.fromiter(map(rates.__getitem__, terms.currencies), np.int16)
-        members["market"], members["price"], members["until"] = markets, terms.prices, NEVER
+            members["slot"] = self._symbols.slots_of(terms.ids)
+        members["rate"] = places_among(tuple(terms.fx), terms.currencies)
+        members["market"], members["price"], members["until"] = places, terms.prices, NEVER
         members["shares"] = (
             list(map(float, terms.shares)) if terms.float_shares is None else terms.float_shares
         )
-        members["since"] = np.array([local_instant(first_day, zone) for zone in zones], np.int64).take(
-            markets
-        )
+        members["since"] = markets.since.take(places)
         if terms.first_days is not None:
             for row in (terms.first_days > first_day.toordinal()).nonzero()[0].tolist():
                 first = date.fromordinal(terms.first_days[row])
-                members["since"][row] = local_instant(first, zones[markets[row]])
+                members["since"][row] = local_instant(first, zones[places[row]])
         for name, last_day in terms.last_days.items():
             row = terms.ids.index(name)
-            members["until"][row] = local_instant(
-                max(last_day + timedelta(1), first_day), zones[markets[row]]
-            )
+            members["until"][row] = local_instant(max(last_day + timedelta(1), first_day), zones[places[row]])
         return members
 
 
@@ -176,9 +190,30 @@ def all_members(sessions: Sequence[IndexSession]) -> tuple[Rows, Ints]:
         parts = [session.members for session in sessions[first : first + _COPIED_AT_ONCE]]
         numbers = np.repeat(np.arange(first, first + len(parts)), list(map(len, parts)))
         rows = slice(end, end := end + len(numbers))
-        members[rows].view(np.uint8)[:] = np.frombuffer(b"".join(map(np.ndarray.tobytes, parts)), np.uint8)
+        np.concatenate([part.view(np.uint8) for part in parts], out=members[rows].view(np.uint8))
         owners[rows] = numbers
     return members, owners
+
+
+def _times(calendars: Calendars, hours: Hours, calendar_name: str, previous_day: date, day: date) -> _Times:
+    calendar, dates = calendars.get(calendar_name) or calendars["weekdays"], hours.dates
+    first_day = previous_day + timedelta(1)
+    usual = since = local_instant(first_day, dates)
+    if isinstance(dates, DayEnd):  # its day begins with the previous close, even an early one
+        since = min(since, hours.early_end_of(previous_day, calendar) + 1)
+    return _Times(hours.start_of(day), hours.end_of(day, calendar), hours.period, first_day, usual, since)
+
+
+def _markets(
+    hours_of: Callable[[Calendar | None, date, str], MarketHours],
+    exchanges: Sequence[Calendar | None],
+    hours: Hours,
+    first_day: date,
+    day: date,
+) -> _Markets:
+    zones = [member_zone(hours.dates, each.timezone if each else None) for each in exchanges]
+    since = np.array([local_instant(first_day, zone) for zone in zones], np.int64)
+    return _Markets(zones, since, tuple(hours_of(each, day, hours.timezone) for each in exchanges))
 
 
 def _market_hours(exchange: Calendar | None, day: date, zone: str) -> MarketHours:

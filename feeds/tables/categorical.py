@@ -23,6 +23,9 @@ class Categorical(NamedTuple, Generic[_T]):
         cells: list[_T | None] = np.fromiter(self.values, object, len(self.values)).take(self.codes).tolist()
         return cells
 
+    def take(self, rows: Ints) -> "Categorical[_T]":
+        return self._replace(codes=self.codes[rows])
+
     def where(self, test: Callable[[_T | None], bool]) -> Flags:
         hits = np.array([test(value) for value in self.values])
         return hits[self.codes] if hits.any() else np.zeros(len(self.codes), bool)

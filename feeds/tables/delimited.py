@@ -14,6 +14,7 @@ from tickdex.feeds.tables.sheet import BEYOND, LINE, TOP_ROWS, HeadingFinder, Sh
 _SEPARATORS = ",;\t|"
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t ]*(?=\n)', re.IGNORECASE)
 _BATCH = 50_000
+_LONG = 100_000  # characters
 
 
 def delimited_sheet(
@@ -77,10 +78,32 @@ def _cells(line: str, separator: str) -> list[str]:
 
 def _split(body: str, separator: str, width: int, first_line: int) -> pl.DataFrame:
     names = [*map(str, range(width)), BEYOND]
+    if (regular := _split_regular(body, separator, names[:-1])) is not None:
+        return numbered(regular.with_columns(pl.lit(None, pl.String).alias(BEYOND)), first_line)
     lines = pl.Series([body]).str.split("\n").explode()
     cells = lines.str.splitn(separator, width + 1).struct.rename_fields(names).struct.unnest()
     cells = cells.with_columns(pl.col(BEYOND).str.replace_all(separator, " ", literal=True))
     return numbered(cells.select(trimmed(pl.col(name)) for name in names), first_line)
+
+
+def _split_regular(body: str, separator: str, names: Sequence[str]) -> pl.DataFrame | None:
+    """The fast path, for a long text in which every line has one cell for each name."""
+    if len(body) < _LONG or separator not in _SEPARATORS:
+        return None
+    lines = body.count("\n") + (not body.endswith("\n"))
+    if body.count(separator) != lines * (len(names) - 1) or len(names) < 2:
+        return None
+    schema = dict.fromkeys(names, pl.String)
+    try:  # it refuses a line with too many cells, so none can have too few
+        cells = pl.read_csv(
+            body.encode(), has_header=False, schema=schema, separator=separator, quote_char=None
+        )
+    except pl.exceptions.PolarsError:
+        return None
+    if len(cells) != lines:
+        return None
+    is_bare = body.isascii() and not any(space in body for space in " \t\r\v\f" if space != separator)
+    return cells if is_bare else cells.select(trimmed(pl.col(name)) for name in names)
 
 
 def _single_records(lines: list[str], separator: str) -> Iterator[tuple[int, list[str]]]:

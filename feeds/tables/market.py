@@ -13,7 +13,8 @@ from tickdex.engine.errors import InputError, Origin, suggest
 from tickdex.engine.fx import Fixings
 from tickdex.engine.market import Market
 from tickdex.feeds.tables.attributes import read_fundamentals
-from tickdex.feeds.tables.events import read_actions, read_calendars, read_compositions
+from tickdex.feeds.tables.compositions import read_compositions
+from tickdex.feeds.tables.events import read_actions, read_calendars
 from tickdex.feeds.tables.fault_log import FaultLog
 from tickdex.feeds.tables.folder import TABLES, FileStamps, files_in, fingerprint, table_of
 from tickdex.feeds.tables.formats import Formats
@@ -46,7 +47,7 @@ def read_market(
     paths = list(files_in(folder))
     _warn_of_other_files(folder, paths)
     # What a lenient read left out has to be read again, to be refused.
-    kept = _unchanged(folder, earlier) if earlier and not earlier[0].faults else set()
+    kept = _unchanged(folder, earlier) - _LISTINGS if earlier and not earlier[0].faults else set()
     market = market_of(partial(_changed_tables, folder, paths, formats or Formats(), kept), indices=indices)
     return replace(market, **{name: getattr(earlier[0], name) for name in kept}) if earlier else market
 
@@ -73,20 +74,23 @@ def read_sound_rows(
         # A member that was unknown may have become an index.
         retried |= {fault.table for fault in before.faults} & {"compositions"}
         kept = set() if retried & _LISTINGS else kept - retried
+    # A fault's rows are not in the market, yet their names must be known.
+    if any(fault.table in _LISTINGS for fault in before.faults):
+        kept -= _LISTINGS
+    listings = _listings(partial(_changed_tables, folder, paths, formats, kept), problems)
+    listed = listings.instruments() | listings.restore(before, log.unreadable | kept)
     tables = partial(_changed_tables, folder, paths, formats, kept)
-    listings = _listings(tables, problems)
-    listed = listings.instruments() | listings.restore(before, log.unreadable)
     market = _market(tables, Names(listed, not log.faults(), listings.contested, indices), problems)
     faults = log.faults() + [fault for fault in before.faults if fault.table in kept]
     if earlier:
         kept |= log.unreadable & {"calendars"}
-    return replace(
+    market = replace(
         market,
         instruments={name: one for name, one in listed.items() if name not in listings.dropped},
         bonds={name: bond for name, bond in listings.bonds.items() if name not in listings.dropped},
         faults=tuple(sorted(faults, key=lambda fault: TABLES.index(fault.table))),
-        **{name: getattr(before, name) for name in kept},
     )
+    return replace(market, **{name: getattr(before, name) for name in kept})
 
 
 def _reachable_files(folder: Path, problems: Problems) -> list[Path]:
@@ -118,7 +122,7 @@ def _warn_of_other_files(folder: Path, paths: Iterable[Path]) -> None:
 def _unchanged(folder: Path, earlier: tuple[Market, FileStamps]) -> set[str]:
     """The tables that can be reused."""
     changed = {table for table, *_ in set(fingerprint(folder)) ^ set(earlier[1])}
-    return set() if changed & _LISTINGS else {"compositions", "fundamentals"} - changed
+    return set() if changed & _LISTINGS else _LISTINGS | {"compositions", "fundamentals"} - changed
 
 
 def folder_tables(folder: Path, formats: Formats, name: str, problems: Problems) -> Iterator[Table]:

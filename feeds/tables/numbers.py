@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 
 import polars as pl
 
@@ -111,6 +112,16 @@ def read_numbers(cells: pl.Series, mark: str) -> pl.DataFrame:
     else:
         text = pl.select(_without_separators(pl.lit(cells), mark)).to_series()
     return text.to_frame("text").with_columns(percent=False, unit=pl.lit(None, pl.String))
+
+
+def decimals_of(numbers: pl.DataFrame, per_hundred: bool = False) -> list[Decimal | None]:
+    """From the columns of `read_numbers`, and a `value` that is null where there is no number."""
+    if not (numbers["value"].has_nulls() or numbers["percent"].any()):
+        return list(map(Decimal, numbers["text"].to_list()))
+    return [
+        None if value is None else Decimal(text).scaleb(-2) if percent and not per_hundred else Decimal(text)
+        for text, value, percent in numbers.select("text", "value", "percent").iter_rows()
+    ]
 
 
 def _without_separators(digits: pl.Expr, mark: str) -> pl.Expr:

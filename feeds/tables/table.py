@@ -24,7 +24,13 @@ from tickdex.feeds.tables.dates import (
     shifted_instant,
 )
 from tickdex.feeds.tables.formats import Format, setting
-from tickdex.feeds.tables.numbers import DecimalMarkEvidence, ambiguous_number, is_missing, read_numbers
+from tickdex.feeds.tables.numbers import (
+    DecimalMarkEvidence,
+    ambiguous_number,
+    decimals_of,
+    is_missing,
+    read_numbers,
+)
 from tickdex.feeds.tables.problems import MOST_PER_FILE, Problems, shown
 from tickdex.feeds.tables.sheet import LINE, Sheet
 
@@ -266,25 +272,16 @@ class Table:
             values = cells.to_numpy()
             self._refuse_numbers(np.isinf(values), name)
             return values
-        return self._readable(name)["value"].to_numpy()
+        return self.readable_numbers(name)["value"].to_numpy()
 
     def decimals(self, name: str, per_hundred: bool = False) -> list[Decimal | None]:
         """Exactly as written. 5% is 0.05, unless the column is `per_hundred` anyway."""
         if name not in self:
             return [None] * len(self.lines)
-        numbers = self._readable(name)
-        if not (numbers["value"].has_nulls() or numbers["percent"].any()):
-            return list(map(Decimal, numbers["text"].to_list()))
-        return [
-            None
-            if value is None
-            else Decimal(text).scaleb(-2)
-            if percent and not per_hundred
-            else Decimal(text)
-            for text, value, percent in numbers.select("text", "value", "percent").iter_rows()
-        ]
+        return decimals_of(self.readable_numbers(name), per_hundred)
 
-    def _readable(self, name: str) -> pl.DataFrame:
+    def readable_numbers(self, name: str) -> pl.DataFrame:
+        """`numbers`, after refusing the cells that are none."""
         numbers = self.numbers(name)
         self._refuse_numbers((numbers["value"].is_null() & ~numbers["missing"]).to_numpy(), name)
         return numbers

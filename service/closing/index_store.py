@@ -74,7 +74,7 @@ class IndexStore:
         self.damage: str | None = None  # what could not be read from the record while running
         self.interrupted = False  # asks a long closing job to store what it has, and stop
         self._today = self._last_counted = date.max
-        recorded = recorded_rulebooks(record)
+        recorded = recorded_rulebooks(record, workspace.files.rulebooks)
         # Indices that have lost their rulebook, each with the day that it would have opened next.
         self.removed = {name: day for name, (day, _) in recorded.items()}
         self._running = {name: rulebook for name, (_, rulebook) in recorded.items()}
@@ -89,6 +89,14 @@ class IndexStore:
         if now is not None:
             self._today = latest_date(now, self.whole)
         self.reloader.reload(self._apply, lambda: self.interrupted)
+        self._follow_clock()
+
+    def start_at(self, now: int) -> None:
+        """As `refresh`, for files that have only just been read."""
+        self._today = latest_date(now, self.whole)
+        self._follow_clock()
+
+    def _follow_clock(self) -> None:
         if self._last_counted != self._counted_until(self.reloader.market):
             self.apply_files()
 
@@ -98,7 +106,11 @@ class IndexStore:
 
     def reload(self, workspace: WorkspaceData, blocked: Mapping[str, InputError], reread: bool) -> None:
         """Roll every index anew from its last close; with `reread`, from the one in the record."""
-        states = {name: self._state(rules, reread) for name, rules in paced(workspace.rulebooks.items())}
+        unread = [name for name in workspace.rulebooks if reread or name not in self.states]
+        states = {name: self.states[name] for name in workspace.rulebooks if name in self.states}
+        for name, entry in paced(zip(unread, self.record.last_entries(unread), strict=True)):
+            states[name] = self._state(workspace.rulebooks[name], entry)
+        states = {name: states[name] for name in workspace.rulebooks}
         conflicts = []
         for name, rulebook in workspace.rulebooks.items():
             if states[name].close and (keys := incompatible_changes(states[name].rulebook, rulebook)):
@@ -194,17 +206,14 @@ class IndexStore:
         """It changes when the clock reaches rows that were left out."""
         return min(self._today, max(each.last_day or date.min for each in (market.prices, market.fx.series)))
 
-    def _state(self, rulebook: Rulebook, reread: bool) -> IndexState:
+    def _state(self, rulebook: Rulebook, entry: StoredClose | None) -> IndexState:
         known = self.states.get(rulebook.id)
-        if known and not reread:
-            return known
-        entry = self.record.last_entry(rulebook.id)
         if entry is None:
             return IndexState(rulebook)
         recorded = rulebook if entry.rules == rulebook.text else entry.rulebook
         comparable = known and known.rulebook.formula == recorded.formula
         return IndexState(
-            recorded, entry.official, entry.close(), known.opening if known and comparable else None
+            recorded, entry.official, entry.close(recorded), known.opening if known and comparable else None
         )
 
     def _earlier_opening(self, state: IndexState) -> Opening[Any] | None:

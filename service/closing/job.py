@@ -58,7 +58,8 @@ class ClosingJob:
         self._without_range: list[Rolled] = []
         self._backfilled = Holdings()
         self._last_backfilled = date.min
-        self._last_days: dict[str, date] = {}  # of the indices that come next
+        self._next_names: list[str] = []
+        self._last_days: dict[str, date] = {}  # of those, once one of them closes
 
     def run(self) -> "ClosingJob":
         index_store, request = self.index_store, self.request
@@ -69,9 +70,7 @@ class ClosingJob:
             for done, name in enumerate(names):
                 self.progress(done, len(names))
                 if done % _CLOSES_PER_TRANSACTION == 0:
-                    self._last_days = index_store.record.last_days(
-                        names[done : done + _CLOSES_PER_TRANSACTION]
-                    )
+                    self._next_names = names[done : done + _CLOSES_PER_TRANSACTION]
                 self._catch_up(index_store.states[name])
             self._commit()
         finally:
@@ -200,6 +199,8 @@ class ClosingJob:
     def _withdrawn(self, name: str, day: date) -> int:
         """How many revisions the day has had, if a restatement has withdrawn it."""
         record = self.index_store.record
+        if name not in self._last_days:
+            self._last_days = record.last_days(self._next_names)
         return len(record.revisions(name, day, day)) if day <= self._last_days[name] else 0
 
     def _commit(self, hold_back: bool = False) -> None:

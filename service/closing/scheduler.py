@@ -67,7 +67,7 @@ class CloseScheduler:
     async def start(self, progress: Callable[[int, int], None] = lambda done, total: None) -> None:
         """Close the days that are due. The journal is read first, for their open, high and low."""
         async with self._lock:
-            await self._work(partial(self.index_store.refresh, self._now()))
+            await self._work(partial(self.index_store.start_at, self._now()))
         await self._close(None, progress)
 
     def refuse_if_nothing_runs(self) -> None:

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from tickdex.engine.market import Market
 from tickdex.engine.times import NEVER
 from tickdex.feeds import tables
 from tickdex.feeds.rulebooks import RulebookSet, read_rulebooks, rulebook_entries
-from tickdex.feeds.tables.folder import FileStamps, is_being_written
+from tickdex.feeds.tables.folder import FileStamps, entries_of, is_being_written
 from tickdex.service.pacing import paced
 from tickdex.service.workspace.loader import WorkspaceData
 
@@ -39,10 +40,16 @@ class Reloader:
         self.rulebook_set = workspace.files
         self.market = workspace.market  # as last read
         self.tables_problem: str | None = None
-        # When the files last changed, for as long as they are those that the service started with.
-        self.last_change = _last_change(workspace.path) if seen else NEVER
+        self._last_change = None if seen else NEVER
         self._path, self._formats = workspace.path, workspace.settings.tables
         self._market_marks = seen.tables if seen else ()
+
+    @property
+    def last_change(self) -> int:
+        """When the files last changed, for as long as they are those that the service started with."""
+        if self._last_change is None:
+            self._last_change = _last_change(self._path)
+        return self._last_change
 
     def rulebooks_changed(self) -> bool:
         return self.seen is not None and _rulebooks_fingerprint(self._path) != self.seen.rulebooks
@@ -68,21 +75,23 @@ class Reloader:
             seen = Fingerprints.of(self._path)
         market, problem = self.market, None
         before = self.rulebook_set.ids
-        if seen.rulebooks != self.seen.rulebooks:
+        if reads_rulebooks := seen.rulebooks != self.seen.rulebooks:
             self.rulebook_set = read_rulebooks(self._path / "indices")
         ids, earlier = self.rulebook_set.ids, (market, self._market_marks)
         # A member that was unknown may be an index that is new.
         mendable = ids - before and any(fault.table == "compositions" for fault in market.faults)
         if seen.tables != self._market_marks or mendable:
             market = tables.read_sound_rows(self._path / "data", self._formats, earlier, ids | before)
-        if Fingerprints.of(self._path) != seen:
+        if _tables_fingerprint(self._path) != seen.tables or (
+            reads_rulebooks and _rulebooks_fingerprint(self._path) != seen.rulebooks
+        ):
             self.seen = _UNKNOWN
             return False
         try:
             apply(self.rulebook_set, market)
         except InputError as error:
             problem = str(error)
-        self.seen, self.tables_problem, self.last_change = seen, problem, NEVER
+        self.seen, self.tables_problem, self._last_change = seen, problem, NEVER
         if not problem:
             self.market, self._market_marks = market, seen.tables
         return True
@@ -105,5 +114,12 @@ def _tables_fingerprint(path: Path) -> FileStamps:
 
 def _last_change(path: Path) -> int:
     """When a rulebook or a table was last written, moved or removed."""
-    found = (file for folder in ("indices", "data") for file in (path / folder, *(path / folder).rglob("*")))
-    return max((file.stat().st_ctime_ns for file in found if file.exists()), default=0)
+    times, folders = [0], [str(path / "indices"), str(path / "data")]
+    for folder in folders:
+        with suppress(OSError):
+            times.append(Path(folder).stat().st_ctime_ns)
+            for entry in paced(entries_of(folder)):
+                with suppress(OSError):  # a dangling link
+                    times.append(entry.stat().st_ctime_ns)
+                    folders += [entry.path] * entry.is_dir(follow_symlinks=False)
+    return max(times)

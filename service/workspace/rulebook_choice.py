@@ -60,10 +60,14 @@ def choose_rulebooks(files: RulebookSet, market: Market, running: Mapping[str, R
     return choice
 
 
-def recorded_rulebooks(record: Record) -> dict[str, tuple[date, Rulebook]]:
+def recorded_rulebooks(
+    record: Record, files: Mapping[str, Rulebook] = {}
+) -> dict[str, tuple[date, Rulebook]]:
     """The indices that ran when the record was last written, each with its next day and its rules."""
     openings = record.next_openings()
-    newest = max((day for day, _ in openings.values()), default=date.max)
+    oldest = max((day for day, _ in openings.values()), default=date.max) - RETIRED_AFTER
     return {
-        n: (day, rulebook_of(rules)) for n, (day, rules) in openings.items() if day >= newest - RETIRED_AFTER
+        name: (day, files[name] if name in files and files[name].text == rules else rulebook_of(rules))
+        for name, (day, rules) in openings.items()
+        if day >= oldest
     }

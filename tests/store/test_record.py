@@ -65,7 +65,7 @@ def test_a_list_is_stored_once_for_each_change(record, tmp_path):
         record.store([entry(day, detail=details[day])])
     assert query(tmp_path, "SELECT count(*) FROM lists") == [(1 + 11,)]  # the names, and 11 days' prices
     for day, detail in enumerate(details):
-        assert zlib.decompress(record.entry("X", START + timedelta(day)).detail) == orjson.dumps(detail)
+        assert record.entry("X", START + timedelta(day)).text == orjson.dumps(detail)
 
 
 def test_positions_come_back_whole(tmp_path):
@@ -77,7 +77,10 @@ def test_positions_come_back_whole(tmp_path):
             assert close.position.shares == tuple(range(1000, 4700, 37))
         last = record.last_entry("WIDE")
         for compress in (True, False):
-            assert zlib.decompress(pack(last.rulebook, opening, close, compress)) == last.text
+            assert (
+                StoredClose(last.official, last.rules, pack(last.rulebook, opening, close, compress)).text
+                == last.text
+            )
         assert last.compressed().text == last.text
         assert len(last.compressed().detail) < len(last.text) / 3
         assert record.opening("WIDE")[1].position.shares == close.position.shares

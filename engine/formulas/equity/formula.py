@@ -31,6 +31,7 @@ from tickdex.engine.formulas.equity.rebalance import rebalance
 from tickdex.engine.formulas.equity.roll import apply_action, roll
 from tickdex.engine.formulas.equity.shares import Shares
 from tickdex.engine.formulas.linear_terms import LinearTerms
+from tickdex.engine.id_column import IdColumn
 from tickdex.engine.market import Composition, Market
 from tickdex.engine.numbers import ONE, ZERO, Floats, agree, decimal_of, exactly, rounded, working_precision
 from tickdex.engine.rulebook import Fee, Rulebook
@@ -152,11 +153,11 @@ class EquityFormula(Formula[EquityPosition]):
     def required_prices(self, opening: Opening[EquityPosition]) -> Sequence[str]:
         position, day = opening.position, opening.day
         frozen = {name for name, status in position.standings.items() if (status.deaf_after or day) < day}
-        names = position.ids
+        names: Sequence[str] = position.ids
         with suppress(InputError):  # a review that fails holds up the roll, not the close
             change = self._rebalancer.after(day, names) if day > self.rulebook.start_date else None
             if isinstance(change, Composition):
-                names = tuple(dict.fromkeys((*names, *change.members)))
+                names = IdColumn.of(dict.fromkeys((*names, *change.members)))
         left_out = frozen | self.inputs.formulas.keys()
         return [name for name in names if name not in left_out] if left_out else names
 

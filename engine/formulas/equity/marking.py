@@ -38,7 +38,6 @@ class PositionMarker:
         dated, quotes = members.latest(until)
         traded = _NONE
         if position.indices or last_trades:
-            dated, quotes = dated.copy(), quotes.copy()
             self._use_levels(position, until, dated, quotes)
             traded = self._use_last_trades(position, day, last_trades, until, dated, quotes)
         stale = dated < position.dated
@@ -46,9 +45,6 @@ class PositionMarker:
         if 1 in stale.tobytes():  # several times as fast as `any`
             quotes, dated = np.where(stale, position.prices, quotes), np.maximum(dated, position.dated)
             theoretical = {name: p for name, p in position.theoretical.items() if stale[members.places[name]]}
-        else:
-            quotes, dated = quotes.copy(), dated.copy()
-        conversion, places = self._market.fx.conversion, rulebook.rounding.fx
         marked = EquityPosition(
             position.ids,
             position.currencies,
@@ -56,7 +52,7 @@ class PositionMarker:
             quotes,
             dated,
             position.divisor,
-            {currency: conversion(currency, rulebook.currency, day, places) for currency in position.fx},
+            self._market.fx.conversions(members.currencies, rulebook.currency, day, rulebook.rounding.fx),
             theoretical,
             position.standings,
             traded,
@@ -91,7 +87,7 @@ class PositionMarker:
 
     def level(self, position: EquityPosition) -> Decimal:
         places = self._rulebook.rounding.level
-        safe = rounded_if_safe(self.estimate(position), places, len(position.ids))
+        safe = rounded_if_safe(self.estimate(position), places, len(position.prices))
         return rounded(position.level(), places) if safe is None else safe
 
     def _use_levels(self, position: EquityPosition, until: int | Ints, dated: Ints, quotes: Floats) -> None:

@@ -24,7 +24,7 @@ class PartialPortfolio(Portfolio):
         # Those with a theoretical price come too, since the floats do not have it in full.
         for name in (*theoretical, *names):
             place = members.places[name]
-            currency, is_theoretical = position.currencies[place], name in theoretical
+            currency, is_theoretical = members.currencies[members.currency.item(place)], name in theoretical
             self.holdings[name] = Holding(
                 name,
                 currency,

@@ -13,6 +13,7 @@ from tickdex.engine.formulas.base import NO_INPUTS, InputIndices, LastTrades
 from tickdex.engine.formulas.equity.position import NO_PLAN, ORDINARY, EquityPosition, MemberStatus
 from tickdex.engine.formulas.equity.shares import Shares
 from tickdex.engine.fx import Conversion
+from tickdex.engine.id_column import IdColumn
 from tickdex.engine.market import Market
 from tickdex.engine.numbers import ONE, ZERO, decimal_of, rounded
 from tickdex.engine.rulebook import Rulebook
@@ -84,8 +85,8 @@ class Portfolio:
         holdings = list(self.holdings.values())
         currencies = tuple(holding.currency for holding in holdings)
         return EquityPosition(
-            tuple(self.holdings),
-            currencies,
+            IdColumn.of(self.holdings),
+            IdColumn.of(currencies),
             Shares([holding.shares for holding in holdings]),
             np.array([float(holding.price) for holding in holdings], np.float64),
             np.array([holding.dated for holding in holdings], np.int64),

@@ -1,15 +1,18 @@
 """What an equity index holds at one moment, and its stored form."""
 
-import sys
 from collections.abc import Mapping
 from datetime import date
 from decimal import Decimal
+from functools import lru_cache
+from operator import attrgetter, is_
 
 import msgspec
 import numpy as np
+import orjson
 
 from tickdex.engine.formulas.equity.shares import Shares
 from tickdex.engine.fx import Conversion
+from tickdex.engine.id_column import IdColumn
 from tickdex.engine.numbers import ZERO, Floats, Ints, exactly
 
 
@@ -45,6 +48,8 @@ class ReviewPlan(msgspec.Struct, frozen=True, omit_defaults=True):
 
 
 NO_PLAN = ReviewPlan()
+_NONE: frozenset[str] = frozenset()
+_decode_floats = msgspec.json.Decoder(list[float]).decode
 
 
 class EquityPosition(msgspec.Struct, frozen=True):
@@ -58,8 +63,8 @@ class EquityPosition(msgspec.Struct, frozen=True):
     that day on replaces the price.
     """
 
-    ids: tuple[str, ...]
-    currencies: tuple[str, ...]
+    ids: IdColumn
+    currencies: IdColumn
     shares: Shares
     prices: Floats
     dated: Ints
@@ -67,7 +72,7 @@ class EquityPosition(msgspec.Struct, frozen=True):
     fx: Mapping[str, Conversion]
     theoretical: Mapping[str, Decimal] = {}
     standings: Mapping[str, MemberStatus] = {}
-    last_traded: frozenset[str] = frozenset()
+    last_traded: frozenset[str] = _NONE
     indices: tuple[str, ...] = ()  # the members that are indices
     plan: ReviewPlan = NO_PLAN
 
@@ -104,7 +109,7 @@ class EquityPosition(msgspec.Struct, frozen=True):
 
     def has_same_members(self, other: "EquityPosition") -> bool:
         """Whether every field but the divisor is the identical object, as after a roll without events."""
-        return all(getattr(self, name) is getattr(other, name) for name in _OF_MEMBERS)
+        return all(map(is_, _of_members(self), _of_members(other)))
 
     def is_priced_as(self, other: "EquityPosition") -> bool:
         """Whether all but the shares and the divisor are equal."""
@@ -118,17 +123,17 @@ class EquityPosition(msgspec.Struct, frozen=True):
 _PLAIN_FIELDS = [
     name for name in EquityPosition.__struct_fields__ if name not in ("shares", "divisor", "prices", "dated")
 ]
-_OF_MEMBERS = [name for name in EquityPosition.__struct_fields__ if name != "divisor"]
+_of_members = attrgetter(*(name for name in EquityPosition.__struct_fields__ if name != "divisor"))
 
 
 class StoredPosition(msgspec.Struct, omit_defaults=True):
-    ids: tuple[str, ...]
-    currencies: tuple[str, ...]
+    ids: msgspec.Raw
+    currencies: msgspec.Raw
     shares: msgspec.Raw
-    prices: list[float]
-    dated: list[int]
+    prices: msgspec.Raw
+    dated: msgspec.Raw
     divisor: Decimal
-    fx: dict[str, Conversion]
+    fx: msgspec.Raw
     theoretical: dict[str, Decimal] = {}
     standings: dict[str, MemberStatus] = {}
     last_traded: list[str] = []
@@ -138,13 +143,13 @@ class StoredPosition(msgspec.Struct, omit_defaults=True):
     @classmethod
     def of(cls, position: EquityPosition) -> "StoredPosition":
         return cls(
-            position.ids,
-            position.currencies,
+            position.ids.json,
+            position.currencies.json,
             position.shares.json,
-            position.prices.tolist(),
-            position.dated.tolist(),
+            _encode_array(position.prices),
+            _encode_array(position.dated),
             position.divisor,
-            dict(position.fx),
+            msgspec.Raw(msgspec.json.encode(position.fx)),
             dict(position.theoretical),
             dict(position.standings),
             sorted(position.last_traded),
@@ -154,17 +159,33 @@ class StoredPosition(msgspec.Struct, omit_defaults=True):
 
     def position(self) -> EquityPosition:
         return EquityPosition(
-            # Interned to save memory: thousands of indices hold the same ids.
-            tuple(map(sys.intern, self.ids)),
-            tuple(map(sys.intern, self.currencies)),
+            IdColumn.decode(self.ids),
+            IdColumn.decode(self.currencies),
             Shares(self.shares),
-            np.array(self.prices, np.float64),
-            np.array(self.dated, np.int64),
+            np.array(_decode_floats(self.prices), np.float64),
+            _decode_days(bytes(self.dated)),
             self.divisor,
-            self.fx,
+            _decode_fx(bytes(self.fx)),
             self.theoretical,
             self.standings,
-            frozenset(self.last_traded),
+            frozenset(self.last_traded) or _NONE,
             tuple(self.indices),
             self.plan or NO_PLAN,
         )
+
+
+def _encode_array(values: Floats | Ints) -> msgspec.Raw:
+    return msgspec.Raw(orjson.dumps(values, option=orjson.OPT_SERIALIZE_NUMPY))
+
+
+# One index's price dates and FX rates are mostly the next one's too.
+@lru_cache(maxsize=64)
+def _decode_days(text: bytes) -> Ints:
+    ordinals = np.array(msgspec.json.decode(text, type=list[int]), np.int64)
+    ordinals.flags.writeable = False
+    return ordinals
+
+
+@lru_cache(maxsize=256)
+def _decode_fx(text: bytes) -> Mapping[str, Conversion]:
+    return msgspec.json.decode(text, type=dict[str, Conversion])

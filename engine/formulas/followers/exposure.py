@@ -4,7 +4,6 @@ I(t) = I(s)·(1 + K·R + (C·(r + spread) − borrow·max(−K, 0))·DCF/basis �
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace as replace_terms
 from datetime import date, timedelta
 from decimal import Decimal
 from itertools import islice, pairwise
@@ -90,7 +89,7 @@ class ExposureFormula(FollowerFormula[ExposurePosition]):
         if terms.ids[0]:
             return terms
         nothing: dict[str, Any] = dict.fromkeys(("ids", "currencies", "shares", "underlyings"), ())
-        return replace_terms(terms, **nothing, prices=np.empty(0), exact_prices=list, fx={})
+        return replace(terms, **nothing, prices=np.empty(0), exact_prices=list, fx={})
 
     def moves(self, opening: Opening[ExposurePosition], close: Close[ExposurePosition]) -> list[Attribution]:
         return super().moves(opening, close) if self._terms.underlying else []

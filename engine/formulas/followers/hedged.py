@@ -5,7 +5,6 @@ I(t) = I(m)·(U(t)/U(m) + A·ratio·Σ w·S(f)·(1/G(m) − 1/G(t))), where m is
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import replace as replace_terms
 from datetime import date, timedelta
 from decimal import Decimal
 from typing import Any, NamedTuple
@@ -110,7 +109,7 @@ class HedgedFormula(FollowerFormula[HedgedPosition]):
     def linear_terms(rulebook: Rulebook, position: HedgedPosition) -> LinearTerms:
         terms, contracts = FollowerFormula.linear_terms(rulebook, position), position.contracts
         prices = [position.underlying, *[ONE] * len(contracts)]
-        return replace_terms(
+        return replace(
             terms,
             ids=(*terms.ids, *map(_name, contracts)),
             currencies=(*terms.currencies, *contracts),
