@@ -17,6 +17,7 @@ _T = TypeVar("_T")
 MAX_IN_FLIGHT = 250  # messages that await the broker's acknowledgement at once
 _BATCHES_AHEAD = 4  # of what the broker has read
 _PINGREQ = b"\xc0\x00"
+_PUBLISH, _PUBACK = 0x30, 0x40
 _READ_SIZE = 16 << 10  # bytes; the packets of one read are handled without a pause
 
 
@@ -48,6 +49,8 @@ class BatchingClient(aiomqtt.Client):
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
         self.batch_bytes = 384 << 10  # about how much should be sent at once
+        # If set, it may get a topic and payload in place of paho's `on_message`, which is far slower.
+        self.on_live_message: Callable[[str, bytes], None] | None = None
         self._since_ping = 0  # bytes
         self._pings = 0  # unanswered
         self._unacknowledged: set[int] = set()
@@ -101,10 +104,30 @@ class BatchingClient(aiomqtt.Client):
 
     def _read_all(self) -> Any:
         """The socket will not call again for what is already in the buffer."""
-        while not (outcome := self._paho_read()) and self._received.tell() < len(self._received.getvalue()):
+        while not (outcome := self._paho_read()) and self._take_receipts():
             pass
         self._has_read.set()
         return outcome
+
+    def _take_receipts(self) -> bool:
+        """Handle the acknowledgements and echoes that come next in the buffer. Gives whether more is left."""
+        data, start = self._received.getvalue(), self._received.tell()
+        while start + 4 <= len(data) and not self._client._in_packet["command"]:
+            kind, length, body = data[start], data[start + 1], start + 2
+            if length > 127:
+                length, body = length & 127 | data[body] << 7, body + 1
+            if (end := body + length) > len(data) or length >= 1 << 14:
+                break
+            first = data[body] << 8 | data[body + 1] if length > 1 else 0
+            if kind == _PUBACK and first in self._unacknowledged:
+                self._unacknowledged.remove(first)
+            elif kind == _PUBLISH and self.on_live_message:  # at QoS 0, and not retained
+                topic_end = body + 2 + first
+                self.on_live_message(data[body + 2 : topic_end].decode(errors="replace"), data[topic_end:end])
+            else:
+                break
+            start = end
+        return self._received.seek(start) < len(data)
 
     def _acknowledge(self, kind: str) -> Any:
         if (number := int.from_bytes(self._client._in_packet["packet"][:2])) not in self._unacknowledged:

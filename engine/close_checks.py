@@ -4,11 +4,11 @@ The day's own trades are the best evidence. Without them there is only the previ
 real move can be of any size, so only the marks of a clerical error make a close suspect.
 """
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations, compress, islice
+from itertools import combinations, islice
 from math import expm1, log, log10
 from statistics import median
 from typing import Any, Literal, NamedTuple
@@ -72,8 +72,8 @@ class CloseCheck:
         closes = [] if is_plain else self._closes(ids, prices)
         found = [*self._repeats(closes), *filter(None, map(self._wrong_close, closes))]
         found += filter(None, map(self._wrong_fixing, fixings))
-        named = {name for suspect in found for name in suspect.ids}
-        closes, fixings = ([row for row in rows if row.id not in named] for rows in (closes, fixings))
+        if named := {name for suspect in found for name in suspect.ids}:
+            closes, fixings = ([row for row in rows if row.id not in named] for rows in (closes, fixings))
         found += [*self._gaps([row for row in closes if row.previous]), *self._near_misses(closes, fixings)]
         found += self._terms(opening, ids) if opening else ()
         return sorted(found, key=lambda suspect: -abs(suspect.points))
@@ -89,27 +89,29 @@ class CloseCheck:
 
     def _are_plain(self, previous: Floats, fixings: Sequence[Figure]) -> bool:
         """Whether no check can find anything in the closes, as on most days. This tells it in arrays."""
-        prices, unadjusted, last_trades, contradicted = self.figures.columns(self.required)
-        if contradicted.any() or previous.min(initial=1) <= 0:
+        prices, unadjusted, misses = self.figures.columns(self.required)
+        if not len(previous) or np.minimum.reduce(previous) <= 0:
             return False
         if _largest(np.log(prices / previous)) > _SURELY_BELOW * _GAP:
             return False
-        if _largest(np.log(unadjusted / previous)) > _SURELY_BELOW * 2 * self.figures.tolerance:
+        is_adjusted = unadjusted.tobytes() != previous.tobytes()
+        if (
+            is_adjusted
+            and _largest(np.log(unadjusted / previous)) > _SURELY_BELOW * 2 * self.figures.tolerance
+        ):
             return False
-        if (repeated := prices == unadjusted).any():
-            exchanges = self.formula.market.exchanges_of(self.required)
-            priced = Counter(compress(exchanges, (prices > 0).tolist()))
-            stale = Counter(compress(exchanges, repeated.tolist()))
-            if any(count >= _REPEATED_SHARE * priced[exchange] for exchange, count in stale.items()):
+        if np.count_nonzero(repeated := prices == unadjusted):
+            _, exchanges = self.formula.market.numbered_exchanges(self.required)
+            priced, stale = (np.bincount(exchanges, each).tolist() for each in (prices > 0, repeated))
+            if any(count and count >= _REPEATED_SHARE * of for count, of in zip(stale, priced, strict=True)):
                 return False
-        misses = 1 - last_trades / prices
         fx_misses = [abs(log(row.price / row.trades.last)) for row in fixings if row.trades]
         if max([_largest(misses), *fx_misses]) < _SURELY_BELOW * _NOTICEABLE_SUM / 2:
             return True
         ids, weights, _ = self.formula.member_weights(self.close.position)
         if ids != self.required:
             return False
-        most = abs(np.nansum(weights * misses)) + np.abs(weights).sum() * sum(map(expm1, fx_misses))
+        most = abs(weights.dot(misses)) + np.add.reduce(np.abs(weights)) * sum(map(expm1, fx_misses))
         return bool(most < _SURELY_BELOW * _NOTICEABLE_SUM)
 
     def _wrong_close(self, row: Figure) -> Suspect | None:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tickdex.engine.market import Market
-from tickdex.engine.numbers import Flags, Floats
+from tickdex.engine.numbers import Floats
 from tickdex.engine.series import Series
 
 
@@ -45,12 +45,11 @@ class Figure(NamedTuple):
 
 
 class CloseColumns(NamedTuple):
-    """What `Figure` has, for many ids at once. Where there is none, a price is NaN."""
+    """What `Figure` has, for many ids at once."""
 
-    prices: Floats
+    prices: Floats  # NaN where there is none, and infinite where the day's trades do not admit it
     unadjusted: Floats
-    last_trades: Floats
-    contradicted: Flags  # it has trades, and is not admitted
+    misses: Floats  # how far the last trade is below the price, as a share of it; or 0
 
 
 class DayFigures:
@@ -67,12 +66,11 @@ class DayFigures:
         return self._of(self._market.prices, ids, self._closes)
 
     def columns(self, ids: Sequence[str]) -> CloseColumns:
-        codes = self._market.prices.codes(ids)
-        return CloseColumns._make([column.take(codes) for column in self._columns])
+        return CloseColumns._make(self._columns.take(self._market.prices.codes(ids), axis=0).T)
 
     @cached_property
-    def _columns(self) -> CloseColumns:
-        """By the price table's codes."""
+    def _columns(self) -> Floats:
+        """A row for each of the price table's codes."""
         table, day = self._market.prices, self._day.toordinal()
         rows, earlier = table.latest_rows_of_all(day), table.latest_rows_of_all(day - 1)
         prices = np.where(table.days[rows] == day, table.close[rows], np.nan)
@@ -84,7 +82,8 @@ class DayFigures:
             price > 0 and not trades.admits(price, self.tolerance)
             for trades, price in zip(traded.values(), prices[codes].tolist(), strict=True)
         ]
-        return CloseColumns(prices, table.close[earlier], last_trades, contradicted)
+        misses = np.nan_to_num(1 - last_trades / prices)
+        return np.column_stack([np.where(contradicted, np.inf, prices), table.close[earlier], misses])
 
     def fixings(self, pairs: Sequence[str]) -> list[Figure]:
         return self._of(self._market.fx.series, pairs, self._fixings)

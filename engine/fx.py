@@ -100,6 +100,10 @@ class Fixings:
             raise InputError(f"no fixing of {pair} on or before {day}", "Add one to the fx table.")
         return found
 
+    def is_fixed(self, pair: str, day: date) -> bool:
+        found = self.series.latest(pair, day)
+        return found is not None and found[0] == day
+
     def rate(self, source: str, target: str, day: date, places: int | None = None) -> Decimal:
         """How much of `target` one unit of `source` buys."""
         return self.conversion(source, target, day, places).rate

@@ -119,6 +119,11 @@ class Market:
         """How far history goes: to the last price or, with no prices, to the last rate."""
         return self.prices.last_day or self.rates.last_day
 
+    @cached_property
+    def holds_indices(self) -> bool:
+        """Whether any composition has a member that is an index."""
+        return any(each.indices for by_day in self.compositions.values() for each in by_day.values())
+
     def currency_of(self, name: str, day: date, origin: Origin | None = None) -> str:
         """The currency in which an instrument is quoted on a day."""
         currency = self.instrument(name, origin).currency

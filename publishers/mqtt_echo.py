@@ -3,11 +3,9 @@
 import asyncio
 from collections.abc import Awaitable, Callable, Iterable
 from contextlib import suppress
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
-import aiomqtt
-
-from tickdex.common.mqtt_internals import paho_client
+from tickdex.common.mqtt_internals import BatchingClient, paho_client
 
 PATIENCE = 2.0  # seconds without any echo
 
@@ -21,14 +19,15 @@ class Unheard(Exception):
 class Echo:
     """Hears a client's own messages, on the topics that it subscribes to."""
 
-    def __init__(self, client: aiomqtt.Client, status_topic: str, may_write: MayWrite | None) -> None:
+    def __init__(self, client: BatchingClient, status_topic: str, may_write: MayWrite | None) -> None:
         """`may_write` is asked about a message that is not heard. Without it, nothing is checked."""
         self.offline = asyncio.Event()  # set when someone has published that status
         self._client, self._status_topic, self._may_write = client, status_topic, may_write
         self._awaited: dict[str, bytes] = {}
         self._write_only: set[str] = set()  # kinds of topic, by their last level
         self._heard = asyncio.Event()
-        paho_client(client).on_message = self._receive
+        paho_client(client).on_message = lambda _, __, m: self._receive(m.topic, bytes(m.payload), m.retain)
+        client.on_live_message = self._receive
 
     async def listen(self, *topics: str) -> None:
         """At QoS 0: for QoS 1, nats-server needs a consumer, which it cannot create during an election."""
@@ -68,11 +67,10 @@ class Echo:
                 await self._heard.wait()
         return self._heard.is_set()
 
-    def _receive(self, _client: object, _userdata: object, message: Any) -> None:
-        topic = message.topic
-        if topic == self._status_topic and message.payload != b"online":
+    def _receive(self, topic: str, payload: bytes, retained: bool = False) -> None:
+        if topic == self._status_topic and payload != b"online":
             self.offline.set()
-        elif message.retain:  # an old one, sent because of the subscription; ours queue behind those
+        elif retained:  # an old one, sent because of the subscription; ours queue behind those
             self._heard.set()
         elif topic in self._awaited:
             del self._awaited[topic]

@@ -21,6 +21,7 @@ _LOOP_ITERATIONS = 8  # per pause: enough to read a tick from its socket and pub
 # Small young generations keep the collector's pauses short. The oldest holds every index's state and is slow
 # to scan, so it is left to `collect_garbage`.
 _GC_THRESHOLDS = (2000, 2, 1000)
+_STARTING_GC_THRESHOLD = 500_000  # until the service is up, no tick waits for a collection
 _YOUNG_GC_EVERY = 0.5  # seconds of a background job
 _FULL_GC_AFTER = 20  # collections of the middle generation
 
@@ -43,7 +44,7 @@ class _Pacer:
         if perf_counter() > self._until:
             # The collector counts objects made less those freed, so a job that replaces every index's state
             # would leave it all to one long collection.
-            if perf_counter() > self._collected + _YOUNG_GC_EVERY:
+            if perf_counter() > self._collected + _YOUNG_GC_EVERY and gc.get_threshold() == _GC_THRESHOLDS:
                 gc.collect(1)
                 _Pacer._collected = perf_counter()
             done = threading.Event()
@@ -92,6 +93,7 @@ def loading() -> Iterator[None]:
         yield
     finally:
         gc.freeze()
+        gc.set_threshold(_STARTING_GC_THRESHOLD)
         gc.enable()
 
 

@@ -1,16 +1,15 @@
-"""zlib's format, with tables that fit the text: setting up the usual ones costs more than a short text."""
+"""zlib's format. ISA-L writes it several times as fast as zlib does, for the short texts of the record."""
 
 import struct
 import zlib
 
+from isal import isal_zlib
+
 _LONGEST_BLOCK = 0xFFFF
-_LEAST_MEMORY = 4  # zlib's memLevel. With less, a short text takes several blocks, each with its own tables
 
 
 def deflate(text: bytes) -> bytes:
-    bits = min(max(len(text).bit_length(), 10), 15)
-    packer = zlib.compressobj(1, zlib.DEFLATED, bits, max(bits - 8, _LEAST_MEMORY))
-    return packer.compress(text) + packer.flush()
+    return isal_zlib.compress(text, 1)
 
 
 def uncompressed(text: bytes) -> bytes:

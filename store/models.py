@@ -12,6 +12,7 @@ from tickdex.engine.errors import InputError
 from tickdex.engine.formulas.base import Attribution, Close, Opening
 from tickdex.engine.formulas.registry import formula_class
 from tickdex.engine.rulebook import Rulebook
+from tickdex.store.compression import deflate
 
 _MOST_DIGITS = 15  # what a JSON number keeps exactly
 
@@ -62,7 +63,7 @@ class StoredClose(msgspec.Struct, frozen=True):
         """The only form in which it may leave the process."""
         if not self.detail.startswith(b"{"):
             return self
-        return StoredClose(self.official, self.rules, zlib.compress(self.text, 1))
+        return StoredClose(self.official, self.rules, deflate(self.detail))
 
     @property
     def rulebook(self) -> Rulebook:
@@ -137,7 +138,7 @@ def pack(rulebook: Rulebook, opening: Opening[Any] | None, close: Close[Any], co
     position = msgspec.Raw(formula_class(rulebook).encode(close.position))
     detail = _Detail(_stored(rulebook, opening) if opening else None, position, dict(close.last_trades))
     text = msgspec.json.encode(detail)
-    return zlib.compress(text, 1) if compress else text
+    return deflate(text) if compress else text
 
 
 def encode_opening(rulebook: Rulebook, opening: Opening[Any]) -> bytes:

@@ -28,14 +28,13 @@ from tickdex.store.models import (
     rulebook_of,
 )
 from tickdex.store.paths import StatePaths
-from tickdex.store.record_batch import RecordBatch, add_decision
+from tickdex.store.record_batch import RecordBatch, add_decision, stored_openings
 from tickdex.store.record_connections import RecordConnections
 from tickdex.store.record_errors import DamagedRecord, RecordError, damaged
-from tickdex.store.record_format import VERSION, Row, Totals, official_of
+from tickdex.store.record_format import VERSION, Row, Totals, checksum, official_of
 from tickdex.store.record_format_1 import Format1Reader
 from tickdex.store.record_reader import RecordReader
 from tickdex.store.record_startup import check_count, format_of, make_current
-from tickdex.store.record_tally import Tally
 from tickdex.store.record_traces import read_count, write_count
 from tickdex.store.record_verification import faults
 
@@ -97,16 +96,22 @@ class Record:
 
         `pause` is called between the steps that come before the transaction.
         """
-        rolls = list(openings)
-        names = {entry.official.index for entry in entries} | {rulebook.id for rulebook, _ in rolls}
+        closed, rolls = {entry.official.index for entry in entries}, list(openings)
+        unclosed = [rulebook.id for rulebook, _ in rolls if rulebook.id not in closed]
+        stored, changed = self._read(lambda reader: stored_openings(reader.database, unclosed)), []
+        for rulebook, opening in rolls:
+            pause()
+            text = encode_opening(rulebook, opening)
+            if rulebook.id not in stored or stored[rulebook.id] != checksum((rulebook.text, text)):
+                changed.append((rulebook, str(opening.day), text))  # at a start, none has
+        names = closed | {rulebook.id for rulebook, *_ in changed}
         batch = self._read(lambda reader: RecordBatch(reader.database, names))
         for entry in entries:
             pause()
             batch.add_close(entry)
-        for rulebook, opening in rolls:
+        for rulebook, day, text in changed:
             pause()
-            text = encode_opening(rulebook, opening)
-            batch.add_opening(rulebook.id, str(opening.day), rulebook.version, rulebook.text, text)
+            batch.add_opening(rulebook.id, day, rulebook.version, rulebook.text, text)
         queued = [(official.index, str(official.day), official.revision) for official in announce]
         with self._adding() as database:
             batch.write(database)
@@ -133,8 +138,9 @@ class Record:
 
     def last_days(self, indices: Collection[str]) -> dict[str, date]:
         """The newest day of which each index has any revision, even one that withdraws it."""
-        tallies = self._read(lambda reader: Tally.read_all(reader.database, indices))
-        return {index: tally.last_day for index, tally in tallies.items()}
+        query = "SELECT value, (SELECT max(day) FROM closes WHERE index_id = value) FROM json_each(?)"
+        rows = self._rows(query, msgspec.json.encode(list(indices)).decode())
+        return {index: date.fromisoformat(day) if day else date.min for index, day in rows}
 
     def level(self, index: str, day: date) -> Decimal | None:
         return next((official.level for official in self.closes(index, day, day)), None)

@@ -34,8 +34,6 @@ class RecordBatch:
     def __init__(self, database: sqlite3.Connection, indices: Collection[str]) -> None:
         """`indices` are all those whose closes or openings will be added."""
         self._totals, self._stored_tallies = Totals.read(database), Tally.read_all(database, indices)
-        query = "SELECT index_id, contents FROM openings WHERE index_id IN (SELECT value FROM json_each(?))"
-        self._stored_openings = dict(database.execute(query, (json.dumps(list(indices), default=str),)))
         self._tallies: dict[str, Tally] = {}
         self._rules: dict[str, str] = {}
         self._new_lists: list[bytes] = []
@@ -61,14 +59,11 @@ class RecordBatch:
 
     def add_opening(self, index: str, day: str, version: str, rules: str, text: bytes) -> None:
         """It shares the lists of the last close, and keeps any others within itself."""
-        contents = checksum((rules, text))
-        if index not in self._tallies and self._stored_openings.get(index) == contents:
-            return  # as at every start
         known = self._stored_tallies[index].lists
         outline, lists = split(text, lambda items: known.get(_digest(items)))
         packed = uncompressed(outline) if len(outline) < _SHORT_OPENING else deflate(outline)
         self._rules[version] = rules
-        self._openings[index] = (day, version, _Compacted(contents, lists, packed))
+        self._openings[index] = (day, version, _Compacted(checksum((rules, text)), lists, packed))
 
     def write(self, database: sqlite3.Connection) -> None:
         totals = Totals.read(database)
@@ -115,6 +110,12 @@ class RecordBatch:
             totals.lists + len(self._new_lists),
             totals.indices + new_indices,
         ).write(database)
+
+
+def stored_openings(database: sqlite3.Connection, indices: Sequence[str]) -> dict[str, int]:
+    """The checksum of each one's rules and JSON."""
+    query = "SELECT index_id, contents FROM openings WHERE index_id IN (SELECT value FROM json_each(?))"
+    return dict(database.execute(query, (json.dumps(indices),)))
 
 
 def add_rules(database: sqlite3.Connection, rulebooks: Sequence[tuple[str, str]]) -> None:

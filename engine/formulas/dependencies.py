@@ -28,11 +28,12 @@ class DependencyGraph:
         return self._underlyings[index]
 
     def inputs(self, index: str) -> list[str]:
-        return [name for name in self.underlyings(index) if name in self.rulebooks]
+        underlyings = self.underlyings(index)
+        return [name for name in underlyings if name in self.rulebooks] if underlyings else []
 
     def ancestors(self, index: str) -> list[str]:
         """Its inputs, theirs, and so on, each after its own inputs. Raises if they form a cycle."""
-        return self._walk([index])
+        return self._walk([index]) if self.underlyings(index) else []
 
     def ordered(self, indices: Iterable[str]) -> dict[str, Rulebook]:
         """These indices and all that they stand on, each after its inputs."""

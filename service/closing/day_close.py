@@ -5,11 +5,13 @@ import shlex
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from datetime import date, timedelta
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 from tickdex.engine.close_checks import CloseCheck, Suspect
 from tickdex.engine.errors import InputError
 from tickdex.engine.formulas.base import Close, Formula, Opening
+from tickdex.engine.hours import Hours
 from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.times import MINUTE, NEVER, iso, local_date, local_instant
 from tickdex.publishers.health import CloseEvidence, SuspectFigure
@@ -71,11 +73,13 @@ class DayCloser:
 
     def __post_init__(self) -> None:
         self._settings = self.workspace.settings.closing
+        self._today = cache(partial(local_date, self.now))
         self._wait = period(self._settings.wait)
+        self._ends: dict[tuple[Hours | None, str, date], int] = {}
         self._figures = self.trades.figures(self.workspace.market, self._settings.tolerance)
 
     def today(self, rulebook: Rulebook) -> date:
-        return local_date(self.now, zone_of(rulebook, self._settings))
+        return self._today(zone_of(rulebook, self._settings))
 
     def is_late(self, rulebook: Rulebook, day: date) -> bool:
         return self.now > self._end(rulebook, day) + self._wait
@@ -181,7 +185,9 @@ class DayCloser:
         return PendingClose(close.day, reason, self.now + _RETRY_AFTER, overdue=late, evidence=evidence)
 
     def _end(self, rulebook: Rulebook, day: date) -> int:
-        return end_of_hours(rulebook, day, self._settings, self.workspace.market.calendars)
+        if (key := (rulebook.hours, rulebook.calendar, day)) not in self._ends:
+            self._ends[key] = end_of_hours(rulebook, day, self._settings, self.workspace.market.calendars)
+        return self._ends[key]
 
     def _approves(self, rulebook: Rulebook) -> bool:
         return isinstance(self.request, Approval) and self.request.index == rulebook.id
@@ -201,6 +207,8 @@ class DayCloser:
 
     def _is_disrupted(self, rulebook: Rulebook, day: date) -> bool:
         """A disruption that was declared on a later day does not hold up this one."""
+        if not self.disrupted:
+            return False
         names = ("", rulebook.id, *self.workspace.dependencies.ancestors(rulebook.id))
         since = min(self.disrupted.get(name, NEVER) for name in names)
         return since < local_instant(day + timedelta(1), zone_of(rulebook, self._settings))

@@ -41,17 +41,13 @@ class PriceCoverage:
         opening = Opening.of_start(moment) if isinstance(moment, Close) else moment
         market, day, required = formula.market, opening.day, formula.required_prices(opening)
         lacking = market.prices.lacking(required, day)
-        exchanges = market.exchanges_of(lacking)
-        shut = {exchange for exchange in set(exchanges) if exchange and not exchange.is_open(day)}
-        late = [name for name, exchange in zip(lacking, exchanges, strict=True) if exchange not in shut]
-        return cls(
-            formula,
-            day,
-            required,
-            lacking,
-            late,
-            [*market.fx.series.lacking(formula.pairs(opening), day), *formula.late_figures(opening)],
-        )
+        late = []
+        if lacking:
+            exchanges = market.exchanges_of(lacking)
+            shut = {exchange for exchange in set(exchanges) if exchange and not exchange.is_open(day)}
+            late = [name for name, exchange in zip(lacking, exchanges, strict=True) if exchange not in shut]
+        fixings = [pair for pair in formula.pairs(opening) if not market.fx.is_fixed(pair, day)]
+        return cls(formula, day, required, lacking, late, [*fixings, *formula.late_figures(opening)])
 
     @property
     def is_complete(self) -> bool:
@@ -87,7 +83,7 @@ class PriceCoverage:
 
     def trading_ends(self) -> int:
         """When the last of the late members' exchanges shut, or 0."""
-        exchanges = set(self.formula.market.exchanges_of(self.late))
+        exchanges = set(self.formula.market.exchanges_of(self.late)) if self.late else ()
         return max((exchange.closing_time(self.day) or 0 for exchange in exchanges if exchange), default=0)
 
     def fall_back(self, last_prices: Mapping[str, float]) -> None:

@@ -7,7 +7,7 @@ from time import monotonic, thread_time
 
 from tickdex.service.pacing import in_background
 
-_POLL_INTERVAL = 0.25  # seconds
+_POLL_INTERVAL = 0.1  # seconds
 _SETTLE_TIME = 0.1  # seconds to wait after a change, in case the file is still being written
 _PAUSE_PER_CPU_SECOND = 200
 

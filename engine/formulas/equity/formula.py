@@ -8,6 +8,7 @@ from functools import lru_cache
 from typing import Any
 
 import msgspec
+import numpy as np
 from msgspec.structs import replace
 
 from tickdex.engine.errors import InputError
@@ -51,10 +52,13 @@ class EquityFormula(Formula[EquityPosition]):
     @staticmethod
     def underlyings(rulebook: Rulebook, market: Market) -> Mapping[str, KeyPath]:
         """The members, of any time, that are no instruments."""
-        found: dict[str, KeyPath] = {
-            m.id: ("members",) for m in rulebook.members if m.id not in market.instruments
-        }
-        return {name: ("id",) for each in rulebook.supplied(market).values() for name in each.indices} | found
+        found: dict[str, KeyPath] = {}
+        for composition in rulebook.supplied(market).values() if market.holds_indices else ():
+            found |= dict.fromkeys(composition.indices, ("id",))
+        for member in rulebook.members:
+            if member.id not in market.instruments:
+                found[member.id] = ("members",)
+        return found
 
     def missing_inputs(self, day: date) -> Sequence[str]:
         """A member index that has no close on a day is carried."""
@@ -171,7 +175,7 @@ class EquityFormula(Formula[EquityPosition]):
 
     def member_weights(self, position: EquityPosition) -> tuple[Sequence[str], Floats, Sequence[str]]:
         values = self._marker.converted_prices(position) * position.shares.floats
-        return position.ids, values / (values.sum() or 1), position.currencies
+        return position.ids, values / (np.add.reduce(values) or 1), position.currencies
 
     def value(self, position: EquityPosition) -> Decimal:
         return position.level()

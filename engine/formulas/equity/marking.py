@@ -2,6 +2,7 @@
 
 from datetime import date
 from decimal import Decimal
+from functools import lru_cache
 
 import numpy as np
 from msgspec.structs import replace
@@ -14,6 +15,7 @@ from tickdex.engine.numbers import Flags, Floats, Ints, rounded, rounded_if_safe
 from tickdex.engine.rulebook import Rulebook
 
 _NONE: frozenset[str] = frozenset()
+_float = lru_cache(maxsize=1024)(float)  # which goes through the decimal's text
 
 
 class PositionMarker:
@@ -82,7 +84,7 @@ class PositionMarker:
     def converted_prices(self, position: EquityPosition) -> Floats:
         """In the index's currency."""
         members = self.members(position)
-        rates: Floats = np.array([float(position.fx[currency].rate) for currency in members.currencies])
+        rates: Floats = np.array([_float(position.fx[currency].rate) for currency in members.currencies])
         return position.prices * rates.take(members.currency)
 
     def level(self, position: EquityPosition) -> Decimal:
