@@ -14,8 +14,11 @@ _PARTIAL = ".tickdex-{}.partial"
 _RETRIES = 20
 
 
-def replace_file(path: Path, content: bytes | str) -> None:
-    data = content.encode() if isinstance(content, str) else content
+def replace_file(path: Path, content: bytes | str | list[bytes]) -> None:
+    """A long content is best given in parts, since joining them would hold the GIL."""
+    data = (
+        content if isinstance(content, list) else [content.encode() if isinstance(content, str) else content]
+    )
     folder = path.parent
     _remove_partials_once(folder)
     for _ in range(_RETRIES):
@@ -38,10 +41,11 @@ def remove_partials(folder: Path) -> None:
 _remove_partials_once = lru_cache(maxsize=4096)(remove_partials)
 
 
-def _write(folder: Path, path: Path, data: bytes) -> None:
+def _write(folder: Path, path: Path, data: list[bytes]) -> None:
     partial = folder / _PARTIAL.format(token_hex(8))
     try:
-        partial.write_bytes(data)
+        with partial.open("wb") as file:
+            file.writelines(data)
         partial.replace(path)
     except BaseException:
         with suppress(OSError):

@@ -46,20 +46,23 @@ class SnapshotFiles:
         """
         level_cache, cpu_time = self._level_cache, 0.0
         levels, listings, now = level_cache.newest(), level_cache.listings, self._now()
-        objects, lines = [], [f"{_HEADER}{',simulated' * level_cache.simulated},provisional"]
+        empty = orjson.dumps(snapshot(levels[:0], listings, level_cache.simulated, now))  # it ends in []}
+        as_json, as_csv = (
+            [empty[:-2]],
+            [f"{_HEADER}{',simulated' * level_cache.simulated},provisional\n".encode()],
+        )
         for first in range(0, len(levels), _ROWS_PER_BATCH):
             await asyncio.sleep(0)
             started, part = thread_time(), levels[first : first + _ROWS_PER_BATCH]
             rows = snapshot(part, listings, level_cache.simulated, now)["indices"]
-            objects.append(orjson.dumps(rows)[1:-1])
-            lines += [_csv_row(listings[n], row) for n, row in zip(part["index"].tolist(), rows, strict=True)]
+            as_json.append(b"," * bool(first) + orjson.dumps(rows)[1:-1])
+            lines = [_csv_row(listings[n], row) for n, row in zip(part["index"].tolist(), rows, strict=True)]
+            as_csv.append("\n".join([*lines, ""]).encode())
             cpu_time += thread_time() - started
-        empty = snapshot(levels[:0], listings, level_cache.simulated, now)
-        content = orjson.dumps(empty | {"indices": orjson.Fragment(b"[%b]" % b",".join(objects))})
-        await asyncio.to_thread(self._store, content, "\n".join([*lines, ""]))
+        await asyncio.to_thread(self._store, [*as_json, empty[-2:]], as_csv)
         return cpu_time
 
-    def _store(self, as_json: bytes, as_csv: str) -> None:
+    def _store(self, as_json: list[bytes], as_csv: list[bytes]) -> None:
         try:
             replace_file(self._folder / "snapshot.json", as_json)
             replace_file(self._folder / "snapshot.csv", as_csv)

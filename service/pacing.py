@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from time import perf_counter
-from typing import TypeVar
+from typing import Any, TypeVar
 
 _T = TypeVar("_T")
 
@@ -83,6 +83,13 @@ def paced(items: Iterable[_T]) -> Iterator[_T]:
     for item in items:
         yield_to_loop()
         yield item
+
+
+def free_gradually(objects: list[Any]) -> None:
+    """Empty a list that has the last references. Freeing thousands of objects at once holds up the ticks."""
+    while objects:
+        yield_to_loop()
+        objects.pop()
 
 
 @contextmanager

@@ -17,7 +17,7 @@ from tickdex.store.compression import deflate
 _MOST_DIGITS = 15  # what a JSON number keeps exactly
 
 
-class OfficialClose(msgspec.Struct, frozen=True):
+class OfficialClose(msgspec.Struct, frozen=True, gc=False):
     """One revision of one close. A restatement withdraws a day with a revision that has no level."""
 
     index: str

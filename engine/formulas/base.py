@@ -29,7 +29,7 @@ LastTrades: TypeAlias = Mapping[str, float]
 Levels: TypeAlias = Callable[[str, date], Decimal | None]
 
 
-class Attribution(msgspec.Struct, frozen=True, omit_defaults=True):
+class Attribution(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
     """One part of a day's change. The points of all of a day's parts add up to its unrounded change."""
 
     kind: Literal[
@@ -59,7 +59,7 @@ class Attribution(msgspec.Struct, frozen=True, omit_defaults=True):
         )
 
 
-class Opening(msgspec.Struct, Generic[P], frozen=True):
+class Opening(msgspec.Struct, Generic[P], frozen=True, gc=False):
     """An index after the roll from `previous_day`'s close, ready for `day`."""
 
     day: date
@@ -74,7 +74,7 @@ class Opening(msgspec.Struct, Generic[P], frozen=True):
         return cls(close.day, close.day, close.level, close.position)
 
 
-class Close(msgspec.Struct, Generic[P], frozen=True):
+class Close(msgspec.Struct, Generic[P], frozen=True, gc=False):
     """An index at a day's close, before any rebalance. `level` is rounded as published."""
 
     day: date

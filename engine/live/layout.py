@@ -225,21 +225,23 @@ def _starts(counts: Sequence[int]) -> Ints:
     return np.cumsum([0, *counts], dtype=np.int64)
 
 
-def _lines(members: Rows, scales: Floats) -> tuple[Ints, Ints, Rows]:
+def _lines(members: Rows, scales: Floats) -> tuple[Ints, NDArray[np.uint32], Rows]:
     """The order of the members by line, their lines' numbers in that order, and the lines."""
-    keys = {name: members[name].copy() for name in ("slot", "price", "since", "until")} | {"scale": scales}
+    keys = {name: members[name] for name in ("slot", "price", "since", "until")} | {"scale": scales}
+    varying = [key.copy() for key in list(keys.values())[1:] if (key != key[:1]).any()]
     # One sort on slot and a hash of the rest. A collision can only split a line in two.
     mixed = np.zeros(len(members), np.uint64)
-    for name in ("price", "since", "until", "scale"):
+    for key in varying:
         mixed ^= mixed >> 29
-        mixed ^= keys[name].view(np.uint64)
+        mixed ^= key.view(np.uint64)
         mixed *= np.uint64(0x9E3779B97F4A7C15)
     # The row is a part of the key, since sorting values is several times as fast as `argsort`.
     row_bits, slot_bits = len(members).bit_length(), int(keys["slot"].max(initial=1)).bit_length()
     packed = keys["slot"].astype(np.uint64) << 64 - slot_bits | mixed >> slot_bits + row_bits << row_bits
     order = (np.sort(packed | np.arange(len(members), dtype=np.uint64)) & (1 << row_bits) - 1).view(np.int64)
-    begins = np.arange(len(members)) == 0
-    for key in keys.values():
+    begins = np.zeros(len(members), np.bool_)
+    begins[:1] = True
+    for key in (keys["slot"].copy(), *varying):
         ordered = key[order]
         begins[1:] |= ordered[1:] != ordered[:-1]
     firsts = np.flatnonzero(begins)
@@ -248,7 +250,8 @@ def _lines(members: Rows, scales: Floats) -> tuple[Ints, Ints, Rows]:
         lines[name] = key[order[firsts]]
     lines["first"], lines["end"] = firsts, np.append(firsts[1:], len(members))[: len(firsts)]
     lines["time"] = UNTRADED
-    return order, begins.cumsum() - 1, lines
+    numbers = begins.astype(np.uint32)  # `cumsum` holds the GIL, and would fill a new array meanwhile
+    return order, numbers.cumsum(out=numbers) - 1, lines
 
 
 def _rates(rates: Sequence[FxRate], bucket_rates: Ints) -> Rows:

@@ -1,5 +1,6 @@
 """Which indices are stale: those whose members are all silent, of the markets that are open now."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -22,7 +23,12 @@ class Staleness:
         self.stale: Flags = np.zeros(len(sessions), np.bool_)
         self.next_check = -NEVER
         self._after = after
-        self._markets = list(dict.fromkeys(market for session in sessions for market in session.markets))
+        holders = defaultdict(list)
+        for number, session in enumerate(sessions):
+            for market in session.markets:
+                holders[market].append(number)
+        self._markets = list(holders)
+        self._indices_by_market = {market: np.array(numbers) for market, numbers in holders.items()}
         self._members, self._firsts = self._flatten(sessions)
         self._hours = np.array([(session.opens, session.closes) for session in sessions], np.int64).reshape(
             -1, 2
@@ -43,14 +49,9 @@ class Staleness:
             for number, session in enumerate(sessions)
             if session.inputs
         ]
-        self._slots_by_market = [
-            np.unique(
-                self._members["slot"][
-                    (self._members["market"] == number) & (self._members["slot"] != NO_SLOT)
-                ]
-            )
-            for number in range(len(self._markets))
-        ]
+        held = np.zeros((len(self._markets), len(self._awaited)), np.bool_)
+        held[self._members["market"], self._members["slot"]] = True  # NO_SLOT is the last
+        self._slots_by_market = [np.flatnonzero(slots[:-1]) for slots in held]
 
     @classmethod
     def warm_up(cls) -> None:
@@ -92,10 +93,8 @@ class Staleness:
         for number, (market, slots) in enumerate(zip(self._markets, self._slots_by_market, strict=True)):
             if market.name and len(slots) >= _TELLING_MEMBERS:
                 since = max(start, int(self._open_since[number]), int(heard[slots].max()))
-                if since <= now - self._after:
-                    rows = np.flatnonzero(self._members["market"] == number)
-                    if running[self._firsts.searchsorted(rows, "right") - 1].any():
-                        yield market.name
+                if since <= now - self._after and running[self._indices_by_market[market]].any():
+                    yield market.name
 
     def _flatten(self, sessions: Sequence[IndexSession]) -> tuple[Rows, Ints]:
         """All members, with their markets numbered alike, and where each index's begin."""

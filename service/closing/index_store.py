@@ -20,7 +20,7 @@ from tickdex.engine.rulebook import Rulebook
 from tickdex.feeds.rulebooks import RulebookSet
 from tickdex.service.closing.faults import as_input_error, fault_of_roll
 from tickdex.service.closing.future_rows import latest_date, without_future_rows
-from tickdex.service.pacing import paced, yield_to_loop
+from tickdex.service.pacing import free_gradually, paced, yield_to_loop
 from tickdex.service.workspace.loader import WorkspaceData
 from tickdex.service.workspace.reloader import Fingerprints, Reloader
 from tickdex.service.workspace.rulebook_choice import RulebookChoice, choose_rulebooks, recorded_rulebooks
@@ -133,10 +133,12 @@ class IndexStore:
                 )
             if name in blocked:
                 rolled[name] = replace(rolled[name], problem=str(blocked[name]))
+        replaced = [*self.states.values(), *self.formulas.values()]
         self.commit([], rolled)
         self.states, self.formulas, self.conflicts = rolled, formulas, conflicts
         self.irregular = {name: state for name, state in self.irregular.items() if name in rolled}
         self.workspace = replace(workspace, rulebooks=rulebooks)
+        free_gradually(replaced)
 
     def level(self, index: str, day: date) -> Decimal | None:
         return close.level if (close := self.unstored.get((index, day))) else self.record.level(index, day)

@@ -56,6 +56,9 @@ class RecordWatch:
         if market is not self._market:
             self._market = market
             self._readings.append((market, {name: s.close.day for name, s in states.items() if s.close}))
+
+    def wake(self) -> None:
+        """Call on the event loop, after `note`."""
         if self._readings or self._found:
             self._changed.set()
 

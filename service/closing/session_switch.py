@@ -17,7 +17,7 @@ from tickdex.service.closing.index_store import IndexStore
 from tickdex.service.closing.outbox import closed_levels
 from tickdex.service.closing.provisional import ProvisionalRolls
 from tickdex.service.intraday.tick_processor import TickProcessor
-from tickdex.service.pacing import in_background, paced, yield_to_loop
+from tickdex.service.pacing import free_gradually, in_background, paced
 from tickdex.store.models import OfficialClose
 
 
@@ -66,10 +66,9 @@ class SessionSwitcher:
         level_cache.repeat(np.flatnonzero(stranded), processor.now, Status.CLOSED)
 
     async def free_old_sessions(self) -> None:
-        """In a thread and a few at a time, since freeing thousands at once would hold up the ticks."""
         if replaced := self._replaced:
             self._replaced = []
-            await in_background(lambda: _empty(replaced))
+            await in_background(lambda: free_gradually(replaced))
 
     def _retire_removed(self) -> None:
         """The broker would otherwise retain a live level of an index that has been removed."""
@@ -147,9 +146,3 @@ class SessionSwitcher:
 def _uses(session: IndexSession, slots: set[int]) -> bool:
     pairs = (slot for rate in session.rates for slot in rate.slots)
     return not (slots.isdisjoint(session.members["slot"].tolist()) and slots.isdisjoint(pairs))
-
-
-def _empty(sessions: list[IndexSession]) -> None:
-    while sessions:
-        yield_to_loop()
-        sessions.pop()

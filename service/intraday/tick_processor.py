@@ -3,6 +3,7 @@
 import asyncio
 from collections import Counter, deque
 from collections.abc import Sequence
+from itertools import islice
 
 import numpy as np
 
@@ -207,8 +208,10 @@ class TickProcessor:
         self._make_room()
         calculator.disrupt(self.disruptions)
         self._roller.switch(calculator)
-        numbers = np.fromiter(map(self.level_cache.numbers.__getitem__, calculator.state.numbers), np.int64)
-        self._numbers = None if np.array_equal(numbers, np.arange(len(numbers))) else numbers
+        names, listed = list(calculator.state.numbers), self.level_cache.numbers
+        numbers, self._numbers = np.arange(len(names)), None
+        if names != list(islice(listed, len(names))):
+            numbers = self._numbers = np.fromiter(map(listed.__getitem__, names), np.int64)
         self._staleness = rebuilt.staleness
         self._check_staleness()
         current = calculator.current()

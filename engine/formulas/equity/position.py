@@ -52,7 +52,7 @@ _NONE: frozenset[str] = frozenset()
 _decode_floats = msgspec.json.Decoder(list[float]).decode
 
 
-class EquityPosition(msgspec.Struct, frozen=True):
+class EquityPosition(msgspec.Struct, frozen=True, gc=False):
     """An equity index's holdings, as columns with one entry per member.
 
     A units index holds shares/divisor units. Its divisor is 1, but for the fees since its start, which
