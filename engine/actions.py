@@ -2,7 +2,7 @@
 
 from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass, field
 from datetime import date
 from decimal import Decimal
@@ -129,6 +129,7 @@ class Actions:
             actions, key=lambda action: (action.date, _RANK[action.type], action.id, TYPES.index(action.type))
         )
         self._dates = [action.date for action in self.all]
+        self._ids = [action.id for action in self.all]
         self._by_id: dict[str, list[Action]] = defaultdict(list)
         for action in self.all:
             self._by_id[action.id].append(action)
@@ -144,6 +145,15 @@ class Actions:
         """Actions dated after one day, up to and including another, in the order they apply."""
         dated = self.all[bisect_right(self._dates, after) : bisect_right(self._dates, until)]
         return _for_index(index, dated) if self._names_indices else dated
+
+    def of_members(self, members: Container[str], after: date, until: date, index: str) -> list[Action]:
+        """Those of `between` that are of these instruments."""
+        first, end = bisect_right(self._dates, after), bisect_right(self._dates, until)
+        own = [self.all[place] for place, name in enumerate(self._ids[first:end], first) if name in members]
+        return _for_index(index, own) if self._names_indices else own
+
+    def any_between(self, after: date, until: date) -> bool:
+        return bisect_right(self._dates, after) < bisect_right(self._dates, until)
 
     def of(self, name: str, index: str | None = None) -> Sequence[Action]:
         own = self._by_id.get(name, [])

@@ -14,6 +14,7 @@ from tickdex.engine.id_column import IdLookup
 from tickdex.engine.numbers import Flags, Floats, Ints, decimal_of, rounded_quotes
 
 _DAY_BITS = 22  # holds any date's ordinal
+_LARGE_TABLE, _FEW_KEYS, _BLOCK = 200_000, 5000, 64
 
 
 class RowOrigins(NamedTuple):
@@ -137,18 +138,34 @@ class Series:
         """Each id's last row on or before a day, or row 0."""
         if isinstance(ordinals, int) and ordinals >= self._last_ordinal:  # the usual case in a daily close
             return self._last_rows.take(handles >> _DAY_BITS)
-        rows = self._keys.searchsorted(handles | ordinals, "right") - 1
+        rows = self._rows_after(handles | ordinals) - 1
         return np.where(self._keys[rows] >= handles, rows, 0)
 
     def latest_rows_by_day(self, handles: Ints, first: int, count: int) -> Ints:
         """`latest_rows` for `count` days from the ordinal `first` on, much faster than one call per day."""
-        rows = np.zeros((count, len(handles)), np.int64)
-        rows[0] = self.latest_rows(handles, first)
-        starts, ends = (self._keys.searchsorted(handles | day, "right") for day in (first, first + count - 1))
-        owners = np.repeat(np.arange(len(handles)), ends - starts)
-        later = np.arange(len(owners)) + np.repeat(ends - np.cumsum(ends - starts), ends - starts)
-        rows[self.days[later] - first, owners] = later
-        return np.maximum.accumulate(rows)
+        starts, ends = (self._rows_after(handles | day) for day in (first, first + count - 1))
+        rows = np.zeros((len(handles), count), np.int64)  # each id's days together, as in the table
+        rows[:, 0] = np.where(self._keys[starts - 1] >= handles, starts - 1, 0)
+        sizes = ends - starts
+        later = np.arange(sizes.sum()) + np.repeat(ends - sizes.cumsum(), sizes)
+        rows.ravel()[self.days.take(later) + np.repeat(np.arange(len(handles)) * count - first, sizes)] = (
+            later
+        )
+        return np.maximum.accumulate(rows, axis=1, out=rows).T
+
+    def _rows_after(self, keys: Ints) -> Ints:
+        """The first row with a higher key. Nearly every step of a search in millions would miss the cache."""
+        if len(self._keys) < _LARGE_TABLE or len(keys) > _FEW_KEYS:
+            return self._keys.searchsorted(keys, "right")
+        firsts, blocks = self._blocks
+        starts = np.minimum((firsts.searchsorted(keys, "right") - 1) * _BLOCK, len(blocks) - 1)
+        rows: Ints = starts + np.add.reduce(blocks[starts] <= keys[:, None], axis=1)
+        return rows
+
+    @cached_property
+    def _blocks(self) -> tuple[Ints, Ints]:
+        """The first key of each block, and the block that begins at any row."""
+        return self._keys[::_BLOCK].copy(), np.lib.stride_tricks.sliding_window_view(self._keys, _BLOCK)
 
     def latest_closes(self, codes: Ints, ordinals: int | Ints, places: int | None) -> tuple[Ints, Floats]:
         """The day and the rounded close of each of `latest_rows`."""

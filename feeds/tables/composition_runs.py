@@ -90,11 +90,11 @@ def runs_of(columns: MemberColumns, invalid: Flags) -> Iterator[Run]:
 
     keys = zip(indices.take(firsts).tolist(), dates.take(firsts).tolist(), strict=True)
     edges = [*firsts.tolist(), len(invalid)]
-    frames = {by: frame.select("text", "value", "percent") for by, frame in sizes.items()}
+    texts = {by: _texts(frame) for by, frame in sizes.items()}
     for key, measure, rows in zip(keys, measures, map(slice, edges, edges[1:]), strict=True):
         if measure:
             members = IdColumn(numbers[rows])
-            yield Run(key, rows, measure, LazySizes(members, partial(_made, members, frames[measure], rows)))
+            yield Run(key, rows, measure, LazySizes(members, partial(_made, members, texts[measure], rows)))
         else:
             yield Run(key, rows)
 
@@ -103,5 +103,13 @@ def _floats(numbers: pl.DataFrame) -> Any:
     return numbers["value"].to_numpy() / np.where(numbers["percent"].fill_null(False).to_numpy(), 100, 1)
 
 
-def _made(ids: IdColumn, numbers: pl.DataFrame, rows: slice) -> dict[str, Any]:
-    return dict(zip(ids, decimals_of(numbers.slice(rows.start, len(ids))), strict=True))
+def _texts(numbers: pl.DataFrame) -> pl.Series:
+    if numbers["percent"].any():
+        return pl.Series(
+            [None if size is None else str(size) for size in decimals_of(numbers)], dtype=pl.String
+        )
+    return numbers["text"]
+
+
+def _made(ids: IdColumn, texts: pl.Series, rows: slice) -> dict[str, Decimal]:
+    return dict(zip(ids, map(Decimal, texts.slice(rows.start, len(ids)).to_list()), strict=True))

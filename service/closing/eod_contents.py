@@ -68,6 +68,8 @@ def actions_ahead(
     formula: Formula[Any], close: Close[Any], opening: Opening[Any] | None, proposal: dict[str, Any] | None
 ) -> list[Row]:
     """The coming actions of the members before and after the roll, and of the pro-forma's entrants."""
+    if not formula.market.actions.any_between(close.day, close.day + ACTIONS_AHEAD):
+        return []
     entrants = [str(row["id"]) for row in proposal["members"] if row["change"] == "add"] if proposal else []
     members = {*formula.members((opening or close).position), *formula.members(close.position), *entrants}
     return coming_actions(formula, close, members)

@@ -100,10 +100,9 @@ class EquityFormula(Formula[EquityPosition]):
     def roll(self, close: Close[EquityPosition], day: date) -> Opening[EquityPosition]:
         position, rulebook = close.position, self.rulebook
         change = None if close.day == rulebook.start_date else self._rebalancer.after(close.day, position.ids)
-        actions, own = self.market.actions.between(close.day, day, rulebook.id), []
-        if actions:
-            places = self._marker.members(position).places
-            own = [action for action in actions if action.id in places]
+        actions, own = self.market.actions, []
+        if actions.any_between(close.day, day):
+            own = actions.of_members(self._marker.members(position).places, close.day, day, rulebook.id)
         reviewed = change is not None or position.awaits_change
         if not (reviewed or own or rulebook.fee):
             return Opening(day, close.day, close.level, position)
@@ -112,7 +111,7 @@ class EquityFormula(Formula[EquityPosition]):
             if reviewed or not LOCAL_ACTIONS.issuperset([action.type for action in own]):
                 portfolio = Portfolio(rulebook, self.market, close.day, close.last_trades, self.inputs)
                 portfolio.take_over(position)
-                steps = roll(portfolio, change, actions)
+                steps = roll(portfolio, change, actions.between(close.day, day, rulebook.id))
                 position = same_level = portfolio.position()
             elif own:
                 part = PartialPortfolio(rulebook, self.market, close.day, close.last_trades, self.inputs)
@@ -288,6 +287,8 @@ class EquityFormula(Formula[EquityPosition]):
             shares = Shares([rounded(count, rounding.units) for count in shares])
         if not divisor or (shares is not earlier and not any(shares)):
             raise InputError("the divisor or every share rounds to 0", "Give more places in [rounding].")
+        if shares is position.shares and divisor is position.divisor:
+            return position
         return replace(position, shares=shares, divisor=divisor)
 
 

@@ -43,7 +43,8 @@ class Members:
             return table.latest_closes(table.codes(self.ids), until, self._price_places)
         if not 0 <= (offset := until - self._prefetched_from) < _PREFETCH_DAYS:
             rows = table.latest_rows_by_day(table.handles(self.ids), until, _PREFETCH_DAYS)
-            self._prefetched = table.closes_at(rows, self._price_places)
+            days, closes = table.closes_at(rows.T, self._price_places)  # in the table's order, for the cache
+            self._prefetched = days.T, closes.T
             self._prefetched_from, offset = until, 0
         days, closes = self._prefetched
         return days[offset].copy(), closes[offset].copy()
