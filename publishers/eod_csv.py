@@ -31,7 +31,7 @@ def _member_lines(formula: Formula[Any], position: Any, priced: date) -> list[st
     """The headings, then a line for each member."""
     members, instruments = formula.constituent_columns(position, priced), formula.market.instruments
     ids = members.get("id", ())
-    names = [each and each.name for each in map(instruments.get, map(str, ids))]
+    names = [each.name if each else None for each in map(instruments.get, map(str, ids))]
     columns: dict[str, Sequence[Cell]] = {"id": ids, "name": names} | members
     return [csv_line(columns), *csv_lines(columns.values())]
 
