@@ -157,11 +157,13 @@ class Symbols:
         for instrument in market.instruments.values():
             slots.update(dict.fromkeys(instrument.aliases, self.slot(instrument.id)))
         slots |= {name: self.slot(name) for name in (*market.instruments, *underlyings)} | pairs
-        self.currencies = {
+        currencies = {
             slots[name]: one.currency
             for name, one in market.instruments.items()
             if name not in market.actions.new_currencies
         }
+        if currencies != self.currencies:  # a new object makes each feed rebuild its tables
+            self.currencies = currencies
         if slots != self.slots:
             self.slots, self.pairs = slots, frozenset(pairs.values())
             self.version += 1

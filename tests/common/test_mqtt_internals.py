@@ -177,6 +177,24 @@ async def test_publish_all_returns_once_the_broker_has_every_message(port):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("read_size", [7, 333, 16 << 10])
+async def test_echoes_arrive_whole_and_in_order_however_the_reads_cut_them(port, monkeypatch, read_size):
+    monkeypatch.setattr("tickdex.common.mqtt_internals._READ_SIZE", read_size)
+    # The packet's length takes one, two and three bytes.
+    sent = [(f"é/{number}", b"%d" % number * (1, 60, 9000)[number % 7 % 3]) for number in range(60)]
+    heard, bypassed = [], []
+    paho_client(client := new_client(port)).on_message = lambda _, __, m: heard.append((m.topic, m.payload))
+    client.on_live_message = lambda *message: (heard.append(message), bypassed.append(message))
+    with relying_on("_client._in_packet"):
+        async with client:
+            await client.subscribe("é/+")
+            await client.publish_all(sent)
+            await until(lambda: len(heard) == len(sent), 10)
+    assert heard == sent
+    assert bypassed or read_size == 7
+
+
+@pytest.mark.slow
 async def test_a_broker_that_reads_nothing_holds_up_levels_and_acknowledges_no_close(port):
     async with new_client(port) as client:
         with pytest.MonkeyPatch.context() as patch:

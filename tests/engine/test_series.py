@@ -1,5 +1,6 @@
 """Cutting a series, and finding where its rows were read."""
 
+import random
 from datetime import date
 from decimal import Decimal
 
@@ -8,6 +9,7 @@ import pytest
 
 from tests.feeds.tables.fixtures import closes, read
 from tickdex.engine.errors import Origin
+from tickdex.engine.id_column import IdColumn
 from tickdex.engine.series import RowOrigins, Series
 
 MON, TUE, WED = (date(2024, 1, day) for day in (1, 2, 3))
@@ -72,3 +74,27 @@ def test_origins_from_files(tmp_path):
     assert market.prices.origin("A", TUE) == Origin(str(tmp_path / "prices/a.csv"), 4)  # the first of two
     assert market.prices.origin("B", WED) == Origin(str(tmp_path / "prices/b.csv"), 3)
     assert market.fx.series.origin("EURUSD", MON) == Origin(str(tmp_path / "fx.csv"), 2)
+
+
+@pytest.mark.parametrize("is_large", [False, True])
+@pytest.mark.parametrize("seed", range(5))
+def test_latest_closes_are_those_that_a_scan_finds(monkeypatch, seed, is_large):
+    if is_large:
+        monkeypatch.setattr("tickdex.engine.series._LARGE_TABLE", 100)
+    chance, first = random.Random(seed), MON.toordinal()
+    table = {
+        (f"N{name}", first + day): chance.randrange(1, 10**6) / 8
+        for name in range(12)
+        for day in chance.sample(range(90), chance.choice([1, 30, 64, 90]))
+    }
+    series = Series.of((date.fromordinal(day), name, close) for (name, day), close in table.items())
+    ids = ["unlisted", *chance.sample(series.ids, 12)]
+    by_day = series.latest_rows_by_day(series.handles(ids), first - 2, 96)
+    for day, rows in enumerate(by_day, first - 2):
+        dated = [max((each for own, each in table if own == name and each <= day), default=0) for name in ids]
+        expected = dated, [table.get(key, 0) for key in zip(ids, dated, strict=True)]
+        for days, found in (
+            series.closes_at(rows, None),
+            series.latest_closes(series.codes(IdColumn.of(ids)), day, None),
+        ):
+            assert (days.tolist(), np.nan_to_num(found).tolist()) == expected

@@ -37,6 +37,21 @@ async def test_a_tick_can_be_published_between_any_two_pieces_of_work(always_pau
     assert min(gaps) >= ITERATIONS_FOR_A_TICK
 
 
+async def test_objects_are_freed_between_pauses(always_pausing):
+    iterations, freed_at = 0, []
+
+    class Noted:
+        def __del__(self):
+            freed_at.append(iterations)
+
+    objects = [Noted() for _ in range(5)]
+    work = asyncio.create_task(pacing.in_background(lambda: pacing.free_gradually(objects)))
+    while not work.done():
+        iterations += 1
+        await asyncio.sleep(0)
+    assert len(set(freed_at)) == 5
+
+
 async def test_only_the_background_job_pauses(always_pausing):
     await pacing.in_background(pacing.yield_to_loop)
     assert list(pacing.paced("ab")) == ["a", "b"]  # on the event loop, a pause would never end

@@ -101,6 +101,23 @@ def test_revisions_and_withdrawn_days_in_any_order(record):
     assert record.verify() == []
 
 
+def test_the_last_entries_of_many_indices(record):
+    names, long = [f"I{number}" for number in range(120)], {"a": list(range(99))}
+    record.store([entry(day, index=name, detail=long | {"of": name}) for name in names for day in (0, 1)])
+    record.store([entry(1, 2, None, "I7"), entry(1, 2, "102", "I8"), entry(0, 2, "101", "I9")])
+    found = dict(zip(["new", *names], record.last_entries(["new", *names]), strict=True))
+    assert found.pop("new") is None
+    assert [found.pop(name).official for name in ("I7", "I8")] == [
+        entry(0, index="I7").official,
+        entry(1, 2, "102", "I8").official,
+    ]
+    for name, last in found.items():
+        assert (last.official, orjson.loads(last.text)) == (
+            entry(1, index=name).official,
+            long | {"of": name},
+        )
+
+
 def test_a_batch_that_fails_leaves_nothing(record):
     record.store([entry(0)])
     with pytest.raises(RecordError):

@@ -64,6 +64,7 @@ def test_a_changed_digit_is_given_out_by_no_read(path):
             lambda: record.level("WIDE", LAST),
             lambda: record.entry("WIDE", LAST, 1),
             lambda: record.last_entry("WIDE"),
+            lambda: list(record.last_entries(["WIDE"])),
             lambda: record.opening("WIDE", LAST),
             lambda: record.outbox(9),
             lambda: record.revised_since(0),

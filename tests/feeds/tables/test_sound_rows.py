@@ -205,6 +205,22 @@ def test_an_unreadable_listing_is_kept_from_the_earlier_read(tmp_path, clean, ta
         assert (scopes(market), rows(market)) == ([(table, None, None, None)], clean)
 
 
+def test_listings_are_reused_only_while_they_are_unchanged_and_sound(tmp_path, clean):
+    def again(market, **tables):
+        earlier = market, fingerprint(tmp_path)
+        write(tmp_path, {f"{name}.csv": text for name, text in tables.items()})
+        return read_sound_rows(tmp_path, Formats(), earlier)
+
+    first = sound(tmp_path)
+    second = again(first, prices=CLEAN["prices"] + "\n")
+    assert second.instruments is first.instruments and rows(second) == clean
+    third = again(second, instruments=CLEAN["instruments"] + "NEW,EUR\nBAD,euros\n")
+    fourth = again(third, prices=CLEAN["prices"])
+    for market in (third, fourth):
+        assert market.instruments["NEW"].currency == "EUR"
+        assert scopes(market) == [("instruments", "BAD", None, None)]
+
+
 def test_reused_tables_keep_their_faults(tmp_path):
     bad = {
         "compositions": "2024-01-04,I,Z,1,\n",
