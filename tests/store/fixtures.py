@@ -71,9 +71,8 @@ def change_bytes(path, old, new):
 def everything(record):
     """All that the record gives out."""
     found = [record.decisions(), record.outbox(99), record.next_openings(), record.revised_since(0)]
-    found += record.last_entries(record.indices())
     for index in record.indices():
         found += [record.closes(index), record.last_entry(index), record.revisions(index)]
         found += [record.entry(index, each.day, each.revision) for each in record.revisions(index)]
         found.append(repr(record.opening(index)))
-    return found
+    return [*found, *record.last_entries(record.indices())]

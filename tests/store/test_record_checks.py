@@ -141,6 +141,8 @@ def test_no_flipped_bit_changes_what_is_read(path):
             continue
         with suppress(InputError), closing(Record.existing(path)) as record:
             assert [record.closes("WIDE"), record.last_entry("WIDE")] == expected[4:6], place
+        with suppress(InputError), closing(Record.existing(path)) as record:
+            assert list(record.last_entries(["WIDE"])) == [expected[5]], place
 
 
 @pytest.mark.parametrize("lost", [1, 4096, 40_000])
