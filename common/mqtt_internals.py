@@ -104,12 +104,12 @@ class BatchingClient(aiomqtt.Client):
 
     def _read_all(self) -> Any:
         """The socket will not call again for what is already in the buffer."""
-        while not (outcome := self._paho_read()) and self._take_receipts():
+        while not (outcome := self._paho_read()) and self._read_simple_packets():
             pass
         self._has_read.set()
         return outcome
 
-    def _take_receipts(self) -> bool:
+    def _read_simple_packets(self) -> bool:
         """Handle the acknowledgements and echoes that come next in the buffer. Gives whether more is left."""
         data, start = self._received.getvalue(), self._received.tell()
         while start + 4 <= len(data) and not self._client._in_packet["command"]:
@@ -118,11 +118,11 @@ class BatchingClient(aiomqtt.Client):
                 length, body = length & 127 | data[body] << 7, body + 1
             if (end := body + length) > len(data) or length >= 1 << 14:
                 break
-            first = data[body] << 8 | data[body + 1] if length > 1 else 0
-            if kind == _PUBACK and first in self._unacknowledged:
-                self._unacknowledged.remove(first)
+            head = int.from_bytes(data[body : body + 2])  # a PUBACK's number, or the length of a topic
+            if kind == _PUBACK and head in self._unacknowledged:
+                self._unacknowledged.remove(head)
             elif kind == _PUBLISH and self.on_live_message:  # at QoS 0, and not retained
-                topic_end = body + 2 + first
+                topic_end = body + 2 + head
                 self.on_live_message(data[body + 2 : topic_end].decode(errors="replace"), data[topic_end:end])
             else:
                 break

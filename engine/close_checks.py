@@ -90,7 +90,7 @@ class CloseCheck:
     def _are_plain(self, previous: Floats, fixings: Sequence[Figure]) -> bool:
         """Whether no check can find anything in the closes, as on most days. This tells it in arrays."""
         prices, unadjusted, misses = self.figures.columns(self.required)
-        if not len(previous) or np.minimum.reduce(previous) <= 0:
+        if not len(previous) or not np.minimum.reduce(previous) > 0:
             return False
         if _largest(np.log(prices / previous)) > _SURELY_BELOW * _GAP:
             return False

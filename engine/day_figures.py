@@ -45,7 +45,7 @@ class Figure(NamedTuple):
 
 
 class CloseColumns(NamedTuple):
-    """What `Figure` has, for many ids at once."""
+    """What the quick check of a close needs, for many ids at once."""
 
     prices: Floats  # NaN where there is none, and infinite where the day's trades do not admit it
     unadjusted: Floats

@@ -118,8 +118,11 @@ class IdLookup:
 
 def places_among(keys: tuple[str, ...], ids: Sequence[str]) -> Ints:
     """Each id's place among a few keys that include it, such as an index's currencies."""
-    numbers, places = _sorted_numbers(keys)
-    return places.take(numbers.searchsorted(IdColumn.of(ids).numbers))
+    (numbers, places), sought = _sorted_numbers(keys), IdColumn.of(ids).numbers
+    found = numbers.searchsorted(sought)
+    if numbers.take(found, mode="clip").tobytes() != sought.tobytes():
+        raise KeyError(sorted(set(ids) - set(keys)))
+    return places.take(found)
 
 
 @lru_cache(maxsize=1024)

@@ -14,6 +14,7 @@ from tickdex.engine.id_column import IdLookup
 from tickdex.engine.numbers import Flags, Floats, Ints, decimal_of, rounded_quotes
 
 _DAY_BITS = 22  # holds any date's ordinal
+# In a table of this many rows, up to this many keys are sought by blocks of this many rows.
 _LARGE_TABLE, _FEW_KEYS, _BLOCK = 200_000, 5000, 64
 
 

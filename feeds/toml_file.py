@@ -9,7 +9,7 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
-import tomli  # the standard library's parser, compiled: three times as fast
+import tomli  # three times as fast as tomllib, and reads TOML 1.1 on any Python
 
 from tickdex.engine.errors import InputError, Origin, refuse
 from tickdex.engine.schema import BadKey, KeyPath
@@ -26,9 +26,8 @@ class TomlFile:
     def __init__(self, name: str, text: str) -> None:
         self.name = name
         self._text = text
-        if text.count(".") >= _LONGEST_KEY and _LONG_KEY.search(
-            text
-        ):  # the parser would take minutes over it
+        # The parser would take minutes over such a key.
+        if text.count(".") >= _LONGEST_KEY and _LONG_KEY.search(text):
             raise _too_deep(name)
         try:
             self.data: dict[str, Any] = tomli.loads(text, parse_float=Decimal)

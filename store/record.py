@@ -35,6 +35,7 @@ from tickdex.store.record_format import VERSION, Row, Totals, checksum, official
 from tickdex.store.record_format_1 import Format1Reader
 from tickdex.store.record_reader import RecordReader
 from tickdex.store.record_startup import check_count, format_of, make_current
+from tickdex.store.record_tally import Tally
 from tickdex.store.record_traces import read_count, write_count
 from tickdex.store.record_verification import faults
 
@@ -99,11 +100,11 @@ class Record:
         closed, rolls = {entry.official.index for entry in entries}, list(openings)
         unclosed = [rulebook.id for rulebook, _ in rolls if rulebook.id not in closed]
         stored, changed = self._read(lambda reader: stored_openings(reader.database, unclosed)), []
-        for rulebook, opening in rolls:
+        for rulebook, opening in rolls:  # at a start, no opening has changed
             pause()
             text = encode_opening(rulebook, opening)
             if rulebook.id not in stored or stored[rulebook.id] != checksum((rulebook.text, text)):
-                changed.append((rulebook, str(opening.day), text))  # at a start, none has
+                changed.append((rulebook, str(opening.day), text))
         names = closed | {rulebook.id for rulebook, *_ in changed}
         batch = self._read(lambda reader: RecordBatch(reader.database, names))
         for entry in entries:
@@ -138,9 +139,8 @@ class Record:
 
     def last_days(self, indices: Collection[str]) -> dict[str, date]:
         """The newest day of which each index has any revision, even one that withdraws it."""
-        query = "SELECT value, (SELECT max(day) FROM closes WHERE index_id = value) FROM json_each(?)"
-        rows = self._rows(query, msgspec.json.encode(list(indices)).decode())
-        return {index: date.fromisoformat(day) if day else date.min for index, day in rows}
+        tallies = self._read(lambda reader: Tally.read_all(reader.database, indices))
+        return {index: tally.last_day for index, tally in tallies.items()}
 
     def level(self, index: str, day: date) -> Decimal | None:
         return next((official.level for official in self.closes(index, day, day)), None)

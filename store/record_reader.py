@@ -81,21 +81,22 @@ class RecordReader:
         return StoredClose(official_of(row), found[0][0], text)
 
     def last_entries(self, indices: Collection[str]) -> dict[str, StoredClose]:
-        """In three queries. It leaves out an index whose newest row is withdrawn or damaged."""
+        """Each index's newest close. An index is left out if that is withdrawn or damaged."""
         query = f"""SELECT {self.COLUMNS}, {RULES}, lists, outline FROM json_each(?) CROSS JOIN closes
             ON number = (SELECT number FROM closes WHERE index_id = value ORDER BY day DESC, revision DESC)"""
-        rows = self.database.execute(query, (msgspec.json.encode(list(indices)).decode(),)).fetchall()
+        found = self.database.execute(query, (msgspec.json.encode(list(indices)).decode(),)).fetchall()
         tallies, entries = Tally.read_all(self.database, indices), {}
-        stored = self._lists([row[-2] for row in rows])
-        for row in rows:
+        stored = self._lists([lists for *_, lists, _ in found])
+        for *row, rules, lists, outline in found:
+            index, day, revision, level = row[:4]
             if (
-                is_sealed(row[:-3])
-                and row[3] is not None
-                and row[0] in tallies
-                and row[1:3] == next(tallies[row[0]].newest_first(), None)
-                and (text := self._joined(row[CONTENTS], row[-3], row[-2], row[-1], stored))
+                is_sealed(row)
+                and level is not None
+                and index in tallies
+                and (day, revision) == next(tallies[index].newest_first(), None)
+                and (text := self._joined(row[CONTENTS], rules, lists, outline, stored))
             ):
-                entries[row[0]] = StoredClose(official_of(row), row[-3], text)
+                entries[index] = StoredClose(official_of(row), rules, text)
         return entries
 
     def opening(self, index: str) -> tuple[str, str, bytes] | None:

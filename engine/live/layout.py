@@ -153,7 +153,8 @@ class _Edge(NamedTuple):
 def lay_out(sessions: Sequence[IndexSession]) -> Layout:
     """`sessions` must have each index after its inputs."""
     numbers: dict[FxRate, int] = {}
-    shared = {id(session.rates): session.rates for session in sessions}  # as by most; a rate is slow to hash
+    # Most sessions share one tuple of rates, and a rate is slow to hash.
+    shared = {id(session.rates): session.rates for session in sessions}
     numbered = {key: [numbers.setdefault(rate, len(numbers)) for rate in own] for key, own in shared.items()}
     rates_of = [numbered[id(session.rates)] for session in sessions]
     rate_counts = [len(session.rates) for session in sessions]
@@ -235,10 +236,13 @@ def _lines(members: Rows, scales: Floats) -> tuple[Ints, NDArray[np.uint32], Row
         mixed ^= mixed >> 29
         mixed ^= key.view(np.uint64)
         mixed *= np.uint64(0x9E3779B97F4A7C15)
-    # The row is a part of the key, since sorting values is several times as fast as `argsort`.
+    # From the highest bit down: slot, hash, row. Sorting values is several times as fast as `argsort`.
     row_bits, slot_bits = len(members).bit_length(), int(keys["slot"].max(initial=1)).bit_length()
-    packed = keys["slot"].astype(np.uint64) << 64 - slot_bits | mixed >> slot_bits + row_bits << row_bits
-    order = (np.sort(packed | np.arange(len(members), dtype=np.uint64)) & (1 << row_bits) - 1).view(np.int64)
+    packed = (mixed >> (slot_bits + row_bits)) << row_bits
+    packed |= keys["slot"].astype(np.uint64) << (64 - slot_bits)
+    packed |= np.arange(len(members), dtype=np.uint64)
+    packed.sort()
+    order = (packed & ((1 << row_bits) - 1)).view(np.int64)
     begins = np.zeros(len(members), np.bool_)
     begins[:1] = True
     for key in (keys["slot"].copy(), *varying):

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date, timedelta
-from functools import cache, partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,6 +37,7 @@ MEMBER = np.dtype(
 )
 NO_SLOT = -1  # the slot of a term that is an input index, which no tick names
 _COPIED_AT_ONCE = 200  # sessions
+_MOST_CACHED = 1024  # a replay keeps its factory for any number of days
 
 
 class FxRate(NamedTuple):
@@ -99,8 +100,8 @@ class SessionFactory:
     def __init__(self, market: Market, symbols: Symbols) -> None:
         self._market = market
         self._symbols = symbols
-        self._times = cache(partial(_times, market.calendars))
-        self._markets = cache(partial(_markets, cache(_market_hours)))
+        self._times = lru_cache(_MOST_CACHED)(partial(_times, market.calendars))
+        self._markets = lru_cache(_MOST_CACHED)(partial(_markets, lru_cache(_MOST_CACHED)(_market_hours)))
         # By the `id` of the conversions, which are kept so that Python cannot give it to others.
         self._spot_rates: dict[tuple[int, int | None, int], tuple[object, tuple[FxRate, ...]]] = {}
 
@@ -140,6 +141,8 @@ class SessionFactory:
             self._rate(conversion, terms.forwards.get(currency), places, since)
             for currency, conversion in terms.fx.items()
         )
+        if len(self._spot_rates) >= _MOST_CACHED:
+            self._spot_rates.clear()
         if not terms.forwards:
             self._spot_rates[key] = terms.fx, rates
         return rates

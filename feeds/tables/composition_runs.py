@@ -4,7 +4,6 @@ from collections.abc import Callable, ItemsView, Iterator, KeysView, Mapping, Va
 from datetime import date
 from decimal import Decimal
 from functools import lru_cache, partial
-from operator import call
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -20,7 +19,6 @@ MEASURES: tuple[Measure, ...] = ("weight", "shares", "amount")
 
 # Weights may be 1% from their whole. Within this, the error of a float sum cannot matter.
 _SURELY_WHOLE = 0.009
-_recently_made: Callable[[Any], Any] = lru_cache(maxsize=256)(call)
 
 
 class MemberColumns(NamedTuple):
@@ -38,8 +36,7 @@ class LazySizes(Mapping[str, Decimal]):
 
     @property
     def _sizes(self) -> Mapping[str, Decimal]:
-        sizes: Mapping[str, Decimal] = _recently_made(self._make)
-        return sizes
+        return _cached_result(self._make)
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -58,6 +55,11 @@ class LazySizes(Mapping[str, Decimal]):
 
     def items(self) -> ItemsView[str, Decimal]:
         return self._sizes.items()
+
+
+@lru_cache(maxsize=256)
+def _cached_result(make: Callable[[], Mapping[str, Decimal]]) -> Mapping[str, Decimal]:
+    return make()
 
 
 class Run(NamedTuple):
@@ -94,7 +96,9 @@ def runs_of(columns: MemberColumns, invalid: Flags) -> Iterator[Run]:
     for key, measure, rows in zip(keys, measures, map(slice, edges, edges[1:]), strict=True):
         if measure:
             members = IdColumn(numbers[rows])
-            yield Run(key, rows, measure, LazySizes(members, partial(_made, members, texts[measure], rows)))
+            yield Run(
+                key, rows, measure, LazySizes(members, partial(_sizes_of, members, texts[measure], rows))
+            )
         else:
             yield Run(key, rows)
 
@@ -111,5 +115,5 @@ def _texts(numbers: pl.DataFrame) -> pl.Series:
     return numbers["text"]
 
 
-def _made(ids: IdColumn, texts: pl.Series, rows: slice) -> dict[str, Decimal]:
+def _sizes_of(ids: IdColumn, texts: pl.Series, rows: slice) -> dict[str, Decimal]:
     return dict(zip(ids, map(Decimal, texts.slice(rows.start, len(ids)).to_list()), strict=True))

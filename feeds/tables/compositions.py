@@ -82,7 +82,7 @@ def read_compositions(
         with problems.caught(table.file):
             columns = _member_columns(table, names, doubtful)
             held_indices |= names.indices.intersection(table.distinct("id").values)
-            for origin, cells in _other_rows(table, columns, drafts):
+            for origin, cells in _draft_sound_runs(table, columns, drafts):
                 try:  # not `problems.caught`, which would double the cost of a row
                     by, key = _measure(cells, origin), (cells["index"], cells["date"])
                     draft = drafts.get(key) or drafts.setdefault(key, _Draft(by, origin))
@@ -141,7 +141,7 @@ def _refuse_unknown_members(table: Table, ids: Categorical[str], names: Names) -
                 table.problems.add(error(int((ids.codes == code).argmax())))
 
 
-def _other_rows(
+def _draft_sound_runs(
     table: Table, columns: MemberColumns, drafts: dict[tuple[str, date], _Draft]
 ) -> Iterator[tuple[Origin, dict[str, Any]]]:
     """Draft in bulk each sound run that starts a composition, and yield the rows of the other runs."""

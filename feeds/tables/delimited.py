@@ -98,7 +98,7 @@ def _split_regular(body: str, separator: str, names: Sequence[str]) -> pl.DataFr
         cells = pl.read_csv(
             body.encode(), has_header=False, schema=schema, separator=separator, quote_char=None
         )
-    except pl.exceptions.PolarsError:
+    except (pl.exceptions.PolarsError, OSError):  # the second if it takes a text such as x^2 for compressed
         return None
     if len(cells) != lines:
         return None

@@ -122,7 +122,7 @@ def _warn_of_other_files(folder: Path, paths: Iterable[Path]) -> None:
 def _unchanged(folder: Path, earlier: tuple[Market, FileStamps]) -> set[str]:
     """The tables that can be reused."""
     changed = {table for table, *_ in set(fingerprint(folder)) ^ set(earlier[1])}
-    return set() if changed & _LISTINGS else _LISTINGS | {"compositions", "fundamentals"} - changed
+    return set() if changed & _LISTINGS else {*_LISTINGS, "compositions", "fundamentals"} - changed
 
 
 def folder_tables(folder: Path, formats: Formats, name: str, problems: Problems) -> Iterator[Table]:

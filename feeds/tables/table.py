@@ -281,7 +281,7 @@ class Table:
         return decimals_of(self.readable_numbers(name), per_hundred)
 
     def readable_numbers(self, name: str) -> pl.DataFrame:
-        """`numbers`, after refusing the cells that are none."""
+        """`numbers`, after refusing the cells that are not numbers."""
         numbers = self.numbers(name)
         self._refuse_numbers((numbers["value"].is_null() & ~numbers["missing"]).to_numpy(), name)
         return numbers

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 from tickdex.engine.close_checks import CloseCheck, Suspect
 from tickdex.engine.errors import InputError
 from tickdex.engine.formulas.base import Close, Formula, Opening
-from tickdex.engine.hours import Hours
 from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.times import MINUTE, NEVER, iso, local_date, local_instant
 from tickdex.publishers.health import CloseEvidence, SuspectFigure
@@ -75,7 +74,7 @@ class DayCloser:
         self._settings = self.workspace.settings.closing
         self._today = cache(partial(local_date, self.now))
         self._wait = period(self._settings.wait)
-        self._ends: dict[tuple[Hours | None, str, date], int] = {}
+        self._ends: dict[tuple[object, str, date], int] = {}
         self._figures = self.trades.figures(self.workspace.market, self._settings.tolerance)
 
     def today(self, rulebook: Rulebook) -> date:
@@ -185,7 +184,8 @@ class DayCloser:
         return PendingClose(close.day, reason, self.now + _RETRY_AFTER, overdue=late, evidence=evidence)
 
     def _end(self, rulebook: Rulebook, day: date) -> int:
-        if (key := (rulebook.hours, rulebook.calendar, day)) not in self._ends:
+        hours = rulebook.hours and (rulebook.hours.timezone, rulebook.hours.close, rulebook.hours.early_close)
+        if (key := (hours, rulebook.calendar, day)) not in self._ends:
             self._ends[key] = end_of_hours(rulebook, day, self._settings, self.workspace.market.calendars)
         return self._ends[key]
 

@@ -59,7 +59,7 @@ class ClosingJob:
         self._backfilled = Holdings()
         self._last_backfilled = date.min
         self._next_names: list[str] = []
-        self._last_days: dict[str, date] = {}  # of those, once one of them closes
+        self._last_days: dict[str, date] = {}  # read for all of the next names when the first closes
 
     def run(self) -> "ClosingJob":
         index_store, request = self.index_store, self.request

@@ -250,15 +250,15 @@ class CloseScheduler:
 
     async def _go_live(self) -> None:
         await self.session_switcher.run()
-        stored = await self._in_thread(self._take_stored)
+        await self._in_thread(self._count_stored)
+        stored, self.index_store.stored = self.index_store.stored, []
         self.record_watch.wake()
         for listener in self.listeners:
             listener(stored)
         await self.session_switcher.free_old_sessions()
 
-    def _take_stored(self) -> list[OfficialClose]:
-        """Count the closes that were stored since the last call, and give them."""
-        stored, self.index_store.stored, recent = self.index_store.stored, [], self.recent_irregular
+    def _count_stored(self) -> None:
+        stored, recent = self.index_store.stored, self.recent_irregular
         self.closes_recorded += len(stored)
         irregular = [official for official in stored if official.is_irregular]
         self.closes_on_fallbacks += sum(bool(official.fallbacks) for official in irregular)
@@ -271,7 +271,6 @@ class CloseScheduler:
             if official.is_irregular and official.recorded > self.processor.now - DAY
         }
         self.record_watch.note()
-        return stored
 
 
 def _is_cancelled() -> bool:

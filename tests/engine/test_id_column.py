@@ -5,6 +5,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import msgspec
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -37,6 +38,9 @@ def test_a_lookup_gives_the_default_for_any_other_id(keys, others, fresh):
 def test_places_follow_the_keys_and_not_their_numbers():
     assert places_among(("EUR", "USD", "CHF"), ["CHF", "EUR", "CHF", "USD"]).tolist() == [2, 0, 2, 1]
     assert places_among(("USD", "CHF", "EUR"), ["CHF", "EUR", "CHF", "USD"]).tolist() == [1, 2, 1, 0]
+    for keys in (("EUR", "USD"), ("USD", "CHF"), ("CHF", "EUR")):
+        with pytest.raises(KeyError):
+            places_among(keys, ["CHF", "EUR", "USD"])
 
 
 @given(st.lists(names, max_size=4), st.uuids())

@@ -127,6 +127,13 @@ def test_verify_names_each_fault_up_to_a_limit(path):
     assert "more faults than these 20" in faults(path)[-1]
 
 
+def test_a_day_whose_rows_are_lost_still_counts_as_recorded(path):
+    """Or its revision numbers would be given out again."""
+    with closing(Record.existing(path)) as record:
+        tamper(path, f"DELETE FROM closes WHERE day = '{LAST}'")
+        assert record.last_days(["WIDE", "NEW"]) == {"WIDE": LAST, "NEW": date.min}
+
+
 def test_no_flipped_bit_changes_what_is_read(path):
     """The outbox is left out: it has no checksums, and only says which closes to send."""
     with closing(Record.of(path)) as record:

@@ -15,7 +15,7 @@ from tickdex.engine.numbers import Flags, Floats, Ints, rounded, rounded_if_safe
 from tickdex.engine.rulebook import Rulebook
 
 _NONE: frozenset[str] = frozenset()
-_float = lru_cache(maxsize=1024)(float)  # which goes through the decimal's text
+_float = lru_cache(maxsize=1024)(float)  # converting a decimal is slow
 
 
 class PositionMarker:

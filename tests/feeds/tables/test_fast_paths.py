@@ -35,6 +35,11 @@ def test_a_long_text_is_split_as_a_short_one(rows, separator, end):
         assert filled_rows() == short
 
 
+def test_a_long_text_that_begins_like_compressed_data_is_text(tmp_path):
+    rows = "".join(f"N{number},USD\n" for number in range(12_000))
+    assert len(read(tmp_path, instruments=f"id,currency\nx^2,USD\n{rows}").instruments) == 12_001
+
+
 def compositions(by, *rows):
     return f"date,index,id,{by}\n" + "".join(f"{DAY},{row}\n" for row in rows)
 
