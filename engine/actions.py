@@ -139,6 +139,7 @@ class Actions:
             if action.type == "conversion" and action.currency and not action.other:
                 self.new_currencies.setdefault(action.id, []).append((action.date, action.currency))
         self._names_indices = any(action.index for action in self.all)
+        self.others = frozenset(action.other for action in self.all if action.other)
         self.ever_halted = frozenset(action.id for action in self.all if action.type == "halt")
 
     def between(self, after: date, until: date, index: str | None = None) -> Sequence[Action]:

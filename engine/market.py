@@ -71,12 +71,14 @@ class Composition:
 
     @classmethod
     @exactly
-    def of_weights(cls, weights: Mapping[str, Decimal], origin: Origin | None = None) -> "Composition":
+    def of_weights(
+        cls, weights: Mapping[str, Decimal], origin: Origin | None = None, subject: str = "this composition"
+    ) -> "Composition":
         """Normalise weights that sum to within 1% of 1 or of 100, and refuse others."""
         total = sum(weights.values(), Decimal(0))
         if not any(abs(total - whole) * 100 <= whole for whole in (1, 100)):
             raise InputError(
-                f"the weights of this composition sum to {total:f}",
+                f"the weights of {subject} sum to {total:f}",
                 "Make them sum to 1 or to 100; look for a missing or doubled row.",
                 origin,
             )

@@ -18,6 +18,20 @@ _HEADER = re.compile(r"\s*(\[\[?)([^\[\]=,]+)\]\]?\s*(#.*)?$")
 _ASSIGNMENT = re.compile(r"""\s*([\w."' -]+?)\s*=""")
 _LARGEST, _DEEPEST, _LONGEST_KEY = 4 << 20, 32, 100
 _LONG_KEY = re.compile(rf"^[ \t\[]*(?:[\w\"'-]++ *+\. *+){{{_LONGEST_KEY}}}", re.MULTILINE)
+_USUAL = 'Write each setting once, as key = value, with text in "straight quotes".'
+# By the start of the parser's message.
+_MISTAKES = (
+    ("Cannot overwrite a value", ("the key of this line is given twice", "Keep one of them.")),
+    ("Cannot declare", ("the table of this line is given twice", "Put its keys under one heading.")),
+    ("Illegal character '\\n'", ("a quote is opened and not closed", "Close it on the same line.")),
+    (
+        "Expected newline or end of document",
+        (
+            "something follows the value",
+            'Write a number like 0.005, a date like 2024-01-31, and text in "straight quotes".',
+        ),
+    ),
+)
 
 
 class TomlFile:
@@ -35,7 +49,9 @@ class TomlFile:
             cause, _, place = str(error).partition(" (at ")
             line = re.search(r"line (\d+)", place)
             origin = Origin(name, int(line[1]) if line else len(text.splitlines()))
-            remedy = 'Write each setting once, as key = value, with text in "straight quotes".'
+            cause, remedy = next(
+                (plain for start, plain in _MISTAKES if cause.startswith(start)), (cause, _USUAL)
+            )
             raise InputError(f"this is not TOML: {cause}", remedy, origin) from None
         except RecursionError:
             raise _too_deep(name) from None

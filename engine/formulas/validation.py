@@ -77,7 +77,7 @@ def _composition_problems(rulebook: Rulebook, graph: DependencyGraph) -> Iterato
     except InputError as error:
         yield BadKey(("schedule", "calendar"), error.cause, error.remedy)
     if not calendar.is_open(rulebook.start_date):
-        cause = f"start_date {rulebook.start_date} is no {calendar.name} day"
+        cause = f"start_date {rulebook.start_date} is no day of the calendar {calendar.name}"
         yield BadKey(("start_date",), cause, f"Start on {calendar.on_or_after(rulebook.start_date)}, say.")
     supplied = rulebook.supplied(market)
     if rulebook.compositions and not (supplied or rulebook.members or rulebook.selection):
@@ -98,6 +98,7 @@ def misdated_compositions(rulebook: Rulebook, market: Market) -> Iterator[tuple[
     calendar = market.calendars[rulebook.calendar]
     for day, composition in rulebook.supplied(market).items():
         if day > rulebook.start_date and not calendar.is_open(day):
-            cause = f"the composition of {rulebook.id} is dated {day}, which is no {calendar.name} day"
+            cause = f"the composition of {rulebook.id} is dated {day}"
+            cause += f", which is no day of the calendar {calendar.name}"
             remedy = f"Date it on the day after whose close it applies, such as {calendar.on_or_before(day)}."
             yield day, InputError(cause, remedy, composition.origin)

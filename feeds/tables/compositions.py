@@ -26,6 +26,7 @@ from tickdex.feeds.tables.table import Table
 
 _log = logging.getLogger(__name__)
 
+_NOUNS = {"weight": "weight", "shares": "share count", "amount": "amount"}
 # The indices and dates of bad rows. `None` could not be read.
 _DoubtfulKeys = set[tuple[str | None, date | None]]
 
@@ -45,24 +46,30 @@ class _Draft:
             cause = f"this row gives {by}, but its composition is by {self.by} at {self.origin}"
             raise InputError(cause, "Use one of them for all members of an index on a date.", origin)
         if size < 0:
-            raise InputError(f"the {by} of {name} is negative", "Correct it, or remove the row.", origin)
+            raise InputError(
+                f"the {_NOUNS[by]} of {name} is negative", "Correct it, or remove the row.", origin
+            )
         if name in self.members and self.members[name] != size:
-            raise conflict(f"the {by} of {name}", size, self.members[name], origin, self._origin_of(name))
+            raise conflict(
+                f"the {_NOUNS[by]} of {name}", size, self.members[name], origin, self._origin_of(name)
+            )
         if name in self.members and by != "weight":  # for weights, the check of their sum catches a lost row
             _log.warning("%s: this row repeats %s and counts once.", origin, self._origin_of(name))
         self.members[name], self.origins[name] = size, origin
 
-    def finished(self) -> Composition:
+    def finished(self, subject: str) -> Composition:
         members = self.members
         if isinstance(members, LazySizes):
             if self.by == "weight":
                 members = LazySizes(members.ids, lambda: Composition.of_weights(self.members).members)
             return Composition(self.by, members, self.origin)
         if self.by == "weight":
-            return Composition.of_weights(self.members, self.origin)
+            return Composition.of_weights(self.members, self.origin, subject)
         if not any(self.members.values()):
             raise InputError(
-                f"every member's {self.by} is 0", "Give the index something to hold.", self.origin
+                f"the size of every member of {subject} is 0",
+                "Give the index something to hold.",
+                self.origin,
             )
         return Composition(self.by, self.members, self.origin)
 
@@ -98,7 +105,7 @@ def read_compositions(
         if doubtful.isdisjoint(product((index, None), (day, None))):
             draft = drafts[index, day]
             with problems.caught(draft.origin.file, Scope.of(index, day=day)):
-                whole = draft.finished()
+                whole = draft.finished(f"{index} on {day}")
                 held = tuple(name for name in whole.members if name in held_indices) if held_indices else ()
                 compositions[index][day] = replace(whole, indices=held) if held else whole
     return dict(compositions)

@@ -87,9 +87,19 @@ def build() -> typer.Typer:
     return app
 
 
+class _CurrentStderr:
+    """A progress bar or a live table replaces `sys.stderr`, to print messages above itself."""
+
+    def write(self, text: str) -> None:
+        sys.stderr.write(text)
+
+    def flush(self) -> None:
+        sys.stderr.flush()
+
+
 def main() -> None:
     gc.set_threshold(_YOUNG_OBJECTS)
-    logging.basicConfig(format="%(levelname)s: %(message)s", level=logging.WARNING)
+    logging.basicConfig(format="%(levelname)s: %(message)s", level=logging.WARNING, stream=_CurrentStderr())
     logging.addLevelName(logging.WARNING, "warning")
     logging.addLevelName(logging.ERROR, "error")
     logging.addLevelName(logging.INFO, "info")

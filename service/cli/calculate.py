@@ -93,6 +93,7 @@ def history_command(
     from tickdex.engine.data_checks import Holdings, suspicions
     from tickdex.engine.history import closes
     from tickdex.service.workspace.loader import WorkspaceData
+    from tickdex.service.workspace.unusable_rows import misspelt_names
 
     opened = WorkspaceData.open(workspace)
     rulebooks = opened.with_dependencies(index)
@@ -117,6 +118,8 @@ def history_command(
         log.warning(
             "%s has no close yet: it starts on %s, after the last day", name, rulebooks[name].start_date
         )
+    for message in misspelt_names(opened.market, opened.rulebooks, since=date.min):
+        log.warning("%s", message)
     for _, message in opened.market.calendars.endings(last, notice=0):
         log.warning("%s", message)
     doubts = [doubt for doubt in suspicions(opened.market, holdings, rulebooks) if doubt.date <= last]

@@ -1,7 +1,6 @@
 """What a running service shows: how to subscribe, and a live table of levels."""
 
 import asyncio
-import logging
 import sys
 from typing import Any
 
@@ -54,9 +53,6 @@ async def show(service: Service, plain_every: float | None = None) -> None:
             await asyncio.sleep(plain_every)
         await asyncio.Event().wait()
     with Live(console=console, auto_refresh=False) as live:
-        for handler in logging.getLogger().handlers:
-            if isinstance(handler, logging.StreamHandler):
-                handler.setStream(sys.stderr)  # now Live's, which prints above the table
         while True:
             rows = max(7, console.height - _LINES_AROUND_THE_TABLE)
             live.update(_view(service, rows, console.width >= _WIDE), refresh=True)

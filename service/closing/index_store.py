@@ -201,8 +201,7 @@ class IndexStore:
         self.removed = {name: day for name, day in next_days.items() if name not in whole.rulebooks}
         self._running = {**whole.rulebooks, **self.workspace.rulebooks}
         self._last_counted = self._counted_until(as_read)
-        known = {*files.rulebooks, *files.broken, *self.removed, *whole.rulebooks}
-        self.misspelt = list(misspelt_names(market, known))
+        self.misspelt = list(misspelt_names(market, whole.rulebooks, {*files.ids, *self.removed}))
 
     def _counted_until(self, market: Market) -> date:
         """It changes when the clock reaches rows that were left out."""

@@ -6,10 +6,12 @@ from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from datetime import date, timedelta
 from time import perf_counter
+from typing import Any
 
 import msgspec
 
 from tickdex.common.atomic_write import replace_file
+from tickdex.engine.formulas.base import Formula
 from tickdex.engine.market import Market
 from tickdex.publishers.health import OutOfStepRecord
 from tickdex.service.closing.disagreements import Disagreement, RecordComparison, old_against_new, summary
@@ -127,12 +129,7 @@ class RecordWatch:
             self._index_store.record,
             self._index_store.formulas.get(state.rulebook.id),
         )
-        if changed is None or (
-            instruments
-            and formula
-            and state.close
-            and instruments.intersection(formula.members(state.close.position))
-        ):
+        if changed is None or (instruments and formula and _may_have_held(formula, state, instruments)):
             return [official.day for official in record.closes(name, last=last)]
         if not changed or changed[0] > last:
             return []
@@ -201,6 +198,18 @@ class RecordWatch:
                 self._path,
                 msgspec.json.encode(_Verified(_FORMAT, self._digests or Digests(), self._disagreeing())),
             )
+
+
+def _may_have_held(formula: Formula[Any], state: IndexState, instruments: set[str]) -> bool:
+    """At any time. A name enters by a composition, by a selection, or by another name's action."""
+    rulebook, market = state.rulebook, formula.market
+    lists = (
+        formula.members(state.close.position) if state.close else (),
+        (member.id for member in rulebook.members),
+        market.actions.others,
+        *(composition.members for composition in rulebook.supplied(market).values()),
+    )
+    return bool(rulebook.selection) or not all(map(instruments.isdisjoint, lists))
 
 
 def _disagreement(comparison: RecordComparison, name: str, day: date) -> Disagreement | None:

@@ -33,13 +33,19 @@ def without_misdated(market: Market, rulebooks: Mapping[str, Rulebook]) -> Marke
     return replace(market, compositions=compositions, faults=(*market.faults, *faults)) if faults else market
 
 
-def misspelt_names(market: Market, rulebooks: Collection[str]) -> Iterator[str]:
-    """Of recent and coming rows. A name that is like no known one may belong to another workspace."""
-    since = (market.prices.last_day or date.max) - _RECENT
+def misspelt_names(
+    market: Market, rulebooks: Mapping[str, Rulebook], others: Collection[str] = (), since: date | None = None
+) -> Iterator[str]:
+    """By default, of recent and coming rows. A name that is like no known one may be another workspace's.
+
+    `others` are ids of indices that are known too.
+    """
+    since = since or (market.prices.last_day or date.max) - _RECENT
+    known_indices = {*rulebooks, *others, *filter(None, (each.compositions for each in rulebooks.values()))}
     indices = {
         name: by_day[max(by_day)].origin
         for name, by_day in market.compositions.items()
-        if name not in rulebooks and by_day and max(by_day) >= since
+        if name not in known_indices and by_day and max(by_day) >= since
     }
     instruments = {
         action.id: action.origin
@@ -47,7 +53,7 @@ def misspelt_names(market: Market, rulebooks: Collection[str]) -> Iterator[str]:
         if action.date >= since and action.id not in market.instruments and action.id not in market.prices
     }
     for kind, unknown, known in (
-        ("index", indices, rulebooks),
+        ("index", indices, known_indices),
         ("instrument", instruments, market.instruments),
     ):
         for name, origin in list(unknown.items())[:_MOST_NAMES]:

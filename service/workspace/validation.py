@@ -89,12 +89,10 @@ def _calculate(workspace: WorkspaceData, name: str, holdings: Holdings) -> None:
 def _unmatched_names(workspace: WorkspaceData) -> Iterator[str]:
     """Names that match nothing, and so would go unused without a word."""
     market, indices = workspace.market, workspace.rulebooks
-    for name in sorted(
-        {*market.compositions, *filter(None, (a.index for a in market.actions.all))}
-        - indices.keys()
-        - {each.compositions or "" for each in indices.values()}
-    ):
-        yield f"the tables name the index {name!r}, which has no rulebook. {suggest(name, indices)}"
+    named = {action.index: action.origin for action in reversed(market.actions.all) if action.index}
+    named |= {name: by_day[min(by_day)].origin for name, by_day in market.compositions.items() if by_day}
+    for name in sorted(named.keys() - indices.keys() - {each.compositions for each in indices.values()}):
+        yield f"{named[name]}: the index {name!r} has no rulebook. {suggest(name, indices)}"
     for name in sorted(indices.keys() & market.instruments.keys()):
         effect = "as a member it is the instrument, and as an underlying the index"
         yield f"{name!r} is both an index and an instrument: {effect}. Rename one."

@@ -36,6 +36,10 @@ def read(tmp_path, **files):
         (SOUND.replace("100", "0"), 5, "Give a level above 0"),
         (SOUND.replace('"X"', '"a/b"'), 1, "cannot be part of a topic"),
         (SOUND.replace('"EUR"', "EUR"), 2, "this is not TOML"),
+        (SOUND + "start_level = 5\n", 6, "the key of this line is given twice"),
+        (SOUND + "[fee]\nrate = 0.01\n[fee]\n", 8, "the table of this line is given twice"),
+        (SOUND.replace('"EUR"', '"EUR'), 2, "a quote is opened and not closed"),
+        (SOUND + "[fee]\nrate = 0,005", 7, "Write a number like 0.005"),
         (SOUND + "[fee]\nrate = 1.2", 7, "0.01 is 1%"),
         (SOUND + "[withholding]\nDE = 26.375", 7, "withholding.DE is 26.375"),
         (

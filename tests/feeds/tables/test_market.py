@@ -142,7 +142,9 @@ def test_a_composition_may_be_scattered_over_rows_and_files(tmp_path):
     assert held == {"I": [("B", 1), ("A", 4)], "J": [("A", 2), ("B", 3)]}
     files = {"compositions/a": rows, "compositions/b": "date,index,id,shares\n2024-01-02,J,B,5\n"}
     (message,) = refused(tmp_path / "two", instruments=LISTED, **files)
-    assert message.startswith("compositions/b.csv:2: the shares of B is 5 here and 3 at compositions/a.csv:4")
+    assert message.startswith(
+        "compositions/b.csv:2: the share count of B is 5 here and 3 at compositions/a.csv:4"
+    )
 
 
 def test_decimals_never_pass_through_floats(tmp_path):
@@ -207,7 +209,7 @@ EVENTS = "date,id,type,amount,price\n2024-01-02,A,delisting,,5\n"
         ("compositions", MEMBERS + "2024-01-02,I,B,,", "3: the row gives no size"),
         ("compositions", MEMBERS + "2024-01-02,I,B,-1,", "3: the weight of B is negative"),
         ("compositions", MEMBERS + "2024-01-02,I,A,0.4,", "3: the weight of A is 0.4 here and 0.5"),
-        ("compositions", MEMBERS + "2024-01-02,I,B,0.4,", "2: the weights of this composition sum to 0.9"),
+        ("compositions", MEMBERS + "2024-01-02,I,B,0.4,", "2: the weights of I on 2024-01-02 sum to 0.9"),
         (
             "actions",
             EVENTS + "2024-01-02,A,delisting,,6",

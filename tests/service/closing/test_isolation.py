@@ -1,6 +1,7 @@
 """A fault stays with what depends on it, and a service starts with whatever it would have run with."""
 
 import asyncio
+import re
 import sqlite3
 import threading
 from contextlib import closing
@@ -208,7 +209,7 @@ async def test_a_composition_on_a_coming_saturday_stops_its_index_only_after_tha
     for day in (4, 5, 6, 7):
         deliver(path, day, **everyone(100 + day))
     async with serving(path, berlin(7, "19:00")) as service:
-        assert "which is no weekdays day" in await alert(service, "tables")
+        assert "which is no day of the calendar weekdays" in await alert(service, "tables")
         assert recorded(service, "FOUR")[-1] == "1070.00"
         assert "next.csv:2" in await alert(service, "index", "FOUR waits")
 
@@ -223,6 +224,13 @@ async def test_a_composition_on_a_coming_saturday_stops_its_index_only_after_tha
 async def test_a_misspelt_id_is_an_alert(tmp_path, name, text, nearest):
     async with serving(desk(tmp_path, {name: text}), NOON) as service:
         assert f"Did you mean {nearest}?" in await alert(service, "tables", f"{name}:2")
+
+
+@pytest.mark.parametrize("command", ["history", "check"])
+def test_an_old_row_with_a_misspelt_index_is_named_with_its_line(tmp_path, command):
+    path = desk(tmp_path, {"data/compositions/old.csv": "date,index,id,shares\n2023-01-02,FOUr,A,1\n"})
+    done = tickdex(command, path)
+    assert re.search(r"old.csv:2: .*'FOUr'.*Did you mean 'FOUR'", done.stdout + done.stderr)
 
 
 async def test_a_rulebook_that_is_deleted_while_another_is_unreadable_is_named(tmp_path):

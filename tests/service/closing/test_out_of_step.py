@@ -118,6 +118,18 @@ async def test_what_changes_under_recorded_days(tmp_path, change, evidence, runn
     assert tickdex("levels", path).stdout == tickdex("history", path).stdout
 
 
+async def test_a_corrected_currency_of_a_former_member(tmp_path):
+    path = desk(tmp_path, {"data/compositions/next.csv": "date,index,id,weight\n2024-06-04,FOUR,A,1\n"})
+    for day, rate in ((3, 1.0), (4, 1.25), (5, 1.25)):
+        deliver(path, day, **everyone(100))
+        fix(path, day, rate)
+    async with serving(path, berlin(6, "08:00")) as service:
+        await checked(service)
+        assert not alerts(service, "out_of_step")
+        write(path, {"data/instruments.csv": IN_DOLLARS["data/instruments.csv"]})
+        assert "--from 2024-06-03" in await alert(service, "out_of_step", "FOUR")
+
+
 async def test_official_closes_after_a_fallback(tmp_path):
     path = desk(tmp_path)
     async with serving(path, NOON) as service:
