@@ -16,7 +16,7 @@ import numpy as np
 import polars as pl
 
 from benchmarks import released
-from benchmarks.workload import check, show
+from benchmarks.workload import BRIEF, check, show
 
 NAMES, MEMBERS, INDICES, QUARTER, FEE = 1000, 100, 20, 63, 0.01
 _RULEBOOK = """\
@@ -92,7 +92,7 @@ def in_floats(path: Path, formula: str, out: Path) -> None:
 
 
 def main() -> None:
-    for formula in ("divisor", "units"):
+    for formula in ("divisor",) if BRIEF else ("divisor", "units"):
         with TemporaryDirectory() as folder:
             path, out = Path(folder) / "ws", Path(folder) / "levels.csv"
             write(path, formula)

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks.workload import check, show
+from benchmarks.workload import BRIEF, check, show
 from tickdex.engine.history import closes
 from tickdex.engine.market import Composition, Instrument, Market
 from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.series import Series
 
 NAMES = [f"S{number:03}" for number in range(500)]
-ROUNDS = 2
+ROUNDS = 1 if BRIEF else 2
 
 
 def main() -> None:

@@ -8,10 +8,10 @@ import numpy as np
 import orjson
 
 from benchmarks import rig
-from benchmarks.workload import Workload, show
+from benchmarks.workload import BRIEF, Workload, show
 
 TICKS = 8000
-ROUNDS = 4
+ROUNDS = 1 if BRIEF else 4
 
 
 def main() -> None:

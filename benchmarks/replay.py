@@ -13,12 +13,12 @@ import orjson
 import polars as pl
 
 from benchmarks.peers import PerBatch, through_bytewax, through_csp
-from benchmarks.workload import STREAMS, USUAL, Workload, check, show, sizes
+from benchmarks.workload import BRIEF, STREAMS, USUAL, Workload, check, show, sizes
 from tickdex.service.intraday.file_replay import FileReplay
 from tickdex.service.workspace.loader import WorkspaceData
 
 TICKS = 3_000_000
-ROUNDS = 2
+ROUNDS = 1 if BRIEF else 2
 
 _DRIVERS = {
     "orjson and numpy": lambda items, step: [*map(step, items)],

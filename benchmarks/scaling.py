@@ -15,11 +15,13 @@ import numpy as np
 import orjson
 
 from benchmarks import released, rig, workload
-from benchmarks.workload import DAY, OPEN, Workload, check
+from benchmarks.workload import BRIEF, DAY, OPEN, USUAL, Workload, check
 from tests.support.service import Process, wait_for
 from tickdex.engine.times import HOUR, MILLISECOND, SECOND
 
 CLOSE = OPEN + 8 * HOUR
+# The fastest counts, since the difference of two single starts is mostly noise.
+_STARTS = 1 if BRIEF else 3
 _LATE = """\
 id = "LATE"
 extends = "I00000"
@@ -42,13 +44,15 @@ def main(sizes: Sequence[int]) -> None:
 def _measure(load: Workload, variables: dict[str, str]) -> dict[str, float]:
     figures = {}
     with rig.broker() as port, Workload(1).workspace() as path:
-        empty = min(_start(path, port, variables) for _ in range(3))
+        empty = min(_start(path, port, variables) for _ in range(_STARTS))
     with load.workspace() as path, rig.broker() as port:
         (path / "indices" / "LATE.toml").write_text(_LATE)
         figures["first start, recording a day (s)"] = _start(path, port, variables)
+        restarts = [_start(path, port, variables) for _ in range(_STARTS - 1) if load.indices <= USUAL]
         started, lead = perf_counter(), 10 + load.indices // 1000  # seconds, to settle and idle in
         with rig.service(path, port, CLOSE - lead * SECOND, variables) as service:
-            figures["restart (s)"], hours_end = perf_counter() - started, perf_counter() + lead
+            hours_end = perf_counter() + lead
+            figures["restart (s)"] = min([*restarts, perf_counter() - started])
             figures["the same, net of a start with one index (s)"] = figures["restart (s)"] - empty
             _trade(load, port)
             process = rig.settle(service)

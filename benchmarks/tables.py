@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
+from benchmarks.workload import BRIEF
 from tickdex.engine.series import Series
 from tickdex.engine.times import EPOCH_ORDINAL
 from tickdex.feeds.tables import read_market
@@ -81,7 +82,7 @@ def main() -> None:
             print(
                 f"{len(frame):,} clean rows by {order}: {took['ours']:.2f} s, {ratio:.2f} × a strict reader"
             )
-        for form, german in (("clean", False), ("German", True)):
+        for form, german in () if BRIEF else (("clean", False), ("German", True)):
             folders = {
                 size: written(root / f"{form}{size}", f, german) for size, f in (("1", small), ("10", large))
             }

@@ -3,6 +3,7 @@
 The peers get plain arrays worked out here, so that agreeing with them checks tickdex.
 """
 
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -19,6 +20,7 @@ import polars as pl
 from tickdex.engine.times import MILLISECOND, MINUTE, local_instant
 
 USUAL = 5000
+BRIEF = "TICKDEX_BENCH_BRIEF" in os.environ  # repeat nothing, and leave out the longest cases
 STREAMS = {"shares only": 0, "2% FX quotes": 0.02}
 MEMBERS = 100
 CURRENCIES = ("USD", "EUR", "GBP", "CHF", "AUD")
