@@ -54,8 +54,9 @@ class DayTrades:
         """Of the ticks that had arrived by `until`."""
         symbols, totals = Symbols(), np.empty(0, _TOTALS)
         for screened in paced(self._batches(day, symbols, until)):
-            blank = [self._blank(name, day, own_zone, early_end) for name in symbols.names[len(totals) :]]
-            totals = np.concatenate([totals, np.array(blank, _TOTALS)]) if blank else totals
+            if new := symbols.names[len(totals) :]:
+                blank = (self._blank(name, day, own_zone, early_end) for name in paced(new))
+                totals = np.concatenate([totals, np.fromiter(blank, _TOTALS, len(new))])
             ticks = screened.counted().ticks
             slots, times = ticks["slot"], ticks["time"]
             ticks = ticks[(times >= totals["start"][slots]) & (times < totals["end"][slots])]
@@ -69,12 +70,12 @@ class DayTrades:
                 if not kind:
                     totals["last"][slots] = prices
         found = {}
-        for name, last, (sure, unsure) in zip(
-            symbols.names, totals["last"].tolist(), totals["spans"].tolist(), strict=False
-        ):
-            if last or unsure[0] < np.inf:
+        spans = (totals["spans"] * (1, -1)).reshape(-1, 4).T.tolist()
+        rows = zip(symbols.names, totals["last"].tolist(), *spans, strict=False)
+        for name, last, low, high, held_low, held_high in paced(rows):
+            if last or held_low < np.inf:
                 found[name] = TradeRange(
-                    sure[0], -sure[1], last, (unsure[0], -unsure[1]) if unsure[0] < np.inf else None
+                    low, high, last, (held_low, held_high) if held_low < np.inf else None
                 )
         return found
 

@@ -54,7 +54,7 @@ class RecordOutbox:
         self._simulated = simulated
 
     async def waiting(self, limit: int) -> list[tuple[int, dict[str, Any]]]:
-        return [(place, self.message(official)) for place, official in self._queued(limit)]
+        return [(place, self.message(official)) for place, official in await self._queued(limit)]
 
     async def acknowledge(self, number: int) -> None:
         with suppress(RecordError):
@@ -66,9 +66,12 @@ class RecordOutbox:
     def message(self, official: OfficialClose) -> dict[str, Any]:
         return close_message(official, self._index_store.states, self._simulated)
 
-    def _queued(self, limit: int) -> list[tuple[int, OfficialClose]]:
+    async def _queued(self, limit: int) -> list[tuple[int, OfficialClose]]:
+        read = self._index_store.record.outbox
         try:
-            return self._index_store.record.outbox(limit)
+            # "Empty" is answered at once, or a close recorded meanwhile would be in `latest` and sent twice.
+            # Rows are read in a thread: SQLite gives up the GIL for each, and the loop would wait for it.
+            return read(1) and await asyncio.to_thread(read, limit)
         except DamagedRecord as error:
             self._index_store.damage = f"no close is announced: {error}"
         except RecordError:

@@ -44,7 +44,7 @@ class SharedOutbox(RecordOutbox):
         if self._retained is None:
             self._retained = await self._read_retained()
         with suppress(RecordError):
-            while pending := self._queued(limit):
+            while pending := await self._queued(limit):
                 self._sent = {number: key_of(official) for number, official in pending}
                 closes = [(number, self.message(official)) for number, official in pending]
                 if unannounced := [(number, close) for number, close in closes if self._needs_sending(close)]:
