@@ -19,6 +19,7 @@ from benchmarks import released
 from benchmarks.workload import BRIEF, check, show
 
 NAMES, MEMBERS, INDICES, QUARTER, FEE = 1000, 100, 20, 63, 0.01
+ROUNDS = 1 if BRIEF else 4  # the contenders take turns, and the fastest run of each counts
 _RULEBOOK = """\
 id = "{id}"
 currency = "USD"
@@ -98,14 +99,15 @@ def main() -> None:
             write(path, formula)
             history = ["tickdex", "history", path, "--out", out]
             runs = {name: (history, variables) for name, variables in released.versions().items()}
-            # Run to the start date only, the command does little but start and read the tables.
-            loading = {
-                name: _timed([*history, "--to", "2014-01-01"], each) for name, (_, each) in runs.items()
-            }
+            loading = dict.fromkeys(runs, np.inf)
             runs["numpy, in floats"] = (["benchmarks.backtest", path, formula, out], {})
-            seconds, levels = {}, {}
-            for name, (line, variables) in runs.items():
-                seconds[name], levels[name] = _timed(line, variables), pl.read_csv(out)["level"].to_numpy()
+            seconds, levels = dict.fromkeys(runs, np.inf), {}
+            for name, (line, variables) in list(runs.items()) * ROUNDS:
+                # Run to the start date only, the command does little but start and read the tables.
+                if name in loading:
+                    loading[name] = min(loading[name], _timed([*line, "--to", "2014-01-01"], variables))
+                seconds[name] = min(seconds[name], _timed(line, variables))
+                levels[name] = pl.read_csv(out)["level"].to_numpy()
             check("history", levels["tickdex"], levels["numpy, in floats"])
             if not np.array_equal(levels["tickdex"], levels[released.COMMIT]):
                 raise SystemExit("history differs from the first release's")

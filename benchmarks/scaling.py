@@ -20,8 +20,7 @@ from tests.support.service import Process, wait_for
 from tickdex.engine.times import HOUR, MILLISECOND, SECOND
 
 CLOSE = OPEN + 8 * HOUR
-# The fastest counts, since the difference of two single starts is mostly noise.
-_STARTS = 1 if BRIEF else 3
+_ROUNDS = 5  # the versions take turns, because a shared machine's speed changes by the minute
 _LATE = """\
 id = "LATE"
 extends = "I00000"
@@ -34,25 +33,31 @@ close = "22:00"
 def main(sizes: Sequence[int]) -> None:
     for size in sizes:
         load = Workload(size)
-        figures = {name: _measure(load, variables) for name, variables in released.versions().items()}
-        print(f"\n{f'{size:,} indices':<48}" + "".join(f"{name:>12}" for name in figures) + "       ratio")
-        for name in figures["tickdex"]:
-            ours, first = (each[name] for each in figures.values())
-            print(f"  {name:<46}{ours:>12,.2f}{first:>12,.2f}{first / (ours or np.nan):>11.1f}×", flush=True)
+        versions = released.versions()
+        rounds = [
+            [_measure(load, variables) for variables in versions.values()]
+            for _ in range(1 if BRIEF or size > USUAL else _ROUNDS)
+        ]
+        title = f"{size:,} indices, median of {len(rounds)}"
+        print(f"\n{title:<48}" + "".join(f"{name:>12}" for name in versions) + "       ratio  (its range)")
+        for name in rounds[0][0]:
+            ours, first = np.array([[figures[name] for figures in pair] for pair in rounds]).T
+            low, ratio, high = np.quantile(first / np.where(ours, ours, np.nan), (0, 0.5, 1))
+            medians = f"{np.median(ours):>12,.2f}{np.median(first):>12,.2f}"
+            print(f"  {name:<46}{medians}{ratio:>11.1f}×  ({low:.1f} to {high:.1f})", flush=True)
 
 
 def _measure(load: Workload, variables: dict[str, str]) -> dict[str, float]:
     figures = {}
     with rig.broker() as port, Workload(1).workspace() as path:
-        empty = min(_start(path, port, variables) for _ in range(_STARTS))
+        empty = _start(path, port, variables)
     with load.workspace() as path, rig.broker() as port:
         (path / "indices" / "LATE.toml").write_text(_LATE)
         figures["first start, recording a day (s)"] = _start(path, port, variables)
-        restarts = [_start(path, port, variables) for _ in range(_STARTS - 1) if load.indices <= USUAL]
         started, lead = perf_counter(), 10 + load.indices // 1000  # seconds, to settle and idle in
         with rig.service(path, port, CLOSE - lead * SECOND, variables) as service:
             hours_end = perf_counter() + lead
-            figures["restart (s)"] = min([*restarts, perf_counter() - started])
+            figures["restart (s)"] = perf_counter() - started
             figures["the same, net of a start with one index (s)"] = figures["restart (s)"] - empty
             _trade(load, port)
             process = rig.settle(service)
