@@ -19,6 +19,7 @@ LONG = (
     "tests/system/test_demo.py",
     "tests/system/test_failover.py",
     "tests/system/test_packaging.py",
+    "tests/system/test_rolling_upgrade.py",
 )
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)

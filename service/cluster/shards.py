@@ -9,7 +9,6 @@ from pathlib import Path
 
 import msgspec
 
-from tickdex.engine.schema import Section
 from tickdex.feeds.tables.folder import files_in, table_of
 from tickdex.service.closing.index_store import IndexStore
 from tickdex.service.cluster.wire import ConfigDigest, pack, unpack
@@ -93,12 +92,11 @@ class ShardIndexStore(IndexStore):
             for file in files_in(data)
             if table_of(file, data)
         ]
-        guards = _comparable(settings.guards, "max_jump", "confirm_within", "hold", "stale_after")
-        closing = _comparable(settings.closing, "wait", "time", "timezone")
         self.digest = ConfigDigest(
             _short(sorted(rulebook.version for rulebook in self.reloader.rulebook_set.rulebooks.values())),
             _short(tables),
-            _short([guards, closing, settings.tables, self._clock]),
+            # Keys that a file leaves out are not encoded, so a version with more keys has the same digest.
+            _short([settings.guards, settings.closing, settings.tables, self._clock]),
         )
         self.earlier_tables.add(self.digest.tables)
 
@@ -111,16 +109,6 @@ class ShardIndexStore(IndexStore):
         except OSError:  # it has gone, and the next refresh will notice
             return ""
         return self._hashes[mark]
-
-
-def _comparable(section: Section, *always: str) -> dict[str, object]:
-    """Leaves out the keys that an older version lacks, while they have their defaults."""
-    defaults = msgspec.structs.asdict(type(section)())
-    return {
-        key: value
-        for key, value in msgspec.structs.asdict(section).items()
-        if key in always or value != defaults[key]
-    }
 
 
 def _short(value: object) -> str:

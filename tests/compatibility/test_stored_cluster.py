@@ -23,6 +23,7 @@ from tickdex.service.cluster.jetstream import JetStream, retry
 from tickdex.service.cluster.log_stream import LOG, RECORD
 from tickdex.service.cluster.shards import unpack_shard_map
 from tickdex.service.cluster.wire import LeaseValue, LogEntry, RecordEntry, TickColumns, unpack
+from tickdex.service.launch import open_index_store
 from tickdex.service.workspace.settings import ClusterSettings
 from tickdex.store.models import Decision
 
@@ -65,6 +66,20 @@ def test_every_stored_field_is_read(sample):
         assert dict(zip((symbols.names[s] for s in carried.slots), carried.prices, strict=True)) == prices
         assert set(carried.times) == {at(berlin(5, "00:00"))}
     assert not others
+
+
+@pytest.mark.slow
+def test_the_same_files_have_the_same_digest_or_an_upgraded_standby_would_be_unfit(sample, tmp_path):
+    stored = {
+        unpack(data, LeaseValue).digest for subject, _, data in messages(sample) if ".lease." in subject
+    }
+    path = shutil.copytree(sample, tmp_path / "ws")
+    with (
+        Servers(tmp_path) as servers,
+        open_index_store(path, {"cluster": servers.url, "broker": servers.broker}) as index_store,
+    ):
+        index_store.join(lambda _: {}, "set, at 1")
+        assert {index_store.digest} == stored
 
 
 async def restore(sample, servers):
