@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 from datetime import date, timedelta
 from difflib import get_close_matches
+from operator import itemgetter
 
 from tickdex.engine.errors import InputError
 from tickdex.engine.formulas.validation import misdated_compositions
@@ -13,7 +14,7 @@ from tickdex.engine.rulebook import Rulebook
 from tickdex.engine.table_faults import TableFault
 
 _RECENT = timedelta(days=7)
-_MOST_NAMES = 20  # finding the nearest name is slow
+_MOST_NAMES = 20  # finding the nearest name is slow; `tickdex check` lists them all
 
 
 def without_misdated(market: Market, rulebooks: Mapping[str, Rulebook]) -> Market:
@@ -42,20 +43,23 @@ def misspelt_names(
     """
     since = since or (market.prices.last_day or date.max) - _RECENT
     known_indices = {*rulebooks, *others, *filter(None, (each.compositions for each in rulebooks.values()))}
-    indices = {
-        name: by_day[max(by_day)].origin
+    actions = [action for action in market.actions.all if action.date >= since]
+    indices = [
+        (max(by_day), name, by_day[max(by_day)].origin)
         for name, by_day in market.compositions.items()
         if name not in known_indices and by_day and max(by_day) >= since
-    }
-    instruments = {
-        action.id: action.origin
-        for action in market.actions.all
-        if action.date >= since and action.id not in market.instruments and action.id not in market.prices
-    }
+    ]
+    indices += [(a.date, a.index, a.origin) for a in actions if a.index and a.index not in known_indices]
+    instruments = [
+        (action.date, action.id, action.origin)
+        for action in actions
+        if action.id not in market.instruments and action.id not in market.prices
+    ]
     for kind, unknown, known in (
         ("index", indices, known_indices),
         ("instrument", instruments, market.instruments),
     ):
-        for name, origin in list(unknown.items())[:_MOST_NAMES]:
+        newest_first = {name: origin for _, name, origin in sorted(unknown, key=itemgetter(0), reverse=True)}
+        for name, origin in list(newest_first.items())[:_MOST_NAMES]:
             for nearest in get_close_matches(name, list(known), n=1):
                 yield f"{origin}: there is no {kind} {name!r}, so it is not used. Did you mean {nearest!r}?"

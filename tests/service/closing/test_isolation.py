@@ -219,6 +219,7 @@ async def test_a_composition_on_a_coming_saturday_stops_its_index_only_after_tha
     [
         ("data/compositions/next.csv", "date,index,id,weight\n2024-06-04,FOUr,A,1\n", "'FOUR'"),
         ("data/actions.csv", f"{ACTIONS}2024-06-05,AA,split,2,1\n", "'A'"),
+        ("data/actions.csv", "date,id,type,amount,index\n2024-06-04,A,special_dividend,5,FOUr\n", "'FOUR'"),
     ],
 )
 async def test_a_misspelt_id_is_an_alert(tmp_path, name, text, nearest):
@@ -228,7 +229,9 @@ async def test_a_misspelt_id_is_an_alert(tmp_path, name, text, nearest):
 
 @pytest.mark.parametrize("command", ["history", "check"])
 def test_an_old_row_with_a_misspelt_index_is_named_with_its_line(tmp_path, command):
-    path = desk(tmp_path, {"data/compositions/old.csv": "date,index,id,shares\n2023-01-02,FOUr,A,1\n"})
+    retired = "date,index,id,shares\n" + "".join(f"2022-01-03,AA{n},A,1\n" for n in range(30))
+    misspelt = "date,index,id,shares\n2023-01-02,FOUr,A,1\n"
+    path = desk(tmp_path, {"data/compositions/all.csv": retired, "data/compositions/old.csv": misspelt})
     done = tickdex(command, path)
     assert re.search(r"old.csv:2: .*'FOUr'.*Did you mean 'FOUR'", done.stdout + done.stderr)
 
