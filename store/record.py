@@ -176,6 +176,9 @@ class Record:
         rows = self._read(lambda reader: list(reader.next_openings()))
         return {index: (date.fromisoformat(day), rules) for index, day, rules in rows}
 
+    def rulebooks_other_than(self, versions: Collection[str]) -> Iterator[Rulebook]:
+        return map(rulebook_of, self._read(lambda reader: reader.rules_other_than(versions)))
+
     def revised_since(self, mark: int) -> tuple[list[tuple[str, date]], int]:
         """The days that were restated after an earlier call gave `mark` (0: ever), and the next mark."""
 

@@ -117,6 +117,13 @@ class RecordReader:
                 raise Mismatch(f"the opening of {row[0]} on {row[1]} does not match its checksum")
             yield row[0], row[1], row[6]
 
+    def rules_other_than(self, versions: Collection[str]) -> list[str]:
+        query = "SELECT * FROM rulebooks WHERE version NOT IN (SELECT value FROM json_each(?))"
+        rows = self.database.execute(query, (msgspec.json.encode(list(versions)).decode(),)).fetchall()
+        for row in rows:
+            self._check_rules(row)
+        return [row[1] for row in rows]
+
     def decisions(self) -> list[Decision]:
         """The nth has the number n."""
         query = f"SELECT {DECISION_FIELDS}, number, checksum FROM decisions ORDER BY number"

@@ -39,6 +39,7 @@ class RecordComparison:
     def __init__(self, workspace: WorkspaceData, record: Record, index: str) -> None:
         self._workspace, self._record, self._index = workspace, record, index
         self._formulas: dict[str, Formula[Any]] = {}  # by the version of the rules
+        self.postponed: set[date] = set()  # days that may be judged once every row can be read
 
     def disagreement(self, day: date) -> Disagreement | None:
         """`None` too for a day that cannot be judged, since the tables have dropped it or cannot be read."""
@@ -50,22 +51,24 @@ class RecordComparison:
         try:
             formula = self._formula(entry)
             if not _can_be_judged(entry, formula, previous, opening, close):
-                return None
+                return self._postpone(day)
             trades = recorded_trades(formula, close)
             found = next(days(formula, day, previous, lambda other: trades if other == day else {}), None)
         except DamagedRecord:
             raise
         except InputError as error:
             if self._workspace.market.faults:
-                return None
+                return self._postpone(day)
             return Disagreement(day, f"{day} can no longer be calculated: {error}", close.level)
         if found is None:
             return Disagreement(day, f"{day} is no longer a calculation day", close.level)
         if found.close.day != day:
             text = f"the record lacks {found.close.day}, now a calculation day"
             return Disagreement(found.close.day, text, new=found.close.level)
-        if is_as_recorded(entry, found) or (previous and fault_of_roll(formula, previous, found.opening)):
+        if is_as_recorded(entry, found):
             return None
+        if previous and fault_of_roll(formula, previous, found.opening):
+            return self._postpone(day)
         named = _listed(list(_causes(entry, opening, close, found)), _MOST_CAUSES, "more")
         levels = f"is recorded at {close.level:f}, and the tables give {found.close.level:f}"
         same = f"stays at {close.level:f}, but on other prices or holdings"
@@ -73,6 +76,11 @@ class RecordComparison:
         return Disagreement(
             day, f"{text} ({named})" if named else text, close.level, found.close.level, named
         )
+
+    def _postpone(self, day: date) -> Disagreement | None:
+        if self._workspace.market.faults:
+            self.postponed.add(day)
+        return None
 
     def _formula(self, entry: StoredClose) -> Formula[Any]:
         if (version := entry.official.rulebook) not in self._formulas:

@@ -13,12 +13,13 @@ import msgspec
 from tickdex.common.atomic_write import replace_file
 from tickdex.engine.formulas.base import Formula
 from tickdex.engine.market import Market
+from tickdex.engine.rulebook import Rulebook
 from tickdex.publishers.health import OutOfStepRecord
 from tickdex.service.closing.disagreements import Disagreement, RecordComparison, old_against_new, summary
 from tickdex.service.closing.faults import as_input_error
 from tickdex.service.closing.index_store import IndexState, IndexStore
 from tickdex.service.closing.table_digests import Digester, Digests
-from tickdex.service.pacing import yield_to_loop
+from tickdex.service.pacing import paced, yield_to_loop
 from tickdex.store.paths import StatePaths
 from tickdex.store.record import RecordError
 from tickdex.store.record_errors import DamagedRecord
@@ -33,7 +34,7 @@ class _Verified(msgspec.Struct):
 
     format: int
     digests: Digests
-    disagreeing: dict[str, list[date]]
+    disagreeing: dict[str, list[date]]  # or could not be judged
 
 
 class RecordWatch:
@@ -45,6 +46,7 @@ class RecordWatch:
         self._digester = Digester()
         self._digests: Digests | None = None
         self._found: dict[str, dict[date, Disagreement]] = {}
+        self._postponed: dict[str, set[date]] = {}  # days that an unreadable row kept from being judged
         self._judged_at: dict[str, object] = {}  # the last close of each of those indices, when it was judged
         self._market: Market | None = None
         self._readings: list[tuple[Market, dict[str, date]]] = []  # each with the days closed before it
@@ -94,8 +96,10 @@ class RecordWatch:
         return not self.is_idle
 
     def _plan(self, market: Market, last_closes: Mapping[str, date]) -> None:
-        earlier = _Verified(_FORMAT, self._digests, self._disagreeing()) if self._digests else self._load()
+        earlier = _Verified(_FORMAT, self._digests, self._unsettled()) if self._digests else self._load()
         self._digests = self._digester.of(market)
+        if earlier:  # a row that is missing or unreadable now may come back with other terms
+            self._digests.instruments = earlier.digests.instruments | self._digests.instruments
         days = self._digests.changed_days(earlier.digests) if earlier else None
         instruments = self._digests.changed_instruments(earlier.digests) if earlier else set()
         again = earlier.disagreeing if earlier else {}
@@ -108,11 +112,25 @@ class RecordWatch:
         instruments: set[str],
         again: Mapping[str, list[date]],
     ) -> Iterator[None]:
+        former_rules = self._former_rules() if instruments else {}
         for name, last in last_closes.items():
             if state := self._index_store.states.get(name):
                 with self._reading_record():
-                    touched = self._touched_days(state, last, changed, instruments)
+                    formula = self._index_store.formulas.get(name)
+                    rulebooks = (state.rulebook, *former_rules.get(name, ()))
+                    held = instruments and formula and _may_have_held(formula, state, rulebooks, instruments)
+                    touched = self._touched_days(state, last, None if held else changed)
                     yield from self._check(name, {*touched, *again.get(name, ())})
+            yield
+
+    def _former_rules(self) -> dict[str, list[Rulebook]]:
+        """By index. A recorded day is compared under its own rules, which may name other members."""
+        by_index: dict[str, list[Rulebook]] = {}
+        current = [state.rulebook.version for state in paced(self._index_store.states.values())]
+        with self._reading_record():
+            for rulebook in paced(self._index_store.record.rulebooks_other_than(current)):
+                by_index.setdefault(rulebook.id, []).append(rulebook)
+        return by_index
 
     @contextmanager
     def _reading_record(self) -> Iterator[None]:
@@ -121,15 +139,10 @@ class RecordWatch:
         except (DamagedRecord, RecordError) as error:
             self._index_store.damage, self._complete = str(error), False
 
-    def _touched_days(
-        self, state: IndexState, last: date, changed: Sequence[date] | None, instruments: set[str]
-    ) -> list[date]:
-        name, record, formula = (
-            state.rulebook.id,
-            self._index_store.record,
-            self._index_store.formulas.get(state.rulebook.id),
-        )
-        if changed is None or (instruments and formula and _may_have_held(formula, state, instruments)):
+    def _touched_days(self, state: IndexState, last: date, changed: Sequence[date] | None) -> list[date]:
+        """All of them, if `changed` is `None`."""
+        name, record = state.rulebook.id, self._index_store.record
+        if changed is None:
             return [official.day for official in record.closes(name, last=last)]
         if not changed or changed[0] > last:
             return []
@@ -156,6 +169,7 @@ class RecordWatch:
                 comparison = RecordComparison(workspace, index_store.record, name)
             with self._reading_record():
                 self._set(name, day, _disagreement(comparison, name, day))
+                self._set_postponed(name, day, day in comparison.postponed)
             yield
 
     def _set(self, name: str, day: date, disagreement: Disagreement | None) -> None:
@@ -168,6 +182,12 @@ class RecordWatch:
             self.differences[name] = old_against_new(name, found)
         else:
             self._forget(name)
+
+    def _set_postponed(self, name: str, day: date, postponed: bool) -> None:
+        days = self._postponed.pop(name, set())
+        (days.add if postponed else days.discard)(day)
+        if days:
+            self._postponed[name] = days
 
     def _forget(self, name: str) -> None:
         for by_index in (self._found, self.messages, self.differences):
@@ -189,27 +209,33 @@ class RecordWatch:
             return verified if verified.format == _FORMAT else None
         return None
 
-    def _disagreeing(self) -> dict[str, list[date]]:
-        return {name: sorted(found) for name, found in self._found.items()}
+    def _unsettled(self) -> dict[str, list[date]]:
+        """The days to compare again on the next reading of the tables."""
+        return {
+            name: sorted({*self._found.get(name, ()), *self._postponed.get(name, ())})
+            for name in self._found.keys() | self._postponed.keys()
+        }
 
     def _save(self) -> None:
         with suppress(OSError):  # the next run then checks more than it needs to
             replace_file(
                 self._path,
-                msgspec.json.encode(_Verified(_FORMAT, self._digests or Digests(), self._disagreeing())),
+                msgspec.json.encode(_Verified(_FORMAT, self._digests or Digests(), self._unsettled())),
             )
 
 
-def _may_have_held(formula: Formula[Any], state: IndexState, instruments: set[str]) -> bool:
+def _may_have_held(
+    formula: Formula[Any], state: IndexState, rulebooks: Sequence[Rulebook], instruments: set[str]
+) -> bool:
     """At any time. A name enters by a composition, by a selection, or by another name's action."""
-    rulebook, market = state.rulebook, formula.market
+    market = formula.market
     lists = (
         formula.members(state.close.position) if state.close else (),
-        (member.id for member in rulebook.members),
+        (member.id for rulebook in rulebooks for member in rulebook.members),
         market.actions.others,
-        *(composition.members for composition in rulebook.supplied(market).values()),
+        *(each.members for rulebook in rulebooks for each in rulebook.supplied(market).values()),
     )
-    return bool(rulebook.selection) or not all(map(instruments.isdisjoint, lists))
+    return any(rulebook.selection for rulebook in rulebooks) or not all(map(instruments.isdisjoint, lists))
 
 
 def _disagreement(comparison: RecordComparison, name: str, day: date) -> Disagreement | None:

@@ -118,16 +118,60 @@ async def test_what_changes_under_recorded_days(tmp_path, change, evidence, runn
     assert tickdex("levels", path).stdout == tickdex("history", path).stdout
 
 
-async def test_a_corrected_currency_of_a_former_member(tmp_path):
-    path = desk(tmp_path, {"data/compositions/next.csv": "date,index,id,weight\n2024-06-04,FOUR,A,1\n"})
+def with_members(names):
+    members = ", ".join(f'{{ id = "{name}", weight = {1 / len(names)} }}' for name in names)
+    return {"indices/four.toml": FOUR.replace("[rounding]", f"members = [{members}]\n[rounding]")}
+
+
+D_IN_DOLLARS = {"data/instruments.csv": IN_DOLLARS["data/instruments.csv"]}
+D_UNREADABLE = {name: text.replace("D,USD", "D,US") for name, text in D_IN_DOLLARS.items()}
+BY_RULEBOOK = with_members("ABCD") | {"data/compositions.csv": "date,index,id,weight\n2024-06-03,OTHER,E,1\n"}
+
+
+@pytest.mark.parametrize("restarts", [False, True], ids=["running", "restarted"])
+@pytest.mark.parametrize(
+    ("files", "first"),
+    [({}, {}), ({}, D_UNREADABLE), (BY_RULEBOOK, with_members("A"))],
+    ids=["at once", "after a typing mistake", "after it has left the rulebook"],
+)
+async def test_a_corrected_currency_of_a_former_member(tmp_path, files, first, restarts):
+    path = desk(
+        tmp_path, files | {"data/compositions/next.csv": "date,index,id,weight\n2024-06-04,FOUR,A,1\n"}
+    )
     for day, rate in ((3, 1.0), (4, 1.25), (5, 1.25)):
         deliver(path, day, **everyone(100))
         fix(path, day, rate)
+
+    async def correct(service):
+        write(path, D_IN_DOLLARS)
+        assert "--from 2024-06-03" in await alert(service, "out_of_step", "FOUR")
+
     async with serving(path, berlin(6, "08:00")) as service:
         await checked(service)
+        write(path, first)
+        await checked(service)
         assert not alerts(service, "out_of_step")
-        write(path, {"data/instruments.csv": IN_DOLLARS["data/instruments.csv"]})
-        assert "--from 2024-06-03" in await alert(service, "out_of_step", "FOUR")
+        if not restarts:
+            await correct(service)
+    if restarts:
+        async with serving(path, berlin(6, "08:00")) as service:
+            await correct(service)
+
+
+async def test_a_day_that_changes_while_a_members_row_is_unreadable_is_judged_later(tmp_path):
+    path = desk(tmp_path, IN_DOLLARS)
+    deliver(path, 4, **everyone(100, D=125))
+    fix(path, 4, 1.25)
+    async with serving(path, berlin(5, "08:00")) as service:
+        await checked(service)
+        write(path, D_UNREADABLE)
+        await checked(service)
+        deliver(path, 4, **everyone(100, B=104, D=125))
+        await checked(service)
+        assert not alerts(service, "out_of_step")
+        write(path, D_IN_DOLLARS)
+        # B is a quarter of the index, and 4% up.
+        assert "at 1000.00, and the tables give 1010.00" in await alert(service, "out_of_step", "FOUR")
 
 
 async def test_official_closes_after_a_fallback(tmp_path):
