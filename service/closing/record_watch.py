@@ -6,12 +6,10 @@ from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from datetime import date, timedelta
 from time import perf_counter
-from typing import Any
 
 import msgspec
 
 from tickdex.common.atomic_write import replace_file
-from tickdex.engine.formulas.base import Formula
 from tickdex.engine.market import Market
 from tickdex.engine.rulebook import Rulebook
 from tickdex.publishers.health import OutOfStepRecord
@@ -47,7 +45,7 @@ class RecordWatch:
         self._digests: Digests | None = None
         self._found: dict[str, dict[date, Disagreement]] = {}
         self._postponed: dict[str, set[date]] = {}  # days that an unreadable row kept from being judged
-        self._judged_at: dict[str, object] = {}  # the last close of each of those indices, when it was judged
+        self._judged_at: dict[str, object] = {}  # each disagreeing index's last close, when it was judged
         self._market: Market | None = None
         self._readings: list[tuple[Market, dict[str, date]]] = []  # each with the days closed before it
         self._checks: list[Iterator[None]] = []  # the newest change is checked first
@@ -116,9 +114,7 @@ class RecordWatch:
         for name, last in last_closes.items():
             if state := self._index_store.states.get(name):
                 with self._reading_record():
-                    formula = self._index_store.formulas.get(name)
-                    rulebooks = (state.rulebook, *former_rules.get(name, ()))
-                    held = instruments and formula and _may_have_held(formula, state, rulebooks, instruments)
+                    held = self._may_have_held(state, former_rules.get(name, ()), instruments)
                     touched = self._touched_days(state, last, None if held else changed)
                     yield from self._check(name, {*touched, *again.get(name, ())})
             yield
@@ -131,6 +127,22 @@ class RecordWatch:
             for rulebook in paced(self._index_store.record.rulebooks_other_than(current)):
                 by_index.setdefault(rulebook.id, []).append(rulebook)
         return by_index
+
+    def _may_have_held(self, state: IndexState, former: Sequence[Rulebook], instruments: set[str]) -> bool:
+        """At any time. A name enters by a composition, by a selection, or by another name's action."""
+        formula = self._index_store.formulas.get(state.rulebook.id)
+        if not (instruments and formula):
+            return False
+        rulebooks, market = (state.rulebook, *former), formula.market
+        if any(rulebook.selection for rulebook in rulebooks):
+            return True
+        lists = (
+            formula.members(state.close.position) if state.close else (),
+            (member.id for rulebook in rulebooks for member in rulebook.members),
+            market.actions.others,
+            *(each.members for rulebook in rulebooks for each in rulebook.supplied(market).values()),
+        )
+        return not all(map(instruments.isdisjoint, lists))
 
     @contextmanager
     def _reading_record(self) -> Iterator[None]:
@@ -185,7 +197,10 @@ class RecordWatch:
 
     def _set_postponed(self, name: str, day: date, postponed: bool) -> None:
         days = self._postponed.pop(name, set())
-        (days.add if postponed else days.discard)(day)
+        if postponed:
+            days.add(day)
+        else:
+            days.discard(day)
         if days:
             self._postponed[name] = days
 
@@ -222,20 +237,6 @@ class RecordWatch:
                 self._path,
                 msgspec.json.encode(_Verified(_FORMAT, self._digests or Digests(), self._unsettled())),
             )
-
-
-def _may_have_held(
-    formula: Formula[Any], state: IndexState, rulebooks: Sequence[Rulebook], instruments: set[str]
-) -> bool:
-    """At any time. A name enters by a composition, by a selection, or by another name's action."""
-    market = formula.market
-    lists = (
-        formula.members(state.close.position) if state.close else (),
-        (member.id for rulebook in rulebooks for member in rulebook.members),
-        market.actions.others,
-        *(each.members for rulebook in rulebooks for each in rulebook.supplied(market).values()),
-    )
-    return any(rulebook.selection for rulebook in rulebooks) or not all(map(instruments.isdisjoint, lists))
 
 
 def _disagreement(comparison: RecordComparison, name: str, day: date) -> Disagreement | None:
