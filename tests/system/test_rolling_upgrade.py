@@ -7,9 +7,9 @@ import pytest
 
 from benchmarks import released
 from tests.service.cluster.fixtures import NodeProcess, revisions, workspace
+from tests.service.cluster.trading import CLOSES, Feed, journalled
 from tests.support.nats import Servers
 from tests.support.service import Client, wait_for
-from tests.system.test_failover import CLOSES, Feed, journalled
 
 pytestmark = pytest.mark.timeout(300)
 NEW = {}
@@ -31,6 +31,11 @@ class Cluster:
 
     def start(self, number, version, *flags):
         return self._stack.enter_context(NodeProcess(self.paths[number], self._servers, *flags, env=version))
+
+    def start_leader(self, number, version, *flags):
+        node = self.start(number, version, *flags)
+        wait_for(lambda: node.publishing)
+        return node
 
     def trade(self):
         wanted = len(self.feed.sent) + 50
@@ -73,8 +78,7 @@ def has_the_close(cluster, number):
 
 
 def test_an_upgraded_standby_takes_over_and_loses_no_tick(cluster, old):
-    leader = cluster.start(0, old)
-    wait_for(lambda: leader.publishing)
+    leader = cluster.start_leader(0, old)
     standby = cluster.start(1, old)
     with cluster.feed:
         cluster.trade()
@@ -92,8 +96,7 @@ def test_an_upgraded_standby_takes_over_and_loses_no_tick(cluster, old):
 
 
 def test_a_new_standby_passes_a_close_to_an_old_leader_and_records_it(cluster, old):
-    leader = cluster.start(0, old)
-    wait_for(lambda: leader.publishing)
+    cluster.start_leader(0, old)
     standby = cluster.start(1, NEW)
     with cluster.feed:
         cluster.trade()
@@ -103,10 +106,8 @@ def test_a_new_standby_passes_a_close_to_an_old_leader_and_records_it(cluster, o
 
 
 def test_an_old_shard_follows_the_log_and_the_close_of_a_new_one(cluster, old):
-    sequencer = cluster.start(0, NEW, "--shard", "2/2")
-    wait_for(lambda: sequencer.publishing)
-    other = cluster.start(1, old, "--shard", "1/2")
-    wait_for(lambda: other.publishing)
+    sequencer = cluster.start_leader(0, NEW, "--shard", "2/2")
+    cluster.start_leader(1, old, "--shard", "1/2")
     with cluster.feed:
         cluster.trade()
     cluster.await_all_ticks()
